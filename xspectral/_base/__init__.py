@@ -1,0 +1,1 @@
+"""What every layer shares: plain points, options, errors and numerical tools."""

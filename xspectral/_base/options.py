@@ -1,0 +1,51 @@
+"""The options of a fit, as one value in the record's own units."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from xspectral._base.points import Floats
+
+Method = Literal["refined", "closed_form", "hhc"]
+
+
+@dataclass(frozen=True)
+class TrendTerms:
+    """The terms of the mean: powers of the coordinate, then cycles, then covariates."""
+
+    powers: int = 1
+    """0 for a zero mean, 1 for a constant, 2 for a line, 3 for a parabola."""
+    periods: tuple[float, ...] = ()
+    covariates: int = 0
+
+    def __len__(self) -> int:
+        return self.powers + 2 * len(self.periods) + self.covariates
+
+    def design(self, x: Floats, covariates: Floats | None, centre: float) -> Floats:
+        """Return the (points, terms) design matrix, in the record's units and not scaled.
+
+        With d = x - centre, its columns are 1, d, d², then cos and sin of 2πd/period for each
+        period, then the covariates.
+        """
+        offset = x - centre
+        columns = [offset**power for power in range(self.powers)]
+        for period in self.periods:
+            phase = 2 * np.pi / period * offset
+            columns += [np.cos(phase), np.sin(phase)]
+        if covariates is not None:
+            columns += list(covariates.T)
+        return np.column_stack(columns) if columns else np.empty((len(x), 0))
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user chose. None leaves a value to the estimator."""
+
+    method: Method = "refined"
+    cutoff: float | None = None
+    smoothing: float | None = None
+    max_lag: float | None = None
+    decay_rate: float | None = None
+    nugget: float | None = None
+    trend: TrendTerms = TrendTerms()

@@ -1,0 +1,45 @@
+"""A stretch of one series, as every estimator takes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Finite float64 observations in rising order of `x`. Locations may repeat.
+
+    Points at one location are ordered by value, so the order of the input's rows never matters.
+    """
+
+    x: Floats
+    y: Floats
+    error_variance: Floats | None = None
+    """Known measurement variance of each value. The nugget adds to it."""
+    covariates: Floats | None = None
+    """Shape (points, covariates)."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, index: slice | NDArray[Any]) -> Self:
+        chosen: list[Any] = [None if part is None else part[index] for part in self._columns()]
+        return type(self)(*chosen)
+
+    @classmethod
+    def concatenate(cls, stretches: Sequence[Self]) -> Self:
+        """Join stretches end to end."""
+        if len(stretches) == 1:
+            return stretches[0]
+        columns = zip(*(stretch._columns() for stretch in stretches), strict=True)
+        joined: list[Any] = [None if c[0] is None else np.concatenate(c) for c in columns]
+        return cls(*joined)
+
+    def _columns(self) -> tuple[Any, ...]:
+        return self.x, self.y, self.error_variance, self.covariates

@@ -1,0 +1,1 @@
+"""All of dask: each statistic as chunk, combine, finalize."""

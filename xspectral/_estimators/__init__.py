@@ -1,0 +1,1 @@
+"""Estimators: plain arrays in, a model out."""

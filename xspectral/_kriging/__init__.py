@@ -1,0 +1,1 @@
+"""Kriging and simulation: a model and plain arrays in, predictions out."""

@@ -1,0 +1,49 @@
+"""Gaussian bands at log-spaced frequencies: the basis of the refined spectrum.
+
+Frequencies are in units of the cutoff, and lags in its inverse. Band j lies at 2^(j/2), so band 0
+is at the cutoff and the tail is j > 0. With unit variance, its covariance is
+exp(-σ² h²/2) cos(ωh), where σ is `WIDTH` times its frequency. One more band, at zero frequency,
+fills the spectrum below the lowest.
+"""
+
+import numpy as np
+
+from xspectral._base.points import Floats
+
+SPACING = np.log(2) / 2
+"""Between neighbouring bands, in log frequency."""
+WIDTH = 0.75 * SPACING
+ZERO_WIDTH = 0.62
+"""σ of the band at zero, over the lowest frequency: it makes a white spectrum flattest."""
+
+
+def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:
+    """Return centres and widths: `free` bands from zero to the cutoff, and `tail` beyond it."""
+    centres = np.exp(SPACING * np.arange(1 - free, tail + 1))
+    widths = WIDTH * centres
+    centres[0], widths[0] = 0.0, ZERO_WIDTH * centres[1]
+    return centres, widths
+
+
+def band_spectra(centres: Floats, widths: Floats, omega: Floats) -> Floats:
+    """Return f(ω) of bands of unit variance, with shape (bands, omega)."""
+    centres, widths = centres[:, None], widths[:, None]
+    offsets = np.stack([omega - centres, omega + centres]) / widths
+    return np.exp(-(offsets**2) / 2).mean(axis=0) / (np.sqrt(2 * np.pi) * widths)
+
+
+def band_semivariograms(centres: Floats, widths: Floats, lag: Floats) -> Floats:
+    """Return 1 - C(h) of bands of unit variance, with shape (bands, lags), with no cancellation."""
+    lost = -np.expm1(-((widths[:, None] * lag) ** 2) / 2)
+    return lost + (1 - lost) * 2 * np.sin(centres[:, None] * lag / 2) ** 2
+
+
+def tail_weights(decay_rate: float, tail: int) -> Floats:
+    """Return the variances of `tail` bands past the cutoff, over that of the band at the cutoff.
+
+    The last stands for itself and all above it.
+    """
+    fall = SPACING * (decay_rate - 1)
+    weights = np.exp(-fall * np.arange(1, tail + 1))
+    weights[-1] /= -np.expm1(-fall)
+    return weights

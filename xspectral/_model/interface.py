@@ -1,0 +1,90 @@
+"""What every model offers, and what an estimator returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from xspectral._base.options import Options
+from xspectral._base.points import Floats
+from xspectral._model.kernel import Kernel
+
+
+class Model(Protocol):
+    """A stationary process, with C(h) = 2 ∫₀^∞ f(ω) cos(ωh) dω, plus white noise.
+
+    A model is a frozen dataclass whose fields are floats and float arrays, and they are all that
+    is saved of it. Its functions take 1-D arrays, are even, pass NaN on, and leave out the nugget.
+    """
+
+    @property
+    def cutoff(self) -> float: ...
+
+    @property
+    def decay_rate(self) -> float:
+        """γ of the tail, or NaN where there is no tail."""
+
+    @property
+    def tail_scale(self) -> float:
+        """φ of the tail f(ω) = φ (ω/ω_c)^(-γ)."""
+
+    @property
+    def nugget(self) -> float: ...
+
+    @property
+    def variance(self) -> float:
+        """C(0)."""
+
+    @property
+    def slope_variance(self) -> float:
+        """-C''(0), the variance of the derivative; infinite where there is none."""
+
+    @property
+    def kernel(self) -> Kernel:
+        """The semivariogram as compiled code reads it."""
+
+    def spectrum(self, omega: Floats) -> Floats: ...
+
+    def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
+        """Return pointwise confidence limits of f, with shape (quantiles, omega)."""
+
+    def covariance(self, lag: Floats) -> Floats: ...
+
+    def semivariogram(self, lag: Floats) -> Floats:
+        """Return C(0) - C(h)."""
+
+    def band_variance(self, low: float, high: float) -> float:
+        """Return 2 ∫ f dω between two angular frequencies; `high` may be infinite."""
+
+    def slope(self, low: float, high: float) -> tuple[float, float]:
+        """Return the least-squares slope of log f on log ω, and its standard error."""
+
+
+@dataclass(frozen=True)
+class SeriesFit:
+    """What belongs to one series, even where several share a model."""
+
+    count: int
+    start: float
+    stop: float
+    average: float
+    """The arithmetic mean of the values."""
+    coefficients: Floats
+    """Of `TrendTerms.design`, about `centre`."""
+    coefficient_covariance: Floats
+
+    @property
+    def centre(self) -> float:
+        return (self.start + self.stop) / 2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted model, with one `SeriesFit` for each series that it was fitted to."""
+
+    model: Model
+    options: Options
+    series: tuple[SeriesFit, ...]
+    diagnostics: Mapping[str, float]
+    """Further entries of `params`. One method always gives the same keys."""
+    notes: tuple[str, ...] = ()
+    """Whole sentences to warn with, and to show in the summary."""

@@ -1,0 +1,45 @@
+"""Spectral lines: peaks too narrow for the bands.
+
+A line of variance p at ω₀, with half-width r and core s, has the covariance
+
+    C(h) = p exp(-r (√(h² + s²) - s)) cos(ω₀ h)
+
+and a normal-inverse-Gaussian density for its spectrum. That is a Lorentzian out to 1/s from the
+centre and falls exponentially beyond, so a line never changes the decay rate of the tail.
+
+Lines travel as an array with one row each: variance, frequency, half-width, core.
+"""
+
+import numpy as np
+
+from xspectral._base.points import Floats
+
+
+def envelope_exponent(lines: Floats, lag: Floats) -> Floats:
+    """Return r (√(h² + s²) - s), with shape (lines, lags)."""
+    width, core = lines[:, 2:3], lines[:, 3:4]
+    return width * lag**2 / (np.hypot(lag, core) + core)
+
+
+def line_semivariogram(lines: Floats, lag: Floats) -> Floats:
+    """Return C(0) - C(h), summed over the lines."""
+    lost = -np.expm1(-envelope_exponent(lines, lag))
+    return lines[:, 0] @ (lost + (1 - lost) * 2 * np.sin(lines[:, 1:2] * lag / 2) ** 2)
+
+
+def line_spectra(lines: Floats, omega: Floats) -> Floats:
+    """Return f(ω) of each line, with shape (lines, omega)."""
+    if not len(lines):
+        return np.empty((0, len(omega)))
+    from scipy.special import k1e  # Slow to import, and most records have no line.
+
+    variance, centre, width, core = lines.T[:, :, None]
+    radius = np.hypot(width, np.stack([omega - centre, omega + centre]))
+    density = width * core / np.pi * k1e(core * radius) / radius * np.exp(core * (width - radius))
+    return variance * density.mean(axis=0)
+
+
+def line_slope_variance(lines: Floats) -> float:
+    """Return -C''(0), summed over the lines."""
+    variance, centre, width, core = lines.T
+    return float(variance @ (centre**2 + width / core))

@@ -1,0 +1,166 @@
+"""The refined model: bands up to the cutoff, an algebraic tail, lines and a nugget."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._model.bands import (
+    SPACING,
+    band_layout,
+    band_semivariograms,
+    band_spectra,
+    tail_weights,
+)
+from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, interpolate
+from xspectral._model.lines import (
+    envelope_exponent,
+    line_semivariogram,
+    line_slope_variance,
+    line_spectra,
+)
+
+_TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
+_FINEST_OCTAVE = -40
+_BATCH = 4096  # Arguments at a time, which bounds the (bands, arguments) temporaries.
+
+
+@dataclass(frozen=True)
+class RefinedModel:
+    """A `Model` whose spectrum is a sum of positive parts, each with a closed-form covariance."""
+
+    cutoff: float
+    weights: Floats
+    """Variance of each band, from the one at zero to the one at the cutoff."""
+    decay_rate: float
+    nugget: float
+    lines: Floats
+    """Shape (lines, 4), as `xspectral._model.lines` describes."""
+    uncertainty: Floats
+    """R, where R Rᵀ is the covariance of (log weights, decay rate, log lines row by row)."""
+
+    @cached_property
+    def _bands(self) -> tuple[Floats, Floats, Floats]:
+        centres, widths = band_layout(len(self.weights), _TAIL_BANDS)
+        tail = self.weights[-1] * tail_weights(self.decay_rate, _TAIL_BANDS)
+        return centres, widths, np.concatenate([self.weights, tail])
+
+    @property
+    def variance(self) -> float:
+        return float(self._bands[2].sum() + self.lines[:, 0].sum())
+
+    @property
+    def tail_scale(self) -> float:
+        # Over one spacing far into the tail, where the free bands no longer reach.
+        omega = 2.0**10 * np.exp(SPACING * np.arange(8) / 8)
+        centres, widths, weights = self._bands
+        spectrum = weights @ band_spectra(centres, widths, omega)
+        return float(np.mean(spectrum * omega**self.decay_rate) / self.cutoff)
+
+    @property
+    def slope_variance(self) -> float:
+        if self.decay_rate <= 3:
+            return np.inf
+        centres, widths = band_layout(len(self.weights), 0)
+        moments = self.weights * (centres**2 + widths**2)
+        tail = moments[-1] / np.expm1(SPACING * (self.decay_rate - 3))
+        return float(self.cutoff**2 * (moments.sum() + tail)) + line_slope_variance(self.lines)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        centres, widths, weights = self._bands
+        # Out to where the widest band and the narrowest line have died away.
+        longest = 9 / widths[:2].min()
+        for _, _, width, core in self.lines:
+            longest = max(longest, (40 / width + core) * self.cutoff)
+        octaves = int(np.ceil(np.log2(longest))) - _FINEST_OCTAVE
+        cells = Cells(_FINEST_OCTAVE, CELLS_PER_OCTAVE * octaves)
+        nodes = cells.nodes()
+        lost = -np.expm1(-envelope_exponent(self.lines, nodes.ravel() / self.cutoff))
+        background = weights @ band_semivariograms(centres, widths, nodes.ravel())
+        values = np.vstack([background, self.lines[:, :1] * lost])
+        return Kernel(
+            scale=float(self.cutoff),
+            cells=cells,
+            tables=interpolate(values.reshape(-1, *nodes.shape)),
+            sills=np.append(weights.sum(), self.lines[:, 0]),
+            frequencies=np.append(0.0, self.lines[:, 1]),
+            exponent=min(float(self.decay_rate) - 1, 2.0),
+        )
+
+    def spectrum(self, omega: Floats) -> Floats:
+        return np.concatenate([self._parts(part).sum(axis=0) for part in _batches(omega)])
+
+    def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
+        from scipy.special import ndtri
+
+        errors = [np.linalg.norm(self._log_errors(part), axis=1) for part in _batches(omega)]
+        with np.errstate(over="ignore"):
+            return self.spectrum(omega) * np.exp(np.outer(ndtri(quantiles), np.concatenate(errors)))
+
+    def covariance(self, lag: Floats) -> Floats:
+        return self.variance - self.semivariogram(lag)
+
+    def semivariogram(self, lag: Floats) -> Floats:
+        centres, widths, weights = self._bands
+        return np.concatenate(
+            [
+                weights @ band_semivariograms(centres, widths, part * self.cutoff)
+                + line_semivariogram(self.lines, part)
+                for part in _batches(lag)
+            ]
+        )
+
+    def band_variance(self, low: float, high: float) -> float:
+        from scipy.special import ndtr
+
+        centres, widths, weights = self._bands
+
+        def above(omega: float) -> Floats:
+            return ndtr((centres - omega) / widths) + ndtr((-centres - omega) / widths)
+
+        total = weights @ (above(low / self.cutoff) - above(high / self.cutoff))
+        nodes, node_weights = np.polynomial.legendre.leggauss(12)
+        for line in self.lines:
+            # Panels that double in width away from the centre resolve any line.
+            _, centre, width, core = line
+            reach = width * 2.0 ** np.arange(-1, np.log2(50 / (core * width) + 50) + 1)
+            edges = np.clip(np.concatenate([centre - reach[::-1], centre + reach]), low, high)
+            for left, right in pairwise(np.unique(edges)):
+                omega = left + (right - left) * (nodes + 1) / 2
+                total += (right - left) * node_weights @ line_spectra(line[None], omega)[0]
+        return float(total)
+
+    def slope(self, low: float, high: float) -> tuple[float, float]:
+        omega = np.geomspace(low, high, 256)
+        contrast = np.log(omega) - np.log(omega).mean()
+        contrast /= contrast @ contrast
+        error = np.linalg.norm(contrast @ self._log_errors(omega))
+        return float(contrast @ np.log(self.spectrum(omega))), float(error)
+
+    def _parts(self, omega: Floats) -> Floats:
+        """Return f(ω) of each band and then each line."""
+        centres, widths, weights = self._bands
+        bands = weights[:, None] / self.cutoff * band_spectra(centres, widths, omega / self.cutoff)
+        return np.vstack([bands, line_spectra(self.lines, omega)])
+
+    def _log_errors(self, omega: Floats) -> Floats:
+        """Return E, where E Eᵀ is the covariance of log f(ω), to first order."""
+        parts, free = self._parts(omega), len(self.weights)
+        tail = parts[free : free + _TAIL_BANDS]
+        rows = [*parts[: free - 1], parts[free - 1] + tail.sum(axis=0)]
+        rows.append(-SPACING * np.arange(1, _TAIL_BANDS + 1) @ tail)
+        for line in self.lines:
+            steps = 1e-4 * np.array([1, min(line[2] / line[1], 1), 1, 1])
+            up, down = (line_spectra(line * np.exp(s * np.diag(steps)), omega) for s in (1, -1))
+            rows.extend((up - down) / (2 * steps[:, None]))
+        total = np.maximum(parts.sum(axis=0), np.finfo(float).tiny)
+        return (np.array(rows) / total).T @ self.uncertainty
+
+
+def _batches(values: Floats) -> list[Floats]:
+    """Split the magnitudes of `values` into batches, with infinity made merely huge."""
+    magnitudes = np.minimum(np.abs(values), 1e100)
+    return np.array_split(magnitudes, len(values) // _BATCH + 1)
