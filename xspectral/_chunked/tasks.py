@@ -1,0 +1,69 @@
+"""Running one function over many stretches, whether they are in memory or lazy.
+
+Lazy work goes to the user's dask scheduler. Work in memory never leaves the process: a single job
+is simply called, and several share dask's threads.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import dask.threaded
+from dask.delayed import Delayed, delayed
+
+Result = TypeVar("Result")
+Job = tuple[Any, ...]
+"""The arguments of one call. Any of them may be a `Delayed`."""
+
+_FAN_IN = 4
+_SERIAL = ("sync", "synchronous", "single-threaded")
+
+
+def apply(function: Callable[..., Result], *arguments: Any) -> Result | Delayed:
+    """Call `function` now, or lazily if any argument is a `Delayed`."""
+    if not _is_lazy(arguments):
+        return function(*arguments)
+    # Left to itself, dask would take dataclasses apart in search of collections.
+    wrapped = [a if isinstance(a, Delayed) else _opaque(a) for a in arguments]
+    return delayed(function)(*wrapped)
+
+
+def each(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result] | Delayed:
+    """Return `function` of every job: a list now, or one `Delayed` list if any job is lazy."""
+    if any(map(_is_lazy, jobs)):
+        return apply(_listed, *(apply(function, *job) for job in jobs))
+    if len(jobs) < 2 or dask.config.get("scheduler", None) in _SERIAL:
+        return [function(*job) for job in jobs]
+    graph = {("xspectral", index): (partial(function, *job),) for index, job in enumerate(jobs)}
+    return list(dask.threaded.get(graph, list(graph)))
+
+
+def reduce(
+    function: Callable[..., Result], combine: Callable[..., Result], jobs: Sequence[Job]
+) -> Result | Delayed:
+    """Combine `function` of every job in a tree of fixed order, lazily if any job is lazy."""
+    lazy = any(map(_is_lazy, jobs))
+    level: Any = [apply(function, *job) for job in jobs] if lazy else each(function, jobs)
+    while len(level) > 1:
+        level = [apply(combine, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+    return level[0]
+
+
+def evaluate(*values: Any) -> tuple[Any, ...]:
+    """Compute those values that are a `Delayed`, in one pass, so that they share their reads."""
+    together = apply(_listed, *values)
+    return tuple(together.compute() if isinstance(together, Delayed) else together)
+
+
+def _is_lazy(arguments: Job) -> bool:
+    return any(isinstance(argument, Delayed) for argument in arguments)
+
+
+def _opaque(value: Any) -> Any:
+    plain = value is None or isinstance(value, int | float)
+    return value if plain else delayed(value, traverse=False)
+
+
+def _listed(*values: Result) -> list[Result]:
+    return list(values)

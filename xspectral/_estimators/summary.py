@@ -1,0 +1,208 @@
+"""What one read of a record tells: its extent, spacing, moments and extremes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.compiled import compiled
+from xspectral._base.errors import Role
+from xspectral._base.points import Floats, Points
+
+_GAPS_KEPT = 8
+
+
+class Extreme(NamedTuple):
+    """The least or greatest value, how often it occurs, and the nearest other value."""
+
+    value: float
+    repeats: int
+    neighbour: float
+    """Infinite if all values are equal."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of the valid points of a stretch. The defaults describe an empty one."""
+
+    count: int = 0
+    locations: int = 0
+    """How many of the locations are distinct."""
+    start: float = np.nan
+    stop: float = np.nan
+    average: float = np.nan
+    variance: float = np.nan
+    lowest: Extreme = Extreme(np.inf, 0, np.inf)  # noqa: RUF009
+    highest: Extreme = Extreme(-np.inf, 0, -np.inf)  # noqa: RUF009
+    widest_gaps: tuple[float, ...] = ()
+    """The few longest steps, longest first."""
+    infinite: tuple[Role, ...] = ()
+    """The variables that hold an infinity."""
+    error_variance: float = 0.0
+    """The mean known measurement variance."""
+    negative_errors: int = 0
+    x_precision: float = 0.0
+
+    @property
+    def step(self) -> float:
+        """The mean distance between locations, without gaps longer than all the rest together."""
+        span, steps = self.stop - self.start, self.locations - 1
+        step = span / steps if steps > 0 else np.nan
+        for dropped, gap in enumerate(self.widest_gaps[: steps // 4], start=1):
+            span -= gap
+            if gap > span * (1 + 1e-6) > 0:
+                step = span / (steps - dropped)
+        return step
+
+
+def read_only(values: Floats) -> Floats:
+    """Return a view of one array type, so that a loop compiles once and input is not copied."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+def tidy(x: Floats, y: Floats, error_variance: Floats | None, *covariates: Floats) -> Points:
+    """Drop the points that hold a NaN, and sort the rest. Tidy input is not copied."""
+    points = Points(x, y, error_variance, np.column_stack(covariates) if covariates else None)
+    columns = [x, y, *covariates] + ([] if error_variance is None else [error_variance])
+    # The least of an array is NaN if any element is, and needs no temporary.
+    holed = [np.isnan(column) for column in columns if np.isnan(column.min(initial=0.0))]
+    return in_order(points[~np.logical_or.reduce(holed)] if holed else points)
+
+
+def in_order(points: Points) -> Points:
+    """Sort by location, and points at one location by value, in contiguous arrays."""
+    x = points.x
+    if len(x) and x[0] > x[-1]:
+        points, x = points[::-1], x[::-1]
+    if not (x[1:] > x[:-1]).all():
+        if (x[1:] < x[:-1]).any():
+            points = points[np.argsort(x)]
+        points = _with_ties_in_order(points)
+    columns = points.x, points.y, points.error_variance, points.covariates
+    x, y, *rest = (None if column is None else np.ascontiguousarray(column) for column in columns)
+    assert x is not None and y is not None  # noqa: PT018
+    return Points(x, y, *rest)
+
+
+def _with_ties_in_order(points: Points) -> Points:
+    repeated = np.flatnonzero(points.x[1:] == points.x[:-1])
+    if not len(repeated):
+        return points
+    involved = np.zeros(len(points), bool)
+    involved[repeated] = involved[repeated + 1] = True
+    tied = points[involved]
+    keys = [] if tied.covariates is None else list(tied.covariates.T)
+    keys += [] if tied.error_variance is None else [tied.error_variance]
+    order = np.arange(len(points))
+    order[involved] = order[involved][np.lexsort([*keys, tied.y, tied.x])]
+    return points[order]
+
+
+def summarise(points: Points) -> Summary:
+    """Summarise points that are in order."""
+    if not len(points):
+        return Summary()
+    x, y, errors = points.x, points.y, points.error_variance
+    gaps, low, high = np.zeros(_GAPS_KEPT), float(y.min()), float(y.max())
+    with np.errstate(all="ignore"):  # Infinities are reported by name, in `infinite`.
+        average = float(y.mean())
+        error_variance = 0.0 if errors is None else float(errors.mean())
+    repeated = _scan_steps(read_only(x), gaps)
+    squares, lows, above, highs, below = _scan_values(read_only(y), average, low, high)
+    reaches: dict[Role, float] = {
+        "coordinate": max(-x[0], x[-1]),
+        "values": max(-low, high),
+        "error": abs(error_variance),
+        "covariates": 0.0 if points.covariates is None else np.abs(points.covariates).max(),
+    }
+    return Summary(
+        count=len(x),
+        locations=len(x) - repeated,
+        start=float(x[0]),
+        stop=float(x[-1]),
+        average=average,
+        variance=squares / len(x),
+        lowest=Extreme(low, lows, above),
+        highest=Extreme(high, highs, below),
+        widest_gaps=tuple(gaps[gaps > 0].tolist()),
+        infinite=tuple(role for role, reach in reaches.items() if not reach < np.inf),
+        error_variance=error_variance,
+        negative_errors=0 if errors is None else int(np.count_nonzero(errors < 0)),
+    )
+
+
+def merge(summaries: Sequence[Summary]) -> Summary:
+    """Summarise consecutive stretches together."""
+    parts = [summary for summary in summaries if summary.count]
+    if len(parts) < 2:
+        return parts[0] if parts else Summary()
+    count = sum(part.count for part in parts)
+    average = sum(part.count / count * part.average for part in parts)
+    spreads = [p.variance + (p.average - average) * (p.average - average) for p in parts]
+    borders = [after.start - before.stop for before, after in pairwise(parts)]
+    gaps = [gap for gap in borders if gap > 0] + [gap for p in parts for gap in p.widest_gaps]
+    return Summary(
+        count=count,
+        locations=sum(part.locations for part in parts) - borders.count(0.0),
+        start=parts[0].start,
+        stop=parts[-1].stop,
+        average=average,
+        variance=sum(p.count / count * spread for p, spread in zip(parts, spreads, strict=True)),
+        lowest=_merge_extremes([part.lowest for part in parts], 1),
+        highest=_merge_extremes([part.highest for part in parts], -1),
+        widest_gaps=tuple(sorted(gaps, reverse=True)[:_GAPS_KEPT]),
+        infinite=tuple(sorted({role for part in parts for role in part.infinite})),
+        error_variance=sum(part.count / count * part.error_variance for part in parts),
+        negative_errors=sum(part.negative_errors for part in parts),
+    )
+
+
+def _merge_extremes(extremes: list[Extreme], sign: int) -> Extreme:
+    value = sign * min(sign * extreme.value for extreme in extremes)
+    others = [e.neighbour if e.value == value else e.value for e in extremes]
+    repeats = sum(extreme.repeats for extreme in extremes if extreme.value == value)
+    return Extreme(value, repeats, sign * min(sign * other for other in others))
+
+
+@compiled
+def _scan_steps(x: Floats, widest: Floats) -> int:
+    """Fill `widest` with the longest steps, and count the steps of zero."""
+    repeated, last = 0, len(widest) - 1
+    narrowest = widest[last]
+    for i in range(len(x) - 1):
+        step = x[i + 1] - x[i]
+        repeated += step == 0
+        if step > narrowest:
+            place = last
+            while place > 0 and widest[place - 1] < step:
+                widest[place] = widest[place - 1]
+                place -= 1
+            widest[place] = step
+            narrowest = widest[last]
+    return repeated
+
+
+@compiled
+def _scan_values(
+    y: Floats, average: float, low: float, high: float
+) -> tuple[float, int, float, int, float]:
+    """Return the sum of squared deviations, and each extreme's count and neighbour."""
+    squares, lows, above, highs, below = 0.0, 0, np.inf, 0, -np.inf
+    for i in range(len(y)):
+        value = y[i]
+        squares += (value - average) * (value - average)
+        if value < above:
+            if value == low:
+                lows += 1
+            else:
+                above = value
+        if value > below:
+            if value == high:
+                highs += 1
+            else:
+                below = value
+    return squares, lows, above, highs, below
