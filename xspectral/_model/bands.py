@@ -13,8 +13,10 @@ from xspectral._base.points import Floats
 SPACING = np.log(2) / 2
 """Between neighbouring bands, in log frequency."""
 WIDTH = 0.75 * SPACING
-ZERO_WIDTH = 0.62
-"""σ of the band at zero, over the lowest frequency: it makes a white spectrum flattest."""
+ZERO_WIDTH = 0.56
+"""σ of the band at zero, over the lowest frequency."""
+ZERO_EXTENT = 2.45
+"""Its variance over the lowest band's, in a white spectrum. These two make that flattest."""
 
 
 def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:
