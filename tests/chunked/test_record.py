@@ -54,7 +54,7 @@ def test_pieces_are_the_sorted_valid_record(order, chunk):
     assert summary.error_variance == pytest.approx(expected[:, 2].mean(), rel=1e-12)
     assert summary.lowest == (values[0], 1, values[1])
     assert summary.highest == (values[-1], 1, values[-2])
-    assert summary.widest_gaps == tuple(np.sort(np.diff(locations))[:-9:-1])
+    assert [gap.width for gap in summary.widest_gaps] == list(np.sort(np.diff(locations))[:-9:-1])
 
 
 @pytest.mark.parametrize("length", [0, 5])

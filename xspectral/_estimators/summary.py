@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +12,22 @@ from xspectral._base.compiled import compiled
 from xspectral._base.errors import Role
 from xspectral._base.points import Floats, Points
 
+ROUNDING = 4 * float(np.finfo(float).eps)
+"""How far arithmetic may have moved a coordinate, relative to its size."""
+TIE = 1e-9
+"""Lags that agree to this fraction are taken as equal."""
 _GAPS_KEPT = 8
+
+
+class Gap(NamedTuple):
+    """Two consecutive locations."""
+
+    start: float
+    stop: float
+
+    @property
+    def width(self) -> float:
+        return self.stop - self.start
 
 
 class Extreme(NamedTuple):
@@ -36,7 +52,7 @@ class Summary:
     variance: float = np.nan
     lowest: Extreme = Extreme(np.inf, 0, np.inf)  # noqa: RUF009
     highest: Extreme = Extreme(-np.inf, 0, -np.inf)  # noqa: RUF009
-    widest_gaps: tuple[float, ...] = ()
+    widest_gaps: tuple[Gap, ...] = ()
     """The few longest steps, longest first."""
     infinite: tuple[Role, ...] = ()
     """The variables that hold an infinity."""
@@ -46,15 +62,33 @@ class Summary:
     x_precision: float = 0.0
 
     @property
+    def giant_gaps(self) -> tuple[Gap, ...]:
+        """The few gaps that are each longer than all the rest of the record."""
+        candidates = self.widest_gaps[: (self.locations - 1) // 4]
+        for number in range(len(candidates), 0, -1):
+            rest = self._length_without(candidates[:number])
+            if candidates[number - 1].width > rest * (1 + 1e-6):
+                return candidates[:number]
+        return ()
+
+    @cached_property
     def step(self) -> float:
-        """The mean distance between locations, without gaps longer than all the rest together."""
-        span, steps = self.stop - self.start, self.locations - 1
-        step = span / steps if steps > 0 else np.nan
-        for dropped, gap in enumerate(self.widest_gaps[: steps // 4], start=1):
-            span -= gap
-            if gap > span * (1 + 1e-6) > 0:
-                step = span / (steps - dropped)
-        return step
+        """The mean distance between locations, without the giant gaps."""
+        if self.locations < 2:
+            return np.nan
+        gaps = self.giant_gaps
+        return self._length_without(gaps) / (self.locations - 1 - len(gaps))
+
+    def _length_without(self, gaps: tuple[Gap, ...]) -> float:
+        # Subtracting the gaps from the span would lose the rest to rounding.
+        ends = [self.start, *sorted(end for gap in gaps for end in gap), self.stop]
+        return sum(stop - start for start, stop in zip(ends[::2], ends[1::2], strict=True))
+
+
+def mean_step(summaries: Sequence[Summary]) -> float:
+    """Return the mean distance between locations, over several records."""
+    steps = [summary.locations - 1 for summary in summaries]
+    return sum(n / sum(steps) * s.step for n, s in zip(steps, summaries, strict=True) if n > 0)
 
 
 def read_only(values: Floats) -> Floats:
@@ -107,7 +141,7 @@ def summarise(points: Points) -> Summary:
     if not len(points):
         return Summary()
     x, y, errors = points.x, points.y, points.error_variance
-    gaps, low, high = np.zeros(_GAPS_KEPT), float(y.min()), float(y.max())
+    gaps, low, high = np.zeros((_GAPS_KEPT, 2)), float(y.min()), float(y.max())
     with np.errstate(all="ignore"):  # Infinities are reported by name, in `infinite`.
         average = float(y.mean())
         error_variance = 0.0 if errors is None else float(errors.mean())
@@ -128,7 +162,7 @@ def summarise(points: Points) -> Summary:
         variance=squares / len(x),
         lowest=Extreme(low, lows, above),
         highest=Extreme(high, highs, below),
-        widest_gaps=tuple(gaps[gaps > 0].tolist()),
+        widest_gaps=tuple(Gap(start, stop) for start, stop in gaps.tolist() if stop > start),
         infinite=tuple(role for role, reach in reaches.items() if not reach < np.inf),
         error_variance=error_variance,
         negative_errors=0 if errors is None else int(np.count_nonzero(errors < 0)),
@@ -143,18 +177,18 @@ def merge(summaries: Sequence[Summary]) -> Summary:
     count = sum(part.count for part in parts)
     average = sum(part.count / count * part.average for part in parts)
     spreads = [p.variance + (p.average - average) * (p.average - average) for p in parts]
-    borders = [after.start - before.stop for before, after in pairwise(parts)]
-    gaps = [gap for gap in borders if gap > 0] + [gap for p in parts for gap in p.widest_gaps]
+    borders = [Gap(before.stop, after.start) for before, after in pairwise(parts)]
+    gaps = [gap for gap in borders if gap.width > 0] + [gap for p in parts for gap in p.widest_gaps]
     return Summary(
         count=count,
-        locations=sum(part.locations for part in parts) - borders.count(0.0),
+        locations=sum(part.locations for part in parts) - sum(gap.width == 0 for gap in borders),
         start=parts[0].start,
         stop=parts[-1].stop,
         average=average,
         variance=sum(p.count / count * spread for p, spread in zip(parts, spreads, strict=True)),
         lowest=_merge_extremes([part.lowest for part in parts], 1),
         highest=_merge_extremes([part.highest for part in parts], -1),
-        widest_gaps=tuple(sorted(gaps, reverse=True)[:_GAPS_KEPT]),
+        widest_gaps=tuple(sorted(gaps, key=lambda gap: -gap.width)[:_GAPS_KEPT]),
         infinite=tuple(sorted({role for part in parts for role in part.infinite})),
         error_variance=sum(part.count / count * part.error_variance for part in parts),
         negative_errors=sum(part.negative_errors for part in parts),
@@ -170,19 +204,18 @@ def _merge_extremes(extremes: list[Extreme], sign: int) -> Extreme:
 
 @compiled
 def _scan_steps(x: Floats, widest: Floats) -> int:
-    """Fill `widest` with the longest steps, and count the steps of zero."""
-    repeated, last = 0, len(widest) - 1
-    narrowest = widest[last]
+    """Fill the rows of `widest` with the ends of the longest steps, and count the steps of zero."""
+    repeated, last, narrowest = 0, len(widest) - 1, 0.0
     for i in range(len(x) - 1):
         step = x[i + 1] - x[i]
         repeated += step == 0
         if step > narrowest:
             place = last
-            while place > 0 and widest[place - 1] < step:
-                widest[place] = widest[place - 1]
+            while place > 0 and widest[place - 1, 1] - widest[place - 1, 0] < step:
+                widest[place, 0], widest[place, 1] = widest[place - 1, 0], widest[place - 1, 1]
                 place -= 1
-            widest[place] = step
-            narrowest = widest[last]
+            widest[place, 0], widest[place, 1] = x[i], x[i + 1]
+            narrowest = widest[last, 1] - widest[last, 0]
     return repeated
 
 

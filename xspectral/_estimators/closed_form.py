@@ -1,0 +1,140 @@
+"""Yang and Zhu's estimator, and the HHC baseline, from pair sums and the small-lag variogram."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xspectral._base.errors import EmptySeriesError
+from xspectral._base.options import Options
+from xspectral._base.points import Floats
+from xspectral._estimators import decay_rate
+from xspectral._estimators.spline import cross_validated_smoothing, penalties, spline_coefficients
+from xspectral._model.aliasing import tail_scale
+from xspectral._model.closed_form import ClosedFormModel
+from xspectral._model.interface import Estimate, SeriesFit
+
+MOST_LAGS = 2**14
+"""The spline has a cosine for each lag up to this many grid steps."""
+_SLOPE_RANGE = (0.01, 1.99)
+_SLOPE_UNKNOWN = decay_rate.Slope(1.0, 0.5)
+_MUCH_CLIPPED = 0.25
+_REMEDY = "The default fit, refine=True, has no such limit."
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the closed form takes from the data."""
+
+    cutoff: float
+    pairs: Floats
+    """S_k and n_k, as two rows."""
+    squares: float
+    """The part of S_0 that pairs each point with itself."""
+    error_variance: float
+    """The known measurement variances, summed."""
+    small_lags: Floats
+    """Totals of the variogram without the known errors. Empty if no rate is wanted."""
+
+
+def estimate(evidence: Evidence, series: Sequence[SeriesFit], options: Options) -> Estimate:
+    """Return the closed form, with a note for each of its assumptions that the record breaks."""
+    count = sum(one.count for one in series)
+    smoothing = options.smoothing
+    if smoothing is None:
+        smoothing = cross_validated_smoothing(*evidence.pairs)
+    model = _spline_model(evidence, count, smoothing, options.nugget or 0.0)
+    diagnostics = {"smoothing": smoothing}
+    if options.method != "hhc":
+        model, of_tail = _with_tail(model, _slope(evidence, count, options), options)
+        diagnostics |= of_tail
+    if not model.variance > 0:
+        raise EmptySeriesError(
+            "has no variance left once its trend, errors and nugget are taken out. "
+            "Give smaller errors, a smaller nugget or a simpler trend."
+        )
+    diagnostics["clipped_fraction"] = model.clipped_fraction
+    return Estimate(model, options, tuple(series), diagnostics, _notes(model, diagnostics))
+
+
+def _spline_model(
+    evidence: Evidence, count: int, smoothing: float, nugget: float
+) -> ClosedFormModel:
+    sums, counts = evidence.pairs
+    coefficients = spline_coefficients(sums, counts, smoothing)
+    periodogram = counts * coefficients / count
+    # Noise is in the product of a point with itself, and in no other.
+    noise = count * nugget + evidence.error_variance
+    coefficients[0] -= noise / counts[0]
+    # This is the spline's Bayesian error, which allows for the bias of smoothing (Wahba, 1983).
+    weights = counts + penalties(len(counts), smoothing)
+    return ClosedFormModel(
+        cutoff=evidence.cutoff,
+        coefficients=coefficients,
+        decay_rate=np.nan,
+        tail_scale=0.0,
+        nugget=nugget,
+        periodogram=periodogram,
+        coefficient_errors=1 / np.sqrt(np.maximum(weights, 1.0)),
+        gridding_error=float(abs((evidence.squares - noise) / count - coefficients[0])),
+        decay_rate_error=0.0,
+    )
+
+
+def _slope(evidence: Evidence, count: int, options: Options) -> decay_rate.Slope:
+    totals, nugget = evidence.small_lags, options.nugget or 0.0
+    if options.decay_rate is not None:
+        return decay_rate.Slope()
+    if options.max_lag is None:
+        return decay_rate.regress(totals, nugget, decay_rate.pairs_wanted(count))
+    if np.count_nonzero(totals[:, 0]) < 2:
+        raise EmptySeriesError(
+            f"has fewer than two different lags up to max_lag={options.max_lag:.4g}, so they give "
+            "no decay rate. Raise max_lag, or leave it out.",
+            "coordinate",
+        )
+    return decay_rate.regress(totals, nugget)._replace(max_lag=options.max_lag)
+
+
+def _with_tail(
+    model: ClosedFormModel, slope: decay_rate.Slope, options: Options
+) -> tuple[ClosedFormModel, dict[str, float]]:
+    if options.decay_rate is None:
+        known = _SLOPE_UNKNOWN if np.isnan(slope.value) else slope
+        rate, error = float(np.clip(known.value, *_SLOPE_RANGE)) + 1, known.error
+        in_range = _SLOPE_RANGE[0] <= slope.value <= _SLOPE_RANGE[1]
+    else:
+        rate, error, in_range = options.decay_rate, 0.0, True
+    even, odd = model.coefficients[2::2].sum(), model.coefficients[1::2].sum()
+    scale = tail_scale(rate, float(model.coefficients[0] + 2 * (even - odd)) / (2 * model.cutoff))
+    diagnostics = {
+        "max_lag": slope.max_lag,
+        "variogram_slope": slope.value,
+        "decay_rate_error": error,
+        "decay_rate_in_range": float(in_range),
+        "tail_scale_positive": float(scale > 0),
+    }
+    tailed = replace(model, decay_rate=rate, tail_scale=max(scale, 0.0), decay_rate_error=error)
+    return tailed, diagnostics
+
+
+def _notes(model: ClosedFormModel, diagnostics: dict[str, float]) -> tuple[str, ...]:
+    notes = []
+    if not diagnostics.get("decay_rate_in_range", True):
+        slope = diagnostics["variogram_slope"]
+        found = "cannot be measured" if np.isnan(slope) else f"is {slope:.2f}, not inside (0, 2)"
+        notes.append(
+            f"The slope of the log variogram at small lags {found}, so the decay rate was set to "
+            f"{model.decay_rate:.2f}. The record may be noisy or very smooth. {_REMEDY}"
+        )
+    if not diagnostics.get("tail_scale_positive", True):
+        notes.append(
+            "The spline is not positive at the cutoff, so the tail scale is zero and kriging may "
+            f"overshoot. Raise `smoothing`, or lower `cutoff`. {_REMEDY}"
+        )
+    if model.clipped_fraction > _MUCH_CLIPPED:
+        notes.append(
+            f"The spectrum was negative, and clipped to zero, over {model.clipped_fraction:.0%} of "
+            f"the band: sampling noise buries those frequencies. {_REMEDY}"
+        )
+    return tuple(notes)

@@ -1,0 +1,138 @@
+"""Yang and Zhu's model: a cosine spline, less its aliases, up to the cutoff, and then a tail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._model.aliasing import alias_sum
+from xspectral._model.cosine import CosineSeries, Polyline, power_of_two, sum_on_grid
+from xspectral._model.kernel import CELLS_PER_OCTAVE, UNIFORM_FROM, Cells, Kernel, interpolate
+from xspectral._model.replicates import Replicates, log_slopes, simulate_errors
+from xspectral._model.tail import tail_semivariogram
+
+_FINEST_OCTAVE = -40
+_KNOTS_PER_LAG, _FEWEST_KNOTS, _MOST_KNOTS = 32, 2**13, 2**16
+_BATCH = 4096  # Frequencies at a time, which bounds the (replicates, frequencies) temporaries.
+
+
+@dataclass(frozen=True)
+class ClosedFormModel:
+    """A `Model` with f(ω) = max(f_Δ(ω) - φ A(ω/ω_c), 0) up to ω_c, and φ (ω/ω_c)^(-γ) beyond.
+
+    With no tail, which is φ = 0 and γ = NaN, it is the model of Huang, Hsing and Cressie (HHC).
+    """
+
+    cutoff: float
+    coefficients: Floats
+    """c_k of f_Δ(ω) = [c_0 + 2 Σ c_k cos(kπω/ω_c)] / (2 ω_c)."""
+    decay_rate: float
+    tail_scale: float
+    nugget: float
+    periodogram: Floats
+    """Cosine coefficients of the smoothed periodogram of the gridded values, per point."""
+    coefficient_errors: Floats
+    """Standard error of each c_k, were that periodogram equal to 1 throughout."""
+    gridding_error: float
+    """How far c_0 is from the variance, because distinct points share nodes."""
+    decay_rate_error: float
+
+    @cached_property
+    def variance(self) -> float:
+        return self.band_variance(0.0, np.inf)
+
+    @property
+    def slope_variance(self) -> float:
+        moment = float(self._band.even_moments[1])
+        if self.tail_scale:
+            moment += self.tail_scale / (self.decay_rate - 3) if self.decay_rate > 3 else np.inf
+        return 2 * self.cutoff**3 * moment
+
+    @property
+    def clipped_fraction(self) -> float:
+        """The share of the band where the estimate was negative."""
+        return float(np.mean(self._band.knots == 0))
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        # Past the last coefficient only the ringing of the spectrum's corners is left.
+        uniform = int(np.pi * (1.5 * len(self.coefficients) + 512))
+        growing = CELLS_PER_OCTAVE * (int(np.log2(UNIFORM_FROM)) - _FINEST_OCTAVE)
+        cells = Cells(_FINEST_OCTAVE, growing + uniform, UNIFORM_FROM)
+        nodes = cells.nodes()
+        values = self.semivariogram(nodes.ravel() / self.cutoff)
+        return Kernel(
+            scale=float(self.cutoff),
+            cells=cells,
+            tables=interpolate(values.reshape(1, *nodes.shape)),
+            sills=np.array([self.variance]),
+            frequencies=np.zeros(1),
+            exponent=min(float(self.decay_rate) - 1, 2.0) if self.tail_scale else 2.0,
+        )
+
+    def spectrum(self, omega: Floats) -> Floats:
+        u = np.abs(omega) / self.cutoff
+        result, band, tail = np.full(len(u), np.nan), u <= 1, u > 1
+        result[band] = self._corrected(self._spline(np.pi * u[band]), u[band])
+        result[tail] = self.tail_scale * u[tail] ** -self.decay_rate if self.tail_scale else 0.0
+        return result
+
+    def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
+        batches = np.array_split(omega, len(omega) // _BATCH + 1)
+        return np.hstack([np.quantile(self._draw(part), quantiles, axis=0) for part in batches])
+
+    def covariance(self, lag: Floats) -> Floats:
+        return self.variance - self.semivariogram(lag)
+
+    def semivariogram(self, lag: Floats) -> Floats:
+        missing = np.isnan(lag)
+        t = np.where(missing, 0.0, np.minimum(np.abs(lag), 1e100 / self.cutoff) * self.cutoff)
+        total = self._band.semivariogram(t)
+        if self.tail_scale:
+            total += self.tail_scale * tail_semivariogram(self.decay_rate, t)
+        return np.where(missing, np.nan, 2 * self.cutoff * total)
+
+    def band_variance(self, low: float, high: float) -> float:
+        low, high = low / self.cutoff, high / self.cutoff
+        total = self._band.integral(min(low, 1.0), min(high, 1.0))
+        if self.tail_scale:
+            power = self.decay_rate - 1
+            total += self.tail_scale * (max(low, 1.0) ** -power - max(high, 1.0) ** -power) / power
+        return 2 * self.cutoff * total
+
+    def slope(self, low: float, high: float) -> tuple[float, float]:
+        """Return the slope over those frequencies where f is positive, and its standard error."""
+        omega = np.geomspace(low, high, 256)
+        (slope,) = log_slopes(omega, self.spectrum(omega)[None])
+        if np.isnan(slope):
+            return np.nan, np.nan
+        return float(slope), float(np.nanstd(log_slopes(omega, self._draw(omega))))
+
+    @cached_property
+    def _spline(self) -> CosineSeries:
+        return CosineSeries(self.coefficients / (2 * self.cutoff))
+
+    @cached_property
+    def _band(self) -> Polyline:
+        """The spectrum below the cutoff, on knots. None is negative, so C is valid at any lag."""
+        terms = len(self.coefficients)
+        intervals = power_of_two(np.clip(_KNOTS_PER_LAG * terms, _FEWEST_KNOTS, _MOST_KNOTS))
+        # Straight lines between the knots damp each cosine by a known factor.
+        damping = np.sinc(np.arange(terms) / (2 * intervals)) ** 2
+        spline = sum_on_grid(self._spline.coefficients / damping, intervals)
+        return Polyline(self._corrected(spline, np.linspace(0, 1, intervals + 1)))
+
+    def _corrected(self, spline: Floats, u: Floats) -> Floats:
+        aliases = self.tail_scale * alias_sum(self.decay_rate, u) if self.tail_scale else 0.0
+        return np.maximum(spline - aliases, 0.0)
+
+    @cached_property
+    def _replicates(self) -> Replicates:
+        errors = simulate_errors(self.periodogram, self.coefficient_errors, self.gridding_error)
+        return Replicates.of(
+            errors / (2 * self.cutoff), self.tail_scale, self.decay_rate, self.decay_rate_error
+        )
+
+    def _draw(self, omega: Floats) -> Floats:
+        return self._replicates.spectra(np.abs(omega) / self.cutoff, self.spectrum(omega))

@@ -1,0 +1,103 @@
+"""Cosine series and cosine transforms at any argument, at a cost that does not grow with terms."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xspectral._base.points import Floats
+
+_TAPS = np.arange(-11, 13)
+_OVERSAMPLING = 4
+_SPREAD = 4.3  # Twice the Gaussian's variance, in grid steps: it balances aliasing and truncation.
+_BATCH = 2048
+_MOMENTS = 10
+
+
+def sum_on_grid(coefficients: Floats, intervals: int) -> Floats:
+    """Return a_0 + 2 Σ a_k cos(kθ) at θ = jπ / `intervals`, which must exceed the last k."""
+    from scipy.fft import dct
+
+    return dct(coefficients, type=1, n=intervals + 1)
+
+
+def power_of_two(least: float) -> int:
+    return 1 << (math.ceil(least) - 1).bit_length()
+
+
+@dataclass(frozen=True)
+class CosineSeries:
+    """a_0 + 2 Σ a_k cos(kθ), to rounding, by Gaussian gridding (Greengard and Lee, 2004)."""
+
+    coefficients: Floats
+
+    @cached_property
+    def _grid(self) -> Floats:
+        intervals = power_of_two(_OVERSAMPLING * max(len(self.coefficients) - 1, len(_TAPS)))
+        frequency = np.arange(len(self.coefficients)) * np.pi / intervals
+        sharpened = self.coefficients * np.exp(_SPREAD / 4 * frequency**2)
+        grid = sum_on_grid(sharpened / np.sqrt(np.pi * _SPREAD), intervals)
+        return np.pad(grid, (-_TAPS[0], _TAPS[-1]), mode="reflect")
+
+    def __call__(self, angle: Floats) -> Floats:
+        """Return the sum at finite angles θ ≥ 0."""
+        windows = np.lib.stride_tricks.sliding_window_view(self._grid, len(_TAPS))
+        turns = angle / np.pi % 2
+        position = np.minimum(turns, 2 - turns) * (len(windows) - 1)
+        result = np.empty(len(angle))
+        for start in range(0, len(angle), _BATCH):
+            fraction, node = np.modf(position[start : start + _BATCH])
+            weights = np.exp((fraction[:, None] - _TAPS) ** 2 / -_SPREAD)
+            result[start : start + _BATCH] = np.vecdot(weights, windows[node.astype(int)])
+        return result
+
+
+@dataclass(frozen=True)
+class Polyline:
+    """A function g(u) that is straight between equally spaced knots, from u = 0 to 1."""
+
+    knots: Floats
+
+    @property
+    def intervals(self) -> int:
+        return len(self.knots) - 1
+
+    def integral(self, low: float = 0.0, high: float = 1.0) -> float:
+        grid = np.linspace(0, 1, len(self.knots))
+        u = np.concatenate([[low], grid[(grid > low) & (grid < high)], [high]])
+        return float(np.trapezoid(np.interp(u, grid, self.knots), u))
+
+    @cached_property
+    def even_moments(self) -> Floats:
+        """∫ g u^(2m) du for m = 0, 1, ..., by two Gauss points in each interval."""
+        within = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+        squares = ((np.arange(self.intervals) + within) / self.intervals) ** 2
+        terms = self.knots[:-1] + within * np.diff(self.knots)
+        moments = np.empty(_MOMENTS)
+        for m in range(_MOMENTS):
+            moments[m] = terms.mean()
+            terms *= squares
+        return moments
+
+    def semivariogram(self, t: Floats) -> Floats:
+        """Return ∫ g(u) (1 - cos tu) du, exactly, for finite t ≥ 0."""
+        result, near = np.empty(len(t)), t < 1
+        # Near zero the difference would cancel, and the power series does not.
+        factors = [0.0] + [-((-1) ** m) / math.factorial(2 * m) for m in range(1, _MOMENTS)]
+        result[near] = np.polynomial.polynomial.polyval(t[near] ** 2, self.even_moments * factors)
+        result[~near] = self.even_moments[0] - self._transform(t[~near])
+        return result
+
+    @cached_property
+    def _trapezoid_rule(self) -> CosineSeries:
+        return CosineSeries(np.append(self.knots[:-1], self.knots[-1] / 2) / (2 * self.intervals))
+
+    def _transform(self, t: Floats) -> Floats:
+        """Return ∫ g(u) cos(tu) du by Filon's rule: a triangle on each knot, half on the last."""
+        angle = t / self.intervals
+        small = np.minimum(angle, 0.03)
+        series = small / 6 - small**3 / 120 + small**5 / 5040
+        odd_part = np.where(angle < 0.03, series, (angle - np.sin(angle)) / angle**2)
+        triangles = np.sinc(angle / (2 * np.pi)) ** 2 * self._trapezoid_rule(angle)
+        return triangles + self.knots[-1] / self.intervals * odd_part * np.sin(t)
