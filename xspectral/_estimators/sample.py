@@ -4,7 +4,6 @@ Level ℓ cuts the record into groups of 4^ℓ consecutive points. A level that 
 whole; of a longer one, runs of consecutive groups are kept, spread over the record.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,7 +63,7 @@ def draw(points: Points, offset: int, count: int) -> Sample:
     return Sample(tuple(levels), count)
 
 
-def merge(samples: Sequence[Sample]) -> Sample:
+def merge(*samples: Sample) -> Sample:
     """Combine the samples of consecutive stretches."""
     if len(samples) == 1:
         return samples[0]

@@ -1,0 +1,1 @@
+"""The default fit: the paper's model plus a nugget and lines, by penalised likelihood."""

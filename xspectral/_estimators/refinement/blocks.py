@@ -1,0 +1,215 @@
+"""Vecchia's ordering, from coarse to fine, in blocks that share one conditioning set.
+
+On each level, every fourth point belongs to the level above. A block predicts the other 24 of 32
+consecutive points from the coarser points around it and from the points just before it. So each
+point is predicted once, from points that come earlier in the order, and every scale has
+conditionals of its own.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Integers
+from xspectral._estimators.sample import STRIDE, TOP, Level, Sample, scatter
+
+LENGTH = 32
+TARGETS = TOP - 1
+"""The last rows of a block are the points that it predicts."""
+
+_PREDICTED = [k for k in range(LENGTH) if k % STRIDE]
+_NEAR = [*range(0, 44, STRIDE), -1, -2, -3, -4, -5, -6, -7, -8, -12, -16, 48]
+NARROW = np.array([*_NEAR, -32, -64, -128, 64, 96, 160, *_PREDICTED])
+"""Offsets of a block's rows from its first point."""
+WIDE = np.array(
+    [
+        *_NEAR,
+        *(k for k in range(-9, -32, -1) if k % STRIDE),
+        *range(-20, -84, -STRIDE),
+        *range(52, 116, STRIDE),
+        44,
+        *(-96, -128, -192, -256, 128, 160, 224, 288),
+        *_PREDICTED,
+    ]
+)
+"""Likewise, for records with lines, whose phase carries far."""
+
+# Means of white noise vary four times less at each level. Within this factor of that, the signal
+# inside a group is negligible, and its mean can stand for it.
+_STILL_WHITE = 1.2
+_FLOOR = 1e-11
+_ABSENT = 1e60  # A noise variance that makes a padding row tell nothing.
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The points of all levels of all series, end to end."""
+
+    x: Floats
+    y: Floats
+    share: Floats
+    """The part of the nugget in each value: 1, or 1/k for a mean of k points."""
+    error_variance: Floats
+    design: Floats
+    """Shape (nodes, terms)."""
+    series: Integers
+    usable: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Blocks as (blocks, rows) arrays. The first row is always a real point."""
+
+    rows: Integers
+    present: NDArray[np.bool_]
+    x: Floats
+    y: Floats
+    share: Floats
+    known_noise: Floats
+    weight: Floats
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks over shared nodes, and the number of blocks that each stands for."""
+
+    nodes: Nodes
+    start: Integers
+    bounds: Integers
+    """Shape (blocks, 2): the run of consecutive nodes that each block lies in."""
+    depth: Integers
+    weight: Floats
+    pattern: Integers
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def thinned(self, most: int, *, weighted: bool = False) -> Self:
+        """Keep at most `most` blocks of each level; if `weighted`, they stand for all."""
+        levels = [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
+        chosen = [level[scatter(len(level), most)] for level in levels]
+        kept = np.concatenate(chosen)
+        sizes = np.array([len(level) for level in chosen])
+        weight = np.repeat([len(level) for level in levels] / sizes, sizes) if weighted else 1.0
+        return replace(
+            self,
+            start=self.start[kept],
+            bounds=self.bounds[kept],
+            depth=self.depth[kept],
+            weight=self.weight[kept] * weight,
+        )
+
+    def slices(self) -> list[slice]:
+        """Cut the blocks into batches whose matrices stay in the processor's cache."""
+        size = max(2**17 // len(self.pattern) ** 2, 1)
+        return [slice(start, start + size) for start in range(0, len(self), size)]
+
+    def batch(self, which: slice) -> Batch:
+        nodes, start = self.nodes, self.start[which, None]
+        low, high = self.bounds[which, :1], self.bounds[which, 1:]
+        # The coarsest level is one block, which predicts every point but the first.
+        coarsest = np.append(np.where(self.pattern[:-TARGETS], TOP, 0), np.arange(1, TOP))
+        rows = start + np.where(self.depth[which, None] < 0, coarsest, self.pattern)
+        present = (rows >= low) & (rows < high)
+        rows = np.where(present, rows, start)
+        present &= nodes.usable[rows]
+        if not present[:, 0].all():
+            _lead_with_present(rows, present)
+        rows = np.where(present, rows, rows[:, :1])
+        y = nodes.y[rows]
+        floor = _FLOOR * np.mean((y - y[:, :1]) ** 2, axis=1, keepdims=True)
+        noise = np.where(present, nodes.error_variance[rows] + floor, _ABSENT)
+        noise[:, 0] = nodes.error_variance[rows[:, 0]] + floor[:, 0]
+        return Batch(rows, present, nodes.x[rows], y, nodes.share[rows], noise, self.weight[which])
+
+
+def _lead_with_present(rows: Integers, present: NDArray[np.bool_]) -> None:
+    """Where a block's first point was set aside, move the next real one to its place."""
+    block = np.flatnonzero(~present[:, 0])
+    other = present[block].argmax(axis=1)
+    rows[block, 0], present[block, 0] = rows[block, other], present[block, other]
+    present[block[other > 0], other[other > 0]] = False
+
+
+def arrange(
+    samples: Sequence[Sample],
+    terms: TrendTerms,
+    centres: Sequence[float],
+    left_out: Sequence[Integers] | None = None,
+    *,
+    averaged: bool = False,
+) -> Blocks:
+    """Lay blocks over the samples, without the points whose indices are in `left_out`.
+
+    A group's first point stands for it. But thinning throws away the averaging that reveals a
+    signal under strong noise: if `averaged`, means of groups take over while noise dominates.
+    """
+    parts, starts, bounds, depths, offset = [], [], [], [], 0
+    for series, (sample, centre) in enumerate(zip(samples, centres, strict=True)):
+        skipped = np.empty(0, np.int64) if left_out is None else left_out[series]
+        means = white_levels(sample) if averaged else 0
+        for depth, (columns, share) in enumerate(_level_nodes(sample, skipped, means)):
+            index = sample.levels[depth].index
+            x, y, error_variance = columns[:3]
+            design = terms.design(x, columns[3:].T if terms.covariates else None, centre)
+            usable = ~np.isin(index * STRIDE**depth, skipped)
+            parts.append((x, y, share, error_variance, design, np.full(len(x), series), usable))
+            start, run = _level_blocks(index)
+            starts.append(start + offset)
+            bounds.append(run + offset)
+            depths.append(np.full(len(start), depth if depth < len(sample.levels) - 1 else -1))
+            offset += len(x)
+    nodes = Nodes(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+    start = np.concatenate(starts)
+    return Blocks(
+        nodes, start, np.concatenate(bounds), np.concatenate(depths), np.ones(len(start)), NARROW
+    )
+
+
+def white_levels(sample: Sample) -> int:
+    """Count the levels above the finest whose groups hold little but white noise."""
+    noise = _roughness(sample.levels[0])
+    for depth, level in enumerate(sample.levels[1:], 1):
+        if len(level.index) <= 100 or _roughness(level) * STRIDE**depth >= _STILL_WHITE * noise:
+            return depth - 1
+    return 0
+
+
+def _level_blocks(index: Integers) -> tuple[Integers, Integers]:
+    """Return where each block starts, and the bounds of its run."""
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(index) > 1) + 1, [len(index)]])
+    start = np.flatnonzero(index % LENGTH == 0)
+    run = np.searchsorted(edges, start, side="right")
+    return start, np.column_stack([edges[run - 1], edges[run]])
+
+
+def _level_nodes(sample: Sample, skipped: Integers, means: int) -> Iterator[tuple[Floats, Floats]]:
+    """Yield each level's columns and nugget shares. Levels 1 to `means` hold means of groups."""
+    source: tuple[Integers, Floats, Floats] | None = None
+    for depth, level in enumerate(sample.levels):
+        columns, share = level.first, np.ones(len(level.index))
+        if 0 < depth <= means:
+            extent = level.last - level.first[0]
+            tight = extent <= 4 * np.median(extent)
+            tight &= ~np.isin(level.index, skipped // STRIDE**depth)
+            share[tight] = 1 / level.count[tight]
+            columns = np.where(tight, level.total * share, columns)
+            columns[2] *= share
+            source = level.index, columns, share
+        elif source is not None:
+            index, mean_columns, mean_share = source
+            wanted = level.index * STRIDE ** (depth - means)
+            at = np.minimum(np.searchsorted(index, wanted), len(index) - 1)
+            found = index[at] == wanted
+            columns = np.where(found, mean_columns[:, at], columns)
+            share = np.where(found, mean_share[at], share)
+        yield columns, share
+
+
+def _roughness(level: Level) -> float:
+    """Return the mean squared difference between the means of neighbouring groups."""
+    return float(np.mean(np.diff(level.total[1] / level.count)[np.diff(level.index) == 1] ** 2))

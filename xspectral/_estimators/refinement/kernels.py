@@ -1,0 +1,158 @@
+"""Compiled loops over the pairs of each block.
+
+`phases` holds cos and sin of each component's frequency times each location, with shape
+(blocks, components, 2, rows). Lags outside the cells read as the nearest cell's edge.
+"""
+
+import numpy as np
+
+from xspectral._base.compiled import compiled, inlined
+from xspectral._base.linear import cholesky, invert_lower
+from xspectral._base.points import Floats
+from xspectral._model.kernel import TERMS, Cells, locate, polynomial
+
+
+@inlined
+def _cell(cells: Cells, lag: float) -> tuple[np.uint64, float]:
+    cell, t = locate(cells, lag)
+    if cell < 0:
+        return np.uint64(0), -1.0
+    if cell >= cells.total:
+        return np.uint64(cells.total - 1), 1.0
+    return np.uint64(cell), t
+
+
+@compiled
+def whitening_matrices(
+    cells: Cells,
+    tables: Floats,
+    sills: Floats,
+    x: Floats,
+    phases: Floats,
+    noise: Floats,
+    drift: Floats,
+    sill: float,
+    out: Floats,
+) -> None:
+    """Write L⁻¹ of each block's covariance to `out`.
+
+    The first point is eliminated by hand, so that rounding is in proportion to the block's
+    semivariogram and not to the whole variance. An infinite `sill` stands for an unknown mean, and
+    each column of `drift` is a further term of it, with a coefficient of unit variance.
+    """
+    size = np.uint64(x.shape[1])
+    matrix, floor, to_first = np.empty((size, size)), np.empty(size), np.empty(size)
+    for b in range(len(x)):
+        for i in range(size):
+            matrix[i, i] = 0.0
+            for j in range(i):
+                lag = abs(x[b, i] - x[b, j])
+                value = 0.0
+                if lag > 0:
+                    cell, t = _cell(cells, lag)
+                    value = polynomial(tables, 0, cell, t)
+                    for c in range(1, len(tables)):
+                        lost = polynomial(tables, c, cell, t)
+                        chord = (phases[b, c, 0, i] - phases[b, c, 0, j]) ** 2
+                        chord += (phases[b, c, 1, i] - phases[b, c, 1, j]) ** 2
+                        value += lost + (sills[c] - lost) * chord / 2
+                matrix[i, j] = value
+            for term in range(drift.shape[2]):
+                for j in range(i):
+                    matrix[i, j] += (drift[b, i, term] - drift[b, j, term]) ** 2 / 2
+
+        precision = 1 / (sill + noise[b, 0])
+        for i in range(size):
+            to_first[i] = matrix[i, 0] + noise[b, 0]
+            for j in range(i + np.uint64(1)):
+                both = to_first[i] + to_first[j] - to_first[i] * to_first[j] * precision
+                matrix[i, j] = both - matrix[i, j] - noise[b, 0]
+            matrix[i, i] += noise[b, i]
+            matrix[i, 0] = 0.0
+            floor[i] = max(1e-13 * matrix[i, i], noise[b, i] / 2, 1e-100)
+        matrix[0, 0] = floor[0] = 1.0
+        cholesky(matrix, floor)
+        invert_lower(matrix, out[b])
+        for i in range(np.uint64(1), size):
+            total = 0.0
+            for j in range(np.uint64(1), i + np.uint64(1)):
+                total += out[b, i, j] * (to_first[j] * precision - 1)
+            out[b, i, 0] = total
+        out[b, 0, 0] = np.sqrt(precision)
+
+
+@compiled
+def add_moments(cells: Cells, x: Floats, phases: Floats, pairs: Floats, out: Floats) -> float:
+    """Add each pair's weight times the powers of its t to its cell: the adjoint of a table.
+
+    `out` has shape (carriers, cells, TERMS); the carriers are 1, then cos ωh and sin ω|h| of each
+    line. Returns the weight of the pairs at zero lag, the diagonal included.
+    """
+    size = np.uint64(x.shape[1])
+    at_zero = 0.0
+    for b in range(len(x)):
+        for i in range(size):
+            at_zero += pairs[b, i, i]
+            for j in range(i):
+                weight, lag = pairs[b, i, j] + pairs[b, j, i], x[b, i] - x[b, j]
+                if lag == 0:
+                    at_zero += weight
+                    continue
+                cell, t = _cell(cells, abs(lag))
+                square = t * t
+                fourth = square * square
+                powers = (
+                    *(1.0, t, square, square * t),
+                    *(fourth, fourth * t, fourth * square, fourth * square * t),
+                )
+                for k in range(TERMS):
+                    out[0, cell, k] += weight * powers[k]
+                for c in range(1, phases.shape[1]):
+                    cosine, sine = _carriers(phases, b, c, i, j, lag)
+                    for k in range(TERMS):
+                        out[2 * c - 1, cell, k] += weight * cosine * powers[k]
+                        out[2 * c, cell, k] += weight * sine * powers[k]
+    return at_zero
+
+
+@compiled
+def fill_derivatives(
+    cells: Cells, tables: Floats, at_zero: Floats, x: Floats, phases: Floats, out: Floats
+) -> None:
+    """Write ∂K[i, j]/∂θ_p of each block to out[block, i, j, p], from (cells, TERMS, p) tables.
+
+    The last four parameters of each line's turn are its variance, frequency, width and core. The
+    frequency's carrier is the sine, and the others' the cosine.
+    """
+    size, count = np.uint64(x.shape[1]), np.uint64(len(at_zero))
+    for b in range(len(x)):
+        for i in range(size):
+            for j in range(i + np.uint64(1)):
+                lag = x[b, i] - x[b, j]
+                if lag == 0:
+                    for p in range(count):
+                        out[b, i, j, p] = at_zero[p]
+                else:
+                    cell, t = _cell(cells, abs(lag))
+                    for p in range(count):
+                        value = 0.0
+                        for k in range(TERMS - 1, -1, -1):
+                            value = value * t + tables[cell, k, p]
+                        out[b, i, j, p] = value
+                    for c in range(1, phases.shape[1]):
+                        cosine, sine = _carriers(phases, b, c, i, j, lag)
+                        first = len(at_zero) - 4 * (phases.shape[1] - c)
+                        for k in range(4):
+                            out[b, i, j, first + k] *= sine if k == 1 else cosine
+                if j < i:
+                    for p in range(count):
+                        out[b, j, i, p] = out[b, i, j, p]
+
+
+@inlined
+def _carriers(
+    phases: Floats, b: int, c: int, i: np.uint64, j: np.uint64, lag: float
+) -> tuple[float, float]:
+    cosine = phases[b, c, 0, i] * phases[b, c, 0, j] + phases[b, c, 1, i] * phases[b, c, 1, j]
+    sine = phases[b, c, 1, i] * phases[b, c, 0, j] - phases[b, c, 0, i] * phases[b, c, 1, j]
+    return cosine, sine if lag > 0 else -sine

@@ -1,0 +1,139 @@
+"""A record made ready for the search: in its own natural units, and laid out in blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xspectral._base.options import Options
+from xspectral._base.points import Floats, Integers
+from xspectral._estimators.refinement.blocks import Blocks, arrange, white_levels
+from xspectral._estimators.refinement.covariance import Basis, band_basis
+from xspectral._estimators.refinement.likelihood import Likelihood, Map
+from xspectral._estimators.sample import Sample, scatter
+from xspectral._estimators.summary import Summary
+from xspectral._estimators.trend import least_squares
+from xspectral._model.bands import SPACING
+
+CUTOFF_LIMIT = 1e4
+"""The most that a cutoff may exceed the default."""
+_FEWEST_BANDS, _MOST_BANDS = 4, 90
+_COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
+_DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Series that share a spectrum.
+
+    In its blocks, locations are in inverse cutoffs, and values are residuals from a least-squares
+    trend, in units of `scale`.
+    """
+
+    samples: Sequence[Sample]
+    summaries: Sequence[Summary]
+    options: Options
+    map: Map = map
+    spikes: Sequence[Integers] | None = None
+    """For each series, the positions in its finest level of points to leave out."""
+
+    @cached_property
+    def steps(self) -> Floats:
+        """A sorted sample of the distances between neighbouring locations."""
+        parts = []
+        for sample, summary in zip(self.samples, self.summaries, strict=True):
+            finest = sample.levels[0]
+            steps = np.diff(finest.first[0])[np.diff(finest.index) == 1]
+            steps = steps[steps > _COINCIDENT * summary.step]
+            parts.append(steps[scatter(len(steps), 2**16)] if len(steps) else [summary.step])
+        return np.sort(np.concatenate(parts))
+
+    @cached_property
+    def cutoff(self) -> float:
+        # The mean step misleads on clustered records.
+        default = np.pi / self.steps[len(self.steps) // 4]
+        if self.options.cutoff is None:
+            return float(default)
+        if self.options.cutoff > CUTOFF_LIMIT * default:
+            raise ValueError(
+                f"cutoff={self.options.cutoff:g} is beyond the limit of {CUTOFF_LIMIT * default:g}, "
+                f"{CUTOFF_LIMIT:,.0f} times what the sampling resolves. Lower it, or leave it out."
+            )
+        return self.options.cutoff
+
+    @cached_property
+    def span(self) -> float:
+        """Of the longest series, in inverse cutoffs."""
+        return max(summary.stop - summary.start for summary in self.summaries) * self.cutoff
+
+    @cached_property
+    def basis(self) -> Basis:
+        free = int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, _MOST_BANDS))
+        steps = [np.diff(sample.levels[0].first[0]) for sample in self.samples]
+        shortest = min(step.min(where=step > 0, initial=np.inf) for step in steps)
+        return band_basis(free, shortest * self.cutoff, self.span)
+
+    @cached_property
+    def scale(self) -> float:
+        """The root mean square of the residuals, or of their rounding if there are none."""
+        size = max(max(-s.lowest.value, s.highest.value) for s in self.summaries)
+        residual = self._detrended.nodes.y[self._detrended.nodes.usable] / size
+        return float(size * max(np.sqrt(np.mean(residual**2)), 1e-15))
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return self._scaled(self._detrended)
+
+    @cached_property
+    def averaged_blocks(self) -> Blocks:
+        """Better than `blocks` under strong noise, but blind to lines."""
+        if not any(map(white_levels, self.samples)):
+            return self.blocks
+        return self._scaled(self._detrend(averaged=True))
+
+    def likelihood(self, blocks: Blocks) -> Likelihood:
+        return Likelihood(blocks, zero_mean=not len(self.options.trend), map=self.map)
+
+    @cached_property
+    def _detrended(self) -> Blocks:
+        return self._detrend(averaged=False)
+
+    def _detrend(self, *, averaged: bool) -> Blocks:
+        terms, centres = self.options.trend, [(s.start + s.stop) / 2 for s in self.summaries]
+        blocks = arrange(self.samples, terms, centres, self._left_out, averaged=averaged)
+        nodes = blocks.nodes
+        edges = np.searchsorted(nodes.series, np.arange(len(centres) + 1))
+        for sample, centre, low, high in zip(self.samples, centres, edges, edges[1:], strict=False):
+            # `arrange` made these arrays, so they are ours to change.
+            x, y, design = nodes.x[low:high], nodes.y[low:high], nodes.design[low:high]
+            y -= design @ least_squares(terms, sample.points, centre)
+            x -= sample.points.x[len(sample.points) // 2]
+            varying = design[:, min(terms.powers, 1) :]
+            spread = varying.std(axis=0)
+            varying *= _DRIFT / np.where(spread > 0, spread, np.inf)
+        drift = np.ascontiguousarray(nodes.design[:, min(terms.powers, 1) :])
+        return replace(blocks, nodes=replace(nodes, design=drift))
+
+    def _scaled(self, blocks: Blocks) -> Blocks:
+        nodes = replace(
+            blocks.nodes,
+            x=blocks.nodes.x * self.cutoff,
+            y=blocks.nodes.y / self.scale,
+            error_variance=blocks.nodes.error_variance / self.scale**2,
+        )
+        return replace(blocks, nodes=nodes)
+
+    @cached_property
+    def _left_out(self) -> list[Integers]:
+        left_out = [_copied_rows(sample) for sample in self.samples]
+        for series, spikes in enumerate(self.spikes or ()):
+            left_out[series] = np.union1d(left_out[series], spikes)
+        return [s.levels[0].index[rows] for s, rows in zip(self.samples, left_out, strict=True)]
+
+
+def _copied_rows(sample: Sample) -> Integers:
+    """Find repeated rows, unless some repeats differ. Taken as new, they would rule out noise."""
+    x, y = sample.levels[0].first[:2]
+    repeats = np.flatnonzero(x[1:] == x[:-1]) + 1
+    return repeats if (y[repeats] == y[repeats - 1]).all() else repeats[:0]
