@@ -1,1 +1,24 @@
-"""Spectra, covariances and kriging of irregularly sampled 1-D data, for xarray."""
+"""Spectra, covariances and kriging of irregularly sampled 1-D data, for xarray.
+
+Importing the package registers the ``.spectral`` accessor on DataArray and Dataset.
+"""
+
+from xspectral import _accessor  # noqa: F401
+from xspectral._base.errors import SpectralWarning
+from xspectral._labelled.fit import SpectralFit
+from xspectral._labelled.fitting import fit_hhc, fit_yz
+from xspectral._labelled.statistics import empirical_variogram, pair_sums
+from xspectral._labelled.track import along_track
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SpectralFit",
+    "SpectralWarning",
+    "__version__",
+    "along_track",
+    "empirical_variogram",
+    "fit_hhc",
+    "fit_yz",
+    "pair_sums",
+]

@@ -1,0 +1,185 @@
+"""One function over many series, with one task for a batch of them.
+
+A batch is loaded whole inside its task. A series that is alone, or too long for that, is handed
+to the function as it is, and so is worked on out of core.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import dask.array
+import numpy as np
+from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
+
+from xspectral._chunked.blocks import is_lazy
+from xspectral._chunked.record import Record, Source
+from xspectral._chunked.table import Table
+from xspectral._chunked.tasks import apply, each, evaluate
+
+Result = TypeVar("Result")
+Shapes = Sequence[tuple[int, ...]]
+
+BATCH_POINTS = 2**20
+"""The most points that one task loads."""
+_BATCHES_PER_CORE = 4
+_MOST_SERIES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A table whose columns are those of a `Record`."""
+
+    table: Table
+    x_precision: float = 0.0
+    _sources: dict[int, Source] = field(default_factory=dict, init=False)
+
+    def source(self, series: int) -> Source:
+        """Return the same `Source` each time, so that a series is surveyed only once."""
+        if series not in self._sources:
+            x, y, error_variance, *covariates = self.table.series(series)
+            record = Record(x, y, error_variance, tuple(covariates), self.x_precision)
+            self._sources[series] = Source(record)
+        return self._sources[series]
+
+
+def for_each_pool(
+    function: Callable[[list[Source], Any], Result],
+    records: Records,
+    pools: Sequence[Sequence[int]],
+    arguments: Sequence[Any],
+) -> list[Result]:
+    """Compute `function(sources, argument)` for each pool of series, and its own argument."""
+    lengths = [sum(map(records.table.length, pool)) for pool in pools]
+    if max(lengths) > BATCH_POINTS or (len(pools) == 1 and len(pools[0]) == 1):
+        sources = ([records.source(series) for series in pool] for pool in pools)
+        return list(map(function, sources, arguments))
+    jobs = []
+    for batch in _batches(lengths):
+        part, numbers = _part(records, [series for pool in pools[batch] for series in pool])
+        jobs.append((function, part, numbers, list(map(len, pools[batch])), arguments[batch]))
+    (results,) = evaluate(each(_run_pools, jobs))
+    return [result for batch in results for result in batch]
+
+
+def for_each_series(
+    function: Callable[..., Sequence[Any]],
+    records: Records | None,
+    targets: Table | None,
+    arguments: Sequence[Any],
+    shapes: Sequence[Shapes],
+) -> list[Any]:
+    """Return the arrays of `function(argument, source, *targets)`, joined over all series.
+
+    They have each series' `shapes`, are joined along the first axis, and are lazy if any input is.
+    A series whose argument is None gives NaN.
+    """
+    tables = [table for table in (records and records.table, targets) if table is not None]
+    lengths = [
+        sum(table.length(series) for table in tables) + math.prod(shapes[series][0])
+        for series in range(len(arguments))
+    ]
+    lazy = any(table.lazy for table in tables)
+    if max(lengths) > BATCH_POINTS or len(arguments) == 1:
+        numbers = range(len(arguments))
+        return _run_series(function, records, numbers, targets, numbers, arguments, shapes, lazy)
+    batches, jobs = _batches(lengths), []
+    for batch in batches:
+        series = range(len(arguments))[batch]
+        parts = *_part(records, series), *_table_part(targets, series)
+        jobs.append((function, *parts, arguments[batch], shapes[batch], False))
+    if not lazy:
+        return _join(each(_run_series, jobs))
+    tasks = [apply(_run_series, *job) for job in jobs]
+    return _join([_arrays(task, shapes[batch]) for task, batch in zip(tasks, batches, strict=True)])
+
+
+def _batches(lengths: Sequence[int]) -> list[slice]:
+    most = min(math.ceil(len(lengths) / (_BATCHES_PER_CORE * CPU_COUNT)), _MOST_SERIES)
+    starts, points = [0], 0
+    for index, length in enumerate(lengths):
+        if index - starts[-1] == most or points + length > BATCH_POINTS:
+            starts.append(index)
+            points = 0
+        points += length
+    return list(map(slice, starts, [*starts[1:], len(lengths)]))
+
+
+def _part(records: Records | None, series: Sequence[int]) -> tuple[Any, Sequence[int]]:
+    if records is None:
+        return None, series
+    table, numbers = _table_part(records.table, series)
+    return apply(Records, table, records.x_precision), numbers
+
+
+def _table_part(table: Table | None, series: Sequence[int]) -> tuple[Any, Sequence[int]]:
+    """Return a table of `series` for one task to load, and their numbers in it."""
+    if table is None:
+        return None, series
+    part, numbers = table.part(series)
+    # An optimised graph would give each batch its own read of a chunk that several share.
+    blocks = [
+        column.rechunk(-1).to_delayed(optimize_graph=False)[0, 0] if is_lazy(column) else column
+        for column in part.columns
+    ]
+    return apply(_filled, replace(part, columns=()), *blocks), numbers
+
+
+def _filled(table: Table, *columns: Any) -> Table:
+    return replace(table, columns=columns)
+
+
+def _run_pools(
+    function: Callable[[list[Source], Any], Result],
+    records: Records,
+    numbers: Sequence[int],
+    sizes: Sequence[int],
+    arguments: Sequence[Any],
+) -> list[Result]:
+    sources = map(records.source, numbers)
+    pools = ([next(sources) for _ in range(size)] for size in sizes)
+    return list(map(function, pools, arguments))
+
+
+def _run_series(
+    function: Callable[..., Sequence[Any]],
+    records: Records | None,
+    numbers: Sequence[int],
+    targets: Table | None,
+    target_numbers: Sequence[int],
+    arguments: Sequence[Any],
+    shapes: Sequence[Shapes],
+    lazy: bool,
+) -> list[Any]:
+    results = []
+    for index, (argument, wanted) in enumerate(zip(arguments, shapes, strict=True)):
+        if argument is None or not math.prod(wanted[0]):
+            full: Any = dask.array.full if lazy else np.full
+            results.append([full(shape, np.nan) for shape in wanted])
+            continue
+        source = records and records.source(numbers[index])
+        at = targets.series(target_numbers[index]) if targets else ()
+        arrays = zip(function(argument, source, *at), wanted, strict=True)
+        results.append([_shaped(array, shape) for array, shape in arrays])
+    return _join(results)
+
+
+def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
+    array = array.astype(float) if is_lazy(array) else np.asarray(array, float)
+    return array if array.shape == shape else array[None]
+
+
+def _arrays(task: Delayed | list[Any], shapes: Sequence[Shapes]) -> list[dask.array.Array]:
+    """Turn one task's list of joined arrays into a lazy array for each."""
+    joined = [
+        (sum(s[0] for s in each_one), *each_one[0][1:]) for each_one in zip(*shapes, strict=True)
+    ]
+    task = delayed(task)
+    return [dask.array.from_delayed(task[k], shape, float) for k, shape in enumerate(joined)]
+
+
+def _join(results: Any) -> list[Any]:
+    outputs = zip(*results, strict=True)
+    return [parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in outputs]

@@ -1,0 +1,68 @@
+"""Small operations on arrays that may or may not be lazy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask.array
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from xspectral._base.points import Integers
+from xspectral._chunked.tasks import each, evaluate
+
+
+def is_lazy(data: object) -> bool:
+    return isinstance(data, dask.array.Array)
+
+
+def specimen(data: Any) -> Any:
+    """Return an array of the type of the blocks of `data`, computing nothing."""
+    return data._meta if is_lazy(data) else data
+
+
+def blockwise(function: Callable[[Any], Any], data: Any, dtype: DTypeLike = float) -> Any:
+    """Apply an elementwise function: at once in memory, and otherwise lazily."""
+    if not is_lazy(data):
+        return function(data)
+    return data.map_blocks(function, meta=np.empty((0,) * data.ndim, dtype))
+
+
+def reshaped(data: Any, shape: tuple[int, ...]) -> Any:
+    """Reshape, keeping the chunks where only a leading axis of one comes or goes."""
+    if not is_lazy(data) or data.shape == shape:
+        return data.reshape(shape)
+    if not data.size:
+        return dask.array.empty(shape, dtype=data.dtype)
+    if shape == (1, *data.shape):
+        return data[None]
+    return data[0] if data.shape == (1, *shape) else data.reshape(shape)
+
+
+def first_filled(data: Any, filled: Callable[[Any], bool]) -> tuple[NDArray[Any], Any]:
+    """Return the first block that is `filled` (or the last), and an array to use for `data`.
+
+    A 1-D array keeps that one block in memory, so that looking at it costs no further read.
+    """
+    if not is_lazy(data):
+        return data, data
+    for index in np.ndindex(data.numblocks):
+        kept = data.blocks[index].persist()
+        if filled(block := kept.compute()):
+            break
+    if data.ndim == 1 and data.npartitions > 1:
+        before = [data.blocks[: index[0]]] if index[0] else []
+        after = [data.blocks[index[0] + 1 :]] if index[0] + 1 < data.npartitions else []
+        return block, dask.array.concatenate([*before, kept, *after])
+    return block, kept if data.npartitions == 1 else data
+
+
+def runs(labels: Any) -> tuple[NDArray[Any], Integers]:
+    """Return the label and length of each run of equal labels, reading one chunk at a time."""
+    blocks = labels.to_delayed() if is_lazy(labels) else [labels]
+    (parts,) = evaluate(each(_runs, [(block,) for block in blocks]))
+    return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+
+
+def _runs(labels: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
+    starts = np.flatnonzero(np.append(len(labels) > 0, labels[1:] != labels[:-1]))
+    return labels[starts], np.diff(starts, append=len(labels))

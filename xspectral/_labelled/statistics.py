@@ -1,0 +1,203 @@
+"""Pair sums and the empirical variogram of labelled input."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xspectral._base.errors import DataError
+from xspectral._chunked import statistics
+from xspectral._chunked.batches import for_each_pool
+from xspectral._chunked.record import Source
+from xspectral._estimators.screening import screen_statistic
+from xspectral._labelled.estimation import report
+from xspectral._labelled.options import Choices, one_of, resolve, scalar
+from xspectral._labelled.reading import Observations, Request, read
+from xspectral._labelled.selection import Labelled
+from xspectral._labelled.units import as_coordinate, attach
+
+Statistic = Callable[[Source], Any]
+
+
+def pair_sums(
+    obj: Labelled,
+    variable: Hashable | None = None,
+    *,
+    coord: Hashable | None = None,
+    dim: Hashable | None = None,
+    by: Any = None,
+    cutoff: Any = None,
+    max_lag: Any = None,
+    trend: Literal["zero", "constant"] = "constant",
+    time_unit: str = "day",
+) -> xr.Dataset:
+    """Sum the products of all pairs of values, by their lag on a grid.
+
+    Each point goes to the nearest node of a grid with step π/cutoff. Lag 0 counts ordered pairs,
+    each point with itself included; other lags count each pair once.
+
+    Parameters
+    ----------
+    obj, variable, coord, dim, by, time_unit
+        As in `fit_yz`. Several series share one grid.
+    cutoff : float or Quantity, optional
+        In radians for each unit of the coordinate. By default π over the mean step.
+    max_lag : float, Quantity or duration, optional
+        The largest lag. By default the length of the record, up to 131,072 steps.
+    trend : {"constant", "zero"}
+        Whether the mean is subtracted first.
+
+    Returns
+    -------
+    Dataset
+        ``pair_sum``, in the values' unit squared, and ``count``, on ``lag``.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xspectral
+    >>> record = xr.DataArray([1.0, 2.0, 3.0], coords={"x": [0.0, 1.0, 2.0]})
+    >>> xspectral.pair_sums(record, trend="zero")["pair_sum"].values.round(9)
+    array([14.,  8.,  3.])
+    """
+    observations = read(obj, Request(variable, coord, dim, by, time_unit=time_unit))
+    schema, series = observations.schema, observations.series
+    trend = one_of(trend, ("zero", "constant"), "trend")
+    options = resolve(Choices("hhc", cutoff=cutoff, max_lag=max_lag, trend=trend), schema)
+    if series.size > 1 and options.cutoff is None:
+        options = replace(options, cutoff=_typical(observations, _default_cutoff))
+    results = _each(observations, partial(statistics.pair_sums, options=options))
+    lag = max((result.lag for result in results if result), key=len)
+    sums, counts = np.zeros((series.size, len(lag))), np.zeros((series.size, len(lag)), np.int64)
+    for number, result in enumerate(results):
+        if result is None:
+            sums[number] = np.nan
+        else:
+            sums[number, : len(result.lag)] = result.sums
+            counts[number, : len(result.lag)] = result.counts
+    long_name = f"sum of products of {schema.values.long_name}"
+    return _on_lags(
+        observations,
+        lag,
+        pair_sum=(sums, long_name, schema.values.unit.difference**2),
+        count=(counts, "number of pairs", None),
+    )
+
+
+def empirical_variogram(
+    obj: Labelled,
+    variable: Hashable | None = None,
+    *,
+    coord: Hashable | None = None,
+    dim: Hashable | None = None,
+    by: Any = None,
+    max_lag: Any = None,
+    bins: Any = None,
+    estimator: Literal["classical", "cressie-hawkins"] = "classical",
+    time_unit: str = "day",
+) -> xr.Dataset:
+    """Estimate half the mean squared difference between values, in bins of lag.
+
+    Parameters
+    ----------
+    obj, variable, coord, dim, by, time_unit
+        As in `fit_yz`. Several series share one set of bins.
+    max_lag : float, Quantity or duration, optional
+        The last edge of the bins. By default about 20 mean steps.
+    bins : int or array_like, optional
+        The number of equal bins, 20 by default, or their edges. A bin holds its lower edge, and
+        the last holds its upper edge too.
+    estimator : {"classical", "cressie-hawkins"}
+        The second resists outliers.
+
+    Returns
+    -------
+    Dataset
+        ``semivariance``, in the values' unit squared, with the ``count`` and ``mean_lag`` of the
+        pairs. ``lag`` is the middle of each bin, which runs from ``lag_lower`` to ``lag_upper``.
+        An empty bin holds NaN.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xspectral
+    >>> record = xr.DataArray([1.0, 2.0, 4.0], coords={"x": [0.0, 1.0, 2.0]})
+    >>> xspectral.empirical_variogram(record, bins=[0.5, 1.5, 2.5])["semivariance"].values
+    array([1.25, 4.5 ])
+    """
+    observations = read(obj, Request(variable, coord, dim, by, time_unit=time_unit))
+    schema, unit = observations.schema, observations.schema.axis.lag_unit
+    estimator = one_of(estimator, ("classical", "cressie-hawkins"), "estimator")
+    longest = scalar(max_lag, "max_lag", schema.axis.lengths)
+    if bins is not None and not np.isscalar(bins):
+        bins = schema.axis.lengths(bins, "`bins`")
+    elif observations.series.size > 1 and longest is None:
+        longest = _typical(observations, _default_max_lag)
+    compute = partial(statistics.variogram, max_lag=longest, bins=bins, estimator=estimator)
+    results = _each(observations, compute)
+    edges = next(result.edges for result in results if result)
+    empty = np.full(len(edges) - 1, np.nan)
+    counts = np.array([np.zeros(len(empty), np.int64) if r is None else r.counts for r in results])
+    lags = np.where(counts > 0, [empty if r is None else r.lag for r in results], np.nan)
+    values = np.array([empty if r is None else r.semivariance for r in results])
+    long_name = f"semivariance of {schema.values.long_name}"
+    return _on_lags(
+        observations,
+        (edges[:-1] + edges[1:]) / 2,
+        semivariance=(values, long_name, schema.values.unit.difference**2),
+        count=(counts, "number of pairs", None),
+        mean_lag=(lags, "mean lag of the pairs", unit),
+    ).assign_coords(
+        lag_lower=attach("lag", edges[:-1].copy(), "lower edge of the bin", unit),
+        lag_upper=attach("lag", edges[1:].copy(), "upper edge of the bin", unit),
+    )
+
+
+def _on_lags(observations: Observations, lag: Any, **columns: tuple[Any, str, Any]) -> xr.Dataset:
+    series = observations.series
+    series.require_free("lag")
+    variables = {
+        name: attach((*series.dims, "lag"), values.reshape(*series.shape, -1), long_name, unit)
+        for name, (values, long_name, unit) in columns.items()
+    }
+    lags = attach("lag", lag, "lag", observations.schema.axis.lag_unit)
+    return series.dataset(variables, [as_coordinate("lag", lags)])
+
+
+def _each(observations: Observations, statistic: Statistic) -> list[Any]:
+    """Return the statistic of each series, or None with a warning where there is too little."""
+    results, errors, notes = zip(*_attempts(observations, statistic), strict=True)
+    report(observations, errors, notes, observations.series)
+    return list(results)
+
+
+def _typical(observations: Observations, default: Statistic) -> float | None:
+    """Return the median of what each series would choose alone."""
+    chosen = [result for result, _, _ in _attempts(observations, default) if result is not None]
+    return float(np.median(chosen)) if chosen else None
+
+
+def _default_cutoff(source: Source) -> float:
+    return np.pi / source.survey.summary.step
+
+
+def _default_max_lag(source: Source) -> float:
+    return statistics.variogram(source).edges[-1]
+
+
+def _attempts(observations: Observations, statistic: Statistic) -> list[Any]:
+    count = observations.series.size
+    alone = [[series] for series in range(count)]
+    return for_each_pool(_attempt, observations.records, alone, [statistic] * count)
+
+
+def _attempt(sources: list[Source], statistic: Statistic) -> tuple[Any, Any, tuple[str, ...]]:
+    (source,) = sources
+    try:
+        notes = screen_statistic(source.survey.summary)
+        return statistic(source), None, notes
+    except DataError as error:
+        return None, error.with_traceback(None), ()

@@ -1,0 +1,108 @@
+"""Distance along a track, from longitude and latitude."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import xarray as xr
+
+from xspectral._chunked.track import distance_along
+from xspectral._labelled.arrays import numbers
+from xspectral._labelled.messages import quoted
+from xspectral._labelled.selection import look_up, variables_of
+from xspectral._labelled.units import Unit, attach, convert, strip
+
+Track = TypeVar("Track", xr.DataArray, xr.Dataset)
+
+
+class _Angle(NamedTuple):
+    option: str
+    standard_name: str
+    direction: str
+    names: tuple[str, ...]
+
+
+_LONGITUDE = _Angle(
+    "lon", "longitude", "east", ("lon", "long", "longitude", "lng", "lons", "nav_lon")
+)
+_LATITUDE = _Angle("lat", "latitude", "north", ("lat", "latitude", "lats", "nav_lat"))
+
+
+def along_track(
+    obj: Track,
+    lon: Hashable | None = None,
+    lat: Hashable | None = None,
+    *,
+    dim: Hashable | None = None,
+) -> Track:
+    """Add a ``distance`` coordinate: kilometres along the track, on the WGS84 ellipsoid.
+
+    The track runs through the fixes in the order of the rows, and may cross the antimeridian or
+    stand still. A row without a fix gets NaN, and the track goes on from the fix before it.
+    Chunked input stays lazy. This needs pyproj.
+
+    Parameters
+    ----------
+    obj : DataArray or Dataset
+    lon, lat : str, optional
+        Names of the longitude and latitude, in degrees. Longitudes may run from -180 or from 0.
+        By default they are found by their CF attributes, or else by their usual names.
+    dim : str, optional
+        The dimension along the track, if the positions have several. By default the longest.
+
+    Returns
+    -------
+    DataArray or Dataset
+        `obj` with the new coordinate, which is 0 at the first fix.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xspectral
+    >>> ship = xr.Dataset({"lon": ("fix", [179.5, -179.5]), "lat": ("fix", [0.0, 0.0])})
+    >>> xspectral.along_track(ship)["distance"].values.round(1)
+    array([  0. , 111.3])
+    """
+    names = _find(obj, lon, _LONGITUDE), _find(obj, lat, _LATITUDE)
+    east, north = (_degrees(name, variables_of(obj)[name]) for name in names)
+    if not east.dims or set(east.dims) != set(north.dims):
+        raise ValueError(
+            f"{names[0]!r} and {names[1]!r} have dimensions {east.dims} and {north.dims}, so they "
+            "are not a track. Both must run along the same dimension."
+        )
+    if dim is not None and dim not in east.dims:
+        raise ValueError(f"dim={dim!r} is unknown. Choose from {quoted(east.dims)}.")
+    along = max(reversed(east.dims), key=east.sizes.__getitem__) if dim is None else dim
+    east = east.transpose(..., along)
+    kilometres = distance_along(east.data, north.transpose(*east.dims).data, str(names[1]))
+    unit = Unit.named("km", strip(variables_of(obj)[names[0]])[1].registry)
+    return obj.assign_coords(distance=attach(east.dims, kilometres, "distance along track", unit))
+
+
+def _find(obj: Any, given: Hashable | None, angle: _Angle) -> Hashable:
+    if given is not None:
+        look_up(obj, given, angle.option)
+        return given
+    variables = variables_of(obj)
+    tails = (f"_{angle.direction}", f"_{angle.direction[0]}", angle.direction[0])
+    units = {head + tail for head in ("degree", "degrees") for tail in tails}
+    by_attributes = [
+        name
+        for name, variable in variables.items()
+        if str(variable.attrs.get("standard_name")) == angle.standard_name
+        or str(variable.attrs.get("units")).lower() in units
+    ]
+    by_name = [name for name in variables if str(name).lower() in angle.names]
+    found = [name for name in by_attributes if variables[name].ndim] or by_name
+    if len(found) != 1:
+        problem = f"Several variables may be the {angle.standard_name}: {quoted(found)}"
+        missing = f"No {angle.standard_name} was found among {quoted(variables)}"
+        raise ValueError(f"{problem if found else missing}. Name it with `{angle.option}=`.")
+    return found[0]
+
+
+def _degrees(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    data, unit = strip(variable)
+    values = numbers(data, repr(name))
+    if unit.registry is not None or str(unit) in ("rad", "radian", "radians"):
+        values = convert(values, unit, Unit.named("degree"), repr(name))
+    return xr.Variable(variable.dims, values)

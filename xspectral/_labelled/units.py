@@ -1,0 +1,190 @@
+"""Units, whether they arrive as pint Quantities or as `units` attributes.
+
+A unit is kept as text, so that one which pint cannot parse still travels, and pint is imported
+only when something has to be converted.
+"""
+
+import re
+import sys
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xspectral._chunked.blocks import blockwise, specimen
+from xspectral._labelled.messages import warn
+
+# Scales with an offset cannot be multiplied. Their differences can.
+_DIFFERENCES = {
+    **dict.fromkeys(["degC", "°C", "celsius", "degreeC", "degree_Celsius"], "delta_degC"),
+    **dict.fromkeys(["degF", "°F", "fahrenheit", "degreeF", "degree_Fahrenheit"], "delta_degF"),
+}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A product of powers of named units. With no factors, the unit is unknown."""
+
+    factors: tuple[tuple[str, int], ...] = ()
+    registry: Any = None
+    """The input's pint registry, if results are to be Quantities."""
+
+    @classmethod
+    def named(cls, text: object, registry: Any = None) -> Self:
+        text = "" if text is None else str(text).strip()
+        return cls(((text, 1),) if text else (), registry)
+
+    def __bool__(self) -> bool:
+        return bool(self.factors)
+
+    def __mul__(self, other: "Unit") -> "Unit":
+        powers = dict(self.factors)
+        for name, power in other.factors:
+            powers[name] = powers.get(name, 0) + power
+        factors = tuple((name, power) for name, power in powers.items() if power)
+        registry = other.registry if self.registry is None else self.registry
+        return Unit(factors or ((("1", 1),) if powers else ()), registry)
+
+    def __pow__(self, exponent: int) -> "Unit":
+        return replace(self, factors=tuple((name, p * exponent) for name, p in self.factors))
+
+    def __str__(self) -> str:
+        if len(self.factors) == 1 and self.factors[0][1] == 1:
+            return self.factors[0][0]
+        factors = [(name, power) for name, power in self.factors if name != "1"]
+        above = " ".join(_raised(name, power) for name, power in factors if power > 0)
+        below = "".join(f"/{_raised(name, -power)}" for name, power in factors if power < 0)
+        return (above or "1") + below if self else ""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A registry cannot be pickled. Like pint's own objects, this comes back in the default one.
+        return restore_unit, (self.factors, self.registry is not None)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    def difference(self) -> "Unit":
+        """The unit of a difference of two values: of a lag, or of a standard deviation."""
+        names = [(re.sub(r"\s+since\s.*", "", name), power) for name, power in self.factors]
+        return replace(self, factors=tuple((_DIFFERENCES.get(n, n), power) for n, power in names))
+
+    @property
+    def angular(self) -> "Unit":
+        """Radians for each of this unit."""
+        return Unit.named("rad") * self**-1 if self else self
+
+    @property
+    def symbol(self) -> str:
+        """The unit as a person would write it, for summaries and plots."""
+        parsed = None if self.registry is None else self.parse(self.registry)
+        text = str(self) if parsed is None else f"{parsed:~P}"
+        text = text.replace("delta_deg", "°").replace("Δ°", "°").replace("^2", "²")
+        return "" if text == "1" else text
+
+    def parse(self, registry: Any) -> Any:
+        """Return the pint unit, or None if `registry` does not know it."""
+        try:
+            return registry.Unit(str(self))
+        except Exception:  # pint's parser fails on free text in many different ways.
+            return None
+
+
+def restore_unit(factors: tuple[tuple[str, int], ...], quantified: bool) -> Unit:
+    return Unit(factors, _default_registry() if quantified else None)
+
+
+def is_quantity(data: object) -> bool:
+    pint = sys.modules.get("pint")
+    return pint is not None and isinstance(data, pint.Quantity)
+
+
+def strip(argument: Any) -> tuple[Any, Unit]:
+    """Split an xarray object, a Quantity or anything else into bare data and its unit."""
+    if isinstance(argument, xr.DataArray | xr.Variable):
+        data, unit = strip(argument.data)
+        return data, unit or Unit.named(argument.attrs.get("units"))
+    if isinstance(argument, list | tuple) and argument and all(map(is_quantity, argument)):
+        argument = type(argument[0]).from_sequence(argument)
+    # `.chunk()` hides a Quantity inside the dask array.
+    quantity = specimen(argument)
+    if not is_quantity(quantity):
+        return argument, Unit()
+    unit = Unit.named(f"{quantity.units:D}", quantity._REGISTRY)
+    if quantity is argument:
+        return argument.magnitude, unit
+    return blockwise(_magnitude, argument, quantity.dtype), unit
+
+
+def convert(values: Any, given: Unit, wanted: Unit, what: str) -> Any:
+    """Express float `values` in the `wanted` unit. Bare numbers are in it already."""
+    if not given or str(given) == str(wanted) or (not wanted and given.registry is None):
+        return values
+    registry = (given * wanted).registry or _default_registry()
+    source, target = given.parse(registry), wanted.parse(registry)
+    if given.registry is None and (source is None or target is None):
+        warn(f"{what} is in {str(given)!r}, which is taken to be the same as {str(wanted)!r}.")
+        return values
+    if source is None or target is None or not source.is_compatible_with(target):
+        raise ValueError(
+            f"{what} has the unit {str(given)!r}, which cannot be converted to "
+            f"{repr(str(wanted)) if wanted else 'match data that have no units'}. "
+            "Give it a unit of the same dimension, or pass bare numbers."
+        )
+    if source == target:
+        return values
+    return registry.Quantity(values, source).m_as(target)
+
+
+def counts_cycles(unit: Unit) -> bool | None:
+    """Say whether a frequency's unit counts cycles (Hz) or an angle, or None if it does not say."""
+    registry = unit.registry or _default_registry()
+    parsed = unit.parse(registry)
+    if parsed is None:
+        return None
+    # pint knows that a cycle is 2π radians, but takes both a radian and a hertz for 1/s.
+    if "radian" in f"{registry.get_root_units(parsed)[1]:D}":
+        return False
+    return True if "hertz" in f"{parsed:D}" else None
+
+
+def attach(dims: Any, data: Any, long_name: str, unit: Unit | None = None) -> xr.Variable:
+    """Label an output: as a Quantity if the input was one, or else with a `units` attribute."""
+    attrs = {"long_name": long_name}
+    data = data if hasattr(data, "chunks") else np.asarray(data)
+    if unit:
+        parsed = None if unit.registry is None else unit.parse(unit.registry)
+        if parsed is None:
+            attrs["units"] = str(unit)
+        else:
+            data = unit.registry.Quantity(data, parsed)
+    return xr.Variable(dims, data, attrs)
+
+
+def as_coordinate(name: str, variable: xr.Variable) -> xr.Coordinates:
+    """Make a coordinate, with an index where xarray would make one and nothing has to be loaded."""
+    data, unit = strip(variable.data) if is_quantity(variable.data) else (None, Unit())
+    if variable.dims != (name,) or variable.chunks is not None:
+        return xr.Coordinates({name: variable}, indexes={})
+    if not unit:
+        return xr.Coordinates({name: variable})
+    import pint_xarray  # noqa: F401
+
+    bare = xr.Dataset(coords={name: (name, data, variable.attrs)})
+    return bare.pint.quantify({name: unit.parse(unit.registry)}).coords
+
+
+def _default_registry() -> Any:
+    import pint_xarray
+
+    return pint_xarray.unit_registry
+
+
+def _magnitude(block: Any) -> Any:
+    return block.magnitude if is_quantity(block) else block
+
+
+def _raised(name: str, power: int) -> str:
+    name = name if re.fullmatch(r"[^\W\d]+|[%‰]", name) else f"({name})"
+    return name if power == 1 else f"{name}^{power}"
