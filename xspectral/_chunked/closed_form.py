@@ -11,8 +11,9 @@ from xspectral._base.points import Floats, Points
 from xspectral._chunked.record import Survey
 from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._estimators import decay_rate, pair_sums, variogram
-from xspectral._estimators.closed_form import MOST_LAGS, Evidence, estimate
+from xspectral._estimators.closed_form import Evidence, estimate
 from xspectral._estimators.summary import mean_step
+from xspectral._model.closed_form import MOST_LAGS
 from xspectral._model.interface import Estimate, SeriesFit
 
 

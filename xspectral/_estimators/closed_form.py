@@ -14,8 +14,6 @@ from xspectral._model.aliasing import tail_scale
 from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
 
-MOST_LAGS = 2**14
-"""The spline has a cosine for each lag up to this many grid steps."""
 _SLOPE_RANGE = (0.01, 1.99)
 _SLOPE_UNKNOWN = decay_rate.Slope(1.0, 0.5)
 _MUCH_CLIPPED = 0.25

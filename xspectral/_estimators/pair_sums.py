@@ -47,8 +47,8 @@ def choose_grid(summaries: Sequence[Summary], cutoff: float | None, most_lags: i
     step = natural if cutoff is None else np.pi / cutoff
     if natural > MOST_NODES_PER_STEP * step:
         raise ValueError(
-            f"cutoff={cutoff:.4g} needs {natural / step:.3g} grid nodes for each point, which would "
-            f"exhaust memory or time. The limit is {MOST_NODES_PER_STEP}, or a cutoff of "
+            f"cutoff={cutoff:.4g} needs {natural / step:.3g} grid nodes for each point, which "
+            f"would exhaust memory or time. The limit is {MOST_NODES_PER_STEP}, or a cutoff of "
             f"{np.pi * MOST_NODES_PER_STEP / natural:.4g}; the sampling supports about "
             f"{np.pi / natural:.4g}."
         )
@@ -155,6 +155,7 @@ def _fill(nodes: Integers, values: Floats, first: int, width: int, out: Floats) 
 def _add_products(previous: NDArray[Any], current: NDArray[Any], total: NDArray[Any]) -> None:
     """Add the transform of the lagged products. Half a period's delay alternates the sign."""
     for row in range(2):
-        for j in range(total.shape[1]):
-            earlier = current[row, j] + (1.0 - 2.0 * (j & 1)) * previous[row, j]
-            total[row, j] += earlier.conjugate() * current[row, j]
+        for j in range(np.uint64(total.shape[1])):
+            now, before, sign = current[row, j], previous[row, j], -1.0 if j % np.uint64(2) else 1.0
+            real, imag = now.real + sign * before.real, now.imag + sign * before.imag
+            total[row, j] += complex(real, -imag) * now

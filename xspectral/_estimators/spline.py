@@ -5,6 +5,8 @@ import numpy as np
 from xspectral._base.points import Floats
 
 _COARSE, _FINE = 0.8, 0.1  # Spacing of the candidates, in log λ.
+_INFLATION = 1.4
+"""Without it, one short record in six gets almost no smoothing (as Kim and Gu, 2004, found)."""
 
 
 def penalties(terms: int, smoothing: float) -> Floats:
@@ -19,9 +21,10 @@ def spline_coefficients(sums: Floats, counts: Floats, smoothing: float) -> Float
 
 
 def cross_validated_smoothing(sums: Floats, counts: Floats) -> float:
-    """Return the λ that minimises Σ (1 - a_k)² S_k²/n_k / (1 - mean a_k)², over the lag means.
+    """Return the λ that minimises Σ (1 - a_k)² S_k²/n_k / (1 - 1.4 mean a_k)².
 
-    Here a_k = n_k / (n_k + 2 (kπ)² λ), for k ≥ 1 with n_k > 0.
+    That is generalised cross-validation of the lag means, with a_k = n_k / (n_k + 2 (kπ)² λ),
+    over k ≥ 1 with n_k > 0.
     """
     used = np.flatnonzero(counts[1:]) + 1
     if len(used) < 2 or not sums[used].any():
@@ -31,14 +34,17 @@ def cross_validated_smoothing(sums: Floats, counts: Floats) -> float:
 
     def score(log_smoothing: float) -> float:
         shrinkage = 1 / (1 + halving * np.exp(-log_smoothing))
-        return np.einsum("k,k,k", shrinkage, shrinkage, squares) / shrinkage.sum() ** 2
+        freedom = 1 - _INFLATION * (1 - shrinkage.mean())
+        return (shrinkage**2 * squares).sum() / freedom**2 if freedom > 0 else np.inf
 
-    coarse = np.arange(np.log(halving.min()) - 2, np.log(halving.max()) + 5, _COARSE)
+    coarse = np.arange(np.log(halving.min()) - 1, np.log(halving.max()) + 5, _COARSE)
     best = min(coarse, key=score)
-    if best in (coarse[0], coarse[-1]):
+    if best == coarse[-1]:  # As for white noise: no lag is worth keeping.
         return float(np.exp(best))
     best = min(best + _FINE * np.arange(-7, 8), key=score)
     # Unlike the last step of a search, a parabola's vertex does not jump with rounding.
     below, middle, above = (score(best + _FINE * side) for side in (-1, 0, 1))
     curvature = below - 2 * middle + above
-    return float(np.exp(best + (_FINE * (below - above) / (2 * curvature) if curvature > 0 else 0)))
+    if middle <= min(below, above) and 0 < curvature < np.inf:
+        best += _FINE * (below - above) / (2 * curvature)
+    return float(np.exp(best))

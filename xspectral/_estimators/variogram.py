@@ -18,6 +18,7 @@ Estimator = Literal["classical", "cressie-hawkins"]
 
 _DENSE = 8
 """Pairs for each point and bin, above which running sums beat visiting every pair."""
+_GUESSES = 1024
 
 
 class Bins(NamedTuple):
@@ -115,15 +116,22 @@ def _visit_pairs(
 ) -> int:
     """Add the pairs of each point from `start`, until one has more than `most`. Return that one."""
     last, end = len(edges) - 1, start
+    # Looking up a first guess at the bin leaves the processor no branch to mispredict.
+    guesses, scale, row = np.empty(_GUESSES, np.int64), _GUESSES / edges[last], 0
+    for cell in range(_GUESSES):
+        while row < last and cell / scale > edges[row]:
+            row += 1
+        guesses[cell] = row
     for i in range(start, firsts):
         while end < len(x) and _below(x[i], x[end], edges, last):
             end += 1
             if end - max(i + 1, seconds) > most:
                 return i
-        slack, row = ROUNDING * abs(x[i]), 0
+        slack = ROUNDING * abs(x[i])
         for j in range(max(i + 1, seconds), end):
             lag, difference = x[np.uint64(j)] - x[i], y[np.uint64(j)] - y[i]
-            while row < last and lag + slack >= edges[np.uint64(row)]:
+            row = guesses[np.uint64(min(int(lag * scale), _GUESSES - 1))]
+            while lag + slack >= edges[np.uint64(row)] and row < last:
                 row += 1
             place = np.uint64(row)
             totals[place, 0] += 1.0

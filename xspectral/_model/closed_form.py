@@ -12,6 +12,8 @@ from xspectral._model.kernel import CELLS_PER_OCTAVE, UNIFORM_FROM, Cells, Kerne
 from xspectral._model.replicates import Replicates, log_slopes, simulate_errors
 from xspectral._model.tail import tail_semivariogram
 
+MOST_LAGS = 10240
+"""The spline has a cosine for each lag up to this many grid steps."""
 _FINEST_OCTAVE = -40
 _KNOTS_PER_LAG, _FEWEST_KNOTS, _MOST_KNOTS = 32, 2**13, 2**16
 _BATCH = 4096  # Frequencies at a time, which bounds the (replicates, frequencies) temporaries.
@@ -62,6 +64,9 @@ class ClosedFormModel:
         cells = Cells(_FINEST_OCTAVE, growing + uniform, UNIFORM_FROM)
         nodes = cells.nodes()
         values = self.semivariogram(nodes.ravel() / self.cutoff)
+        if len(self.coefficients) > MOST_LAGS:
+            # The record outruns the table. To cut C off is not positive definite; to taper it is.
+            values += (self.variance - values) * _tapered_away(nodes.ravel() / nodes.max())
         return Kernel(
             scale=float(self.cutoff),
             cells=cells,
@@ -136,3 +141,8 @@ class ClosedFormModel:
 
     def _draw(self, omega: Floats) -> Floats:
         return self._replicates.spectra(np.abs(omega) / self.cutoff, self.spectrum(omega))
+
+
+def _tapered_away(r: Floats) -> Floats:
+    """Return one minus Parzen's window, which is positive definite and ends at r = 1."""
+    return np.where(r < 0.5, 6 * r**2 * (1 - r), 1 - 2 * (1 - r) ** 3)
