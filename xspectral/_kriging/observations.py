@@ -1,0 +1,53 @@
+"""Points as kriging sees them: each with its noise, and with the columns to be interpolated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats, Integers, Points
+from xspectral._model.interface import Model
+
+COINCIDENT = 1e-6
+"""Locations closer than this, over the cutoff, are repeats of one another."""
+_NEGLIGIBLE = 1e-6
+
+
+class Observations(NamedTuple):
+    """Writable, contiguous arrays in rising order of `x`."""
+
+    x: Floats
+    noise: Floats
+    """Variance of each value about the signal."""
+    columns: Floats
+    """Shape (columns, points): the values, then the trend's terms. All get the same weights."""
+
+    def take(self, index: Integers) -> "Observations":
+        """Return the observations at `index`."""
+        return Observations(self.x[index], self.noise[index], self.columns[:, index])
+
+
+def observe(model: Model, points: Points, design: Floats) -> Observations:
+    """Return the observations of points whose trend has the given design matrix."""
+    columns = np.empty((1 + design.shape[1], len(points)))
+    columns[0], columns[1:] = points.y, design.T
+    return Observations(np.array(points.x), noise_variance(model, points), columns)
+
+
+def noise_variance(model: Model, points: Points) -> Floats:
+    """Return the nugget plus each point's known error variance.
+
+    Repeats that differ prove that there is noise. Where the model allows them next to none, their
+    own scatter takes its place.
+    """
+    noise = np.full(len(points), float(model.nugget))
+    if points.error_variance is not None:
+        noise += points.error_variance
+    apart = np.diff(points.x) > COINCIDENT / model.cutoff
+    if apart.all():
+        return noise
+    run = np.append(0, np.cumsum(apart))
+    counts = np.bincount(run)
+    deviation = points.y - (np.bincount(run, points.y) / counts)[run]
+    scatter = np.bincount(run, deviation**2) / np.maximum(counts - 1, 1)
+    contradicted = np.bincount(run, noise) / counts < _NEGLIGIBLE * scatter
+    return np.where(contradicted[run], scatter[run], noise)
