@@ -16,6 +16,8 @@ from xspectral._model.interface import Estimate, SeriesFit
 
 _SLOPE_RANGE = (0.01, 1.99)
 _SLOPE_UNKNOWN = decay_rate.Slope(1.0, 0.5)
+_PILOT = 0.125
+"""The share of the smoothing in the rougher spline by which its bias is judged."""
 _MUCH_CLIPPED = 0.25
 _REMEDY = "The default fit, refine=True, has no such limit."
 
@@ -64,8 +66,12 @@ def _spline_model(
     # Noise is in the product of a point with itself, and in no other.
     noise = count * nugget + evidence.error_variance
     coefficients[0] -= noise / counts[0]
-    # This is the spline's Bayesian error, which allows for the bias of smoothing (Wahba, 1983).
     weights = counts + penalties(len(counts), smoothing)
+    biases = np.zeros((2, len(counts)))
+    # Distinct points that share a node pull c_0 below the variance.
+    biases[0, 0] = coefficients[0] - (evidence.squares - noise) / count
+    shrinkage = 1 - counts / np.maximum(weights, 1.0)
+    biases[1] = -shrinkage * spline_coefficients(sums, counts, _PILOT * smoothing)
     return ClosedFormModel(
         cutoff=evidence.cutoff,
         coefficients=coefficients,
@@ -73,8 +79,9 @@ def _spline_model(
         tail_scale=0.0,
         nugget=nugget,
         periodogram=periodogram,
+        # The Bayesian error of a smoothing spline (Wahba, 1983).
         coefficient_errors=1 / np.sqrt(np.maximum(weights, 1.0)),
-        gridding_error=float(abs((evidence.squares - noise) / count - coefficients[0])),
+        biases=biases,
         decay_rate_error=0.0,
     )
 

@@ -16,6 +16,7 @@ _SENTINELS = np.array(
 )
 _FILL_VALUES_FROM = 2e9
 """The limits of int32, and the fill values of floats, lie beyond this."""
+_KEEP_PRECISION = "Read it as float64, or subtract an origin before it is stored."
 
 
 def screen(summary: Summary, options: Options) -> tuple[str, ...]:
@@ -73,9 +74,10 @@ def _require(summary: Summary, points: int, locations: int) -> None:
         )
     if summary.locations < locations:
         found = "one location" if summary.locations == 1 else f"{summary.locations} locations"
+        rounded = f" Rounding to float32 may have merged them. {_KEEP_PRECISION}"
         raise EmptySeriesError(
-            f"has only {found}, where at least {locations} distinct ones are needed. "
-            "Choose, with `coord`, a coordinate that varies along the record.",
+            f"has only {found}, where at least {locations} distinct ones are needed. Choose, with "
+            f"`coord`, one that varies along the record.{rounded if summary.x_precision else ''}",
             "coordinate",
         )
 
@@ -112,9 +114,6 @@ def _is_likely_null(extreme: Extreme, other: Extreme) -> bool:
         return apart > rest / (2 if extreme.repeats == 1 else 10)
     suspect = extreme.repeats > 1 or abs(extreme.value) > _FILL_VALUES_FROM
     return suspect and apart > 1000 * abs(extreme.neighbour - other.value) > 0
-
-
-_KEEP_PRECISION = "Read it as float64, or subtract an origin before it is stored."
 
 
 def _coarseness(summary: Summary) -> float:

@@ -36,8 +36,8 @@ class ClosedFormModel:
     """Cosine coefficients of the smoothed periodogram of the gridded values, per point."""
     coefficient_errors: Floats
     """Standard error of each c_k, were that periodogram equal to 1 throughout."""
-    gridding_error: float
-    """How far c_0 is from the variance, because distinct points share nodes."""
+    biases: Floats
+    """Estimated bias of each c_k: one row from gridization, and one from smoothing."""
     decay_rate_error: float
 
     @cached_property
@@ -134,7 +134,7 @@ class ClosedFormModel:
 
     @cached_property
     def _replicates(self) -> Replicates:
-        errors = simulate_errors(self.periodogram, self.coefficient_errors, self.gridding_error)
+        errors = simulate_errors(self.periodogram, self.coefficient_errors, self.biases)
         return Replicates.of(
             errors / (2 * self.cutoff), self.tail_scale, self.decay_rate, self.decay_rate_error
         )

@@ -19,7 +19,7 @@ _ERROR_KEPT = 0.99
 _LEAST_DECAY_RATE = 1.01
 
 
-def simulate_errors(periodogram: Floats, errors: Floats, gridding_error: float) -> Floats:
+def simulate_errors(periodogram: Floats, errors: Floats, biases: Floats) -> Floats:
     """Return errors of c_0 + 2 Σ c_k cos(kπu), with shape (pairs, knots from u = 0 to 1)."""
     from scipy.fft import dct
 
@@ -30,7 +30,8 @@ def simulate_errors(periodogram: Floats, errors: Floats, gridding_error: float) 
     level = np.abs(dct(periodogram, type=3, n=ordinates))
     scatter = dct(level * random.standard_normal((_PAIRS, ordinates)), type=2)[:, :terms]
     simulated = errors[:terms] * scatter / np.sqrt(2 * ordinates)
-    simulated[:, 0] += gridding_error * _normal_scores(random)
+    for bias in biases:  # The estimate of a bias is too rough to subtract, so it widens the band.
+        simulated += np.outer(_normal_scores(random), bias[:terms])
     return sum_on_grid(simulated, power_of_two(max(2 * terms, 256)))
 
 
