@@ -7,20 +7,20 @@ to the function as it is, and so is worked on out of core.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask.array
 import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.delayed import delayed
 from dask.system import CPU_COUNT
 
+from xspectral._base.errors import EmptySeriesError
 from xspectral._chunked.blocks import is_lazy
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.table import Table
 from xspectral._chunked.tasks import apply, each, evaluate
 
 Result = TypeVar("Result")
-Shapes = Sequence[tuple[int, ...]]
 
 BATCH_POINTS = 2**20
 """The most points that one task loads."""
@@ -43,6 +43,23 @@ class Records:
             record = Record(x, y, error_variance, tuple(covariates), self.x_precision)
             self._sources[series] = Source(record)
         return self._sources[series]
+
+
+class Call(NamedTuple):
+    """The work on one series."""
+
+    argument: Any
+    """The function's first. None gives NaN without a call."""
+    shapes: Sequence[tuple[int, ...]]
+    """Of the arrays that it returns, or those with a leading axis of one added."""
+
+
+class _Work(NamedTuple):
+    function: Callable[..., Sequence[Any]]
+    calls: Sequence[Call]
+    alone: bool
+    """Whether an empty series is an error, since there is no other."""
+    lazy: bool
 
 
 def for_each_pool(
@@ -68,32 +85,29 @@ def for_each_series(
     function: Callable[..., Sequence[Any]],
     records: Records | None,
     targets: Table | None,
-    arguments: Sequence[Any],
-    shapes: Sequence[Shapes],
+    calls: Sequence[Call],
 ) -> list[Any]:
-    """Return the arrays of `function(argument, source, *targets)`, joined over all series.
+    """Return the float arrays of `function(argument, source, *targets)`, joined over all series.
 
-    They have each series' `shapes`, are joined along the first axis, and are lazy if any input is.
-    A series whose argument is None gives NaN.
+    They are joined along the first axis, and are lazy if any input is.
     """
-    tables = [table for table in (records and records.table, targets) if table is not None]
-    lengths = [
-        sum(table.length(series) for table in tables) + math.prod(shapes[series][0])
-        for series in range(len(arguments))
+    tables = [table for table in (records.table if records else None, targets) if table]
+    series = range(len(calls))
+    lengths = [sum(t.length(k) for t in tables) + math.prod(calls[k].shapes[0]) for k in series]
+    work = _Work(function, calls, len(calls) == 1, any(table.lazy for table in tables))
+    if work.alone or max(lengths) > BATCH_POINTS:
+        return _run_series(work, records, series, targets, series)
+    jobs = [
+        (
+            work._replace(calls=calls[batch], lazy=False),
+            *_part(records, series[batch]),
+            *_table_part(targets, series[batch]),
+        )
+        for batch in _batches(lengths)
     ]
-    lazy = any(table.lazy for table in tables)
-    if max(lengths) > BATCH_POINTS or len(arguments) == 1:
-        numbers = range(len(arguments))
-        return _run_series(function, records, numbers, targets, numbers, arguments, shapes, lazy)
-    batches, jobs = _batches(lengths), []
-    for batch in batches:
-        series = range(len(arguments))[batch]
-        parts = *_part(records, series), *_table_part(targets, series)
-        jobs.append((function, *parts, arguments[batch], shapes[batch], False))
-    if not lazy:
+    if not work.lazy:
         return _join(each(_run_series, jobs))
-    tasks = [apply(_run_series, *job) for job in jobs]
-    return _join([_arrays(task, shapes[batch]) for task, batch in zip(tasks, batches, strict=True)])
+    return _join([_arrays(apply(_run_series, *job), job[0].calls) for job in jobs])
 
 
 def _batches(lengths: Sequence[int]) -> list[slice]:
@@ -144,26 +158,27 @@ def _run_pools(
 
 
 def _run_series(
-    function: Callable[..., Sequence[Any]],
+    work: _Work,
     records: Records | None,
     numbers: Sequence[int],
     targets: Table | None,
     target_numbers: Sequence[int],
-    arguments: Sequence[Any],
-    shapes: Sequence[Shapes],
-    lazy: bool,
 ) -> list[Any]:
-    results = []
-    for index, (argument, wanted) in enumerate(zip(arguments, shapes, strict=True)):
-        if argument is None or not math.prod(wanted[0]):
-            full: Any = dask.array.full if lazy else np.full
-            results.append([full(shape, np.nan) for shape in wanted])
-            continue
-        source = records and records.source(numbers[index])
-        at = targets.series(target_numbers[index]) if targets else ()
-        arrays = zip(function(argument, source, *at), wanted, strict=True)
-        results.append([_shaped(array, shape) for array, shape in arrays])
-    return _join(results)
+    sources = [records.source(number) if records else None for number in numbers]
+    places = [targets.series(number) if targets else () for number in target_numbers]
+    return _join([_run(work, *parts) for parts in zip(work.calls, sources, places, strict=True)])
+
+
+def _run(work: _Work, call: Call, source: Source | None, targets: Sequence[Any]) -> list[Any]:
+    if call.argument is not None and math.prod(call.shapes[0]):
+        try:
+            arrays = work.function(call.argument, source, *targets)
+            return [_shaped(*pair) for pair in zip(arrays, call.shapes, strict=True)]
+        except EmptySeriesError:
+            if work.alone:
+                raise
+    full: Any = dask.array.full if work.lazy else np.full
+    return [full(shape, np.nan) for shape in call.shapes]
 
 
 def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
@@ -171,11 +186,10 @@ def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
     return array if array.shape == shape else array[None]
 
 
-def _arrays(task: Delayed | list[Any], shapes: Sequence[Shapes]) -> list[dask.array.Array]:
+def _arrays(task: Any, calls: Sequence[Call]) -> list[dask.array.Array]:
     """Turn one task's list of joined arrays into a lazy array for each."""
-    joined = [
-        (sum(s[0] for s in each_one), *each_one[0][1:]) for each_one in zip(*shapes, strict=True)
-    ]
+    outputs = zip(*(call.shapes for call in calls), strict=True)
+    joined = [(sum(shape[0] for shape in shapes), *shapes[0][1:]) for shapes in outputs]
     task = delayed(task)
     return [dask.array.from_delayed(task[k], shape, float) for k, shape in enumerate(joined)]
 

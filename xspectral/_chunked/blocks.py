@@ -27,6 +27,11 @@ def blockwise(function: Callable[[Any], Any], data: Any, dtype: DTypeLike = floa
     return data.map_blocks(function, meta=np.empty((0,) * data.ndim, dtype))
 
 
+def computed(*arrays: Any) -> tuple[Any, ...]:
+    """Compute those arrays that are lazy, in one pass."""
+    return dask.compute(*arrays)
+
+
 def reshaped(data: Any, shape: tuple[int, ...]) -> Any:
     """Reshape, keeping the chunks where only a leading axis of one comes or goes."""
     if not is_lazy(data) or data.shape == shape:

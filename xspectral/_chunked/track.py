@@ -14,22 +14,25 @@ from xspectral._chunked.tasks import apply
 
 
 def distance_along(lon: Any, lat: Any, name: str) -> Any:
-    """Return kilometres along the last axis, lazily if either angle is. `name` is the latitude's."""
-    _geodesic()
-    start = np.broadcast_to([np.nan, np.nan, 0.0], (*lon.shape[:-1], 3))
+    """Return kilometres along the last axis, lazily if an angle is. `name` is the latitude's."""
+    _geodesic()  # Without pyproj, fail now and not when the result is computed.
     if not (is_lazy(lon) or is_lazy(lat)):
-        return _distances(start, lon, lat, name)
+        return _distances(_no_fix(lon.shape), lon, lat, name)
     chunks = (lon if is_lazy(lon) else lat).chunks
     lons, lats = (dask.array.asarray(angle).rechunk(chunks).to_delayed() for angle in (lon, lat))
     blocks = np.empty(lons.shape, object)
     for index in np.ndindex(lons.shape):
         shape = tuple(sizes[at] for sizes, at in zip(chunks, index, strict=True))
         if index[-1] == 0:
-            before: Any = np.broadcast_to([np.nan, np.nan, 0.0], (*shape[:-1], 3))
+            before: Any = _no_fix(shape)
         distances = apply(_distances, before, lons[index], lats[index], name)
         blocks[index] = dask.array.from_delayed(distances, shape, float)
         before = apply(_last_fix, before, lons[index], lats[index], distances)
     return dask.array.block(blocks.tolist())
+
+
+def _no_fix(shape: tuple[int, ...]) -> Floats:
+    return np.tile([np.nan, np.nan, 0.0], (*shape[:-1], 1))
 
 
 def _distances(before: Floats, lon: Floats, lat: Floats, name: str) -> Floats:

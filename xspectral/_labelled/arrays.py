@@ -77,7 +77,7 @@ def require_room(count: float, what: str, remedy: str) -> None:
 def _floats(block: Any, what: str) -> Floats:
     _require_numbers(block, what)
     if np.ma.isMaskedArray(block):
-        return block.astype(float).filled(np.nan)
+        return np.ma.filled(block.astype(float), np.nan)
     if block.dtype.kind == "O":
         text = next((item for item in block.flat if isinstance(item, str | bytes)), None)
         if text is not None:

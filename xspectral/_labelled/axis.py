@@ -1,5 +1,6 @@
 """What the values and the coordinate are, and how arguments are put in their units."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -78,10 +79,10 @@ class Axis:
         """Return frequencies in radians, or else cycles, for each unit of the axis."""
         data, unit = strip(argument)
         values = np.asarray(numbers(data, what))
-        wanted = self.lag_unit.angular if angular else self.lag_unit**-1
-        if not unit or str(unit) == str(wanted):
-            return values
-        values = np.asarray(convert(values, unit, wanted, what))
+        if unit.registry is None:
+            # An attribute survives `omega / (2 * np.pi)`, so it cannot tell cycles from radians.
+            unit = Unit.named(re.sub(r"\b(rad|radians?|cycles?)\b", "1", str(unit)))
+        values = np.asarray(convert(values, unit, self.lag_unit**-1, what))
         if counts_cycles(unit) is angular:
             return values * (2 * np.pi) if angular else values / (2 * np.pi)
         return values

@@ -11,8 +11,9 @@ from xspectral._base.points import Floats
 from xspectral._labelled.arrays import require_room
 from xspectral._labelled.fitted import Fitted
 from xspectral._labelled.grids import default_lags, default_omega
+from xspectral._labelled.layout import align
 from xspectral._labelled.options import pure
-from xspectral._labelled.targets import Targets, align, as_data_array, place
+from xspectral._labelled.targets import Targets, as_data_array, place
 from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Model
 

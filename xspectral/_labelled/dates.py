@@ -111,4 +111,5 @@ def _in_calendar(date: Any, calendar: str) -> Any:
     if isinstance(date, cftime.datetime):
         return date
     stamp = pd.Timestamp(str(date))
-    return cftime.datetime(*stamp.timetuple()[:6], stamp.microsecond, calendar=calendar)
+    fields: list[Any] = [*stamp.timetuple()[:6], stamp.microsecond]
+    return cftime.datetime(*fields, calendar=calendar)

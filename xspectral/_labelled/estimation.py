@@ -27,7 +27,7 @@ class _Outcome(NamedTuple):
 
 
 def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
-    observations = read(obj, request, copy=True)
+    observations = read(obj, request, keep=True)
     series, schema = observations.series, observations.schema
     if unknown := [dim for dim in request.pool if dim not in series.dims]:
         raise ValueError(

@@ -10,7 +10,8 @@ import numpy as np
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers
 from xspectral._labelled.layout import Layout
-from xspectral._labelled.reading import Observations, Schema
+from xspectral._labelled.reading import Observations
+from xspectral._labelled.schema import Schema
 from xspectral._labelled.units import Unit
 from xspectral._model.interface import Estimate, Model, SeriesFit
 

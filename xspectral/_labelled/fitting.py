@@ -3,10 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
+from xspectral._labelled.companions import named_covariates
 from xspectral._labelled.estimation import estimate, pooled_dims
 from xspectral._labelled.fit import SpectralFit
 from xspectral._labelled.options import Choices, flag
-from xspectral._labelled.reading import Request, named_covariates
+from xspectral._labelled.reading import Request
 from xspectral._labelled.selection import Labelled
 
 Trend = Literal["zero", "constant", "linear", "quadratic"]

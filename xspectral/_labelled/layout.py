@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspectral._base.points import Integers
-from xspectral._chunked.blocks import reshaped
+from xspectral._chunked.blocks import reshaped, runs
 from xspectral._labelled.arrays import plain
 from xspectral._labelled.units import strip
 
@@ -107,3 +107,26 @@ def as_rows(data: Any, dims: Sequence[Hashable], rows: Layout, along: Layout) ->
     if tuple(dims) != tuple(sizes):
         data = xr.Variable(dims, data).set_dims(sizes).transpose(*sizes).data
     return reshaped(data, (rows.size if len(sizes) > len(along.dims) else 1, along.size))
+
+
+def align(argument: xr.DataArray, layout: Layout, what: str) -> xr.DataArray:
+    """Put the dimensions that `argument` shares with `layout` in the order of its labels."""
+    own = Layout(argument.sizes, argument.coords)
+    for dim in set(argument.dims) & set(layout.dims):
+        order = own.locate(layout, dim)
+        if order is None or (order < 0).any():
+            raise ValueError(
+                f"{what} lies along {dim!r}, so it needs an entry for each of the "
+                f"{layout.sizes[dim]} there. Complete it, or rename its dimension."
+            )
+        if not np.array_equal(order, np.arange(argument.sizes[dim])):
+            argument = argument.isel({dim: order})
+    return argument
+
+
+def label_runs(labels: xr.Variable) -> tuple[Any, Any]:
+    """Return the label and length of each run of equal labels."""
+    data: Any = plain(strip(labels)[0])
+    if data.dtype.kind == "O" and isinstance(data, np.ndarray):
+        data = np.where(pd.isna(data), np.nan, data)  # `pandas.NA` cannot be compared.
+    return runs(data)

@@ -11,7 +11,7 @@ import numpy as np
 from xspectral._base.options import Method, Options, TrendTerms
 from xspectral._labelled.arrays import numbers
 from xspectral._labelled.messages import quoted
-from xspectral._labelled.reading import Schema
+from xspectral._labelled.schema import Schema
 from xspectral._labelled.units import Unit, convert, strip
 
 TRENDS = ("zero", "constant", "linear", "quadratic")

@@ -1,16 +1,14 @@
 """Which model goes with each series of the data that a fit is asked to use."""
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xspectral._base.errors import DataError
 from xspectral._labelled.fitted import Fitted, Member
 from xspectral._labelled.layout import Layout
-from xspectral._labelled.reading import Observations, Schema, read_like
+from xspectral._labelled.reading import Observations, read_like
 from xspectral._labelled.selection import Labelled
 
 
@@ -33,15 +31,6 @@ def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
     indices = [_positions(fitted, series, dim).set_dims(series.sizes) for dim in fitted.series.dims]
     places = np.array([index.transpose(*series.dims).values for index in indices], np.int64)
     return Paired(observations, [_member(fitted, p) for p in places.reshape(-1, series.size).T])
-
-
-@contextmanager
-def named_errors(schema: Schema) -> Iterator[None]:
-    """Put the variable's name into what the plain-array layers raise."""
-    try:
-        yield
-    except DataError as error:
-        raise ValueError(schema.explain(error)) from None
 
 
 def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:

@@ -10,7 +10,7 @@ from xspectral._chunked import fitting
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.record import Source
 from xspectral._labelled.fitted import Fitted
-from xspectral._labelled.pairing import named_errors, pair
+from xspectral._labelled.pairing import pair
 from xspectral._labelled.units import as_coordinate, attach
 from xspectral._model.interface import Estimate
 
@@ -44,7 +44,7 @@ def find(fitted: Fitted, data: Any) -> list[Floats]:
     ):
         raise ValueError("To find peaks, `data` must hold the series that were fitted, in order.")
     pools = [pool[fitted.places[pool] >= 0].tolist() for pool in fitted.series.pools(fitted.pool)]
-    with named_errors(fitted.schema):
+    with fitted.schema.explaining():
         return for_each_pool(
             _find, observations.records, [p or [0] for p in pools], fitted.estimates
         )

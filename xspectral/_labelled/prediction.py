@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral._chunked import prediction
-from xspectral._chunked.batches import Records, for_each_series
+from xspectral._chunked import prediction, simulation
+from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.record import Source
 from xspectral._chunked.table import Table
 from xspectral._labelled.arrays import kind_of, plain, require_room
 from xspectral._labelled.fitted import Fitted, Member
-from xspectral._labelled.layout import Layout
+from xspectral._labelled.layout import Layout, align
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.options import flag, one_of, scalar, whole
-from xspectral._labelled.pairing import named_errors, pair
-from xspectral._labelled.reading import Schema
-from xspectral._labelled.targets import FEWER_TARGETS, Targets, align, as_data_array, place
+from xspectral._labelled.pairing import pair
+from xspectral._labelled.schema import Schema
+from xspectral._labelled.targets import FEWER_TARGETS, Targets, as_data_array, place
 from xspectral._labelled.units import as_coordinate, attach, strip
 
 
@@ -57,10 +57,10 @@ def krige(fitted: Fitted, query: Query, block: Any, derivative: int) -> xr.Datas
         _require_slopes(members, observations.series, schema)
     places = _read_places(query, schema, observations.series, observations.records, 1)
     targets = places.targets
-    shapes = [(shape, shape) for shape in targets.shapes()]
-    with named_errors(schema):
+    calls = [Call(m, [shape] * 2) for m, shape in zip(members, targets.shapes(), strict=True)]
+    with schema.explaining():
         outputs = for_each_series(
-            partial(_krige, **options), observations.records, places.table, members, shapes
+            partial(_krige, **options), observations.records, places.table, calls
         )
     mean, variance = map(targets.arrange, outputs)
     unit, name = schema.values.unit, schema.values.long_name
@@ -90,13 +90,12 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
     targets = places.targets
     for layout in (targets.rows, targets.own):
         layout.require_free("realization")
-    seeds = _seeds(seed, series.size)
-    arguments = [member and (member, own) for member, own in zip(members, seeds, strict=True)]
+    each = zip(members, _seeds(seed, series.size), targets.shapes(size), strict=True)
+    calls = [Call(member and (member, own), [shape]) for member, own, shape in each]
     include_nugget = flag(query.include_nugget, "include_nugget")
     draw = partial(_simulate, size=size, include_nugget=include_nugget)
-    shapes = [(shape,) for shape in targets.shapes(size)]
-    with named_errors(schema):
-        (draws,) = for_each_series(draw, records, places.table, arguments, shapes)
+    with schema.explaining():
+        (draws,) = for_each_series(draw, records, places.table, calls)
     variable = attach(
         ("realization", *targets.dims),
         np.moveaxis(targets.arrange(draws), -1, 0),
@@ -114,8 +113,6 @@ def _krige(member: Member, source: Source, at: Any, *covariates: Any, **options:
 def _simulate(
     argument: tuple[Member, int], source: Source | None, at: Any, *covariates: Any, **options: Any
 ) -> Any:
-    from xspectral._chunked import simulation
-
     member, seed = argument
     return (
         simulation.simulate(*member, source, at, seed=seed, covariates=covariates, **options).T,
@@ -137,20 +134,24 @@ def _require_slopes(members: list[Member | None], series: Layout, schema: Schema
             raise ValueError(
                 f"{schema.values.name!r}{where} has no derivative: its decay rate is "
                 f"{member.estimate.model.decay_rate:.3g}, and slopes need one above 3. Difference "
-                "means from `block=` instead, or fit with `decay_rate=` if it is known to be smooth."
+                "means from `block=` instead, or fix `decay_rate=` if it is known to be smooth."
             )
 
 
 def _read_places(
     query: Query, schema: Schema, series: Layout, records: Records | None, copies: int
 ) -> _Places:
-    axis, at, found = schema.axis, query.at, {}
+    axis, at = schema.axis, query.at
+    found: Mapping[Any, Any] = {}
     name = axis.label.name
     if isinstance(at, Mapping):
         if name not in at:
             raise ValueError(f"`at` must hold the coordinate {name!r}, but has {quoted(at)}.")
         found, at = at, at[name]
-    at = align(as_data_array(at, name, "`at`"), series, "`at`")
+    at = as_data_array(at, name, "`at`")
+    if isinstance(found, xr.Dataset) and schema.by in found.data_vars:
+        at = at.assign_coords({schema.by: found[schema.by]})
+    at = align(at, series, "`at`")
     targets = place(at, series, schema.by)
     positions = xr.Variable(at.dims, axis.positions(at, "`at`"))
     covariates = _read_covariates(query.covariates, found or at.coords, schema, at, targets)

@@ -1,30 +1,30 @@
 """The one place where labelled input becomes plain records."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspectral._base.errors import DataError
 from xspectral._chunked.batches import Records
-from xspectral._chunked.blocks import runs
 from xspectral._chunked.table import Selection, Table, group_runs
 from xspectral._labelled.arrays import plain
-from xspectral._labelled.axis import Axis, Label, read_axis
+from xspectral._labelled.axis import Label, read_axis
+from xspectral._labelled.companions import companion, name_of
 from xspectral._labelled.dates import time_unit_named
-from xspectral._labelled.layout import Layout, as_rows
+from xspectral._labelled.layout import Layout, as_rows, label_runs
 from xspectral._labelled.messages import quoted
+from xspectral._labelled.schema import Schema
 from xspectral._labelled.selection import (
     Labelled,
     choose_coordinate,
     choose_dimension,
     choose_values,
     look_up,
+    variables_of,
 )
-from xspectral._labelled.units import strip
 
 
 @dataclass(frozen=True)
@@ -41,29 +41,6 @@ class Request:
     time_unit: str = "day"
 
 
-@dataclass(frozen=True)
-class Schema:
-    """What was read: enough to label results, and to read more data of the same kind."""
-
-    values: Label
-    axis: Axis
-    dim: str
-    by: str | None
-    error: str | float | None
-    """The name of the standard errors, or the one that every value has."""
-    covariates: tuple[Label, ...]
-
-    def explain(self, error: DataError, series: str = "") -> str:
-        """Put the name of the variable at fault, and of the series, before a problem."""
-        subject = {
-            "values": repr(self.values.name),
-            "coordinate": f"The coordinate {self.axis.label.name!r} of {self.values.name!r}",
-            "error": f"The standard error {self.error!r} of {self.values.name!r}",
-            "covariates": f"The covariate {quoted(label.name for label in self.covariates)}",
-        }[error.role]
-        return f"{subject}{f' ({series})' if series else ''} {error.problem}"
-
-
 @dataclass(frozen=True, eq=False)
 class Observations:
     """Input as plain records, with the labels that were taken off it."""
@@ -76,97 +53,108 @@ class Observations:
     dim: Hashable
 
 
-def read(
-    obj: Labelled, request: Request, *, like: Schema | None = None, copy: bool = False
-) -> Observations:
-    """Read `obj`, in the units of `like` if that is given, and to keep if `copy` is."""
+class _Parts(NamedTuple):
+    """The variables of a record, still labelled."""
+
+    values: xr.DataArray
+    coord: Hashable
+    coordinate: xr.Variable
+    dim: Hashable
+    labels: xr.Variable | None
+    error: xr.Variable | None
+    covariates: list[xr.Variable]
+
+    def copy(self) -> "_Parts":
+        values = self.values.copy(deep=True)
+        shared = values.coords.variables.get(self.coord)
+        coordinate = self.coordinate.copy() if shared is None else shared
+        covariates = [covariate.copy() for covariate in self.covariates]
+        return self._replace(values=values, coordinate=coordinate, covariates=covariates)
+
+
+def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations:
+    """Read `obj`. To `keep` the result, copy what is in memory, since the input may change."""
     time_unit = time_unit_named(request.time_unit)
-    roles = [request.coord, request.by, request.error, *request.covariates.values()]
-    taken = [role.name if isinstance(role, xr.DataArray) else role for role in roles]
-    taken = [name for name in taken if isinstance(name, Hashable)]
-    values = choose_values(obj, request.variable, taken)
-    name = "values" if values.name is None else values.name
-    if not values.ndim:
-        raise ValueError(f"{name!r} is a single value. A fit needs a series along a dimension.")
-    labels = None if request.by is None else _companion(obj, values, request.by, "by")
-    dims = _possible_dims(values, request, labels)
-    coord = choose_coordinate(obj, values, taken, dims) if request.coord is None else request.coord
-    coordinate = _companion(obj, values, look_up(obj, coord, "coord"), "coord")
-    dim = choose_dimension(coord, coordinate, dims)
-    error = None if request.error is None else _companion(obj, values, request.error, "error", dim)
-    covariates = [
-        _companion(obj, values, c, "covariates", dim) for c in request.covariates.values()
-    ]
-    if copy:
-        values = values.copy(deep=True)
-        coordinate = values.coords.variables.get(coord, coordinate).copy(coord not in values.coords)
-        covariates = [covariate.copy() for covariate in covariates]
-
-    label = like.values if like else Label.of(name, values.variable)
-    if like:
-        axis, x = like.axis, like.axis.positions(coordinate, f"The coordinate {coord!r}")
-    else:
-        axis, x = read_axis(str(coord), coordinate, time_unit, label.unit)
-    terms = like.covariates if like else tuple(map(Label.of, request.covariates, covariates))
-    columns = [(x, coordinate.dims), (label.numbers(values.variable, repr(name)), values.dims)]
-    error_name, error_variance = _read_error(request.error, error, label)
-    columns.append((error_variance, () if error is None else error.dims))
-    for term, covariate in zip(terms, covariates, strict=True):
-        columns.append((term.numbers(covariate, f"The covariate {term.name!r}"), covariate.dims))
-
-    points = Layout(dict(values.sizes), values.coords.to_dataset().coords)
-    rows, along = points.without([dim]), Layout({dim: values.sizes[dim]})
-    by = None if labels is None else name_of(request.by, "group")
-    series, groups = _split(rows, along, by, labels)
-    if not series.size:
-        raise ValueError(f"{name!r} is empty: its series have sizes {dict(series.sizes)}.")
-    table = Table(tuple(c if c is None else as_rows(c, d, rows, along) for c, d in columns), groups)
-    schema = Schema(label, axis, str(dim), by, error_name, terms)
-    return Observations(schema, Records(table, _precision(coordinate)), series, points, dim)
+    parts = _find(obj, request)
+    parts = parts.copy() if keep else parts
+    values = Label.of(_name(parts.values), parts.values.variable)
+    axis, x = read_axis(str(parts.coord), parts.coordinate, time_unit, values.unit)
+    by = None if parts.labels is None else name_of(request.by, "group")
+    error: str | float | None = None if parts.error is None else name_of(request.error, "error")
+    if parts.error is not None and not parts.error.ndim:
+        error = float(values.differences(parts.error, "`error`"))
+        if not 0 <= error < np.inf:
+            raise ValueError(f"`error` must be finite and not negative, but it is {error}.")
+    covariates = tuple(map(Label.of, request.covariates, parts.covariates))
+    return _observe(parts, Schema(values, axis, str(parts.dim), by, error, covariates), x)
 
 
 def read_like(obj: Labelled, schema: Schema) -> Observations:
-    """Read more data of the kind that was fitted."""
-    present = obj.variables if isinstance(obj, xr.Dataset) else getattr(obj, "coords", None)
+    """Read more data of the kind that was fitted, in the units of the fit."""
+    present = variables_of(obj)
     covariates = {label.name: label.name for label in schema.covariates}
-    needed = [name for name in (schema.by, schema.error, *covariates) if isinstance(name, str)]
-    if present is not None and (missing := [name for name in needed if name not in present]):
+    needed = [name for name in (schema.error, *covariates) if isinstance(name, str)]
+    if missing := [name for name in needed if name not in present]:
         raise ValueError(
             f"The fit used {quoted(missing)}, which `data` lacks. Pass a Dataset that holds it, "
             "or add it with `assign_coords`."
         )
-    variable, coord = (
-        name if name in (present or ()) else None
-        for name in (schema.values.name, schema.axis.label.name)
+    variable, coord, by = (
+        name if name in present and present[name].ndim else None
+        for name in (schema.values.name, schema.axis.label.name, schema.by)
     )
-    dim = schema.dim if schema.dim in getattr(obj, "dims", ()) else None
-    request = Request(variable, coord, dim, schema.by, (), schema.error, covariates)
-    return read(obj, request, like=schema)
+    dim = schema.dim if schema.dim in obj.dims else None
+    parts = _find(obj, Request(variable, coord, dim, by, (), schema.error, covariates)).copy()
+    x = schema.axis.positions(parts.coordinate, f"The coordinate {parts.coord!r}")
+    return _observe(parts, replace(schema, by=by), x)
 
 
-def name_of(argument: Any, default: str) -> str:
-    name = argument if isinstance(argument, str) else getattr(argument, "name", None)
-    return default if name is None else str(name)
+def _find(obj: Labelled, request: Request) -> _Parts:
+    roles = [request.coord, request.by, request.error, *request.covariates.values()]
+    taken: list[Hashable] = [role for role in roles if isinstance(role, str | int)]
+    arrays = [role.name for role in roles if isinstance(role, xr.DataArray)]
+    values = choose_values(obj, request.variable, taken + arrays)
+    if not values.ndim:
+        raise ValueError(f"{_name(values)!r} is one value. A fit needs a series along a dimension.")
+    labels = None if request.by is None else companion(obj, values, request.by, "by")
+    dims = _possible_dims(values, request, labels)
+    taken += [name for name in arrays if name not in values.dims]
+    coord = choose_coordinate(obj, values, taken, dims) if request.coord is None else request.coord
+    coordinate = companion(obj, values, look_up(obj, coord, "coord"), "coord")
+    dim = choose_dimension(coord, coordinate, dims)
+    error = None if request.error is None else companion(obj, values, request.error, "error", dim)
+    covariates = [companion(obj, values, c, "covariates", dim) for c in request.covariates.values()]
+    return _Parts(values, coord, coordinate, dim, labels, error, covariates)
 
 
-def named_covariates(covariates: Any) -> dict[str, Any]:
-    """Name the covariates, which come as one name or array, as several, or as a mapping."""
-    if isinstance(covariates, Mapping):
-        return {str(name): covariate for name, covariate in covariates.items()}
-    if not isinstance(covariates, list | tuple):
-        covariates = [] if covariates is None else [covariates]
-    named = {name_of(c, f"covariate_{k}"): c for k, c in enumerate(covariates, start=1)}
-    if len(named) < len(covariates):
-        raise ValueError("Two of the `covariates` have the same name. Drop one, or rename it.")
-    return named
+def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
+    """Lay the parts out as a table of floats. `x` is the coordinate's."""
+    values, name = parts.values, repr(_name(parts.values))
+    points = Layout(dict(values.sizes), values.coords.to_dataset().coords)
+    rows, along = points.without([parts.dim]), Layout({parts.dim: values.sizes[parts.dim]})
+    series, groups = _split(rows, along, schema.by, parts.labels)
+    if not series.size:
+        raise ValueError(f"{name} holds no series: their sizes are {dict(series.sizes)}.")
+    error_variance = None
+    if parts.error is not None:
+        error = schema.values.differences(parts.error, f"The standard error of {name}")
+        # The sign survives, so that screening can refuse a negative error.
+        error_variance = as_rows(plain(error * abs(error)), parts.error.dims, rows, along)
+    columns = (
+        as_rows(x, parts.coordinate.dims, rows, along),
+        as_rows(schema.values.numbers(values.variable, name), values.dims, rows, along),
+        error_variance,
+        *(
+            as_rows(label.numbers(each, f"The covariate {label.name!r}"), each.dims, rows, along)
+            for label, each in zip(schema.covariates, parts.covariates, strict=True)
+        ),
+    )
+    records = Records(Table(columns, groups), _precision(parts.coordinate))
+    return Observations(schema, records, series, points, parts.dim)
 
 
-def label_runs(labels: xr.Variable) -> tuple[Any, Any]:
-    """Return the label and length of each run of equal labels."""
-    data = plain(strip(labels)[0])
-    if data.dtype.kind == "O" and isinstance(data, np.ndarray):
-        data = np.where(pd.isna(data), None, data)  # `pandas.NA` cannot be compared.
-    return runs(data)
+def _name(values: xr.DataArray) -> Hashable:
+    return "values" if values.name is None else values.name
 
 
 def _possible_dims(values: xr.DataArray, request: Request, labels: xr.Variable | None) -> list[Any]:
@@ -189,56 +177,10 @@ def _possible_dims(values: xr.DataArray, request: Request, labels: xr.Variable |
     return dims
 
 
-def _companion(
-    obj: Labelled, values: xr.DataArray, given: Any, option: str, dim: Hashable | None = None
-) -> xr.Variable:
-    """Return a name, array or number as a variable that broadcasts against `values`."""
-    if isinstance(given, str):
-        given = look_up(obj, given, option)
-    elif isinstance(given, xr.DataArray):
-        given = _aligned(given, values, option)
-    elif not isinstance(given, xr.Variable):
-        data = given if hasattr(given, "dims") or hasattr(given, "units") else plain(given)
-        shape = np.shape(data)
-        dims = values.dims if len(shape) > 1 else (dim or values.dims[-1],)[: len(shape)]
-        if len(dims) != len(shape):
-            raise ValueError(f"`{option}` has shape {shape}, and the values have {values.shape}.")
-        given = xr.Variable(dims, data if shape or hasattr(data, "units") else data[()])
-    if any(values.sizes.get(name) != size for name, size in given.sizes.items()):
-        raise ValueError(
-            f"`{option}` has sizes {dict(given.sizes)}, which do not fit those of the values, "
-            f"{dict(values.sizes)}. Give one for each value."
-        )
-    return given
-
-
-def _aligned(given: xr.DataArray, values: xr.DataArray, option: str) -> xr.Variable:
-    here, there = Layout(given.sizes, given.coords), Layout(values.sizes, values.coords)
-    variable = given.variable
-    for dim in set(given.dims) & set(values.dims):
-        order = here.locate(there, dim)
-        if order is None or (order < 0).any():
-            raise ValueError(f"`{option}` does not cover the values along {dim!r}. Align the two.")
-        if not np.array_equal(order, np.arange(given.sizes[dim])):
-            variable = variable.isel({dim: order})
-    return variable
-
-
-def _read_error(given: Any, error: xr.Variable | None, values: Label) -> tuple[Any, Any]:
-    """Return what the schema keeps of the standard errors, and their squares, signs kept."""
-    if error is None:
-        return None, None
-    name = name_of(given, "error")
-    deviations = values.differences(error, f"The standard error {name!r}")
-    if error.ndim == 0 and not 0 <= float(deviations) < np.inf:
-        raise ValueError(f"`error` must be a finite number, not negative, but it is {deviations}.")
-    return name if error.ndim else float(deviations), plain(deviations * abs(deviations))
-
-
 def _split(
     rows: Layout, along: Layout, by: str | None, labels: xr.Variable | None
 ) -> tuple[Layout, tuple[Selection, ...]]:
-    """Return the layout of the series, and the points of each label. Unlabelled points have none."""
+    """Return the layout of the series, and the points of each label. Some may have no label."""
     if by is None or labels is None:
         return rows, (slice(0, along.size),)
     rows.require_free(by)

@@ -6,7 +6,7 @@ docs/saved-format.md describes it. Any change to what is written needs a new `FO
 import json
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from xspectral._labelled.arrays import plain
 from xspectral._labelled.axis import Axis, Label
 from xspectral._labelled.fitted import Fitted
 from xspectral._labelled.layout import Layout
-from xspectral._labelled.reading import Schema
+from xspectral._labelled.schema import Schema
 from xspectral._labelled.units import restore_unit, strip
 from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
@@ -33,11 +33,13 @@ _MODELS = {"refined": RefinedModel, "closed_form": ClosedFormModel, "hhc": Close
 def to_dataset(fitted: Fitted) -> xr.Dataset:
     estimates, first = fitted.estimates, fitted.successes[0]
     variables = {
-        **_pack("model", [e and _fields(e.model) for e in estimates], fitted.models),
-        **_pack("diagnostic", [e and dict(e.diagnostics) for e in estimates], fitted.models),
+        **_pack("model", [_fields(e.model) if e else None for e in estimates], fitted.models),
+        **_pack(
+            "diagnostic", [dict(e.diagnostics) if e else None for e in estimates], fitted.models
+        ),
         **_pack("series", [m and _fields(m.fit) for m in fitted.members], fitted.series),
     }
-    header = {
+    header: dict[str, Any] = {
         "schema": _write_schema(fitted.schema),
         "options": asdict(first.options),
         "sizes": [[str(dim), size] for dim, size in fitted.series.sizes.items()],
@@ -199,7 +201,7 @@ def _read_schema(written: dict[str, Any]) -> Schema:
         unit = restore_unit(tuple(map(tuple, of["unit"])), of["quantity"])
         return Label(of["name"], of["long_name"], unit)
 
-    parts = {
+    parts: dict[str, Any] = {
         "values": label(written["values"]),
         "axis": Axis(**written["axis"] | {"label": label(written["axis"]["label"])}),
         "covariates": tuple(map(label, written["covariates"])),
@@ -209,4 +211,4 @@ def _read_schema(written: dict[str, Any]) -> Schema:
 
 def _read_options(written: dict[str, Any]) -> Options:
     trend = written["trend"] | {"periods": tuple(written["trend"]["periods"])}
-    return Options(**written | {"trend": TrendTerms(**trend)})
+    return replace(Options(**written), trend=TrendTerms(**trend))

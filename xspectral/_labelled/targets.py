@@ -1,18 +1,16 @@
 """The places at which a fit is asked for something, as `DataArray.interp` takes them."""
 
-from collections.abc import Hashable, Sized
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xspectral._chunked.blocks import is_lazy, reshaped
 from xspectral._chunked.table import Selection, Table, group_runs, ungroup
 from xspectral._labelled.arrays import plain, require_room
-from xspectral._labelled.layout import Layout, as_rows
-from xspectral._labelled.reading import label_runs
+from xspectral._labelled.layout import Layout, as_rows, label_runs
 from xspectral._labelled.units import strip
 
 FEWER_TARGETS = "Ask for fewer, or pass them as a chunked array and write the result to disk."
@@ -65,8 +63,7 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
             require_room(len(argument), what, FEWER_TARGETS)
         data, unit = strip(argument)
     if not is_lazy(getattr(data, "magnitude", data)):
-        count = getattr(data, "size", len(data) if isinstance(data, Sized) else 1)
-        require_room(count, what, FEWER_TARGETS)
+        require_room(getattr(data, "size", 0), what, FEWER_TARGETS)
     if unit is None:
         return argument if isinstance(argument, xr.DataArray) else xr.DataArray(argument)
     zoned = isinstance(getattr(data, "dtype", None), pd.DatetimeTZDtype)
@@ -75,21 +72,6 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
     if unit:
         data = unit.registry.Quantity(data, unit.parse(unit.registry))
     return xr.DataArray(xr.Variable(dims, data))
-
-
-def align(argument: xr.DataArray, series: Layout, what: str) -> xr.DataArray:
-    """Put the dimensions that `argument` shares with the series in the order of the series."""
-    own = Layout(argument.sizes, argument.coords)
-    for dim in set(argument.dims) & set(series.dims):
-        order = own.locate(series, dim)
-        if order is None or (order < 0).any():
-            raise ValueError(
-                f"{what} shares the dimension {dim!r} with the series, so it needs an entry for "
-                f"each of the {series.sizes[dim]}. Complete it, or rename its dimension."
-            )
-        if not np.array_equal(order, np.arange(argument.sizes[dim])):
-            argument = argument.isel({dim: order})
-    return argument
 
 
 def place(argument: xr.DataArray, series: Layout, by: str | None = None) -> Targets:

@@ -123,10 +123,13 @@ def convert(values: Any, given: Unit, wanted: Unit, what: str) -> Any:
         return values
     registry = (given * wanted).registry or _default_registry()
     source, target = given.parse(registry), wanted.parse(registry)
-    if given.registry is None and (source is None or target is None):
+    known = source is not None and target is not None
+    compatible = known and source.is_compatible_with(target)
+    # An attribute outlives arithmetic: `record.var()` still claims to be in the record's unit.
+    if given.registry is None and not compatible and not (known and np.ndim(values)):
         warn(f"{what} is in {str(given)!r}, which is taken to be the same as {str(wanted)!r}.")
         return values
-    if source is None or target is None or not source.is_compatible_with(target):
+    if not compatible:
         raise ValueError(
             f"{what} has the unit {str(given)!r}, which cannot be converted to "
             f"{repr(str(wanted)) if wanted else 'match data that have no units'}. "
@@ -138,11 +141,10 @@ def convert(values: Any, given: Unit, wanted: Unit, what: str) -> Any:
 
 
 def counts_cycles(unit: Unit) -> bool | None:
-    """Say whether a frequency's unit counts cycles (Hz) or an angle, or None if it does not say."""
-    registry = unit.registry or _default_registry()
-    parsed = unit.parse(registry)
-    if parsed is None:
+    """Say whether a Quantity counts cycles (Hz) or an angle, or None if it does not say."""
+    if unit.registry is None:
         return None
+    registry, parsed = unit.registry, unit.parse(unit.registry)
     # pint knows that a cycle is 2π radians, but takes both a radian and a hertz for 1/s.
     if "radian" in f"{registry.get_root_units(parsed)[1]:D}":
         return False

@@ -5,13 +5,14 @@ from typing import Any
 
 import xarray as xr
 
-from xspectral._chunked.batches import for_each_series
+from xspectral._chunked import validation
+from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.blocks import reshaped
 from xspectral._chunked.record import Source
 from xspectral._labelled.fitted import Fitted, Member
 from xspectral._labelled.layout import Layout
 from xspectral._labelled.options import scalar
-from xspectral._labelled.pairing import named_errors, pair
+from xspectral._labelled.pairing import pair
 from xspectral._labelled.targets import Targets
 from xspectral._labelled.units import attach
 
@@ -30,16 +31,19 @@ _OF_SERIES = {
 
 
 def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
-    schema = fitted.schema
-    width = scalar(gap, "gap", schema.axis.lengths, inclusive=True)
+    width = scalar(gap, "gap", fitted.schema.axis.lengths, inclusive=True)
     observations, members = pair(fitted, data, "cross-validate")
+    schema = observations.schema
     points, series, dim = observations.points, observations.series, observations.dim
     groups = observations.records.table.groups if schema.by else None
     targets = Targets(points.without([dim]), Layout({dim: points.sizes[dim]}), groups)
-    shapes = [[s] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES) for s in targets.shapes()]
-    with named_errors(schema):
+    calls = [
+        Call(member, [shape] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES))
+        for member, shape in zip(members, targets.shapes(), strict=True)
+    ]
+    with schema.explaining():
         outputs = for_each_series(
-            partial(_validate, gap=width or None), observations.records, None, members, shapes
+            partial(_validate, gap=width or None), observations.records, None, calls
         )
     results = dict(zip([*_OF_POINTS, *_OF_SERIES], outputs, strict=True))
 
@@ -71,7 +75,5 @@ def _beside_points(series: Layout, by: str | None) -> Layout:
 
 
 def _validate(member: Member, source: Source, *, gap: float | None) -> list[Any]:
-    from xspectral._chunked import validation
-
     result = validation.cross_validate(*member, source, gap=gap)
     return [getattr(result, name) for name in (*_OF_POINTS, *_OF_SERIES)]

@@ -1,0 +1,108 @@
+"""Summaries and plots."""
+
+import io
+
+import cftime
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import xspectral
+from tests.labelled.records import assert_same, fit, profiles, record, with_units
+from xspectral._labelled.plots import view
+
+RECORD = with_units(record())
+PLOTS = ["plot_spectrum", "plot_variogram", "plot_kriging", "plot_cross_validation"]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def drawn(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label().startswith(label))
+    return line.get_xydata().T
+
+
+def test_summaries_show_the_numbers_their_units_and_the_notes():
+    fitted = fit(RECORD.where(RECORD.x > 1, -9999), trend="linear")
+    for summary in (repr(fitted), fitted._repr_html_()):
+        assert f"{fitted.params.decay_rate.item():.4g}" in summary
+        assert all(word in summary for word in ("200 points", "rad/km", "trend_linear", "null"))
+
+
+def test_the_summary_of_many_series_gives_their_range():
+    fitted = fit(profiles(), coord="depth")
+    assert "4 series" in repr(fitted)
+    assert f"{fitted.params['mean'].max().item():.3g}]" in repr(fitted)
+
+
+def test_names_stay_text():
+    name = "<script>$\\oops{$</script>"
+    da = with_units(record().where(RECORD.x > 1, -9999), name, name).rename(name)
+    fitted = fit(da.rename(x=name + "x").expand_dims({name + "s": [name]}))
+    assert "<script>" not in fitted._repr_html_()
+    assert "&lt;script&gt;" in fitted._repr_html_()
+    for figure in (fitted.plot(), fitted.plot_cross_validation().figure):
+        figure.savefig(io.BytesIO())
+
+
+def test_the_overview_draws_what_the_fit_returns():
+    fitted = fit(RECORD)
+    spectrum, variogram, kriged = fitted.plot().axes
+    frequency, power = drawn(spectrum, "fit")
+    assert_same(power, fitted.psd(frequency))
+    assert_same(drawn(spectrum, "cutoff")[0], fitted.params.cutoff.item() / (2 * np.pi))
+    lag, semivariance = drawn(variogram, "fit")
+    assert_same(semivariance, fitted.variogram(lag))
+    at, prediction = drawn(kriged, "kriged")
+    assert_same(prediction, fitted.krige(at).prediction)
+    assert spectrum.get_ylabel().endswith("[mGal² km]")
+    assert spectrum.child_axes[0].get_xlabel() == "period [km]"
+    assert (kriged.get_xlabel(), kriged.get_ylabel()) == ("x [km]", "gravity [mGal]")
+
+
+SECONDS = np.round(RECORD.x.values * 86400).astype(int)
+CASES = {
+    "closed form": (RECORD, {"refine": False}),
+    "dates": (RECORD.assign_coords(x=np.datetime64("1950", "s") + SECONDS), {}),
+    "no leap": (RECORD.assign_coords(x=cftime.num2date(SECONDS, "s since 2000-1-1", "noleap")), {}),
+    "covariates": (RECORD.chunk(60), {"covariates": np.cos(np.arange(200) ** 2)}),
+    "pooled": (profiles(), {"coord": "depth", "pool": "profile"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_plot_draws_on_the_axes_it_is_given(case):
+    obj, options = CASES[case]
+    fitted, (figure, axes) = fit(obj, **options), plt.subplots(4)
+    for name, ax in zip(PLOTS, axes, strict=True):
+        assert getattr(fitted, name)(ax=ax) is ax
+        assert ax.lines
+        assert ax.get_xlabel()
+    figure.savefig(io.BytesIO(), dpi=30)
+    assert plt.get_fignums() == [figure.number]
+
+
+def test_a_series_is_chosen_by_label():
+    fitted = fit(profiles(), coord="depth")
+    _, values = drawn(fitted.plot_kriging(series={"profile": 20}), "data")
+    assert_same(values, profiles().value[2].dropna("level"))
+    with pytest.raises(ValueError, match="'profile'"):
+        fitted.plot(series={"profile": 21})
+
+
+def test_a_long_record_is_thinned(monkeypatch):
+    monkeypatch.setattr(view, "MOST_POINTS", 50)
+    _, values = drawn(fit(RECORD.chunk(30)).plot_kriging(), "data (thinned)")
+    assert_same(values, RECORD[::4])
+
+
+def test_a_saved_fit_shows_its_model_alone():
+    restored = xspectral.SpectralFit.from_dataset(fit(RECORD).to_dataset())
+    assert len(restored.plot().axes) == 2
+    assert len(restored.plot(data=RECORD).axes) == 3
+    with pytest.raises(ValueError, match="`data=`"):
+        restored.plot_kriging()

@@ -1,0 +1,68 @@
+"""Distances along a track."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+DEGREE = 111.319490793  # Of longitude on the equator of WGS84, in km.
+QUARTER_MERIDIAN = 10001.965729
+
+
+def track(lon, lat=None, names=("lon", "lat")):
+    lat = np.zeros(len(lon)) if lat is None else lat
+    return xr.Dataset({names[0]: ("fix", lon), names[1]: ("fix", lat)})
+
+
+@pytest.mark.parametrize("chunk", [None, 1, 2, 5])
+@pytest.mark.parametrize(
+    ("lon", "degrees"),
+    [
+        ([178, 179, -180, -178], [0, 1, 2, 4]),
+        ([358, 359, 0, 2], [0, 1, 2, 4]),
+        ([np.nan, 0, np.nan, np.nan, 3, np.nan], [np.nan, 0, np.nan, np.nan, 3, np.nan]),
+        ([5, 5, 5, 6, 5], [0, 0, 0, 1, 2]),
+    ],
+)
+def test_distance_on_the_equator(lon, degrees, chunk):
+    ds = track(lon).chunk(chunk) if chunk else track(lon)
+    distance = ds.spectral.along_track().coords["distance"]
+    assert (distance.chunks is None) == (chunk is None)
+    np.testing.assert_allclose(distance, DEGREE * np.array(degrees))
+    assert distance.attrs["units"] == "km"
+    assert "distance" not in ds.coords
+
+
+def test_the_earth_is_an_ellipsoid():
+    distance = track([10, 10], [0, 90], ("Longitude", "LATITUDE")).spectral.along_track().distance
+    np.testing.assert_allclose(distance[-1], QUARTER_MERIDIAN)
+
+
+def test_positions_are_found_by_attribute_or_given_by_name():
+    ds = track([0, 1], names=("a", "b"))
+    with pytest.raises(ValueError, match=r"No longitude.*'a', 'b'.*lon="):
+        ds.spectral.along_track()
+    named = ds.spectral.along_track("a", "b")
+    ds.a.attrs["units"], ds.b.attrs["standard_name"] = "degrees_east", "latitude"
+    values = xr.DataArray([1, 2], {"a": ds.a, "b": ds.b}, "fix")
+    np.testing.assert_array_equal(values.spectral.along_track().distance, named.distance)
+    with pytest.raises(ValueError, match=r"Several.*'a', 'c'"):
+        ds.assign(c=ds.a).spectral.along_track()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_each_of_several_tracks_starts_at_zero(lazy):
+    ds = xr.concat([track([0, 1, 2]), track([7, 9, 11])], "ship", data_vars="all").transpose()
+    distance = (ds.chunk(1) if lazy else ds).spectral.along_track().distance
+    np.testing.assert_allclose(distance, DEGREE * np.array([[0, 1, 2], [0, 2, 4]]))
+
+
+def test_quantities_in_radians_give_a_quantity():
+    import pint_xarray  # noqa: F401
+
+    ds = track(np.radians([0, 1])).pint.quantify(lon="rad", lat="rad")
+    np.testing.assert_allclose(ds.spectral.along_track().distance.data.m_as("km"), [0, DEGREE])
+
+
+def test_impossible_positions_are_refused():
+    with pytest.raises(ValueError, match=r"'lat'.*out of range"):
+        track([0, 1], [0, -9999]).spectral.along_track()
