@@ -160,7 +160,7 @@ def test_broken_assumptions_are_flagged_and_noted():
     assert zigzag.model.decay_rate == 1.01
     assert "not inside (0, 2)" in zigzag.notes[0]
 
-    smooth = closed_form(x, np.sin(x / 9), nugget=0.1)
+    smooth = closed_form(x, np.sin(x / 9), nugget=0.1, smoothing=0.1)
     assert smooth.diagnostics["tail_scale_positive"] == smooth.model.tail_scale == 0
     assert smooth.diagnostics["clipped_fraction"] > 0.5
     assert any("not positive" in note for note in smooth.notes)
@@ -168,6 +168,20 @@ def test_broken_assumptions_are_flagged_and_noted():
 
     with pytest.raises(EmptySeriesError, match="no variance left"):
         closed_form(x, y, nugget=100.0)
+
+
+def test_only_a_cross_validated_smoothing_is_raised_to_keep_the_tail():
+    x, y = poisson_record(250, seed=3, scale=5.0)
+    chosen = closed_form(x, y, method="hhc").diagnostics["smoothing"]
+    given, raised = closed_form(x, y, smoothing=chosen), closed_form(x, y)
+    assert (
+        given.diagnostics["tail_scale_positive"] == raised.diagnostics["tail_scale_positive"] == 0
+    )
+    assert given.model.tail_scale == 0 < raised.model.tail_scale
+    assert any("smoothing was raised" in note for note in raised.notes)
+    assert closed_form(x, y, smoothing=raised.diagnostics["smoothing"]).model.tail_scale == (
+        raised.model.tail_scale
+    )
 
 
 @pytest.mark.parametrize("max_lag", [None, 2.0])

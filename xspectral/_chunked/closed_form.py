@@ -53,7 +53,7 @@ def fit_closed_form(
     ]
     evidence = Evidence(
         cutoff=options.cutoff or np.pi / grid.step,
-        pairs=sum(record.gridded.pairs for record in records),
+        pairs=fold(np.add, (record.gridded.pairs for record in records)),
         squares=sum(record.squares for record in records),
         error_variance=sum(summary.count * summary.error_variance for summary in summaries),
         small_lags=np.sum(small_lags, axis=0),

@@ -47,7 +47,9 @@ def pair_sums(source: Source, options: Options) -> PairSums:
     jobs = [(piece.points, mean, summary.start, grid) for piece in pieces]
     (whole,) = evaluate(reduce(_scan_nodes, _join_nodes, jobs))
     sums, counts = whole.pairs
-    return PairSums(grid.step * np.arange(grid.lags + 1), sums, counts.astype(np.int64))
+    return PairSums(
+        np.arange(grid.lags + 1, dtype=float) * grid.step, sums, counts.astype(np.int64)
+    )
 
 
 def variogram(

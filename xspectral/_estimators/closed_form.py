@@ -18,6 +18,7 @@ _SLOPE_RANGE = (0.01, 1.99)
 _SLOPE_UNKNOWN = decay_rate.Slope(1.0, 0.5)
 _PILOT = 0.125
 """The share of the smoothing in the rougher spline by which its bias is judged."""
+_MOST_DOUBLINGS = 40
 _MUCH_CLIPPED = 0.25
 _REMEDY = "The default fit, refine=True, has no such limit."
 
@@ -40,20 +41,23 @@ class Evidence:
 def estimate(evidence: Evidence, series: Sequence[SeriesFit], options: Options) -> Estimate:
     """Return the closed form, with a note for each of its assumptions that the record breaks."""
     count = sum(one.count for one in series)
-    smoothing = options.smoothing
+    nugget, smoothing = options.nugget or 0.0, options.smoothing
     if smoothing is None:
         smoothing = cross_validated_smoothing(*evidence.pairs)
-    model = _spline_model(evidence, count, smoothing, options.nugget or 0.0)
-    diagnostics = {"smoothing": smoothing}
+    model, diagnostics = _spline_model(evidence, count, smoothing, nugget), {}
     if options.method != "hhc":
-        model, of_tail = _with_tail(model, _slope(evidence, count, options), options)
-        diagnostics |= of_tail
+        positive = _at_cutoff(model) > 0
+        if not positive and options.smoothing is None:
+            smoothing = _smoothing_with_tail(evidence, count, smoothing, nugget)
+            model = _spline_model(evidence, count, smoothing, nugget)
+        model, diagnostics = _with_tail(model, _slope(evidence, count, options), options)
+        diagnostics["tail_scale_positive"] = float(positive)
     if not model.variance > 0:
         raise EmptySeriesError(
             "has no variance left once its trend, errors and nugget are taken out. "
             "Give smaller errors, a smaller nugget or a simpler trend."
         )
-    diagnostics["clipped_fraction"] = model.clipped_fraction
+    diagnostics |= {"smoothing": smoothing, "clipped_fraction": model.clipped_fraction}
     return Estimate(model, options, tuple(series), diagnostics, _notes(model, diagnostics))
 
 
@@ -86,6 +90,20 @@ def _spline_model(
     )
 
 
+def _at_cutoff(model: ClosedFormModel) -> float:
+    """Return f_Δ(ω_c)."""
+    first, odd, even = model.coefficients[0], model.coefficients[1::2], model.coefficients[2::2]
+    return float(first + 2 * (even.sum() - odd.sum())) / (2 * model.cutoff)
+
+
+def _smoothing_with_tail(evidence: Evidence, count: int, smoothing: float, nugget: float) -> float:
+    """Double λ until φ is positive, if it ever is: with no tail, kriging overshoots wildly."""
+    for candidate in smoothing * 2.0 ** np.arange(1, _MOST_DOUBLINGS + 1):
+        if _at_cutoff(_spline_model(evidence, count, candidate, nugget)) > 0:
+            return float(candidate)
+    return smoothing
+
+
 def _slope(evidence: Evidence, count: int, options: Options) -> decay_rate.Slope:
     totals, nugget = evidence.small_lags, options.nugget or 0.0
     if options.decay_rate is not None:
@@ -110,14 +128,12 @@ def _with_tail(
         in_range = _SLOPE_RANGE[0] <= slope.value <= _SLOPE_RANGE[1]
     else:
         rate, error, in_range = options.decay_rate, 0.0, True
-    even, odd = model.coefficients[2::2].sum(), model.coefficients[1::2].sum()
-    scale = tail_scale(rate, float(model.coefficients[0] + 2 * (even - odd)) / (2 * model.cutoff))
+    scale = tail_scale(rate, _at_cutoff(model))
     diagnostics = {
         "max_lag": slope.max_lag,
         "variogram_slope": slope.value,
         "decay_rate_error": error,
         "decay_rate_in_range": float(in_range),
-        "tail_scale_positive": float(scale > 0),
     }
     tailed = replace(model, decay_rate=rate, tail_scale=max(scale, 0.0), decay_rate_error=error)
     return tailed, diagnostics
@@ -133,10 +149,12 @@ def _notes(model: ClosedFormModel, diagnostics: dict[str, float]) -> tuple[str, 
             f"{model.decay_rate:.2f}. The record may be noisy or very smooth. {_REMEDY}"
         )
     if not diagnostics.get("tail_scale_positive", True):
-        notes.append(
-            "The spline is not positive at the cutoff, so the tail scale is zero and kriging may "
-            f"overshoot. Raise `smoothing`, or lower `cutoff`. {_REMEDY}"
+        outcome = (
+            f"The smoothing was raised to {diagnostics['smoothing']:.3g}, where it is."
+            if model.tail_scale
+            else "With no tail, kriging may overshoot wildly. Raise `smoothing`, or lower `cutoff`."
         )
+        notes.append(f"The tail scale φ was not positive. {outcome} {_REMEDY}")
     if model.clipped_fraction > _MUCH_CLIPPED:
         notes.append(
             f"The spectrum was negative, and clipped to zero, over {model.clipped_fraction:.0%} of "

@@ -17,7 +17,6 @@ _NEIGHBOURS = 2
 _OCTAVES, _OCTAVES_BELOW_STEP = 64, 30
 _FEWEST_PAIRS, _LEAST_SHARE = 8, 1 / 32
 _LEAST_RANGE = 1.8
-_LANES = 16  # Successive pairs add to separate totals, so that none waits for the last.
 
 
 class Slope(NamedTuple):
@@ -118,24 +117,24 @@ def _totals(x: Floats, y: Floats, excess: Floats, *, step: float, border: int = 
     """Bin the pairs of neighbours: all of them, or those that straddle a `border`."""
     # Edges at irrational multiples of the step never tie with the lags of a regular record.
     scale = np.sqrt(2) * 2.0**_OCTAVES_BELOW_STEP / step
-    lanes = np.zeros((_LANES, _OCTAVES, 3))
+    x, y, excess = read_only(x), read_only(y), read_only(excess)
+    totals = np.zeros((_OCTAVES, 3))
     for offset in range(1, _NEIGHBOURS + 1):
         near = slice(max(border - offset, 0), border + offset if border else None)
-        _add_pairs(*(read_only(row[near]) for row in (x, y, excess)), offset, scale, lanes)
-    totals = lanes.sum(axis=0)
+        _add_pairs(x[near], y[near], excess[near], offset, scale, totals)
     totals[0] = 0.0  # These locations differ only by rounding.
     return totals
 
 
 @compiled
 def _add_pairs(
-    x: Floats, y: Floats, excess: Floats, offset: int, scale: float, lanes: Floats
+    x: Floats, y: Floats, excess: Floats, offset: int, scale: float, totals: Floats
 ) -> None:
     for first in range(len(x) - offset):
         i, j = np.uint64(first), np.uint64(first + offset)
         lag = x[j] - x[i]
-        octave = (np.float64(lag * scale).view(np.int64) >> 52) - 1023
-        lane, row = i % np.uint64(_LANES), np.uint64(min(max(octave, 0), _OCTAVES - 1))
-        lanes[lane, row, 0] += 1.0
-        lanes[lane, row, 1] += lag
-        lanes[lane, row, 2] += (y[j] - y[i]) ** 2 + excess[i] + excess[j]
+        octave = (int(np.float64(lag * scale).view(np.int64)) >> 52) - 1023  # The exponent's bits.
+        row = np.uint64(min(max(octave, 0), _OCTAVES - 1))
+        totals[row, 0] += 1.0
+        totals[row, 1] += lag
+        totals[row, 2] += (y[j] - y[i]) ** 2 + excess[i] + excess[j]

@@ -142,12 +142,12 @@ def _fill(nodes: Integers, values: Floats, first: int, width: int, out: Floats) 
     while start < stop:
         middle = (start + stop) // 2
         start, stop = (middle + 1, stop) if nodes[middle] < first else (start, middle)
-    for i in range(np.uint64(start), np.uint64(len(nodes))):
-        if nodes[i] >= first + width:
-            return np.int64(i)
-        place = np.uint64(nodes[i] - first)
-        out[0, place] += values[i]
-        out[1, place] += 1.0
+    for i in range(start, len(nodes)):
+        node = nodes[np.uint64(i)] - first
+        if node >= width:
+            return i
+        out[0, np.uint64(node)] += values[np.uint64(i)]
+        out[1, np.uint64(node)] += 1.0
     return len(nodes)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,9 +117,8 @@ def in_order(points: Points) -> Points:
             points = points[np.argsort(x)]
         points = _with_ties_in_order(points)
     columns = points.x, points.y, points.error_variance, points.covariates
-    x, y, *rest = (None if column is None else np.ascontiguousarray(column) for column in columns)
-    assert x is not None and y is not None  # noqa: PT018
-    return Points(x, y, *rest)
+    contiguous: list[Any] = [None if c is None else np.ascontiguousarray(c) for c in columns]
+    return Points(*contiguous)
 
 
 def _with_ties_in_order(points: Points) -> Points:
