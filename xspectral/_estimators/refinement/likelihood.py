@@ -35,6 +35,8 @@ class Score:
     gradient: Floats
     weighted_residual: Floats
     """K⁻¹y at each node."""
+    error: Floats
+    """The standardised prediction error at each node."""
     nugget_information: float
     """It rests on the few closest pairs, which a sample of the blocks would miss."""
     noise_share: float
@@ -65,9 +67,13 @@ class Likelihood:
         if self.zero_mean:
             gradient += everywhere * constant
         gradient[first_line - 1] = nugget
-        rows, residual = (np.concatenate([p for part in parts for p in part[k]]) for k in (5, 6))
-        residual = np.bincount(rows, residual, len(self.blocks.nodes.x))
-        return Score(value, gradient, residual, nugget_information, covariance.nugget * noise / count)
+        rows, residual, error = (np.concatenate([p for part in parts for p in part[k]]) for k in (5, 6, 7))
+        residual = np.bincount(rows.ravel(), residual.ravel(), len(self.blocks.nodes.x))
+        error = np.bincount(rows[:, -TARGETS:].ravel(), error.ravel(), len(residual))
+        return Score(value, gradient, residual, error, nugget_information, covariance.nugget * noise / count)
+
+    def value(self, covariance: Covariance) -> float:
+        return self.score(covariance).value
 
     def information(self, covariance: Covariance) -> Floats:
         return sum(self._over_batches(partial(self._information, covariance)))
@@ -106,7 +112,7 @@ class Likelihood:
         cells = covariance.basis.cells
         moments = np.zeros((2 * len(covariance.lines) + 1, cells.total, TERMS))
         value = at_zero = everywhere = nugget = 0.0
-        rows, residuals = [], []
+        rows, residuals, errors = [], [], []
         for batch in batches:
             inverse, phases = self.whiten(covariance, batch)
             y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
@@ -127,9 +133,10 @@ class Likelihood:
             nugget += np.array([np.vdot(by_nugget, mixing), np.vdot(weight, information), np.vdot(weight, own), weight.sum()])
             if self.zero_mean:
                 everywhere += pairs.sum()
-            rows.append(batch.rows.ravel())
+            rows.append(batch.rows)
+            errors.append(weight * error)
             residuals.append(((weight * error)[:, None, :] @ predictor).ravel())
-        return value, moments, at_zero, everywhere, nugget, rows, residuals
+        return value, moments, at_zero, everywhere, nugget, rows, residuals, errors
 
     def _information(self, covariance: Covariance, batches: Iterable[Batch]) -> Floats:
         tables, at_zero, constant = covariance.derivatives

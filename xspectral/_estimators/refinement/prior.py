@@ -3,145 +3,209 @@
     log f(ω) = level - (γ/2) log(knee² + ω²) + d(ω)
 
 The first part is flat at low frequency and a power law at high. The free form d is zero from the
-cutoff up, so γ is exactly the tail's rate. Its second differences from band to band, the bends,
-are penalised, with a strength that the marginal likelihood chooses.
+cutoff up, so γ is exactly the tail's rate. Its second differences from band to band, the bends, are
+normal. The marginal likelihood chooses their size, and the knee.
 
-The coordinates of the search are level, γ, log knee, the bends, the nugget, then the lines' logs.
-Frequencies are in cutoffs, and values in units of their standard deviation.
+Parameters are those of `Covariance`. Frequencies are in cutoffs.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.refinement.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
-LEVEL, RATE, KNEE = range(3)
-RATE_RANGE = (1.02, 16.0)
-_TYPICAL_RATE, _RATE_SPREAD = 2.5, 3.0
+_RATE_RANGE = (1.02, 16.0)
+_TYPICAL_RATE, _RATE_SPREAD = 2.5, 1.0  # The spread is of log(γ - 1).
 _TYPICAL_BEND, _BEND_SPREAD = 0.05, 1.2  # The spread is of its logarithm.
-_BENDS = np.geomspace(0.002, 4, 48)
+_BEND_RANGE = (0.002, 3.0)
 _SMALLEST_NUGGET = 1e-20
+
+# A quadratic likelihood holds only nearby, so each choice is among values near the present ones.
+_BEND_CHANGES = np.geomspace(1 / 3, 2.5, 16)
+_KNEE_CHANGES = 0.01 * np.sinh(np.linspace(-5.5, 5.5, 31))
+
+
+class Penalty(NamedTuple):
+    """Minus the log prior, with its gradient and Gauss-Newton curvature."""
+
+    value: float
+    gradient: Floats
+    curvature: Floats
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Independent normal beliefs about the coordinates, within bounds."""
+    """Normal bends, and independent normal beliefs about single parameters, within bounds."""
 
     free: int
     mean: Floats
     precision: Floats
-    """Of all but the bends, whose common `bend` size is estimated."""
     lower: Floats
     upper: Floats
+    log_knee: float
     bend: float = _TYPICAL_BEND
 
-    @property
-    def bends(self) -> slice:
-        return slice(KNEE + 1, self.nugget)
+    def centre(self, decay_rate: float) -> Floats:
+        """Return the log weights of a spectrum with no bends, and a level of zero."""
+        return _geometry(self.free).log_extents + decay_rate * _shapes(self.free, self.log_knee)
 
-    @property
-    def nugget(self) -> int:
-        return self.free + 2
+    def penalty(self, parameters: Floats) -> Penalty:
+        pull, precision, value = self._single_beliefs(parameters)
+        bends = self._to_bends @ parameters - _geometry(self.free).extent_bends / self.bend
+        return Penalty(
+            value + bends @ bends / 2,
+            bends @ self._to_bends - pull,
+            self._bend_precision + np.diag(precision),
+        )
 
-    def precisions(self) -> Floats:
-        precision = self.precision.copy()
-        precision[self.bends] = self.bend**-2
-        return precision
+    def loose_precision(self, parameters: Floats) -> Floats:
+        """Return the prior's precision once the knee is admitted to be uncertain."""
+        precision, along = self.penalty(parameters).curvature, np.zeros(len(parameters))
+        above, below = _shapes(self.free, self.log_knee + np.array([[1e-3], [-1e-3]]))
+        along[: self.free] = parameters[self.free] * (above - below) / 2e-3
+        pull = self._bend_precision @ along
+        return precision - np.outer(pull, pull) / (along @ pull + self._knee_belief[1] ** -2)
 
-    def penalty(self, point: Floats) -> float:
-        return float(self.precisions() @ (point - self.mean) ** 2 / 2)
+    def adapted(self, parameters: Floats, gradient: Floats, information: Floats) -> Self:
+        """Move the knee and the bends' size to their means under a quadratic log-likelihood."""
+        free, geometry = self.free, _geometry(self.free)
+        gradient, information = self._marginal(parameters, gradient, information)
+        sizes, axes = np.linalg.eigh(information[:-1, :-1])
+        sizes, pull, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
 
-    def parameters(self, point: Floats) -> tuple[Floats, Floats]:
-        """Return the parameters of `Covariance` at a point, and their Jacobian."""
-        free, (squares, log_widths, integral) = self.free, _geometry(self.free)
-        knee = np.exp(2 * point[KNEE])
-        shape = -np.log((knee + squares) / (knee + 1)) / 2
-        weights = point[LEVEL] + log_widths + point[RATE] * shape + integral @ point[self.bends]
-        jacobian = self._fixed_jacobian.copy()
-        jacobian[:free, RATE] = shape
-        jacobian[:free, KNEE] = point[RATE] * (knee / (knee + 1) - knee / (knee + squares))
-        return np.concatenate([weights, point[RATE : RATE + 1], point[self.nugget :]]), jacobian
+        knees = np.clip(self.log_knee + _KNEE_CHANGES, geometry.log_lowest - 1, 0)
+        choices = np.clip(self.bend * _BEND_CHANGES, *_BEND_RANGE)
+        rotated = geometry.differences.T @ axes
+        by_rate = _shapes(free, knees[:, None]) @ rotated
+        bends = (parameters[:free] - geometry.log_extents) @ rotated - parameters[free] * by_rate
+        inflation = 1 + np.outer(sizes, choices**2)
+        variance = choices**2 / inflation
 
-    def with_likely_bend(self, point: Floats, gradient: Floats, information: Floats) -> Self:
-        """Set `bend` to its posterior mean under a quadratic log-likelihood about `point`."""
-        bends = np.zeros(len(point), bool)
-        bends[self.bends] = True
-        others = ~bends & (self.lower < point) & (point < self.upper)
-        pull = gradient + information[:, bends] @ point[bends] - self.precision * (point - self.mean)
-        across = information[others][:, bends]
-        among = information[others][:, others] + np.diag(self.precision[others])
-        explained = solve(among, across)
-        sizes, axes = np.linalg.eigh(information[bends][:, bends] - across.T @ explained)
-        evidence = (pull[bends] - explained.T @ pull[others]) @ axes
-
-        inflation = 1 + np.outer(_BENDS**2, np.maximum(sizes, 0))
-        belief = np.sum(np.outer(_BENDS, evidence) ** 2 / inflation - np.log(inflation), axis=1)
-        belief -= (np.log(_BENDS / _TYPICAL_BEND) / _BEND_SPREAD) ** 2
-        weights = np.exp((belief - belief.max()) / 2)
-        return replace(self, bend=float(weights @ _BENDS / weights.sum()))
+        # Twice the log marginal likelihood of each (knee, size): integrate out the bends, then γ.
+        straight, tilt = pull + sizes * bends, link + sizes * by_rate
+        belief = straight**2 @ variance - np.sum(bends * (pull + straight), axis=1, keepdims=True)
+        belief -= np.log(inflation).sum(axis=0)
+        if self.lower[free] < parameters[free] < self.upper[free]:
+            slope = gradient[-1] + np.sum(by_rate * pull + bends * tilt, axis=1, keepdims=True)
+            curve = information[-1, -1] + np.sum(by_rate * (tilt + link), axis=1, keepdims=True)
+            curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
+            belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
+        belief -= (np.log(choices / _TYPICAL_BEND) / _BEND_SPREAD) ** 2
+        belief -= ((knees[:, None] - self._knee_belief[0]) / self._knee_belief[1]) ** 2
+        weights = np.exp((belief - belief.max()) / 2) * np.gradient(knees)[:, None]
+        weights /= weights.sum()
+        return replace(
+            self, log_knee=knees @ weights.sum(axis=1), bend=choices @ weights.sum(axis=0)
+        )
 
     def with_line(self, line: Floats, span: float) -> Self:
         """Add vague beliefs about a line near the proposed one."""
         variance, frequency, width, _ = line
         slack = max(3 * width, 6 / span) / frequency
-        lower = [variance * 1e-6, frequency / (1 + slack), 0.03 / span, 1 / frequency]
+        lower = [variance * 1e-4, frequency / (1 + slack), 0.1 / span, 1 / frequency]
         upper = [variance * 1e6, frequency * (1 + slack), frequency / 4, 1e3 / frequency]
         return replace(
             self,
             mean=np.append(self.mean, np.log(line)),
-            precision=np.append(self.precision, np.array([4, slack, 2.5, 1]) ** -2.0),
+            precision=np.append(self.precision, np.array([3, slack, 2, 0.7]) ** -2.0),
             lower=np.append(self.lower, np.log(lower)),
             upper=np.append(self.upper, np.log(upper)),
         )
 
     def keeping(self, kept: np.ndarray) -> Self:
-        """Drop the coordinates where `kept` is false."""
+        """Drop the parameters where `kept` is false."""
         mean, precision, lower, upper = (
             values[kept] for values in (self.mean, self.precision, self.lower, self.upper)
         )
         return replace(self, mean=mean, precision=precision, lower=lower, upper=upper)
 
+    def _single_beliefs(self, parameters: Floats) -> tuple[Floats, Floats, float]:
+        """Return the pull, precision and penalty of the beliefs about single parameters."""
+        offset, precision = self.mean - parameters, self.precision.copy()
+        excess = parameters[self.free] - 1
+        offset[self.free] = excess * np.log((_TYPICAL_RATE - 1) / excess)
+        precision[self.free] = (_RATE_SPREAD * excess) ** -2
+        return precision * offset, precision, precision @ offset**2 / 2
+
+    def _marginal(
+        self, parameters: Floats, gradient: Floats, information: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the quadratic in the log weights' second differences and γ, the rest left free."""
+        free, (pull, precision, _) = self.free, self._single_beliefs(parameters)
+        varying = (self.lower < parameters) & (parameters < self.upper)
+        varying[: free + 1] = True
+        axes = np.eye(len(parameters))[:, varying]
+        axes[:free, : free - 1] = _geometry(free).sums
+        axes[:, free - 1], axes[:, free] = axes[:, free], np.arange(len(axes)) < free
+        gradient = (gradient + pull) @ axes
+        information = axes.T @ (information + np.diag(precision)) @ axes
+        explained = solve(information[free:, free:], information[free:, :free])
+        return (
+            gradient[:free] - gradient[free:] @ explained,
+            information[:free, :free] - information[:free, free:] @ explained,
+        )
+
     @cached_property
-    def _fixed_jacobian(self) -> Floats:
-        size, free = len(self.mean), self.free
-        jacobian = np.zeros((size - 1, size))
-        jacobian[:free, LEVEL] = jacobian[free, RATE] = 1
-        jacobian[:free, self.bends] = _geometry(free)[2]
-        jacobian[free + 1 :, self.nugget :] = np.eye(size - self.nugget)
-        return jacobian
+    def _to_bends(self) -> Floats:
+        differences = _geometry(self.free).differences / self.bend
+        matrix = np.zeros((self.free - 1, len(self.mean)))
+        matrix[:, : self.free] = differences
+        matrix[:, self.free] = -differences @ _shapes(self.free, self.log_knee)
+        return matrix
+
+    @cached_property
+    def _bend_precision(self) -> Floats:
+        return self._to_bends.T @ self._to_bends
+
+    @property
+    def _knee_belief(self) -> tuple[float, float]:
+        """The mean and spread of the log knee: anywhere among the bands."""
+        lowest = _geometry(self.free).log_lowest
+        return lowest / 2, (1 - lowest) / 2
 
 
-def smooth_prior(free: int, decay_rate: float | None, nugget: float | None) -> Prior:
+def smooth_prior(
+    free: int, log_knee: float, decay_rate: float | None, nugget: float | None
+) -> Prior:
     """Return the prior of a spectrum with no lines. A value that is given is held fixed."""
-    lowest = np.log(band_layout(free, 0)[0][1])
-    rates = RATE_RANGE if decay_rate is None else (decay_rate, decay_rate)
+    rates = _RATE_RANGE if decay_rate is None else (decay_rate, decay_rate)
     nuggets = (_SMALLEST_NUGGET, 1e3) if nugget is None else (nugget, nugget)
-    rows = [
-        (0.0, 1e-4, -200.0, 50.0),
-        (_TYPICAL_RATE, _RATE_SPREAD**-2, *rates),
-        (lowest / 2, (2 / (1 - lowest)) ** 2, lowest - 1, 0.0),
-        *[(0.0, 0.0, -np.inf, np.inf)] * (free - 1),
-        (0.0, 0.0, *nuggets),
-    ]
-    return Prior(free, *np.array(rows).T)
+    lower, upper = np.array([*[(-np.inf, np.inf)] * free, rates, nuggets]).T
+    precision = 1e-4 * (np.arange(free + 2) == free - 1)
+    log_knee = float(np.clip(log_knee, _geometry(free).log_lowest, 0))
+    return Prior(free, np.zeros(free + 2), precision, lower, upper, log_knee)
 
 
-def solve(matrix: Floats, right: Floats) -> Floats:
-    """Solve a positive semi-definite system whose diagonal spans many orders of magnitude."""
-    scale = 1 / np.sqrt(np.maximum(np.diagonal(matrix), 1e-200))
-    balanced = matrix * scale * scale[:, None] + 1e-11 * np.eye(len(scale))
-    return (np.linalg.solve(balanced, (right.T * scale).T).T * scale).T
+class _Geometry(NamedTuple):
+    squares: Floats
+    """ω² of each band."""
+    log_lowest: float
+    log_extents: Floats
+    """Log weights of a white spectrum."""
+    sums: Floats
+    """Turns bends into d."""
+    differences: Floats
+    """Turns d, plus any constant, into bends."""
+    extent_bends: Floats
 
 
 @lru_cache(maxsize=64)
-def _geometry(free: int) -> tuple[Floats, Floats, Floats]:
-    """Return each band's ω² and log extent, and the matrix that sums bends into d."""
-    centres, _ = band_layout(free, 0)
-    extents = np.append(ZERO_EXTENT * centres[1], centres[1:])
-    squares = np.append(centres[1] ** 2 / 4, centres[1:] ** 2)
-    below = np.arange(1, free) - np.arange(free)[:, None]
-    return squares, np.log(extents), np.maximum(below, 0).astype(float)
+def _geometry(free: int) -> _Geometry:
+    centres = band_layout(free, 0)[0][1:]
+    log_extents = np.log(np.append(ZERO_EXTENT * centres[0], centres))
+    sums = np.maximum(np.arange(1.0, free) - np.arange(free)[:, None], 0)
+    differences = np.diff(np.eye(free)[[*range(free), -1]], 2, axis=0)
+    squares = np.append(centres[0] / 2, centres) ** 2
+    lowest = float(np.log(centres[0]))
+    return _Geometry(squares, lowest, log_extents, sums, differences, differences @ log_extents)
+
+
+def _shapes(free: int, log_knee: float | Floats) -> Floats:
+    """Return -log(knee² + ω²)/2 at each band, from its value at the cutoff."""
+    knee = np.exp(2 * log_knee)
+    return -np.log((knee + _geometry(free).squares) / (knee + 1)) / 2

@@ -12,6 +12,7 @@ from xspectral._estimators.refinement.blocks import Blocks, arrange, white_level
 from xspectral._estimators.refinement.covariance import Basis, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.sample import Sample, scatter
+from xspectral._estimators.spikes import Spikes, find_spikes
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import least_squares
 from xspectral._model.bands import SPACING
@@ -35,8 +36,11 @@ class Problem:
     summaries: Sequence[Summary]
     options: Options
     map: Map = map
-    spikes: Sequence[Integers] | None = None
-    """For each series, the positions in its finest level of points to leave out."""
+
+    @cached_property
+    def spikes(self) -> list[Spikes]:
+        """They are left out of the blocks."""
+        return [find_spikes(sample.points) for sample in self.samples]
 
     @cached_property
     def steps(self) -> Floats:
@@ -126,10 +130,10 @@ class Problem:
 
     @cached_property
     def _left_out(self) -> list[Integers]:
-        left_out = [_copied_rows(sample) for sample in self.samples]
-        for series, spikes in enumerate(self.spikes or ()):
-            left_out[series] = np.union1d(left_out[series], spikes)
-        return [s.levels[0].index[rows] for s, rows in zip(self.samples, left_out, strict=True)]
+        return [
+            sample.levels[0].index[np.append(spikes.rows, _copied_rows(sample))]
+            for sample, spikes in zip(self.samples, self.spikes, strict=True)
+        ]
 
 
 def _copied_rows(sample: Sample) -> Integers:

@@ -5,23 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._estimators.refinement.blocks import Blocks
-from xspectral._estimators.refinement.prior import KNEE, LEVEL, RATE, smooth_prior
+from xspectral._estimators.refinement.prior import smooth_prior
+from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum, State, maximise
 from xspectral._estimators.sample import STRIDE
 from xspectral._model.bands import band_layout, band_semivariograms
 
 # Blocks of each level: in the likelihood, in its information, and the tolerance, stage by stage.
-_STAGES = ((8, 8, 0.5), (64, 16, 0.3), (512, 64, 0.3))
-_TOLERANCE = 0.02
+_STAGES = ((8, 8), (64, 16), (512, 64))
+_TOLERANCE = 0.1
 
 
 def first_guess(problem: Problem) -> State:
     """Return a spectrum with no bends that matches the semivariances of the two finest strides."""
     basis, options = problem.basis, problem.options
     nugget = None if options.nugget is None else options.nugget / problem.scale**2
-    prior = smooth_prior(basis.free, options.decay_rate, nugget)
-
     nodes = problem.blocks.nodes
     count = min(len(problem.samples[0].points), 2**14)
     y = nodes.y[:count][nodes.usable[:count]]
@@ -29,29 +28,30 @@ def first_guess(problem: Problem) -> State:
     exponent = np.clip(np.log(far / near) / np.log(STRIDE), 0.4, 2)
     step = problem.steps[len(problem.steps) // 2] * problem.cutoff
 
-    point = prior.mean.copy()
-    point[RATE] = 1.2 + exponent + 3 * max(exponent - 1.4, 0)
-    point[KNEE] = np.log(near) / exponent - np.log(step)
-    point[prior.nugget] = near * (2.02 - exponent) / 4
-    point = np.clip(point, prior.lower, prior.upper)
-    weights = State(basis, prior, point).covariance.weights
+    knee = np.log(near) / exponent - np.log(step)
+    prior = smooth_prior(basis.free, knee, options.decay_rate, nugget)
+    rate = options.decay_rate or 1.2 + exponent + 3 * max(exponent - 1.4, 0)
+    parameters = np.append(prior.centre(rate), [rate, near * (2.02 - exponent) / 4])
+    state = State(Covariance(basis, parameters), prior)
+    weights = state.covariance.weights
     layout = band_layout(basis.free, len(weights) - basis.free)
     reached = weights @ band_semivariograms(*layout, np.array([STRIDE * step]))[:, 0]
-    point[LEVEL] = np.log(0.8 * far / reached)
-    return State(basis, prior, point)
+    level = np.log(0.8 * far / reached)
+    return state.at(parameters + level * (np.arange(len(parameters)) < basis.free), prior)
 
 
-def climb(problem: Problem, blocks: Blocks, state: State, warm: bool = False) -> Optimum:
+def climb(problem: Problem, blocks: Blocks, state: State, warm: bool = False, known: int = 0) -> Optimum:
     """Find the optimum on a few blocks of each level, then on more, and last on all."""
     most = np.bincount(blocks.depth + 1).max()
-    informing = _STAGES[0][1]
-    for size, informing, tolerance in _STAGES:
+    informing = 8
+    for size, informing in _STAGES:
         if 3 * size > most:
             break
-        state = _maximise(problem, blocks.thinned(size), informing, state, tolerance, warm=warm).state
-        warm = True
+        if size > known:
+            state = _maximise(problem, blocks.thinned(size), informing, state, 3.0, limit=6, warm=warm).state
+            warm = True
     else:
-        return _maximise(problem, blocks, 2 * informing, state, _TOLERANCE, steps=1)
+        return _maximise(problem, blocks, 2 * informing, state, len(state.parameters) * most / size)
     return _maximise(problem, blocks, informing, state, _TOLERANCE, warm=warm)
 
 

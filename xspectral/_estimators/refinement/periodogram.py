@@ -1,0 +1,105 @@
+"""The periodogram of what a fit leaves unexplained, under the record's own sampling.
+
+With r = K⁻¹y, |Σ r_j exp(iωx_j)|² over its expectation is the score statistic for a line at ω. It
+is exponential with mean 1 where the model holds, however red the spectrum or uneven the sampling.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.refinement.covariance import Covariance
+from xspectral._estimators.refinement.likelihood import Likelihood, Score
+from xspectral._estimators.refinement.problem import Problem
+
+_LARGEST_FFT = 2**22
+_FEWEST_CYCLES = 3
+
+
+@dataclass(frozen=True)
+class Periodogram:
+    """Power on an even grid of frequencies, in cutoffs, averaged over the series."""
+
+    omega: Floats
+    power: Floats
+    expected: Floats
+    """What the power was divided by. A line of variance v adds v * expected / 2 to it."""
+    series: float
+    """How many exponentials each ordinate averages, in effect."""
+    duration: float
+    """The length of an even, stationary record whose ordinates would be as independent."""
+
+
+def periodogram(
+    problem: Problem, likelihood: Likelihood, covariance: Covariance, score: Score, blocks: int
+) -> Periodogram:
+    """Return the periodogram of a score. Its expectation is taken on `blocks` of each level."""
+    top = np.pi / (problem.steps[len(problem.steps) // 2] * problem.cutoff)
+    cell = np.pi / (2 * top)
+    size = min(2 ** int(np.log2(6 * problem.span / cell + 64)), _LARGEST_FFT)
+    step = 2 * np.pi / (size * cell)
+    # Short of `top`, where the sine vanishes on a regular record.
+    margin = int(2 * np.pi / problem.span / step) + 1
+    bins = np.arange(_FEWEST_CYCLES * margin, size // 4 - margin)
+    if len(bins) < 4:
+        return Periodogram(np.empty(0), np.empty(0), np.empty(0), 1.0, problem.span)
+
+    nodes, omega = likelihood.blocks.nodes, bins * step
+    counts = np.bincount(nodes.series)
+    power, durations = np.zeros(len(bins)), []
+    for rows in (slice(*pair) for pair in pairwise(np.append(0, np.cumsum(counts)))):
+        grid = _spread(nodes.x[rows] / cell, score.weighted_residual[rows], size)
+        transform = np.fft.rfft(grid)[bins[0] : bins[-1] + 1]
+        power += transform.real**2 + transform.imag**2
+        durations.append(_duration(nodes.x[rows], score.error[rows]))
+
+    # Lines only lower the expectation, in dips too narrow to interpolate.
+    background = replace(covariance, parameters=covariance.parameters[: covariance.basis.free + 2])
+    sampled = problem.likelihood(likelihood.blocks.thinned(blocks, weighted=True))
+    knots = np.geomspace(omega[0], omega[-1], int(3 * np.log2(omega[-1] / omega[0])) + 2)
+    log_omega, log_knots = np.log(omega), np.log(knots)
+    expected = np.log(sampled.residual_power(background, knots) + 1e-300)
+    expected = np.exp(np.interp(log_omega, log_knots, expected))
+    power /= expected * np.square(np.square(np.square(np.sinc(bins / size))))
+    series = counts.sum() ** 2 / (counts @ counts)
+    duration = counts @ durations / counts.sum()
+    if series < 2:
+        _level(power, int(100 * 2 * np.pi / duration / step))
+    return Periodogram(omega, power, expected / series, series, duration)
+
+
+def _spread(position: Floats, values: Floats, size: int) -> Floats:
+    """Spread values on a periodic grid by cubic B-splines.
+
+    A record longer than the grid wraps round it. Each ordinate is then still exact, and they are
+    only further apart than the record could resolve.
+    """
+    whole = np.floor(position)
+    index, t = whole.astype(np.int64) & (size - 1), position - whole
+    grid, square = np.zeros(size), t * t
+    cube = square * t
+    last = cube / 6
+    first = 1 / 6 + (square - t) / 2 - last
+    second = 2 / 3 - square + cube / 2
+    for shift, weight in enumerate([first, second, 1 - first - second - last, last]):
+        np.add.at(grid, (index + shift) & (size - 1), weight * values)
+    return grid
+
+
+def _duration(x: Floats, error: Floats) -> float:
+    """Return (∫v)² / ∫v², where v is the squared prediction error per unit length."""
+    cells = int(np.clip(len(x) // 32, 1, 256))
+    width = np.ptp(x) / cells
+    sums = np.bincount(np.minimum((x - x.min()) / width, cells - 1).astype(int), error**2) + 1e-30
+    return float(width * sums.sum() ** 2 / (sums @ sums))
+
+
+def _level(power: Floats, shortest: int) -> None:
+    """Scale down each octave whose median is too high, as the model is then wrong throughout it."""
+    stop = len(power)
+    while stop > 2 * max(shortest, 1):
+        octave = power[stop // 2 : stop]
+        octave /= max(np.median(octave[:: len(octave) // 4096 + 1]) / np.log(2), 1)
+        stop //= 2

@@ -1,0 +1,47 @@
+"""Small quadratic problems whose variables differ in scale by many orders of magnitude."""
+
+import numpy as np
+
+from xspectral._base.points import Floats
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    """Solve a positive semi-definite system."""
+    scale, balanced = _balanced(matrix)
+    balanced.flat[:: len(scale) + 1] += 1e-12
+    return (np.linalg.solve(balanced, (right.T * scale).T).T * scale).T
+
+
+def inverse_root(precision: Floats) -> Floats:
+    """Return R, where R Rᵀ is the inverse. It has no arbitrary signs, so equal fits save alike."""
+    scale, balanced = _balanced(precision)
+    sizes, axes = np.linalg.eigh(balanced)
+    return scale[:, None] * (axes / np.sqrt(np.maximum(sizes, 1e-14))) @ axes.T
+
+
+def log_determinant(matrix: Floats) -> float:
+    scale, balanced = _balanced(matrix)
+    sizes = np.maximum(np.linalg.eigvalsh(balanced), 1e-14)
+    return float(np.log(sizes).sum() - 2 * np.log(scale).sum())
+
+
+def bounded_step(curvature: Floats, pull: Floats, low: Floats, high: Floats) -> Floats:
+    """Maximise pull·s - sᵀ curvature s / 2 within bounds that hold zero, by active sets."""
+    step = np.zeros(len(pull))
+    free = ((low < 0) | (pull > 0)) & ((high > 0) | (pull < 0)) & (low < high)
+    while free.any():
+        target = step.copy()
+        target[free] += solve(curvature[free][:, free], (pull - curvature @ step)[free])
+        beyond = np.flatnonzero(free & ((target < low) | (target > high)))
+        if not len(beyond):
+            return target
+        move = target - step
+        room = (np.clip(target, low, high) - step)[beyond] / move[beyond]
+        step = np.clip(step + room.min() * move, low, high)
+        free[beyond[room.argmin()]] = False
+    return step
+
+
+def _balanced(matrix: Floats) -> tuple[Floats, Floats]:
+    scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-200))
+    return scale, matrix * scale * scale[:, None]

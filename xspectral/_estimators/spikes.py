@@ -1,0 +1,59 @@
+"""Isolated gross errors, which a Gaussian likelihood would take for rough signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral._base.points import Floats, Integers, Points
+from xspectral._estimators.sample import scatter
+
+_NEIGHBOURS = np.array([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5])
+_THRESHOLD = 6.0  # In ranges of the middle six neighbours, about nine standard deviations.
+_MOST = 0.05  # Any more of the points, and they are the nature of the record.
+_NEGLIGIBLE = 0.1
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """Points far from all the values around them."""
+
+    rows: Integers
+    variance: float
+    """Their squared deviations, spread over all the points."""
+    share: float
+    """Their part of the variance from one point to the next."""
+
+
+def find_spikes(points: Points) -> Spikes:
+    """Find the spikes, unless together they are too small to matter."""
+    none = Spikes(np.empty(0, np.int64), 0.0, 0.0)
+    y = points.y
+    if len(y) < 4 * len(_NEIGHBOURS):
+        return none
+    jumps = np.abs(np.diff(y))
+    # Zeros are left out, so that each step of a rounded record is not a spike.
+    some = jumps[scatter(len(jumps), 2**12)]
+    typical = 1.5 * np.median(some[some > 0]) if some.any() else np.inf
+    large = np.flatnonzero(jumps > _THRESHOLD * typical / 2)
+    if not len(large):
+        return none
+
+    rows = np.union1d(large, large + 1)
+    deviation, spread = _against_neighbours(y, rows)
+    spread = np.maximum(spread, typical)
+    if points.error_variance is not None:
+        spread = np.maximum(spread, np.sqrt(points.error_variance[rows]))
+    far = np.abs(deviation) > _THRESHOLD * spread
+    squares = float(deviation[far] @ deviation[far])
+    share = min(2 * squares / float(jumps @ jumps), 1.0)
+    if share < _NEGLIGIBLE or far.sum() > _MOST * len(y):
+        return none
+    return Spikes(rows[far], squares / len(y), share)
+
+
+def _against_neighbours(y: Floats, rows: Integers) -> tuple[Floats, Floats]:
+    """Return the deviations from the neighbours' median, and the range of the middle six."""
+    around = rows[:, None] + _NEIGHBOURS
+    outside = (around < 0) | (around >= len(y))
+    ranked = np.sort(y[np.where(outside, rows[:, None] - _NEIGHBOURS, around)], axis=1)
+    return y[rows] - ranked[:, 4:6].mean(axis=1), ranked[:, 7] - ranked[:, 2]
