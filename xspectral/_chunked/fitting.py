@@ -7,6 +7,10 @@ from typing import Any, cast
 import numpy as np
 
 from xspectral._base.options import Options
+from xspectral._chunked.closed_form import fit_closed_form
+from xspectral._estimators import peaks
+from xspectral._estimators.screening import screen
+from xspectral._model.refined import RefinedModel
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.tasks import each, evaluate, reduce
 from xspectral._estimators.refinement.problem import Problem
@@ -19,8 +23,6 @@ from xspectral._model.interface import Estimate, SeriesFit
 
 def fit(sources: Sequence[Source], options: Options) -> Estimate:
     """Fit one model to the records, each with a trend of its own."""
-    from xspectral._estimators.screening import screen
-
     surveys = [source.survey for source in sources]
     notes = [note for survey in surveys for note in screen(survey.summary, options)]
     if options.method == "refined":
@@ -28,6 +30,17 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
     else:
         estimate = _fit_closed_form(surveys, options)
     return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
+
+
+def find_peaks(estimate: Estimate, sources: Sequence[Source]) -> peaks.Peaks:
+    """Search the records for peaks. A closed form lends no smooth background, so one is fitted."""
+    model, surveys = estimate.model, [source.survey for source in sources]
+    if isinstance(model, RefinedModel):
+        problem = _problem(surveys, replace(estimate.options, cutoff=model.cutoff))
+    else:
+        problem = _problem(surveys, Options(trend=estimate.options.trend))
+        model = cast(RefinedModel, refine(problem).model)
+    return peaks.find_peaks(problem, model)
 
 
 def sample_of(survey: Survey) -> Sample:
@@ -54,8 +67,6 @@ def _in_threads(function: Callable[[Any], Any], arguments: Sequence[Any]) -> lis
 
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
     """Fit the residuals from a least-squares trend, then weigh the trend by the model."""
-    from xspectral._chunked.closed_form import fit_closed_form
-
     terms, series = options.trend, [_about_average(s.summary, options) for s in surveys]
     if len(terms) == terms.powers <= 1:
         # The survey has the mean already, which spares a read.

@@ -55,6 +55,11 @@ class Covariance:
     def nugget(self) -> float:
         return float(self.parameters[self.basis.free + 1])
 
+    @property
+    def background(self) -> "Covariance":
+        """The same without its lines."""
+        return Covariance(self.basis, self.parameters[: self.basis.free + 2])
+
     @cached_property
     def lines(self) -> Floats:
         return np.exp(self.parameters[self.basis.free + 2 :]).reshape(-1, 4)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.blocks import WIDE, NARROW, Blocks
-from xspectral._estimators.refinement.periodogram import Periodogram, periodogram
+from xspectral._estimators.refinement.periodogram import Periodogram, periodogram, summit
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum, State
 from xspectral._estimators.refinement.search import climb
@@ -95,14 +95,6 @@ def candidates(spectrum: Periodogram, span: float) -> Floats:
         first, step = first + step, 2 * step
         width = 2 * step
     return _separated(np.concatenate(found))
-
-
-def summit(power: Floats, index: np.ndarray) -> tuple[Floats, Floats]:
-    """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
-    left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
-    bend = np.maximum(2 * middle - left - right, 1e-300)
-    offset = np.clip((right - left) / (2 * bend), -0.5, 0.5)
-    return offset, middle + offset * (right - left) / 4
 
 
 def _separated(found: Floats) -> Floats:

@@ -4,7 +4,7 @@ With r = K⁻¹y, |Σ r_j exp(iωx_j)|² over its expectation is the score stati
 is exponential with mean 1 where the model holds, however red the spectrum or uneven the sampling.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -30,6 +30,8 @@ class Periodogram:
     """How many exponentials each ordinate averages, in effect."""
     duration: float
     """The length of an even, stationary record whose ordinates would be as independent."""
+    spread: float
+    """The standard deviation of the locations, which sets how fast the power can change."""
 
 
 def periodogram(
@@ -44,30 +46,37 @@ def periodogram(
     margin = int(2 * np.pi / problem.span / step) + 1
     bins = np.arange(_FEWEST_CYCLES * margin, size // 4 - margin)
     if len(bins) < 4:
-        return Periodogram(np.empty(0), np.empty(0), np.empty(0), 1.0, problem.span)
+        return Periodogram(np.empty(0), np.empty(0), np.empty(0), 1.0, problem.span, 0.0)
 
     nodes, omega = likelihood.blocks.nodes, bins * step
     counts = np.bincount(nodes.series)
-    power, durations = np.zeros(len(bins)), []
+    power, extents = np.zeros(len(bins)), []
     for rows in (slice(*pair) for pair in pairwise(np.append(0, np.cumsum(counts)))):
         grid = _spread(nodes.x[rows] / cell, score.weighted_residual[rows], size)
         transform = np.fft.rfft(grid)[bins[0] : bins[-1] + 1]
         power += transform.real**2 + transform.imag**2
-        durations.append(_duration(nodes.x[rows], score.error[rows]))
+        extents.append((_duration(nodes.x[rows], score.error[rows]), nodes.x[rows].std()))
 
     # Lines only lower the expectation, in dips too narrow to interpolate.
-    background = replace(covariance, parameters=covariance.parameters[: covariance.basis.free + 2])
     sampled = problem.likelihood(likelihood.blocks.thinned(blocks, weighted=True))
     knots = np.geomspace(omega[0], omega[-1], int(3 * np.log2(omega[-1] / omega[0])) + 2)
     log_omega, log_knots = np.log(omega), np.log(knots)
-    expected = np.log(sampled.residual_power(background, knots) + 1e-300)
+    expected = np.log(sampled.residual_power(covariance.background, knots) + 1e-300)
     expected = np.exp(np.interp(log_omega, log_knots, expected))
     power /= expected * np.square(np.square(np.square(np.sinc(bins / size))))
     series = counts.sum() ** 2 / (counts @ counts)
-    duration = counts @ durations / counts.sum()
+    duration, spread = counts @ extents / counts.sum()
     if series < 2:
         _level(power, int(100 * 2 * np.pi / duration / step))
-    return Periodogram(omega, power, expected / series, series, duration)
+    return Periodogram(omega, power, expected / series, series, duration, spread)
+
+
+def summit(power: Floats, index: np.ndarray) -> tuple[Floats, Floats]:
+    """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
+    left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
+    bend = np.maximum(2 * middle - left - right, 1e-300)
+    offset = np.clip((right - left) / (2 * bend), -0.5, 0.5)
+    return offset, middle + offset * (right - left) / 4
 
 
 def _spread(position: Floats, values: Floats, size: int) -> Floats:

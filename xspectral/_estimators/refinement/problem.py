@@ -9,13 +9,14 @@ import numpy as np
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.blocks import Blocks, arrange, white_levels
-from xspectral._estimators.refinement.covariance import Basis, band_basis
+from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.sample import Sample, scatter
 from xspectral._estimators.spikes import Spikes, find_spikes
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import least_squares
 from xspectral._model.bands import SPACING
+from xspectral._model.refined import RefinedModel
 
 CUTOFF_LIMIT = 1e4
 """The most that a cutoff may exceed the default."""
@@ -73,7 +74,9 @@ class Problem:
 
     @cached_property
     def basis(self) -> Basis:
-        free = int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, _MOST_BANDS))
+        return self._basis(int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, _MOST_BANDS)))
+
+    def _basis(self, free: int) -> Basis:
         steps = [np.diff(sample.levels[0].first[0]) for sample in self.samples]
         shortest = min(step.min(where=step > 0, initial=np.inf) for step in steps)
         return band_basis(free, shortest * self.cutoff, self.span)
@@ -95,6 +98,39 @@ class Problem:
         if not any(map(white_levels, self.samples)):
             return self.blocks
         return self._scaled(self._detrend(averaged=True))
+
+    @cached_property
+    def spike_variance(self) -> float:
+        """What the spikes add to an estimated nugget, so that predictions allow for them."""
+        if self.options.nugget is not None:
+            return 0.0
+        counts = [summary.count for summary in self.summaries]
+        return float(np.average([spikes.variance for spikes in self.spikes], weights=counts))
+
+    def model_of(self, covariance: Covariance, uncertainty: Floats) -> RefinedModel:
+        """Return the model in the record's units."""
+        free, variance, options = covariance.basis.free, self.scale**2, self.options
+        nugget = covariance.nugget * variance + self.spike_variance
+        return RefinedModel(
+            cutoff=self.cutoff,
+            weights=covariance.weights[:free] * variance,
+            decay_rate=float(covariance.parameters[free]),
+            nugget=nugget if options.nugget is None else options.nugget,
+            lines=covariance.lines * self._line_units,
+            uncertainty=np.delete(uncertainty, free + 1, axis=0),
+        )
+
+    def covariance_of(self, model: RefinedModel) -> Covariance:
+        """Undo `model_of`. The problem must have the model's cutoff."""
+        variance = self.scale**2
+        nugget = max(model.nugget - self.spike_variance, 1e-12 * model.nugget) / variance
+        lines = np.log(model.lines / self._line_units).ravel()
+        parameters = [np.log(model.weights / variance), [model.decay_rate, nugget], lines]
+        return Covariance(self._basis(len(model.weights)), np.concatenate(parameters))
+
+    @property
+    def _line_units(self) -> list[float]:
+        return [self.scale**2, self.cutoff, self.cutoff, 1 / self.cutoff]
 
     def likelihood(self, blocks: Blocks) -> Likelihood:
         return Likelihood(blocks, zero_mean=not len(self.options.trend), map=self.map)
