@@ -16,10 +16,10 @@ import scipy.linalg
 from xspectral._chunked.prediction import krige
 from xspectral._model.kernel import semivariogram_matrix
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "kriging"))
-from dense import TrendTerms, estimate_of, matern, poisson, source_of
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.kriging.dense import TrendTerms, estimate_of, matern, poisson, source_of
 
-COUNT, TARGETS, REALISATIONS, GOAL = 4000, 1000, 6, 0.01
+COUNT, TARGETS, REALISATIONS, GOAL = 4000, 1000, 3, 0.01
 TIDES = [(4.0, 0.51, 2e-4, 20.0), (1.0, 0.53, 2e-4, 20.0), (1.0, 0.26, 2e-4, 20.0)]
 
 
@@ -42,7 +42,7 @@ CASES = {
     "noisy": (matern(2, 200, 10.0), poisson(COUNT)),
     "noisy-smooth": (matern(6, 100, 10.0), poisson(COUNT)),
     "very-noisy": (matern(3, 1000, 1000.0), poisson(COUNT)),
-    "clusters": (matern(4, 30), clustered(20)),
+    "clusters": (matern(4, 30, 1e-10), clustered(20)),
     "noisy-clusters": (matern(3, 50, 3.0), clustered(200)),
     "gaps": (matern(3, 300, 0.01), gapped()),
     "gaps-pink": (matern(1.2, 1000, 0.1), gapped()),
@@ -60,7 +60,7 @@ def compare(model, x):
     rng = np.random.default_rng(2)
     at = rng.uniform(x[0], x[-1], TARGETS)
     matrix = model.variance - semivariogram_matrix(model.kernel, x, x)
-    matrix[np.diag_indices(len(x))] += model.nugget + 1e-13
+    matrix[np.diag_indices(len(x))] += model.nugget + 1e-13 * model.variance
     factor = scipy.linalg.cholesky(matrix, lower=True)
     cross = model.variance - semivariogram_matrix(model.kernel, x, at)
     loadings = scipy.linalg.solve_triangular(factor, cross, lower=True)

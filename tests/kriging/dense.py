@@ -6,9 +6,11 @@ from xspectral._base.options import Options, TrendTerms
 from xspectral._chunked.record import Record, Source
 from xspectral._model.bands import SPACING, band_layout
 from xspectral._model.interface import Estimate, SeriesFit
+from xspectral._model.kernel import semivariogram_matrix
 from xspectral._model.refined import RefinedModel
 
 CONSTANT = TrendTerms()
+LINES = [(0.8, 0.9, 0.002, 15.0), (0.3, 0.31, 0.01, 20.0)]
 
 
 def matern(decay_rate=2.0, length=10.0, nugget=0.0, lines=(), cutoff=np.pi):
@@ -39,6 +41,17 @@ def covariance(model, rows, columns):
     """Return C(h) from the model's own formula, which shares nothing with the kernel's tables."""
     lags = np.subtract.outer(rows, columns)
     return model.covariance(lags.ravel()).reshape(lags.shape)
+
+
+def tabulated(model, rows, columns):
+    """Return C(h) from the kernel, for matrices too large for `covariance`."""
+    return model.variance - semivariogram_matrix(model.kernel, rows, columns)
+
+
+def draw(model, x, seed=0):
+    """Return observations of the model at `x`."""
+    matrix = tabulated(model, x, x) + (model.nugget + 1e-11 * model.variance) * np.eye(len(x))
+    return np.linalg.cholesky(matrix) @ np.random.default_rng(seed).normal(size=len(x))
 
 
 def solve(matrix, design, y, cross, target_design, prior):

@@ -30,7 +30,7 @@ REACH = 2**14
 RING = 4
 
 _COARSEN = 30.0  # Gains below this many tolerances widen the next ring.
-_LOSS = 0.05
+_LOSS = 0.025  # How much signal an average may blur, over the variance of its noise.
 
 
 class Core(NamedTuple):
@@ -56,7 +56,7 @@ def grow(kernel: Kernel, data: Observations, core: Core, tolerance: float, room:
     half = min(origin - data.x[core.start], data.x[core.stop - 1] - origin)
     size, rounding = roughness(kernel, max(half, 1 / kernel.scale)), ROUNDING
     for _ in range(ROUNDING_STEPS):
-        count = 1
+        count = np.int64(1)
         for i in range(core.start, core.stop - hole):
             point = i if i < core.hole_start else i + hole
             _place(data, point, room, 0 if point == anchor else count)
@@ -81,7 +81,7 @@ def _add_rings(
     size: float,
 ) -> int:
     """Factorise the `count` placed observations and then rings. Return 0 if that breaks down."""
-    x, done, side = data.x, 0, 1
+    x, done, side = data.x, np.int64(0), np.int64(1)  # Literals would compile the callees twice.
     limit = count + RING_ROOM - RING
     rows, to_anchor = np.empty((PROBES, len(room.x))), np.empty(PROBES)
     variance = np.empty(PROBES)

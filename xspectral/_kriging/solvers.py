@@ -10,7 +10,7 @@ from xspectral._base.points import Floats
 from xspectral._kriging.observations import Observations
 from xspectral._kriging.supports import Kriged, Means, Slopes, Support, Values
 from xspectral._kriging.system import System
-from xspectral._kriging.tiles import FINE, choose_layout, grow_tile, krige_tiles, share_out
+from xspectral._kriging.tiles import FINE, LARGE, choose_layout, grow_tile, krige_tiles, share_out
 from xspectral._kriging.workspace import Workspace, make_room
 
 EXACT_POINTS = 2000
@@ -57,8 +57,10 @@ def points_used(support: Values, window: Window, at: Floats) -> NDArray[np.bool_
 
 
 def _add_values(support: Values, window: Window, at: Floats, total: Kriged) -> Workspace:
-    data, kernel, layout = window.data, support.model.kernel, choose_layout(support.model)
-    edges, room = layout.edges(window.offset, len(data.x)), make_room(kernel, data, layout.core)
+    data, kernel = window.data, support.model.kernel
+    room = make_room(kernel, data, LARGE.core)
+    layout = choose_layout(support.model, room)
+    edges = layout.edges(window.offset, len(data.x))
     shares = share_out(data.x, edges, layout.blend, at)
     krige_tiles(kernel, data, layout, edges, shares, at, room, *total)
     return room

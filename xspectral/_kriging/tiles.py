@@ -18,7 +18,6 @@ from xspectral._kriging.workspace import (
     eliminate,
     fill_covariances,
     lean,
-    make_room,
     prior_variance,
 )
 from xspectral._model.interface import Model
@@ -56,21 +55,19 @@ def borders_among(offset: int, count: int, size: int, least: int) -> Integers:
 
 
 SMALL = Layout(tile=32, blend=4, halo=2, tolerance=2e-5)
-LARGE = Layout(tile=256, blend=24, halo=24, tolerance=1e-5)
+LARGE = Layout(tile=128, blend=12, halo=4, tolerance=3e-5)
 FINE = Layout(tile=128, blend=8, halo=16, tolerance=1e-6)
 """For means and slopes, whose errors the probes only hint at."""
 
 
-def choose_layout(model: Model) -> Layout:
-    """Return large tiles if the model needs large neighbourhoods, as spectral lines do."""
-    if len(model.kernel.sills) > 1:
-        return LARGE
+def choose_layout(model: Model, room: Workspace) -> Layout:
+    """Return large tiles if an even record needs large neighbourhoods, as it may under lines."""
     index = np.arange(4096.0)
     x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
     trial = Observations(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
-    room = make_room(model.kernel, trial, SMALL.core)
+    room = room._replace(whitened=room.whitened[:0], used=np.zeros(len(x), bool))
     size = grow_tile(model.kernel, trial, SMALL, 2048, 2048 + SMALL.tile, room)
-    return SMALL if size < 160 else LARGE
+    return SMALL if size < 4 * SMALL.tile else LARGE
 
 
 class Shares(NamedTuple):
@@ -102,8 +99,8 @@ def grow_tile(
     x, probes, last = data.x, room.probes, len(data.x) - 1
     first, final = max(start - layout.blend, 0), min(stop + layout.blend - 1, last)
     # The widest steps are the hardest to bridge, and the outermost have the least around them.
-    for p, (low, high) in enumerate(((first, first + 6), (final - 6, final), (first, final))):
-        i = _widest_step(x, low, high)
+    for p in range(3):
+        i = _widest_step(x, final - 6 if p == 1 else first, first + 6 if p == 0 else final)
         probes[p] = (x[i] + x[i + 1]) / 2
     gap = x[i + 1] - x[i]
     probes[3] = x[i] + gap / 8

@@ -9,7 +9,14 @@ from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats
 from xspectral._kriging.observations import Observations
 from xspectral._kriging.system import System, given_anchor
-from xspectral._model.kernel import Kernel, fill_semivariogram
+from xspectral._model.kernel import (
+    UNIFORM_FROM,
+    Cells,
+    Kernel,
+    fill_semivariogram,
+    interpolate,
+    semivariogram_matrix,
+)
 
 PROBES = 4
 BATCH = 16
@@ -17,6 +24,8 @@ BATCH = 16
 RING_ROOM = 640
 """The most observations around a core."""
 
+_FLAT_CELLS = 2**14
+_CELLS_PER_RADIAN = 3.0
 _given_anchor = inlined(given_anchor)
 
 
@@ -24,6 +33,9 @@ class Workspace(NamedTuple):
     """Room for a `System`, which one core after another fills from the front."""
 
     sill: float
+    flat: Kernel
+    """The whole semivariogram in one table, which holds out to the lag `flat_reach`."""
+    flat_reach: float
     x: Floats
     noise: Floats
     to_anchor: Floats
@@ -47,7 +59,10 @@ class Workspace(NamedTuple):
 def make_room(kernel: Kernel, data: Observations, core: int) -> Workspace:
     """Allocate a workspace for cores of up to `core` points."""
     size = core + RING_ROOM
+    flat, flat_reach = _flatten(kernel)
     return Workspace(
+        flat=flat,
+        flat_reach=flat_reach,
         sill=float(kernel.sills.sum()),
         x=np.empty(size),
         noise=np.empty(size),
@@ -59,6 +74,19 @@ def make_room(kernel: Kernel, data: Observations, core: int) -> Workspace:
         resolved=np.empty(2),
         used=np.zeros(len(data.x), bool),
     )
+
+
+def _flatten(kernel: Kernel) -> tuple[Kernel, float]:
+    """Merge spectral lines into the table, so that short lags cost the same however many there are."""
+    if len(kernel.sills) == 1:
+        return kernel, np.inf
+    scale = _CELLS_PER_RADIAN * float(kernel.frequencies.max())
+    cells = Cells(kernel.cells.octave, _FLAT_CELLS, UNIFORM_FROM)
+    lags = cells.nodes() / scale
+    values = semivariogram_matrix(kernel, np.zeros(1), lags.ravel()).reshape(1, *lags.shape)
+    sills = kernel.sills.sum(keepdims=True)
+    flat = Kernel(scale, cells, interpolate(values), sills, np.zeros(1), kernel.exponent)
+    return flat, float(lags[-1, 0])
 
 
 @inlined
@@ -88,16 +116,28 @@ def fill_covariances(
     `to_anchor` belongs to the locations. It is written if `start` is 0, and read otherwise.
     """
     scratch, theirs, sill, noise = room.scratch, room.to_anchor, room.sill, room.noise[0]
-    fill_semivariogram(kernel, locations, room.x[start:stop], scratch)
-    if not start:
-        for i in range(len(locations)):
+    x, near = room.x, stop
+    if room.flat_reach < np.inf:
+        low, high, near = (
+            locations.max() - room.flat_reach,
+            locations.min() + room.flat_reach,
+            start,
+        )
+        while near < stop and low < x[near] < high:
+            near += 1
+    for part in range(2):
+        first, last = (near, stop) if part else (start, near)
+        if first == last:
+            continue
+        fill_semivariogram(kernel if part else room.flat, locations, x[first:last], scratch)
+        skipped = np.uint64(first)
+        for i in range(0 if first else len(locations)):
             to_anchor[i] = scratch[i, 0]
-    first = np.uint64(start)
-    for i in range(len(locations)):
-        own = to_anchor[i]
-        for j in range(first, np.uint64(stop)):
-            out[i, j] = _given_anchor(sill, noise, scratch[i, j - first], own, theirs[j], 1.0)
-        out[i, 0] = 0.0
+        for i in range(len(locations)):
+            own = to_anchor[i]
+            for j in range(skipped, np.uint64(last)):
+                out[i, j] = _given_anchor(sill, noise, scratch[i, j - skipped], own, theirs[j], 1.0)
+            out[i, 0] = 0.0
 
 
 @compiled
@@ -105,20 +145,24 @@ def eliminate(factor: Floats, rows: Floats, start: int, stop: int) -> None:
     """Solve by forward substitution for entries `start` to `stop` of each row, in place."""
     last = len(rows) - 1
     for i in range(0, len(rows), 4):
-        # Four rows share each read of the factor. Past the end, the last row is done again.
+        # Four rows and two entries share each read. Past the end, the last is done again.
         p, q = np.uint64(i), np.uint64(min(i + 1, last))
         r, s = np.uint64(min(i + 2, last)), np.uint64(min(i + 3, last))
-        for j in range(np.uint64(start), np.uint64(stop)):
+        for entry in range(start, stop, 2):
+            j, n = np.uint64(entry), np.uint64(min(entry + 1, stop - 1))
             a, b, c, d = rows[p, j], rows[q, j], rows[r, j], rows[s, j]
-            inverse = 1 / factor[j, j]
+            e, f, g, h = rows[p, n], rows[q, n], rows[r, n], rows[s, n]
+            inverse, next_inverse, link = 1 / factor[j, j], 1 / factor[n, n], factor[n, j]
             for k in range(j):
-                shared = factor[j, k]
-                a -= rows[p, k] * shared
-                b -= rows[q, k] * shared
-                c -= rows[r, k] * shared
-                d -= rows[s, k] * shared
-            rows[p, j], rows[q, j] = a * inverse, b * inverse
-            rows[r, j], rows[s, j] = c * inverse, d * inverse
+                this, following = factor[j, k], factor[n, k]
+                a, e = a - rows[p, k] * this, e - rows[p, k] * following
+                b, f = b - rows[q, k] * this, f - rows[q, k] * following
+                c, g = c - rows[r, k] * this, g - rows[r, k] * following
+                d, h = d - rows[s, k] * this, h - rows[s, k] * following
+            a, b, c, d = a * inverse, b * inverse, c * inverse, d * inverse
+            rows[p, n], rows[q, n] = (e - a * link) * next_inverse, (f - b * link) * next_inverse
+            rows[r, n], rows[s, n] = (g - c * link) * next_inverse, (h - d * link) * next_inverse
+            rows[p, j], rows[q, j], rows[r, j], rows[s, j] = a, b, c, d
 
 
 @compiled
