@@ -7,6 +7,7 @@ import pytest
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options, TrendTerms
 from xspectral._chunked import record as record_module
+from xspectral._chunked import statistics
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.statistics import pair_sums, variogram
 
@@ -142,6 +143,14 @@ def test_a_far_off_point_costs_no_memory_and_leaves_the_grid_alone(far):
 def test_bad_variogram_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         variogram(source(*awkward_record()), **arguments)
+
+
+def test_only_chunked_records_have_a_limit_on_their_lags(monkeypatch):
+    monkeypatch.setattr(statistics, "SORT_LIMIT", 50)
+    x, y = awkward_record()
+    assert variogram(source(x, y), max_lag=100).counts.sum() == 150 * 149 // 2
+    with pytest.raises(ValueError, match="more than 50 points"):
+        variogram(source(x, y, 40), max_lag=100)
 
 
 def test_what_cannot_be_computed_is_refused():

@@ -9,6 +9,7 @@ import numpy as np
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.record import Survey
+from xspectral._chunked.statistics import check_reach
 from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._estimators import decay_rate, pair_sums, variogram
 from xspectral._estimators.closed_form import Evidence, estimate
@@ -38,6 +39,8 @@ def fit_closed_form(
     surveys: Sequence[Survey], series: Sequence[SeriesFit], options: Options
 ) -> Estimate:
     """Fit one spectrum to screened records, each less its own trend."""
+    for survey in surveys:
+        check_reach(survey, options.max_lag or 0.0)
     summaries = [survey.summary for survey in surveys]
     grid = pair_sums.choose_grid(summaries, options.cutoff, MOST_LAGS)
     plan = _Plan(options, grid, mean_step(summaries))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._chunked.record import SORT_LIMIT, Source
+from xspectral._chunked.record import SORT_LIMIT, Source, Survey
 from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._estimators import pair_sums as gridded
 from xspectral._estimators import variogram as binned
@@ -65,17 +65,23 @@ def variogram(
     summary, pieces = source.survey.summary, source.survey.pieces
     screen_statistic(summary)
     edges = _edges(summary, max_lag, np.asarray(DEFAULT_BINS if bins is None else bins))
-    if source.record.lazy and min(edges[-1] / summary.step, summary.count) > SORT_LIMIT:
-        raise ValueError(
-            f"Lags up to {edges[-1]:.4g} span more than {SORT_LIMIT:,} points, the limit for a "
-            "chunked record. Lower max_lag, or thin the record."
-        )
+    check_reach(source.survey, edges[-1])
     jobs = [(piece.points, binned.Bins(edges, estimator)) for piece in pieces]
     (whole,) = evaluate(reduce(_scan_bins, _join_bins, jobs))
     counts, lags, _ = whole.totals.T
     lag = np.divide(lags, counts, out=(edges[:-1] + edges[1:]) / 2, where=counts > 0)
     semivariance = binned.semivariances(whole.totals, estimator)
     return Variogram(edges, lag, semivariance, counts.astype(np.int64))
+
+
+def check_reach(survey: Survey, max_lag: float) -> None:
+    """Refuse lags so long that one task would hold too much of a chunked record."""
+    summary, lazy = survey.summary, not isinstance(survey.pieces[0].points, Points)
+    if lazy and min(max_lag / summary.step, summary.count) > SORT_LIMIT:
+        raise ValueError(
+            f"Lags up to {max_lag:.4g} span more than {SORT_LIMIT:,} points, the limit for a "
+            "chunked record. Lower max_lag, or thin the record."
+        )
 
 
 def _grid(summary: Summary, options: Options) -> gridded.Grid:

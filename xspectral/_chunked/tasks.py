@@ -53,7 +53,10 @@ def reduce(
 def evaluate(*values: Any) -> tuple[Any, ...]:
     """Compute those values that are a `Delayed`, in one pass, so that they share their reads."""
     together = apply(_listed, *values)
-    return tuple(together.compute() if isinstance(together, Delayed) else together)
+    if not isinstance(together, Delayed):
+        return tuple(together)
+    # Each call is a layer of its own, and dask culls layers in quadratic time. One layer is linear.
+    return tuple(Delayed(together.key, dict(together.dask)).compute())
 
 
 def _is_lazy(arguments: Job) -> bool:
