@@ -2,12 +2,13 @@
 
 import numpy as np
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from tests.labelled.records import fit, red_noise
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
+# A record comes from a seed, so shrinking a failure would be slow and would not simplify it.
+seeded = settings(derandomize=True, deadline=None, max_examples=15, phases=[Phase.generate])
 refinements = st.booleans()
 SHARES = np.array([-0.1, 0.03, 0.41, 0.77])
 

@@ -11,7 +11,7 @@ RECORD = record(400)
 
 @pytest.fixture(scope="module", params=[True, False])
 def fitted(request):
-    return fit(RECORD, refine=request.param, nugget=0.01, smoothing=None if request.param else 1.0)
+    return fit(RECORD, refine=request.param, nugget=0.01, smoothing=None if request.param else 0.1)
 
 
 def test_psd_is_one_sided_and_per_cycle(fitted):

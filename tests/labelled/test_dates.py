@@ -105,6 +105,13 @@ def test_text_targets_follow_the_calendar():
         fitted.krige(cftime.Datetime360Day(2000, 3, 1))
 
 
+def test_a_table_is_placed_by_its_only_column_of_dates(dated):
+    table = pd.DataFrame({"value": RECORD.values, "time": zoned(SECONDS)}).to_xarray()
+    field = fit(table).krige(pd.Series(zoned(AT)))
+    assert field.indexes["time"].equals(zoned(AT))
+    assert_same(field.prediction, dated.krige(AXES["seconds"](AT)).prediction)
+
+
 def test_a_number_is_not_a_date(dated):
     with pytest.raises(ValueError, match="`at` must hold dates"):
         dated.krige([3.0])

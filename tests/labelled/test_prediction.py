@@ -147,7 +147,7 @@ def test_one_where_removes_an_outlier(layout, lazy):
         "one": (DS.isel(profile=1), {}),
         "transposed": (DS.transpose(), {}),
         "table": (TABLE, {"by": "line"}),
-        "sorted table": (TABLE.sortby("line"), {"by": "line"}),
+        "sorted table": (TABLE.sortby("line", ascending=False), {"by": "line"}),
     }[layout]
     spike = ds.depth == DS.depth.values[1, 40]
     ds = ds.assign(value=ds.value + 15 * spike)

@@ -70,7 +70,7 @@ def test_quantities_and_odd_labels_can_be_written(tmp_path):
     import pint_xarray
 
     ds = STACKED.assign_coords(taken=("profile", pd.date_range("2020", periods=4, tz="UTC")))
-    ds["value"] = ds.value.copy(data=pint_xarray.unit_registry.Quantity(ds.value.values, "degC"))
+    ds["value"] = ds.value.dims, pint_xarray.unit_registry.Quantity(ds.value.values, "degC")
     fitted = fit(ds, coord="depth")
     restored = SpectralFit.from_dataset(through("netcdf4", fitted.to_dataset(), tmp_path))
     assert restored.params.site.values.tolist() == ["n", "n", "s", "s"]

@@ -83,9 +83,11 @@ def group_runs(codes: Integers, lengths: Integers, count: int) -> tuple[Selectio
 def ungroup(flat: Any, groups: Sequence[Selection], rows: int, points: int) -> Any:
     """Put series that lie end to end back in their (rows, points). Points of no group get NaN."""
     grouped = reshaped(flat, (rows, len(flat) // rows, *flat.shape[1:]))
-    starts = [group.start for group in groups if isinstance(group, slice)]
-    if grouped.shape[1] == points and len(starts) == len(groups) and starts == sorted(starts):
-        return grouped
+    slices = [group for group in groups if isinstance(group, slice)]
+    if grouped.shape[1] == points and len(slices) == len(groups):
+        edges = np.cumsum([0, *(group.stop - group.start for group in slices)])
+        order = np.argsort([group.start for group in slices])
+        return np.concatenate([grouped[:, edges[k] : edges[k + 1]] for k in order], axis=1)
     places = np.full(points, grouped.shape[1])
     places[np.concatenate(list(map(indices, groups)))] = np.arange(grouped.shape[1])
     missing = np.full((rows, 1, *flat.shape[1:]), np.nan)

@@ -1,6 +1,7 @@
 """Variables that go with the values: labels, standard errors and covariates."""
 
 from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def named_covariates(covariates: Any) -> dict[str, Any]:
     """Name the covariates, which come as one name or array, as several, or as a mapping."""
     if isinstance(covariates, Mapping):
         return {str(name): covariate for name, covariate in covariates.items()}
-    if not isinstance(covariates, list | tuple):
+    if not isinstance(covariates, list | tuple) or any(isinstance(c, Real) for c in covariates):
         covariates = [] if covariates is None else [covariates]
     named = {name_of(c, f"covariate_{k}"): c for k, c in enumerate(covariates, start=1)}
     if len(named) < len(covariates):

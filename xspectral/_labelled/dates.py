@@ -79,11 +79,13 @@ def _count(times: NDArray[Any], origin: int, time_unit: str) -> Floats:
     resolution = np.datetime_data(times.dtype)[0]
     resolution = resolution if resolution in _TICKS_PER_SECOND else "s"
     per_second = _TICKS_PER_SECOND.get(resolution, 1)
+    missing = np.isnat(times)
     ticks = times.astype(f"{times.dtype.kind}8[{resolution}]", copy=False).view(np.int64)
+    ticks = np.where(missing, 0, ticks)
     # Whole seconds are subtracted as integers, so every resolution gives the very same floats.
     whole = ticks // per_second
     seconds = (whole - origin) + (ticks - whole * per_second) / per_second
-    return np.where(np.isnat(times), np.nan, seconds / _TIME_UNITS[time_unit][0])
+    return np.where(missing, np.nan, seconds / _TIME_UNITS[time_unit][0])
 
 
 def _stamps(dates: NDArray[Any], calendar: str) -> NDArray[np.datetime64]:

@@ -33,12 +33,12 @@ def default_lags(estimates: Sequence[Estimate]) -> Floats:
 
 
 def reach(estimate: Estimate) -> float:
-    """Return a lag that shows the variogram level off, or else half the record."""
+    """Return a lag that shows the variogram level off, or else a tenth of the record."""
     model, longest = estimate.model, _span(estimate) / 2
     shortest = min(20 * np.pi / model.cutoff, longest)
     lags = np.geomspace(shortest / 4, longest, 64)
     levelled = lags[model.semivariogram(lags) >= 0.9 * model.variance]
-    return float(np.clip(3 * levelled[0], shortest, longest)) if len(levelled) else longest
+    return float(np.clip(3 * levelled[0] if len(levelled) else longest / 5, shortest, longest))
 
 
 def _span(estimate: Estimate) -> float:

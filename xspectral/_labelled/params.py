@@ -47,7 +47,7 @@ def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
     # D = 2 - α/2 with α = γ - 1. A curve with a derivative has dimension 1, however smooth it is.
     dimension = np.clip((5 - fitted.of_models(attrgetter("decay_rate"))) / 2, 1, 2)
     return {
-        "cutoff": field("cutoff", "cutoff angular frequency", fitted.schema.axis.lag_unit.angular),
+        "cutoff": field("cutoff", "cutoff angular frequency", fitted.schema.lag_unit.angular),
         "decay_rate": field("decay_rate", "decay rate of the spectrum's tail"),
         "fractal_dimension": attach(fitted.models.dims, dimension, "fractal dimension"),
         "tail_scale": field("tail_scale", "level of the tail at the cutoff", fitted.density_unit),
@@ -60,17 +60,18 @@ def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
     terms, dims = fitted.options.trend, fitted.series.dims
 
     def mean(series: SeriesFit) -> float:
+        # Beside other terms, the constant is only an intercept.
         return series.coefficients.sum() if len(terms) == terms.powers <= 1 else series.average
 
     counts = np.nan_to_num(fitted.of_series(attrgetter("count"))).astype(np.int64)
     return {
-        "mean": attach(dims, fitted.of_series(mean), "mean", fitted.schema.values.unit),
+        "mean": attach(dims, fitted.of_series(mean), "estimated mean", fitted.schema.values.unit),
         "count": attach(dims, counts, "number of points fitted"),
     }
 
 
 def _diagnostics(fitted: Fitted) -> dict[str, xr.Variable]:
-    units = {"nugget_error": fitted.variance_unit, "max_lag": fitted.schema.axis.lag_unit}
+    units = {"nugget_error": fitted.variance_unit, "max_lag": fitted.schema.lag_unit}
     variables = {}
     for name in fitted.successes[0].diagnostics:
         values = fitted.of_estimates(lambda estimate, key=name: estimate.diagnostics[key])  # type: ignore[misc]
@@ -115,7 +116,7 @@ def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
 def _terms(fitted: Fitted) -> Iterator[_Term]:
     """Name the columns of `TrendTerms.design`."""
     schema, trend = fitted.schema, fitted.options.trend
-    change, lag = schema.values.unit.difference, schema.axis.lag_unit
+    change, lag = schema.values.unit.difference, schema.lag_unit
     yield from [
         _Term("constant", "constant of the trend", schema.values.unit),
         _Term("linear", "slope of the trend at its origin", change * lag**-1),
@@ -133,5 +134,5 @@ def _terms(fitted: Fitted) -> Iterator[_Term]:
 
 def _cycle(fitted: Fitted, part: str, cycle: int, period: float) -> _Term:
     what = part if part == "amplitude" else f"{part} coefficient"
-    long_name = f"{what} of the cycle of period {period:g} {fitted.schema.axis.lag_unit.symbol}"
+    long_name = f"{what} of the cycle of period {period:g} {fitted.schema.lag_unit.symbol}"
     return _Term(f"{part}_{cycle + 1}", long_name.strip(), fitted.schema.values.unit.difference)

@@ -16,7 +16,7 @@ from xspectral._model.interface import Estimate
 
 
 def peaks(fitted: Fitted, data: Any) -> xr.Dataset:
-    models, lag = fitted.models, fitted.schema.axis.lag_unit
+    models, lag = fitted.models, fitted.schema.lag_unit
     models.require_free("peak")
     found = find(fitted, data)
     count = max(table.shape[1] for table in found)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from xspectral._base.errors import DataError
 from xspectral._labelled.axis import Axis, Label
 from xspectral._labelled.messages import quoted
+from xspectral._labelled.units import Unit
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,11 @@ class Schema:
     error: str | float | None
     """The name of the standard errors, or the one that every value has."""
     covariates: tuple[Label, ...]
+
+    @property
+    def lag_unit(self) -> Unit:
+        """For results, which are Quantities if either input was. Coordinates follow the axis."""
+        return self.axis.lag_unit * Unit((), self.values.unit.registry)
 
     def explain(self, error: DataError, series: str = "") -> str:
         """Put the name of the variable at fault, and of the series, before a problem."""

@@ -73,11 +73,13 @@ def choose_coordinate(
         if set(variable.dims) & set(dims) and set(variable.dims) <= set(values.dims)
     }
     usable = [name for name in free if _kind(free[name]) != "text"]
-    coords = [name for name in usable if name in values.coords]
-    if "index" in coords and len(usable) > 1 and free["index"].dtype.kind == "i":
-        # `DataFrame.to_xarray()` numbers the rows, and row numbers are seldom what is meant.
-        coords = [name for name in coords if name != "index"] or usable
-    candidates = coords or [name for name in free if name in values.coords]
+    # `DataFrame.to_xarray()` numbers the rows, and row numbers are seldom what is meant.
+    counted = "index" in usable and len(usable) > 1 and free["index"].dtype.kind == "i"
+    candidates = (
+        [name for name in usable if name in values.coords and not (counted and name == "index")]
+        or [name for name in usable if _kind(free[name]) == "date"]
+        or (usable if counted else [name for name in free if name in values.coords])
+    )
     if not candidates:
         raise ValueError(_no_coordinate(list(dims), usable))
     if len(candidates) > 1:

@@ -149,7 +149,7 @@ def empirical_variogram(
         (edges[:-1] + edges[1:]) / 2,
         semivariance=(values, long_name, schema.values.unit.difference**2),
         count=(counts, "number of pairs", None),
-        mean_lag=(lags, "mean lag of the pairs", unit),
+        mean_lag=(lags, "mean lag of the pairs", schema.lag_unit),
     ).assign_coords(
         lag_lower=attach("lag", edges[:-1].copy(), "lower edge of the bin", unit),
         lag_upper=attach("lag", edges[1:].copy(), "upper edge of the bin", unit),

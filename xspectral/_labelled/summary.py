@@ -22,7 +22,7 @@ _SHOWN = ("decay_rate", "fractal_dimension", "cutoff", "tail_scale", "variance",
 
 # Colours are the page's own, or translucent, so that any theme suits them.
 _STYLE = """
-.xspectral{font:13px/1.5 system-ui,sans-serif;max-width:52em}
+.xspectral{font:13px/1.5 system-ui,sans-serif;max-width:60em}
 .xspectral header{padding-bottom:.4em;border-bottom:1px solid #8886}
 .xspectral header b{font-size:1.1em;margin-right:.6em}
 .xspectral .dim{opacity:.7}

@@ -67,7 +67,7 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
     if unit is None:
         return argument if isinstance(argument, xr.DataArray) else xr.DataArray(argument)
     zoned = isinstance(getattr(data, "dtype", None), pd.DatetimeTZDtype)
-    data = pd.DatetimeIndex(data).array if zoned else plain(data)
+    data = pd.DatetimeIndex(data) if zoned else plain(data)
     dims = [dim] if data.ndim == 1 else [f"{dim}_{axis}" for axis in range(data.ndim)]
     if unit:
         data = unit.registry.Quantity(data, unit.parse(unit.registry))

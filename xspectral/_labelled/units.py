@@ -80,7 +80,12 @@ class Unit:
         """The unit as a person would write it, for summaries and plots."""
         parsed = None if self.registry is None else self.parse(self.registry)
         text = str(self) if parsed is None else f"{parsed:~P}"
-        text = text.replace("delta_deg", "°").replace("Δ°", "°").replace("^2", "²")
+        text = (
+            _DIFFERENCES.get(text, text)
+            .replace("delta_deg", "°")
+            .replace("Δ°", "°")
+            .replace("^2", "²")
+        )
         return "" if text == "1" else text
 
     def parse(self, registry: Any) -> Any:

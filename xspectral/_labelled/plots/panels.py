@@ -81,7 +81,7 @@ def kriging(view: View, ax: Axes) -> None:
     ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
     ax.fill_between(x, mean - spread, mean + spread, **BAND, label="95% interval")
     ax.margins(x=0.01)
-    ax.set_ylabel(titled(schema.values.long_name, schema.values.unit))
+    ax.set_ylabel(titled(schema.values.long_name, schema.values.unit, width=26))
     finish(ax, ncols=3, markerscale=2, **_ABOVE)
 
 
@@ -132,7 +132,7 @@ def _mark_peaks(view: View, ax: Axes) -> None:
     frequency, power = omega / _CYCLE, 2 * _CYCLE * view.model.spectrum(omega)
     ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label="peaks (p < 0.05)")
     named: list[float] = []
-    room = np.log(np.divide(*ax.get_xlim()[::-1])) / 12
+    room = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
     for at, height in zip(frequency, power, strict=True):
         if len(named) < _MOST_NAMED_PEAKS and all(abs(np.log(at / n)) > room for n in named):
             named.append(at)

@@ -1,5 +1,6 @@
 """Colours and axis labels that the panels share."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.dates
@@ -22,7 +23,8 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def titled(name: str, unit: Unit) -> str:
+def titled(name: str, unit: Unit, width: int = 80) -> str:
+    name = textwrap.fill(name, width)
     return literal(f"{name} [{unit.symbol}]" if unit.symbol else name)
 
 
