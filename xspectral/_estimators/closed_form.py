@@ -44,7 +44,8 @@ def estimate(evidence: Evidence, series: Sequence[SeriesFit], options: Options) 
     nugget, smoothing = options.nugget or 0.0, options.smoothing
     if smoothing is None:
         smoothing = cross_validated_smoothing(*evidence.pairs)
-    model, diagnostics = _spline_model(evidence, count, smoothing, nugget), {}
+    model = _spline_model(evidence, count, smoothing, nugget)
+    diagnostics: dict[str, float] = {}
     if options.method != "hhc":
         positive = _at_cutoff(model) > 0
         if not positive and options.smoothing is None:
