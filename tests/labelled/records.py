@@ -64,7 +64,7 @@ def answers(fitted, at=(3.3, 20.0, 41.7), lags=(0.0, 0.7, 4.0)):
     """Return a fit's main results as one flat array."""
     field = fitted.krige(at)
     parts = [fitted.params.decay_rate, fitted.variogram(lags), field.prediction, field.variance]
-    return np.concatenate([np.ravel(getattr(p.data, "magnitude", p.data)) for p in parts])
+    return np.concatenate([np.ravel(p.values) for p in parts])
 
 
 def assert_same(actual, expected, rtol=1e-7):

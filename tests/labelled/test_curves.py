@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.labelled.records import assert_same, fit, profiles, record
+from tests.labelled.records import assert_same, fit, profiles, record, red_noise
 
 RECORD = record(400)
 
 
 @pytest.fixture(scope="module", params=[True, False])
 def fitted(request):
-    return fit(RECORD, refine=request.param, nugget=0.01, smoothing=None if request.param else 0.1)
+    x = np.arange(400) / 2
+    regular = xr.DataArray(red_noise(x, np.random.default_rng(0), length=1), {"x": x})
+    return fit(regular, refine=request.param, nugget=0.01)
 
 
 def test_psd_is_one_sided_and_per_cycle(fitted):

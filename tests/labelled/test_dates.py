@@ -71,6 +71,15 @@ def test_not_a_time_is_missing(lazy):
     assert fitted.krige(holed[69:71]).prediction.isnull().values.tolist() == [True, False]
 
 
+def test_a_fit_of_lazy_dates_outlives_its_cluster():
+    distributed = pytest.importorskip("distributed")
+    times = AXES["nanoseconds"](SECONDS)
+    da = xr.DataArray(RECORD.values, {"time": ("row", times)}, "row")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+        fitted = fit(da.chunk(60))
+    assert_same(answers(fitted, times[:3]), answers(fit(da), times[:3]))
+
+
 @pytest.fixture(scope="module")
 def dated():
     return fit(RECORD.assign_coords(x=AXES["seconds"](SECONDS)))

@@ -54,11 +54,11 @@ def first_filled(data: Any, filled: Callable[[Any], bool]) -> tuple[NDArray[Any]
         kept = data.blocks[index].persist()
         if filled(block := kept.compute()):
             break
-    if data.ndim == 1 and data.npartitions > 1:
-        before = [data.blocks[: index[0]]] if index[0] else []
-        after = [data.blocks[index[0] + 1 :]] if index[0] + 1 < data.npartitions else []
-        return block, dask.array.concatenate([*before, kept, *after])
-    return block, kept if data.npartitions == 1 else data
+    if data.ndim > 1:
+        return block, data
+    before = [data.blocks[: index[0]]] if index[0] else []
+    after = [data.blocks[index[0] + 1 :]] if index[0] + 1 < data.npartitions else []
+    return block, dask.array.concatenate([*before, kept, *after])
 
 
 def runs(labels: Any) -> tuple[NDArray[Any], Integers]:

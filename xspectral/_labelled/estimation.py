@@ -49,7 +49,7 @@ def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
     estimates = tuple(outcome.estimate for outcome in outcomes)
     said = [() if each is None else each.notes for each in estimates]
     notes = report(observations, errors, said, series.without(request.pool))
-    return Fitted(schema, series, request.pool, estimates, places, notes, observations)
+    return Fitted(schema, series, request.pool, estimates, places, notes, observations.released())
 
 
 def pooled_dims(pool: Any) -> tuple[Hashable, ...]:

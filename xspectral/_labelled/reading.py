@@ -51,6 +51,15 @@ class Observations:
     points: Layout
     """The dimensions and coordinates of the values themselves."""
     dim: Hashable
+    coordinate: xr.Variable
+
+    def released(self) -> "Observations":
+        """Let go of the chunk that was kept from finding a date origin: it may be on a cluster."""
+        coordinate, table = self.coordinate, self.records.table
+        if self.schema.axis.kind != "date" or coordinate.chunks is None or coordinate.ndim > 1:
+            return self
+        x = self.schema.axis.positions(coordinate, "The coordinate")
+        return replace(self, records=Records(Table((x[None], *table.columns[1:]), table.groups)))
 
 
 class _Parts(NamedTuple):
@@ -150,7 +159,7 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
         ),
     )
     records = Records(Table(columns, groups), _precision(parts.coordinate))
-    return Observations(schema, records, series, points, parts.dim)
+    return Observations(schema, records, series, points, parts.dim, parts.coordinate)
 
 
 def _name(values: xr.DataArray) -> Hashable:
