@@ -16,8 +16,8 @@ import scipy.linalg
 from xspectral._chunked.prediction import krige
 from xspectral._model.kernel import semivariogram_matrix
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.kriging.dense import TrendTerms, estimate_of, matern, poisson, source_of
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "kriging"))
+from dense import TrendTerms, estimate_of, matern, poisson, source_of
 
 COUNT, TARGETS, REALISATIONS, GOAL = 4000, 1000, 3, 0.01
 TIDES = [(4.0, 0.51, 2e-4, 20.0), (1.0, 0.53, 2e-4, 20.0), (1.0, 0.26, 2e-4, 20.0)]

@@ -5,7 +5,9 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from dask.base import tokenize
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats, Integers
 from xspectral._chunked.record import Column
@@ -87,12 +89,11 @@ def route(cover: Cover, radius: float, at: Column, blocks: Sequence[Delayed]) ->
 
 def joined(blocks: Sequence[Any], rows: int, chunks: tuple[int, ...]) -> dask.array.Array:
     """Join lazy blocks of shape (rows, chunk) side by side."""
-    meta = np.empty((0, 0))
-    arrays = [
-        dask.array.from_delayed(block, (rows, size), meta=meta)
-        for block, size in zip(blocks, chunks, strict=True)
-    ]
-    return dask.array.concatenate(arrays, axis=1)
+    # One flat layer: dask culls a graph of many layers in quadratic time.
+    graph = dict(HighLevelGraph.merge(*(block.dask for block in blocks)))
+    name = "xspectral-" + tokenize([block.key for block in blocks])
+    graph.update({(name, 0, index): block.key for index, block in enumerate(blocks)})
+    return dask.array.Array(graph, name, ((rows,), chunks), meta=np.empty((0, 0)))
 
 
 def _answer_now(question: Question, basis: Basis, at: Floats, given: Floats | None) -> Floats:

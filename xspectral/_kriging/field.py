@@ -36,7 +36,7 @@ class Field:
 
     @classmethod
     def of(cls, model: Model, origin: float, size: int, seed: int | tuple[int, ...]) -> Self:
-        keys = np.random.SeedSequence(seed).generate_state(size, np.uint64)
+        keys = np.random.SeedSequence(seed).generate_state(size, np.uint64).astype(np.uint64)
         return cls(mixture_of(model), origin, model.cutoff, keys)
 
     def signal(self, x: Floats) -> Floats:

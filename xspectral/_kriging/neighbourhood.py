@@ -16,6 +16,7 @@ from xspectral._kriging.system import NOT_DEFINITE, ROUNDING, ROUNDING_STEPS
 from xspectral._kriging.workspace import (
     PROBES,
     RING_ROOM,
+    ZERO,
     Workspace,
     eliminate,
     extend,
@@ -56,7 +57,7 @@ def grow(kernel: Kernel, data: Observations, core: Core, tolerance: float, room:
     half = min(origin - data.x[core.start], data.x[core.stop - 1] - origin)
     size, rounding = roughness(kernel, max(half, 1 / kernel.scale)), ROUNDING
     for _ in range(ROUNDING_STEPS):
-        count = np.int64(1)
+        count = ZERO + 1
         for i in range(core.start, core.stop - hole):
             point = i if i < core.hole_start else i + hole
             _place(data, point, room, 0 if point == anchor else count)
@@ -81,13 +82,14 @@ def _add_rings(
     size: float,
 ) -> int:
     """Factorise the `count` placed observations and then rings. Return 0 if that breaks down."""
-    x, done, side = data.x, np.int64(0), np.int64(1)  # Literals would compile the callees twice.
+    x, done, side = data.x, ZERO, ZERO + 1
     limit = count + RING_ROOM - RING
     rows, to_anchor = np.empty((PROBES, len(room.x))), np.empty(PROBES)
     variance = np.empty(PROBES)
     # For the left side and the right: the next point, the points left, and the longest run.
-    ahead, strides = np.array([core.start - 1, core.stop]), np.ones(2, np.int64)
-    left = np.array([min(core.start, REACH), min(len(x) - core.stop, REACH)])
+    ahead, left, strides = np.empty(2, np.int64), np.empty(2, np.int64), np.empty(2, np.int64)
+    ahead[0], left[0], strides[0] = core.start - 1, min(core.start, REACH), 1
+    ahead[1], left[1], strides[1] = core.stop, min(len(x) - core.stop, REACH), 1
     room.resolved[0] = x[core.start] if core.start else -np.inf
     room.resolved[1] = x[core.stop - 1] if core.stop < len(x) else np.inf
     while True:

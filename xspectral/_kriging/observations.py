@@ -53,6 +53,6 @@ def noise_variance(model: Model, points: Points) -> Floats:
     scatter = np.bincount(run, deviation**2) / np.maximum(counts - 1, 1)
     contradicted = np.bincount(run, noise) / counts < _NEGLIGIBLE * scatter
     widths = np.bincount(run[1:], np.diff(points.x) * ~apart, len(counts))[contradicted]
-    signal = semivariogram_matrix(model.kernel, widths, np.zeros(1))[:, 0]
+    signal = semivariogram_matrix(model.kernel, widths.astype(float), np.zeros(1))[:, 0]
     contradicted[contradicted] = scatter[contradicted] > _IMPLAUSIBLE * signal
     return np.where(contradicted[run], scatter[run], noise)

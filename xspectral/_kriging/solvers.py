@@ -72,7 +72,7 @@ def _add_slopes(support: Slopes, window: Window, at: Floats, total: Kriged) -> N
     starts, stops, rising = share_out(data.x, edges, FINE.blend, at)
     falling = np.append(starts[1:], len(at))
     for tile in np.flatnonzero(stops > starts):
-        system = room.system(grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room))
+        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room)
         for batch in _batches(starts[tile], stops[tile]):
             share = np.where(batch < falling[tile], rising[batch], 1 - rising[batch])
             explained, variance = support.krige(system, at[batch])
@@ -89,7 +89,7 @@ def _add_means(support: Means, window: Window, at: Floats, total: Kriged) -> Non
     starts = np.searchsorted(at + half, borders[:-1])
     stops = np.searchsorted(at - half, borders[1:], "right")
     for tile in np.flatnonzero((stops > starts) & (borders[1:] > borders[:-1])):
-        system = room.system(grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room))
+        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room)
         (low, high), resolved = borders[tile : tile + 2], (room.resolved[0], room.resolved[1])
         for batch in _batches(starts[tile], stops[tile]):
             inside = np.minimum(high - at[batch], half) - np.maximum(low - at[batch], -half)

@@ -12,8 +12,10 @@ from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.neighbourhood import REACH, Core, grow
 from xspectral._kriging.observations import Observations
+from xspectral._kriging.system import System
 from xspectral._kriging.workspace import (
     BATCH,
+    ZERO,
     Workspace,
     eliminate,
     fill_covariances,
@@ -66,8 +68,8 @@ def choose_layout(model: Model, room: Workspace) -> Layout:
     x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
     trial = Observations(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
     room = room._replace(whitened=room.whitened[:0], used=np.zeros(len(x), bool))
-    size = grow_tile(model.kernel, trial, SMALL, 2048, 2048 + SMALL.tile, room)
-    return SMALL if size < 4 * SMALL.tile else LARGE
+    system = grow_tile(model.kernel, trial, SMALL, 2048, 2048 + SMALL.tile, room)
+    return SMALL if len(system.x) < 4 * SMALL.tile else LARGE
 
 
 class Shares(NamedTuple):
@@ -91,12 +93,18 @@ def share_out(x: Floats, edges: Integers, blend: int, at: Floats) -> Shares:
     return Shares(starts, np.append(stops, len(at)), rising)
 
 
-@compiled
 def grow_tile(
     kernel: Kernel, data: Observations, layout: Layout, start: int, stop: int, room: Workspace
-) -> int:
-    """Factorise the neighbourhood of the tile from point `start` to `stop`, and return its size."""
-    x, probes, last = data.x, room.probes, len(data.x) - 1
+) -> System:
+    """Factorise the neighbourhood of the tile from point `start` to `stop`."""
+    core = _core(data.x, layout, start, stop, room.probes)
+    return room.system(grow(kernel, data, core, layout.tolerance, room))
+
+
+@compiled
+def _core(x: Floats, layout: Layout, start: int, stop: int, probes: Floats) -> Core:
+    """Return the core of a tile, and place its probes."""
+    last = len(x) - 1
     first, final = max(start - layout.blend, 0), min(stop + layout.blend - 1, last)
     # The widest steps are the hardest to bridge, and the outermost have the least around them.
     for p in range(3):
@@ -111,7 +119,7 @@ def grow_tile(
         near, far = -np.inf, np.inf
     middle = (start + stop) // 2
     low, high = max(first - layout.halo, 0), min(final + layout.halo, last) + 1
-    return grow(kernel, data, Core(low, middle, middle, high, near, far), layout.tolerance, room)
+    return Core(low, middle, middle, high, near, far)
 
 
 @inlined
@@ -137,18 +145,19 @@ def krige_tiles(
     variance: Floats,
 ) -> None:
     """Add each tile's share of the simple-kriging estimates and variances at rising targets."""
-    rows, to_anchor, zero = np.empty((BATCH, len(room.x))), np.empty(BATCH), np.int64(0)
+    rows, to_anchor = np.empty((BATCH, len(room.x))), np.empty(BATCH)
     whitened = room.whitened
     for tile in range(len(edges) - 1):
         start, stop = shares.starts[tile], shares.stops[tile]
         if start == stop:
             continue
         falling = shares.starts[tile + 1] if tile + 2 < len(edges) else stop
-        count = grow_tile(kernel, data, layout, edges[tile], edges[tile + 1], room)
+        core = _core(data.x, layout, edges[tile], edges[tile + 1], room.probes)
+        count = grow(kernel, data, core, layout.tolerance, room)
         for low in range(start, stop, BATCH):
             batch = at[low : min(low + BATCH, stop)]
-            fill_covariances(kernel, room, batch, zero, count, to_anchor, rows)
-            eliminate(room.factor, rows[: len(batch)], zero, count)
+            fill_covariances(kernel, room, batch, ZERO, count, to_anchor, rows)
+            eliminate(room.factor, rows[: len(batch)], ZERO, count)
             for i in range(len(batch)):
                 target, left = low + i, prior_variance(room, to_anchor[i])
                 share = shares.rising[target] if target < falling else 1 - shares.rising[target]

@@ -1,6 +1,6 @@
 """A kriging system that compiled loops build in place, a few observations at a time."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,9 @@ BATCH = 16
 """The most rows that `fill_covariances` takes."""
 RING_ROOM = 640
 """The most observations around a core."""
+
+ZERO = cast(int, np.int64(0))
+"""A literal 0 has a type of its own, for which numba would compile a function a second time."""
 
 _FLAT_CELLS = 2**14
 _CELLS_PER_RADIAN = 3.0
@@ -77,7 +80,7 @@ def make_room(kernel: Kernel, data: Observations, core: int) -> Workspace:
 
 
 def _flatten(kernel: Kernel) -> tuple[Kernel, float]:
-    """Merge spectral lines into the table, so that short lags cost the same however many there are."""
+    """Merge spectral lines into one table, whose cost does not grow with their number."""
     if len(kernel.sills) == 1:
         return kernel, np.inf
     scale = _CELLS_PER_RADIAN * float(kernel.frequencies.max())
@@ -116,15 +119,8 @@ def fill_covariances(
     `to_anchor` belongs to the locations. It is written if `start` is 0, and read otherwise.
     """
     scratch, theirs, sill, noise = room.scratch, room.to_anchor, room.sill, room.noise[0]
-    x, near = room.x, stop
-    if room.flat_reach < np.inf:
-        low, high, near = (
-            locations.max() - room.flat_reach,
-            locations.min() + room.flat_reach,
-            start,
-        )
-        while near < stop and low < x[near] < high:
-            near += 1
+    x = room.x
+    near = _within_reach(x, start, stop, locations, room.flat_reach)
     for part in range(2):
         first, last = (near, stop) if part else (start, near)
         if first == last:
@@ -138,6 +134,19 @@ def fill_covariances(
             for j in range(skipped, np.uint64(last)):
                 out[i, j] = _given_anchor(sill, noise, scratch[i, j - skipped], own, theirs[j], 1.0)
             out[i, 0] = 0.0
+
+
+@inlined
+def _within_reach(x: Floats, start: int, stop: int, locations: Floats, reach: float) -> int:
+    """Return the first of `x[start:stop]` that is out of some location's reach, or else `stop`."""
+    if reach == np.inf:
+        return stop
+    low, high = -np.inf, np.inf
+    for location in locations:
+        low, high = max(low, location - reach), min(high, location + reach)
+    while start < stop and low < x[start] < high:
+        start += 1
+    return start
 
 
 @compiled
@@ -173,12 +182,12 @@ def extend(
 
     The diagonal allows for `rounding` of a semivariogram of at least `size`.
     """
-    factor, zero = room.factor, np.int64(0)  # A literal would compile the callees twice.
+    factor = room.factor
     for low in range(start, stop, 8):
         high = min(low + 8, stop)
         rows, to_anchor = factor[low:high], room.to_anchor[low:high]
-        fill_covariances(kernel, room, room.x[low:high], zero, high, to_anchor, rows)
-        eliminate(factor, rows, zero, low)
+        fill_covariances(kernel, room, room.x[low:high], ZERO, high, to_anchor, rows)
+        eliminate(factor, rows, ZERO, low)
         factor[0, 0] = 1.0
         for j in range(max(low, 1), high):
             allowance = rounding * (size + room.to_anchor[j])
@@ -200,4 +209,4 @@ def whiten(room: Workspace, count: int) -> None:
         weight = lean(room, room.to_anchor[j])
         for c in range(len(whitened)):
             whitened[c, j] -= weight * whitened[c, 0]
-    eliminate(room.factor, whitened, np.int64(0), count)
+    eliminate(room.factor, whitened, ZERO, count)
