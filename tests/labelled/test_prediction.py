@@ -68,7 +68,7 @@ def test_too_many_targets_are_refused_before_they_are_made():
     fitted = fit(RECORD)
     for at in (np.broadcast_to(1.0, 10**12), range(10**12)):
         for method in (fitted.krige, fitted.psd, fitted.simulate):
-            with pytest.raises(ValueError, match="limit is 200,000,000"):
+            with pytest.raises(ValueError, match="limit is 134,217,728"):
                 method(at)
     with pytest.raises(ValueError, match="limit is"):
         fitted.simulate(AT, size=10**11)

@@ -48,6 +48,7 @@ SAME = {
     "nullable": nullable,
     "objects": lambda: table(np.append(X, 7.0), np.array([*Y, None], object)),
     "holes": lambda: table(np.append(X, [np.nan, 7.0]), np.append(Y, [1.0, np.nan])),
+    "named as its coordinate": lambda: CLEAN.rename("x"),
     "row numbers": lambda: table().assign_coords(index=("row", np.arange(len(X)))),
 }
 METHODS = {
@@ -155,6 +156,18 @@ def test_a_null_is_reported_at_the_callers_line(method, null):
     assert warning.filename == __file__
 
 
+def test_a_null_in_other_data_is_reported():
+    fitted = fit(CLEAN)
+    with pytest.warns(xspectral.SpectralWarning, match="undeclared null"):
+        fitted.krige(1.0, data=table(y=np.append(Y[1:], -9999)))
+
+
+def test_columns_may_have_numbers_for_names():
+    ds = pd.DataFrame(np.column_stack([X, Y, 2 * Y])).to_xarray()
+    field = fit(ds, 1, coord=0).krige([3.0], data=ds)
+    assert_same(field.prediction, fit(CLEAN).krige([3.0]).prediction)
+
+
 def test_errors_come_as_a_name_an_array_or_a_number():
     ds = table().assign(sigma=("row", np.full(len(X), 0.2)))
     expected = answers(fit(ds, error="sigma"))
@@ -168,9 +181,10 @@ def test_labelled_errors_are_matched_by_label():
     assert_same(answers(fit(CLEAN, error=error[::-1])), answers(fit(CLEAN, error=error.values)))
 
 
-def test_a_fit_is_immutable_and_leaves_its_input_alone():
+@pytest.mark.parametrize("label", [table, lambda x, y: xr.DataArray(y, {"x": x})])
+def test_a_fit_is_immutable_and_leaves_its_input_alone(label):
     x, y = X.copy(), Y.copy()
-    ds = table(x, y)
+    ds = label(x, y)
     before, fitted = ds.copy(deep=True), fit(ds)
     expected = answers(fitted)
     xr.testing.assert_identical(ds, before)

@@ -60,7 +60,7 @@ def test_a_fit_comes_back_whole(case, store, tmp_path):
     at = obj.x.values[3:6] if "x" in obj.coords else [3.0, 9.0]
     xr.testing.assert_equal(restored.params, fitted.params)
     xr.testing.assert_equal(restored.psd(quantile=[0.1]), fitted.psd(quantile=[0.1]))
-    xr.testing.assert_allclose(restored.krige(at, data=obj), fitted.krige(at), rtol=1e-9)
+    xr.testing.assert_allclose(quietly(restored.krige, at, data=obj), fitted.krige(at), rtol=1e-9)
     draws = (each.simulate(at, seed=1, conditional=False) for each in (restored, fitted))
     xr.testing.assert_allclose(*draws, rtol=1e-9)
     assert restored.to_dataset().attrs == fitted.to_dataset().attrs

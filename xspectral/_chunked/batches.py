@@ -170,7 +170,7 @@ def _run_series(
 
 
 def _run(work: _Work, call: Call, source: Source | None, targets: Sequence[Any]) -> list[Any]:
-    if call.argument is not None and math.prod(call.shapes[0]):
+    if call.argument is not None and 0 not in call.shapes[0]:
         try:
             arrays = work.function(call.argument, source, *targets)
             return [_shaped(*pair) for pair in zip(arrays, call.shapes, strict=True)]

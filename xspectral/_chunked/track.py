@@ -3,14 +3,16 @@
 A chunk needs to know only the last fix before it, and the distance so far.
 """
 
+from functools import partial
 from typing import Any
 
 import dask.array
 import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats
 from xspectral._chunked.blocks import is_lazy
-from xspectral._chunked.tasks import apply
 
 
 def distance_along(lon: Any, lat: Any, name: str) -> Any:
@@ -19,16 +21,20 @@ def distance_along(lon: Any, lat: Any, name: str) -> Any:
     if not (is_lazy(lon) or is_lazy(lat)):
         return _distances(_no_fix(lon.shape), lon, lat, name)
     chunks = (lon if is_lazy(lon) else lat).chunks
-    lons, lats = (dask.array.asarray(angle).rechunk(chunks).to_delayed() for angle in (lon, lat))
-    blocks = np.empty(lons.shape, object)
-    for index in np.ndindex(lons.shape):
-        shape = tuple(sizes[at] for sizes, at in zip(chunks, index, strict=True))
+    lon, lat = (dask.array.asarray(angle).rechunk(chunks) for angle in (lon, lat))
+    token = tokenize(lon, lat)
+    distance, last_fix = f"distance-{token}", f"last-fix-{token}"
+    # One layer, because dask takes quadratic time over a chain of `delayed` calls.
+    layer: dict[Any, Any] = {}
+    for index in np.ndindex(lon.numblocks):
         if index[-1] == 0:
-            before: Any = _no_fix(shape)
-        distances = apply(_distances, before, lons[index], lats[index], name)
-        blocks[index] = dask.array.from_delayed(distances, shape, float)
-        before = apply(_last_fix, before, lons[index], lats[index], distances)
-    return dask.array.block(blocks.tolist())
+            before: Any = _no_fix(tuple(sizes[at] for sizes, at in zip(chunks, index, strict=True)))
+        angles = (lon.name, *index), (lat.name, *index)
+        layer[distance, *index] = (partial(_distances, name=name), before, *angles)
+        layer[last_fix, *index] = (_last_fix, before, *angles, (distance, *index))
+        before = (last_fix, *index)
+    graph = HighLevelGraph.from_collections(distance, layer, [lon, lat])
+    return dask.array.Array(graph, distance, chunks, float)
 
 
 def _no_fix(shape: tuple[int, ...]) -> Floats:

@@ -9,11 +9,9 @@ import pandas as pd
 
 from xspectral._base.points import Floats
 from xspectral._chunked.blocks import blockwise, is_lazy
+from xspectral._chunked.targets import VALUE_LIMIT
 
 Kind = Literal["number", "date", "duration", "text", "complex", "other"]
-
-MOST_VALUES = 200_000_000
-"""The most values that one result may hold in memory."""
 
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys("biuf", "number"),
@@ -67,9 +65,9 @@ def numbers(data: Any, what: str) -> Any:
 
 
 def require_room(count: float, what: str, remedy: str) -> None:
-    if count > MOST_VALUES:
+    if count > VALUE_LIMIT:
         raise ValueError(
-            f"{what} would hold {count:,.0f} values in memory, and the limit is {MOST_VALUES:,}. "
+            f"{what} would hold {count:,.0f} values in memory, and the limit is {VALUE_LIMIT:,}. "
             + remedy
         )
 

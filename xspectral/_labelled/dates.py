@@ -113,5 +113,5 @@ def _in_calendar(date: Any, calendar: str) -> Any:
     if isinstance(date, cftime.datetime):
         return date
     stamp = pd.Timestamp(str(date))
-    fields: list[Any] = [*stamp.timetuple()[:6], stamp.microsecond]
-    return cftime.datetime(*fields, calendar=calendar)
+    names = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+    return cftime.datetime(**{name: getattr(stamp, name) for name in names}, calendar=calendar)

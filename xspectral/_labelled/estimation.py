@@ -91,7 +91,7 @@ def report(
     return tuple(sentences)
 
 
-def screened(source: Source, options: Options) -> DataError | None:
+def _screened(source: Source, options: Options) -> DataError | None:
     try:
         screen(source.survey.summary, options)
     except DataError as error:
@@ -100,7 +100,7 @@ def screened(source: Source, options: Options) -> DataError | None:
 
 
 def _fit_pool(sources: list[Source], options: Options) -> _Outcome:
-    errors = [screened(source, options) if len(sources) > 1 else None for source in sources]
+    errors = [_screened(source, options) if len(sources) > 1 else None for source in sources]
     usable = [source for source, error in zip(sources, errors, strict=True) if error is None]
     try:
         return _Outcome(fit(usable, options) if usable else None, errors)

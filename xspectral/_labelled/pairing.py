@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xspectral._base.errors import DataError, EmptySeriesError
+from xspectral._chunked.record import Source
+from xspectral._estimators.screening import screen_statistic
+from xspectral._labelled.estimation import report
 from xspectral._labelled.fitted import Fitted, Member
 from xspectral._labelled.layout import Layout
 from xspectral._labelled.reading import Observations, read_like
@@ -28,9 +32,23 @@ def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
         return Paired(fitted.observations, fitted.members)
     observations = read_like(data, fitted.schema)
     series = observations.series
+    if not observations.records.table.lazy:  # Reading chunked data would end their laziness.
+        errors, notes = zip(
+            *map(_screen, map(observations.records.source, range(series.size))), strict=True
+        )
+        report(observations, errors, notes, series)
     indices = [_positions(fitted, series, dim).set_dims(series.sizes) for dim in fitted.series.dims]
     places = np.array([index.transpose(*series.dims).values for index in indices], np.int64)
     return Paired(observations, [_member(fitted, p) for p in places.reshape(-1, series.size).T])
+
+
+def _screen(source: Source) -> tuple[DataError | None, tuple[str, ...]]:
+    summary = source.survey.summary
+    try:
+        return None, screen_statistic(summary)
+    except DataError as error:
+        # One point is too few for a statistic, but enough to predict from.
+        return None if isinstance(error, EmptySeriesError) and summary.count else error, ()
 
 
 def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:

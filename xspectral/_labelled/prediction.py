@@ -103,7 +103,9 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
         schema.values.unit,
     )
     numbers = as_coordinate("realization", attach("realization", np.arange(size), "realization"))
-    return places.dataset({schema.values.name: variable}, numbers)[schema.values.name]
+    return places.dataset({"simulation": variable}, numbers)["simulation"].rename(
+        schema.values.name
+    )
 
 
 def _krige(member: Member, source: Source, at: Any, *covariates: Any, **options: Any) -> Any:

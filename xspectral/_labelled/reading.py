@@ -74,9 +74,13 @@ class _Parts(NamedTuple):
     covariates: list[xr.Variable]
 
     def copy(self) -> "_Parts":
-        values = self.values.copy(deep=True)
-        shared = values.coords.variables.get(self.coord)
-        coordinate = self.coordinate.copy() if shared is None else shared
+        # An index cannot be changed through xarray or pandas, and may be long.
+        coords = self.values.coords.variables
+        copies = {name: coords[name].copy() for name in coords if name not in self.values.xindexes}
+        values = self.values.copy(False, self.values.variable.copy().data).assign_coords(copies)
+        coordinate = copies.get(self.coord, self.coordinate)
+        if self.coord not in copies and not _is_sealed_index(coordinate):
+            coordinate = coordinate.copy()
         covariates = [covariate.copy() for covariate in self.covariates]
         return self._replace(values=values, coordinate=coordinate, covariates=covariates)
 
@@ -100,18 +104,16 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
 
 def read_like(obj: Labelled, schema: Schema) -> Observations:
     """Read more data of the kind that was fitted, in the units of the fit."""
-    present = variables_of(obj)
+    present = {str(name): name for name, each in variables_of(obj).items() if each.ndim}
     covariates = {label.name: label.name for label in schema.covariates}
     needed = [name for name in (schema.error, *covariates) if isinstance(name, str)]
-    if missing := [name for name in needed if name not in present]:
+    if missing := [name for name in needed if name not in variables_of(obj)]:
         raise ValueError(
             f"The fit used {quoted(missing)}, which `data` lacks. Pass a Dataset that holds it, "
             "or add it with `assign_coords`."
         )
-    variable, coord, by = (
-        name if name in present and present[name].ndim else None
-        for name in (schema.values.name, schema.axis.label.name, schema.by)
-    )
+    variable = present.get(schema.values.name) if isinstance(obj, xr.Dataset) else None
+    coord, by = present.get(schema.axis.label.name), schema.by if schema.by in present else None
     dim = schema.dim if schema.dim in obj.dims else None
     parts = _find(obj, Request(variable, coord, dim, by, (), schema.error, covariates)).copy()
     x = schema.axis.positions(parts.coordinate, f"The coordinate {parts.coord!r}")
@@ -160,6 +162,12 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     )
     records = Records(Table(columns, groups), _precision(parts.coordinate))
     return Observations(schema, records, series, points, parts.dim, parts.coordinate)
+
+
+def _is_sealed_index(coordinate: xr.Variable) -> bool:
+    """Before pandas 3, an index is a writable view of the array that it was made from."""
+    data = coordinate.data if isinstance(coordinate, xr.IndexVariable) else None
+    return isinstance(data, np.ndarray) and not data.flags.writeable
 
 
 def _name(values: xr.DataArray) -> Hashable:

@@ -69,7 +69,7 @@ def choose_coordinate(
     free = {
         name: variable
         for name, variable in variables_of(obj).items()
-        if name not in taken and name != values.name
+        if name not in taken and (values is obj or name != values.name)
         if set(variable.dims) & set(dims) and set(variable.dims) <= set(values.dims)
     }
     usable = [name for name in free if _kind(free[name]) != "text"]
