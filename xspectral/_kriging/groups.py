@@ -1,7 +1,7 @@
 """Runs of distant points that enter a neighbourhood as one observation.
 
-A run is averaged while the signal across it is small beside the noise. Otherwise its most precise
-point stands for it, which loses information but is never wrong.
+A run is averaged while the signal across it is small beside the noise. Otherwise its nearest part
+or its most precise point stands for it, which loses information but is never wrong.
 """
 
 import numpy as np
@@ -22,6 +22,13 @@ def roughness(kernel: Kernel, lag: float) -> float:
         total = kernel.sills[0]
     else:
         total = polynomial(kernel.tables, 0, max(cell, 0), t) if lag > 0 else 0.0
+    return total + oscillation(kernel, lag)
+
+
+@inlined
+def oscillation(kernel: Kernel, lag: float) -> float:
+    """Return the most that spectral lines add to the semivariogram up to a lag."""
+    total = 0.0
     for c in range(1, len(kernel.sills)):
         total += abs(kernel.sills[c]) * min((kernel.frequencies[c] * lag) ** 2 / 2, 2.0)
     return total
@@ -76,6 +83,7 @@ def average(
     x: Floats, noise: Floats, columns: Floats, start: int, stop: int, variation: float, out: Floats
 ) -> tuple[float, float]:
     """Write the weighted mean of each column to `out`, and return its location and noise."""
+    variation += _TINY
     low, high, least = np.uint64(start), np.uint64(stop), noise[start] + variation
     total = moment = spread = 0.0
     for i in range(low, high):
@@ -90,4 +98,4 @@ def average(
         out[c] = level + change / total
     spread /= total * total
     # The mean of the signal is not quite the signal at the mean location.
-    return x[low] + moment / total, spread + variation / 3 * min(variation / spread, 1.0)
+    return x[low] + moment / total, spread + variation / 3 * min(variation / (spread + _TINY), 1.0)

@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
-from xspectral._kriging.groups import average, compact_run, lossless_run, most_precise, roughness
+from xspectral._kriging.groups import (
+    average,
+    compact_run,
+    lossless_run,
+    most_precise,
+    oscillation,
+    roughness,
+)
 from xspectral._kriging.observations import Observations
 from xspectral._kriging.system import NOT_DEFINITE, ROUNDING, ROUNDING_STEPS
 from xspectral._kriging.workspace import (
@@ -146,15 +153,20 @@ def _place_run(
     last = first + direction * (count - 1)
     if count == lossless and room.resolved[side] == x[first - direction]:
         room.resolved[side] = x[last] if 0 < last < len(x) - 1 else direction * np.inf
-    variation = roughness(kernel, abs(x[last] - x[first]))
     best = first if count == lossless else most_precise(noise, first, direction, count)
-    if count == 1 or variation >= 2 * noise[best]:
+    width, averaged = abs(x[last] - x[first]), count
+    # Lines carry the error of an average from ring to ring, so they allow less of it.
+    blurred = oscillation(kernel, width) * count > 4 * _LOSS * noise[best]
+    if count > lossless and (blurred or roughness(kernel, width) * lossless >= 2 * noise[best]):
+        averaged, last = lossless, first + direction * (lossless - 1)
+    if averaged == 1:
         _place(data, best, room, slot)
     else:
         start, out = min(first, last), room.whitened[:, slot]
-        mean = average(x, noise, data.columns, start, start + count, variation, out)
+        variation = roughness(kernel, abs(x[last] - x[first]))
+        mean = average(x, noise, data.columns, start, start + averaged, variation, out)
         room.x[slot], room.noise[slot] = mean
-        room.used[start : start + count] = True
+        room.used[start : start + averaged] = True
     return count
 
 

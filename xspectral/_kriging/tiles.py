@@ -57,13 +57,15 @@ def borders_among(offset: int, count: int, size: int, least: int) -> Integers:
 
 
 SMALL = Layout(tile=32, blend=4, halo=2, tolerance=2e-5)
-LARGE = Layout(tile=128, blend=12, halo=4, tolerance=3e-5)
+LARGE = Layout(tile=128, blend=12, halo=4, tolerance=1e-5)
 FINE = Layout(tile=128, blend=8, halo=16, tolerance=1e-6)
 """For means and slopes, whose errors the probes only hint at."""
 
 
 def choose_layout(model: Model, room: Workspace) -> Layout:
-    """Return large tiles if an even record needs large neighbourhoods, as it may under lines."""
+    """Return large tiles if the model has lines, or needs large neighbourhoods without them."""
+    if len(model.kernel.sills) > 1:
+        return LARGE
     index = np.arange(4096.0)
     x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
     trial = Observations(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))

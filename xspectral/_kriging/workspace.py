@@ -21,7 +21,7 @@ from xspectral._model.kernel import (
 PROBES = 4
 BATCH = 16
 """The most rows that `fill_covariances` takes."""
-RING_ROOM = 640
+RING_ROOM = 1280
 """The most observations around a core."""
 
 ZERO = cast(int, np.int64(0))
