@@ -1,6 +1,7 @@
 """Whole jobs on real records, from the files as their owners saved them."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -79,11 +80,16 @@ RECORDS = {
 }
 
 
+@cache
+def fitted(folder, name, refine):
+    return xspectral.fit_yz(RECORDS[name](folder), refine=refine)
+
+
 @pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("name", RECORDS)
 def test_every_record_fits_and_kriges_to_finite_values(shared_data, name, refine):
     da = RECORDS[name](shared_data)
-    fit, places = xspectral.fit_yz(da, refine=refine), np.sort(da[da.dims[0]].dropna(da.dims[0]))
+    fit, places = fitted(shared_data, name, refine), np.sort(da[da.dims[0]].dropna(da.dims[0]))
     field = fit.krige((places[:-1] + np.diff(places) / 2)[:: len(places) // 200 + 1])
     assert np.isfinite(field.to_dataarray()).all()
     assert (field.variance >= 0).all()
@@ -96,7 +102,7 @@ def test_every_record_fits_and_kriges_to_finite_values(shared_data, name, refine
     [("tides", 12.42 / 24, 0.01), ("flasks", 365.25, 0.03), ("benthic stack", 41, 0.05)],
 )
 def test_known_cycles_are_clear_maxima_with_no_hint(shared_data, name, period, tolerance):
-    psd = RECORDS[name](shared_data).spectral.fit_yz().psd()
+    psd = fitted(shared_data, name, True).psd()
     distance = abs(psd.period / period - 1)
     top = psd.where(distance < 0.2).argmax("frequency")
     assert distance[top] < tolerance
@@ -104,8 +110,8 @@ def test_known_cycles_are_clear_maxima_with_no_hint(shared_data, name, period, t
 
 
 def test_the_tide_has_its_principal_lunar_peak(shared_data):
-    peaks = tides(shared_data).spectral.fit_yz(time_unit="hour").peaks()
-    assert ((abs(peaks.period / 12.42 - 1) < 0.002) & (peaks.p_value < 0.001)).any()
+    peaks = fitted(shared_data, "tides", True).peaks()
+    assert ((abs(24 * peaks.period / 12.42 - 1) < 0.002) & (peaks.p_value < 0.001)).any()
 
 
 def test_ship_gravity_from_longitude_and_latitude(shared_data):
