@@ -84,8 +84,6 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
     if flag(conditional, "conditional"):
         observations, members = pair(fitted, query.data, "simulate conditionally")
         series, records = observations.series, observations.records
-    elif query.data is not None:
-        raise ValueError("`data` has no effect with conditional=False. Leave one of them out.")
     places = _read_places(query, schema, series, records, size)
     targets = places.targets
     for layout in (targets.rows, targets.own):
@@ -103,9 +101,9 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
         schema.values.unit,
     )
     numbers = as_coordinate("realization", attach("realization", np.arange(size), "realization"))
-    return places.dataset({"simulation": variable}, numbers)["simulation"].rename(
-        schema.values.name
-    )
+    # The values may have the name of their coordinate, which a Dataset would not allow.
+    result = places.dataset({"simulation": variable}, numbers)["simulation"]
+    return result.rename(schema.values.name)
 
 
 def _krige(member: Member, source: Source, at: Any, *covariates: Any, **options: Any) -> Any:
@@ -116,9 +114,8 @@ def _simulate(
     argument: tuple[Member, int], source: Source | None, at: Any, *covariates: Any, **options: Any
 ) -> Any:
     member, seed = argument
-    return (
-        simulation.simulate(*member, source, at, seed=seed, covariates=covariates, **options).T,
-    )
+    draws = simulation.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
+    return (draws.T,)
 
 
 def _seeds(seed: Any, count: int) -> list[int]:
@@ -167,9 +164,7 @@ def _as_given(at: xr.DataArray, positions: xr.Variable, schema: Schema) -> xr.Va
     """Label the targets in the unit, or as the dates, in which they were given."""
     axis, (data, unit) = schema.axis, strip(at)
     kind = kind_of(plain(data))
-    if axis.kind == "date" and kind in ("text", "number") and at.chunks is None:
-        return axis.variable(at.dims, positions.data, axis.label.long_name)
-    if axis.kind == "duration" and kind == "text":
+    if at.chunks is None and (kind == "text" or (axis.kind, kind) == ("date", "number")):
         return axis.variable(at.dims, positions.data, axis.label.long_name)
     if kind != "number":
         return xr.Variable(at.dims, data.copy(), {"long_name": axis.label.long_name})
