@@ -6,9 +6,12 @@ exp(-σ² h²/2) cos(ωh), where σ is `WIDTH` times its frequency. One more ban
 fills the spectrum below the lowest.
 """
 
+from functools import cache
+
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, interpolate
 
 SPACING = np.log(2) / 2
 """Between neighbouring bands, in log frequency."""
@@ -17,6 +20,12 @@ ZERO_WIDTH = 0.56
 """σ of the band at zero, over the lowest frequency."""
 ZERO_EXTENT = 2.45
 """Its variance over the lowest band's, in a white spectrum. These two make that flattest."""
+MOST_BANDS = 90
+FINEST_OCTAVE = -40
+"""Tables start no lower than this power of two."""
+
+# From the lowest band's shortest lag to where every band has reached its sill.
+_SHARED = Cells(FINEST_OCTAVE - MOST_BANDS // 2, CELLS_PER_OCTAVE * (MOST_BANDS // 2 - FINEST_OCTAVE + 7))
 
 
 def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:
@@ -38,6 +47,25 @@ def band_semivariograms(centres: Floats, widths: Floats, lag: Floats) -> Floats:
     """Return 1 - C(h) of bands of unit variance, with shape (bands, lags), with no cancellation."""
     lost = -np.expm1(-((widths[:, None] * lag) ** 2) / 2)
     return lost + (1 - lost) * 2 * np.sin(centres[:, None] * lag / 2) ** 2
+
+
+def band_tables(free: int, tail: int, cells: Cells) -> Floats:
+    """Return the bands' semivariograms as `Kernel` tables, with shape (bands, cells * TERMS)."""
+    # Bands an octave apart have the same table, shifted by the cells of one octave.
+    octave, odd = np.divmod(np.arange(1 - free, tail + 1), 2)
+    octave[0], odd[0] = octave[1], 2 + odd[1]
+    first = CELLS_PER_OCTAVE * (octave + cells.octave - _SHARED.octave)
+    index = np.minimum(first[:, None] + np.arange(cells.total), _SHARED.total - 1)
+    return _shared_tables()[odd[:, None], index].reshape(len(odd), -1)
+
+
+@cache
+def _shared_tables() -> Floats:
+    """Tabulate bands 0 and 1, and the band at zero that goes below each of them."""
+    frequency, nodes = np.exp(SPACING * np.arange(2)), _SHARED.nodes()
+    widths = np.append(WIDTH * frequency, ZERO_WIDTH * frequency)
+    values = band_semivariograms(np.append(frequency, [0, 0]), widths, nodes.ravel())
+    return interpolate(values.reshape(-1, *nodes.shape))
 
 
 def tail_weights(decay_rate: float, tail: int) -> Floats:

@@ -8,7 +8,9 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._model.bands import (
+    FINEST_OCTAVE,
     SPACING,
+    band_tables,
     band_layout,
     band_semivariograms,
     band_spectra,
@@ -23,7 +25,6 @@ from xspectral._model.lines import (
 )
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
-_FINEST_OCTAVE = -40
 _BATCH = 4096  # Arguments at a time, which bounds the (bands, arguments) temporaries.
 
 
@@ -70,21 +71,21 @@ class RefinedModel:
 
     @cached_property
     def kernel(self) -> Kernel:
-        centres, widths, weights = self._bands
+        _, widths, weights = self._bands
         # Out to where the widest band and the narrowest line have died away.
         longest = 9 / widths[:2].min()
         for _, _, width, core in self.lines:
             longest = max(longest, (40 / width + core) * self.cutoff)
-        octaves = int(np.ceil(np.log2(longest))) - _FINEST_OCTAVE
-        cells = Cells(_FINEST_OCTAVE, CELLS_PER_OCTAVE * octaves)
+        octaves = int(np.ceil(np.log2(longest))) - FINEST_OCTAVE
+        cells = Cells(FINEST_OCTAVE, CELLS_PER_OCTAVE * octaves)
         nodes = cells.nodes()
         lost = -np.expm1(-envelope_exponent(self.lines, nodes.ravel() / self.cutoff))
-        background = weights @ band_semivariograms(centres, widths, nodes.ravel())
-        values = np.vstack([background, self.lines[:, :1] * lost])
+        lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *nodes.shape))
+        background = np.einsum("b,bc->c", weights, band_tables(len(self.weights), _TAIL_BANDS, cells))
         return Kernel(
             scale=float(self.cutoff),
             cells=cells,
-            tables=interpolate(values.reshape(-1, *nodes.shape)),
+            tables=np.concatenate([background.reshape(1, *nodes.shape), lines]),
             sills=np.append(weights.sum(), self.lines[:, 0]),
             frequencies=np.append(0.0, self.lines[:, 1]),
             exponent=min(float(self.decay_rate) - 1, 2.0),

@@ -25,18 +25,6 @@ _PREDICTED = [k for k in range(LENGTH) if k % STRIDE]
 _NEAR = [*range(0, 44, STRIDE), -1, -2, -3, -4, -5, -6, -7, -8, -12, -16, 48]
 NARROW = np.array([*_NEAR, -32, -64, -128, 64, 96, 160, *_PREDICTED])
 """Offsets of a block's rows from its first point."""
-WIDE = np.array(
-    [
-        *_NEAR,
-        *(k for k in range(-9, -32, -1) if k % STRIDE),
-        *range(-20, -84, -STRIDE),
-        *range(52, 116, STRIDE),
-        44,
-        *(-96, -128, -192, -256, 128, 160, 224, 288),
-        *_PREDICTED,
-    ]
-)
-"""Likewise, for records with lines, whose phase carries far."""
 
 # Means of white noise vary four times less at each level. Within this factor of that, the signal
 # inside a group is negligible, and its mean can stand for it.
@@ -57,6 +45,8 @@ class Nodes:
     design: Floats
     """Shape (nodes, terms)."""
     series: Integers
+    depth: Integers
+    """The level, or -1 for the coarsest."""
     usable: NDArray[np.bool_]
 
 
@@ -157,11 +147,13 @@ def arrange(
             x, y, error_variance = columns[:3]
             design = terms.design(x, columns[3:].T if terms.covariates else None, centre)
             usable = ~np.isin(index * STRIDE**depth, skipped)
-            parts.append((x, y, share, error_variance, design, np.full(len(x), series), usable))
+            label = depth if depth < len(sample.levels) - 1 else -1
+            labels = np.full(len(x), series), np.full(len(x), label)
+            parts.append((x, y, share, error_variance, design, *labels, usable))
             start, run = _level_blocks(index)
             starts.append(start + offset)
             bounds.append(run + offset)
-            depths.append(np.full(len(start), depth if depth < len(sample.levels) - 1 else -1))
+            depths.append(np.full(len(start), label))
             offset += len(x)
     nodes = Nodes(*(np.concatenate(field) for field in zip(*parts, strict=True)))
     start = np.concatenate(starts)

@@ -5,12 +5,12 @@ rate, the nugget, and the logs of each line's variance, frequency, half-width an
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._model.bands import SPACING, band_layout, band_semivariograms, tail_weights
+from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_tables, tail_weights
 from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
 
@@ -29,19 +29,10 @@ class Basis:
 
 def band_basis(free: int, shortest: float, longest: float) -> Basis:
     """Tabulate `free` bands and their tail between two lags."""
-    # Whole pairs of octaves, so that similar records share a cached table.
-    first = 2 * int(np.clip(np.log2(shortest), -40, -1) // 2)
-    return _band_basis(free, first, 2 * int(max(np.log2(longest), 0) // 2) + 2)
-
-
-@lru_cache(maxsize=16)
-def _band_basis(free: int, first: int, last: int) -> Basis:
-    cells = Cells(first, CELLS_PER_OCTAVE * (last - first))
-    lags = cells.nodes()
+    first = int(np.clip(np.floor(np.log2(shortest)), FINEST_OCTAVE, -1))
+    cells = Cells(first, CELLS_PER_OCTAVE * (int(max(np.log2(longest), 0)) + 1 - first))
     # The last band of the tail has reached its sill at the shortest lag.
-    values = band_semivariograms(*band_layout(free, 2 * (5 - first)), lags.ravel())
-    tables = interpolate(values.reshape(-1, *lags.shape)).reshape(len(values), -1)
-    return Basis(free, cells, lags, tables)
+    return Basis(free, cells, cells.nodes(), band_tables(free, 2 * (5 - first), cells))
 
 
 @dataclass(frozen=True)

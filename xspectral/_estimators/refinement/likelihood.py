@@ -134,7 +134,7 @@ class Likelihood:
             if self.zero_mean:
                 everywhere += pairs.sum()
             rows.append(batch.rows)
-            errors.append(weight * error)
+            errors.append(batch.present[:, -TARGETS:] * error)
             residuals.append(((weight * error)[:, None, :] @ predictor).ravel())
         return value, moments, at_zero, everywhere, nugget, rows, residuals, errors
 

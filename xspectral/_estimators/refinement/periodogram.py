@@ -57,11 +57,10 @@ def periodogram(
         power += transform.real**2 + transform.imag**2
         extents.append((_duration(nodes.x[rows], score.error[rows]), nodes.x[rows].std()))
 
-    # Lines only lower the expectation, in dips too narrow to interpolate.
     sampled = problem.likelihood(likelihood.blocks.thinned(blocks, weighted=True))
-    knots = np.geomspace(omega[0], omega[-1], int(3 * np.log2(omega[-1] / omega[0])) + 2)
+    knots = _knots(omega[0], omega[-1], covariance.lines, problem.span)
     log_omega, log_knots = np.log(omega), np.log(knots)
-    expected = np.log(sampled.residual_power(covariance.background, knots) + 1e-300)
+    expected = np.log(sampled.residual_power(covariance, knots) + 1e-300)
     expected = np.exp(np.interp(log_omega, log_knots, expected))
     power /= expected * np.square(np.square(np.square(np.sinc(bins / size))))
     series = counts.sum() ** 2 / (counts @ counts)
@@ -77,6 +76,15 @@ def summit(power: Floats, index: np.ndarray) -> tuple[Floats, Floats]:
     bend = np.maximum(2 * middle - left - right, 1e-300)
     offset = np.clip((right - left) / (2 * bend), -0.5, 0.5)
     return offset, middle + offset * (right - left) / 4
+
+
+def _knots(low: float, high: float, lines: Floats, span: float) -> Floats:
+    """Return frequencies that resolve the expectation, which dips at each line."""
+    knots = [np.geomspace(low, high, int(3 * np.log2(high / low)) + 2)]
+    for _, frequency, width, _ in lines:
+        offsets = np.geomspace(width + 1 / span, frequency / 4, 8)
+        knots += [frequency + np.concatenate([-offsets, [0], offsets])]
+    return np.unique(np.clip(np.concatenate(knots), low, high))
 
 
 def _spread(position: Floats, values: Floats, size: int) -> Floats:

@@ -21,7 +21,7 @@ from xspectral._model.bands import ZERO_EXTENT, band_layout
 
 _RATE_RANGE = (1.02, 16.0)
 _TYPICAL_RATE, _RATE_SPREAD = 2.5, 1.0  # The spread is of log(γ - 1).
-_TYPICAL_BEND, _BEND_SPREAD = 0.05, 1.2  # The spread is of its logarithm.
+_TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _BEND_RANGE = (0.002, 3.0)
 _SMALLEST_NUGGET = 1e-20
 
@@ -106,13 +106,13 @@ class Prior:
     def with_line(self, line: Floats, span: float) -> Self:
         """Add vague beliefs about a line near the proposed one."""
         variance, frequency, width, _ = line
-        slack = max(3 * width, 6 / span) / frequency
+        slack = 5 * width / frequency
         lower = [variance * 1e-4, frequency / (1 + slack), 0.1 / span, 1 / frequency]
         upper = [variance * 1e6, frequency * (1 + slack), frequency / 4, 1e3 / frequency]
         return replace(
             self,
             mean=np.append(self.mean, np.log(line)),
-            precision=np.append(self.precision, np.array([3, slack, 2, 0.7]) ** -2.0),
+            precision=np.append(self.precision, np.array([3, slack / 5, 2, 0.7]) ** -2.0),
             lower=np.append(self.lower, np.log(lower)),
             upper=np.append(self.upper, np.log(upper)),
         )

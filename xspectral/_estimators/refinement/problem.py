@@ -15,12 +15,12 @@ from xspectral._estimators.sample import Sample, scatter
 from xspectral._estimators.spikes import Spikes, find_spikes
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import least_squares
-from xspectral._model.bands import SPACING
+from xspectral._model.bands import MOST_BANDS, SPACING
 from xspectral._model.refined import RefinedModel
 
 CUTOFF_LIMIT = 1e4
 """The most that a cutoff may exceed the default."""
-_FEWEST_BANDS, _MOST_BANDS = 4, 90
+_FEWEST_BANDS = 4
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 
@@ -74,7 +74,7 @@ class Problem:
 
     @cached_property
     def basis(self) -> Basis:
-        return self._basis(int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, _MOST_BANDS)))
+        return self._basis(int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, MOST_BANDS)))
 
     def _basis(self, free: int) -> Basis:
         steps = [np.diff(sample.levels[0].first[0]) for sample in self.samples]

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.prior import Prior
@@ -50,6 +51,7 @@ class Optimum:
     scored: State
     score: Score
     information: Floats
+    blocks: Blocks
     converged: bool
 
     def evidence(self) -> float:
@@ -96,14 +98,14 @@ def maximise(
         moved = change @ curvature @ change / 2
         if moved < tolerance and size < 1 and (count or warm) and (size < reach / 2 or gain < 3 * tolerance):
             if DEBUG: print("done", len(likelihood.blocks), count, moved, size, prior.bend)
-            return Optimum(trial, state, score, exact, converged=True)
+            return Optimum(trial, state, score, exact, likelihood.blocks, converged=True)
         if count == limit:
             break
 
         outcome = likelihood.score(trial.covariance)
         gain = outcome.value - score.value
         gain += prior.penalty(state.parameters).value - prior.penalty(trial.parameters).value
-        if DEBUG: print(count, f"{score.value:.2f} moved {moved:.3g} gain {gain:.3g} size {size:.2g} bend {prior.bend:.3f} g {state.parameters[prior.free]:.2f} knee {prior.log_knee:.2f} nug {state.covariance.nugget:.2g} share {score.noise_share:.2g}", informed[0] is state)
+        if DEBUG: print(count, f"{score.value:.2f} moved {moved:.3g} gain {gain:.3g} size {size:.2g} bend {prior.bend:.3f} g {state.parameters[prior.free]:.2f} knee {prior.log_knee:.2f} nug {state.covariance.nugget:.2g} share {score.noise_share:.2g} {state.covariance.lines[:2,1:3].ravel()*1e3}", informed[0] is state)
         if not gain > 0:
             reach, state, adapt = min(max(size, 0.1 * reach), reach) / 3, replace(state, prior=prior), False
             continue
@@ -116,7 +118,7 @@ def maximise(
         elif SECANT and 0.5 < outcome.nugget_information / score.nugget_information < 2:
             corrected = _secant_update(curvature, step, score.gradient - outcome.gradient)
         state, score = trial, outcome
-    return Optimum(state, state, score, exact, converged=False)
+    return Optimum(state, state, score, exact, likelihood.blocks, converged=False)
 
 
 def _with_exact_nugget(information: Floats, state: State, score: Score) -> Floats:

@@ -12,9 +12,12 @@ from xspectral._estimators.refinement.scoring import Optimum, State, maximise
 from xspectral._estimators.sample import STRIDE
 from xspectral._model.bands import band_layout, band_semivariograms
 
-# Blocks of each level: in the likelihood, in its information, and the tolerance, stage by stage.
-_STAGES = ((8, 8), (64, 16), (512, 64))
-_TOLERANCE = 0.1
+_STAGES = (8, 64, 512)  # Blocks of each level.
+_ROUGH, TOLERANCE = 3.0, 0.1
+MOST_DISCOUNT = 30
+POWER = 0.5
+from xspectral._base.points import Floats
+from xspectral._estimators.refinement import scoring
 
 
 def first_guess(problem: Problem) -> State:
@@ -40,23 +43,42 @@ def first_guess(problem: Problem) -> State:
     return state.at(parameters + level * (np.arange(len(parameters)) < basis.free), prior)
 
 
-def climb(problem: Problem, blocks: Blocks, state: State, warm: bool = False, known: int = 0) -> Optimum:
+def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
     """Find the optimum on a few blocks of each level, then on more, and last on all."""
-    most = np.bincount(blocks.depth + 1).max()
-    informing = 8
-    for size, informing in _STAGES:
-        if 3 * size > most:
-            break
-        if size > known:
-            state = _maximise(problem, blocks.thinned(size), informing, state, 3.0, limit=6, warm=warm).state
-            warm = True
-    else:
-        return _maximise(problem, blocks, 2 * informing, state, len(state.parameters) * most / size)
-    return _maximise(problem, blocks, informing, state, _TOLERANCE, warm=warm)
+    most, warm = np.bincount(blocks.depth + 1).max(), False
+    for size in (size for size in _STAGES if 3 * size <= most):
+        optimum = polish(problem, blocks.thinned(size), state, _ROUGH, limit=6, warm=warm)
+        state, warm = optimum.state, True
+    # So long a record leaves only sampling noise to remove, and one step does that.
+    tolerance = len(state.parameters) * most / size if most >= 3 * _STAGES[-1] else TOLERANCE
+    optimum = polish(problem, blocks, state, tolerance, limit=5, warm=warm)
+    tempered = _tempered(blocks, optimum.score.error)
+    if optimum.converged and tempered is blocks:
+        return optimum
+    return polish(problem, tempered, optimum.state, tolerance)
 
 
-def _maximise(
-    problem: Problem, blocks: Blocks, informing: int, state: State, tolerance: float, **options: int
+def polish(
+    problem: Problem, blocks: Blocks, state: State, tolerance: float = 0.1, **options: int
 ) -> Optimum:
+    """Maximise the likelihood of these blocks, with its information from a few of them."""
+    informing = int(np.clip(len(blocks) / 40, 8, 96))
     sampled = problem.likelihood(blocks.thinned(informing, weighted=True))
     return maximise(state, problem.likelihood(blocks), sampled, tolerance, **options)
+
+
+def _tempered(blocks: Blocks, error: Floats) -> Blocks:
+    """Discount each level by how much more its squared errors vary than Gaussian ones would.
+
+    Heavy tails and changing variance make a record worth fewer points. Taken at face value, it
+    would give a ragged spectrum and too narrow a band.
+    """
+    level, squares = blocks.nodes.depth + 1, error**2
+    count, second, fourth = (np.bincount(level, w) for w in (squares > 0, squares, squares**2))
+    kurtosis = count * fourth / (second**2 + 1e-300)
+    excess = (kurtosis - 1) / 2 - 3 * np.sqrt(6 / (count + 1))
+    discount = np.where(excess > 1.2, np.minimum(excess, MOST_DISCOUNT), 1.0) ** POWER
+    if scoring.DEBUG: print("KURT", excess)
+    if (discount == 1).all():
+        return blocks
+    return replace(blocks, weight=blocks.weight / discount[blocks.depth + 1])
