@@ -89,7 +89,8 @@ def test_bad_requests_are_refused_at_once(options, message):
 
 
 def test_slopes_have_their_own_unit():
-    field = fit(with_units(RECORD.copy(data=np.sin(RECORD.x / 4)), "m")).krige(AT, derivative=1)
+    sine = with_units(RECORD.copy(data=np.sin(RECORD.x / 4)), "m")
+    field = fit(sine, decay_rate=6).krige(AT, derivative=1)
     np.testing.assert_allclose(field.prediction, np.cos(AT / 4) / 4, atol=0.01)
     assert (field.prediction.attrs["units"], field.variance.attrs["units"]) == ("m/km", "m^2/km^2")
 
