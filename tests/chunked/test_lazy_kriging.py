@@ -73,6 +73,13 @@ def test_lazy_targets_and_covariates_of_a_record_in_memory():
     assert_same(lazy, krige(estimate, 0, source, at, covariates=[at**2]))
 
 
+def test_no_targets_and_chunks_without_a_valid_row():
+    x, y = poisson(40), np.where(np.arange(40) < 20, np.nan, 1.0 * np.arange(40) % 7)
+    source = source_of(da.from_array(x, 10), da.from_array(y, 10))
+    assert krige(ESTIMATE, 0, source, np.empty(0))[0].compute().shape == (0,)
+    assert_same(cross_validate(ESTIMATE, 0, source), cross_validate(ESTIMATE, 0, source_of(x, y)))
+
+
 def test_the_graph_is_linear_in_the_chunks_and_holds_no_data(monkeypatch):
     monkeypatch.setattr(record, "PIECE_POINTS", 30_000)
 

@@ -50,10 +50,10 @@ def test_a_short_record_matches_dense_solves(terms, gap):
 def test_a_long_record_is_close_to_dense_solves(nugget, gap):
     model, x, rows = matern(3, 60, nugget), poisson(2100), [0, 128, 1001]
     y = draw(model, x)
-    prediction, variance, _ = withheld(model, TrendTerms(), x, y, np.full(2100, nugget), gap, rows)
-    found = cross_validate(estimate_of(model), 0, source_of(x, y), gap=gap)
-    assert np.abs((found.prediction[rows] - prediction) / np.sqrt(variance)).max() < 0.25
-    assert_allclose(found.variance[rows], variance, rtol=0.06)
+    prediction, variance, _ = withheld(model, TrendTerms(0), x, y, np.full(2100, nugget), gap, rows)
+    found = cross_validate(estimate_of(model, TrendTerms(0)), 0, source_of(x, y), gap=gap)
+    assert np.abs((found.prediction[rows] - prediction) / np.sqrt(variance)).max() < 0.1
+    assert_allclose(found.variance[rows], variance, rtol=0.01)
 
 
 def test_results_follow_the_rows_through_shuffles_repeats_and_missing_values():

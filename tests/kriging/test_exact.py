@@ -81,6 +81,19 @@ def test_slopes_match_central_differences(lines):
     assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{"block": 2.0}, {"derivative": 1}])
+def test_remote_means_and_slopes_know_nothing_of_the_data(options):
+    model = matern(5, 3, 0.1, [(0.5, 1.0, 1e-9, 10.0)])
+    arguments = estimate_of(model, TrendTerms(0)), 0, source_of(X, np.sin(X))
+    prediction, variance = krige(*arguments, np.array([-1e13, 1e200]), **options)
+    offsets = np.linspace(-1, 1, 1000)
+    prior = (
+        tabulated(model, offsets, offsets).mean() if "block" in options else model.slope_variance
+    )
+    assert_allclose(prediction, 0, atol=1e-3)
+    assert_allclose(variance, prior, rtol=1e-3)
+
+
 def test_a_variance_that_dwarfs_the_increments_costs_no_precision():
     model = matern(2, 1e13)
     y = np.cumsum(np.sqrt(2 * model.semivariogram(np.diff(X, prepend=0))) * np.sin(X**2))
@@ -94,7 +107,7 @@ def test_a_variance_that_dwarfs_the_increments_costs_no_precision():
 
 @pytest.mark.parametrize("count", [200, 2600])
 @pytest.mark.parametrize("apart", [0.0, 1e-12])
-@pytest.mark.parametrize("decay_rate", [2.0, 2.9, 16.0])
+@pytest.mark.parametrize("decay_rate", [1.04, 2.9, 16.0])
 def test_repeats_that_differ_need_no_nugget(decay_rate, apart, count):
     x = np.arange(count) / 2.0
     source = source_of(np.append(x, x[50] + apart), np.append(np.sin(x / 5), np.sin(5) + 0.5))
@@ -102,7 +115,7 @@ def test_repeats_that_differ_need_no_nugget(decay_rate, apart, count):
     prediction, variance = krige(estimate_of(matern(decay_rate)), 0, source, at)
     assert np.abs(prediction - np.sin(at / 5)).max() < 0.5
     assert variance.min() >= 0
-    assert variance[20] > 0
+    assert variance[20] > (0 if decay_rate > 2 else 1e-3)
 
 
 @pytest.mark.parametrize("count", [300, 3000])

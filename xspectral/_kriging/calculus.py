@@ -42,8 +42,18 @@ class Piecewise:
             waves.append((omega, PPoly((amplitude * ~slow)[::-1], edges)))
         return cls(PPoly(plain[::-1], edges), tuple(waves))
 
+    @property
+    def extent(self) -> float:
+        """A scaled lag past which the semivariogram is constant."""
+        return float(self.plain.x[-1])
+
     def __call__(self, lag: Floats) -> Floats:
-        total = self.plain(lag)
+        # High powers belong to short lags alone, and would overflow at long ones.
+        plain, series = self.plain, self.plain.c[: -TERMS - 2].any(axis=0)
+        total = type(plain).construct_fast(plain.c[-TERMS - 2 :], plain.x)(lag)
+        if series.any():
+            short = lag < plain.x[1:][series].max()
+            total[short] = plain(lag[short])
         for omega, amplitude in self.waves:
             total += (amplitude(lag) * np.exp(1j * omega * lag)).real
         return total
@@ -58,8 +68,9 @@ class Piecewise:
 
     def integral(self) -> Self:
         """Return the integral from zero."""
-        plain, waves = self.plain.antiderivative(), []
-        edges = plain.x
+        edges, powers = self.plain.x, np.arange(len(self.plain.c), 0, -1)
+        plain, waves = np.pad(self.plain.c / powers[:, None], ((0, 1), (0, 0))), []
+        plain[-1, 1:] = np.cumsum(np.polyval(plain, np.diff(edges)))[:-1]
         for omega, amplitude in self.waves:
             # By parts: B' + iωB = A, solved from the highest power down.
             solved = amplitude.c / (1j * omega)
@@ -67,9 +78,9 @@ class Piecewise:
                 solved[row] -= (TERMS - row) * solved[row - 1] / (1j * omega)
             at_left = (solved[-1] * np.exp(1j * omega * edges[:-1])).real
             at_right = (np.polyval(solved, np.diff(edges)) * np.exp(1j * omega * edges[1:])).real
-            plain.c[-1] += np.cumsum(np.append(0.0, at_right[:-1]) - at_left)
+            plain[-1] += np.cumsum(np.append(0.0, at_right[:-1]) - at_left)
             waves.append((omega, type(amplitude)(solved, edges)))
-        return type(self)(plain, tuple(waves))
+        return type(self)(type(self.plain)(plain, edges), tuple(waves))
 
 
 def _from_left_edges(kernel: Kernel) -> tuple[Floats, Floats]:

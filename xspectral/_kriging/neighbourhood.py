@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
+from xspectral._base.points import Floats
 from xspectral._kriging.groups import (
     average,
     compact_run,
@@ -53,6 +54,14 @@ class Core(NamedTuple):
     """The rings go on at least to `low` and `high`, however little they gain on the way."""
 
 
+class _Probes(NamedTuple):
+    """The kriging of `Workspace.probes` from the observations so far."""
+
+    loadings: Floats
+    to_anchor: Floats
+    variance: Floats
+
+
 @compiled
 def grow(kernel: Kernel, data: Observations, core: Core, tolerance: float, room: Workspace) -> int:
     """Choose and factorise the neighbourhood of a core, and return its size.
@@ -91,8 +100,7 @@ def _add_rings(
     """Factorise the `count` placed observations and then rings. Return 0 if that breaks down."""
     x, done, side = data.x, ZERO, ZERO + 1
     limit = count + RING_ROOM - RING
-    rows, to_anchor = np.empty((PROBES, len(room.x))), np.empty(PROBES)
-    variance = np.empty(PROBES)
+    probes = _Probes(np.empty((PROBES, len(room.x))), np.empty(PROBES), np.empty(PROBES))
     # For the left side and the right: the next point, the points left, and the longest run.
     ahead, left, strides = np.empty(2, np.int64), np.empty(2, np.int64), np.empty(2, np.int64)
     ahead[0], left[0], strides[0] = core.start - 1, min(core.start, REACH), 1
@@ -102,25 +110,12 @@ def _add_rings(
     while True:
         if not extend(kernel, room, done, count, rounding, size):
             return 0
-        fill_covariances(kernel, room, room.probes, done, count, to_anchor, rows)
-        eliminate(room.factor, rows, done, count)
-        gain = 0.0
-        for p in range(PROBES):
-            if not done:
-                variance[p] = prior_variance(room, to_anchor[p])
-            explained = 0.0
-            for j in range(done, count):
-                explained += rows[p, j] * rows[p, j]
-            variance[p] -= explained
-            gain = max(gain, explained / max(variance[p], 100 * rounding * size))
+        gain = _gain(kernel, room, probes, done, count, 100 * rounding * size)
         if done:
             last = x[ahead[side] + 1 - 2 * side]
             if gain < tolerance and (last >= core.high if side else last <= core.low):
                 left[side] = 0
-            elif gain < _COARSEN * tolerance:
-                strides[side] = min(strides[side] * (4 if gain < tolerance else 2), REACH)
-            elif gain > _COARSEN**2 * tolerance:
-                strides[side] = max(strides[side] // 2, 1)
+            strides[side] = _next_stride(strides[side], gain / tolerance)
         side = 1 - side if left[1 - side] else side
         if not left[side] or count > limit:
             return count
@@ -132,6 +127,32 @@ def _add_rings(
             ahead[side] += taken * (2 * side - 1)
             left[side] -= taken
             count += 1
+
+
+@inlined
+def _gain(
+    kernel: Kernel, room: Workspace, probes: _Probes, start: int, stop: int, least: float
+) -> float:
+    """Return the most that observations `start` to `stop` lower a variance, over what is left."""
+    loadings, to_anchor, variance = probes
+    fill_covariances(kernel, room, room.probes, start, stop, to_anchor, loadings)
+    eliminate(room.factor, loadings, start, stop)
+    gain = 0.0
+    for p in range(PROBES):
+        explained = 0.0
+        for j in range(start, stop):
+            explained += loadings[p, j] * loadings[p, j]
+        variance[p] = (variance[p] if start else prior_variance(room, to_anchor[p])) - explained
+        gain = max(gain, explained / max(variance[p], least))
+    return gain
+
+
+@inlined
+def _next_stride(stride: int, tolerances: float) -> int:
+    """Return the longest run of the next ring, after one that gained this many tolerances."""
+    if tolerances < _COARSEN:
+        return min(stride * (4 if tolerances < 1 else 2), REACH)
+    return max(stride // 2, 1) if tolerances > _COARSEN**2 else stride
 
 
 @inlined

@@ -6,12 +6,10 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._model.interface import Model
-from xspectral._model.kernel import semivariogram_matrix
 
 COINCIDENT = 1e-6
 """Locations closer than this, over the cutoff, are repeats of one another."""
 _NEGLIGIBLE = 1e-6
-_IMPLAUSIBLE = 25.0
 
 
 class Observations(NamedTuple):
@@ -52,7 +50,4 @@ def noise_variance(model: Model, points: Points) -> Floats:
     deviation = points.y - (np.bincount(run, points.y) / counts)[run]
     scatter = np.bincount(run, deviation**2) / np.maximum(counts - 1, 1)
     contradicted = np.bincount(run, noise) / counts < _NEGLIGIBLE * scatter
-    widths = np.bincount(run[1:], np.diff(points.x) * ~apart, len(counts))[contradicted]
-    signal = semivariogram_matrix(model.kernel, widths.astype(float), np.zeros(1))[:, 0]
-    contradicted[contradicted] = scatter[contradicted] > _IMPLAUSIBLE * signal
     return np.where(contradicted[run], scatter[run], noise)

@@ -68,7 +68,7 @@ def _set_aside(kernel: Kernel, data: Observations, yardstick: _Yardstick) -> NDA
     precision, values, noise = root @ root.T, data.columns[0, order], data.noise[order]
     kept, left = np.ones(len(order), bool), precision.copy()
     for _ in range(len(order) // 3):
-        variance = np.reciprocal(left.diagonal()[kept])
+        variance: Floats = np.reciprocal(left.diagonal()[kept])
         excess = yardstick.excess((left @ values)[kept] * variance, variance, noise[kept])
         if not excess.max() > 1:
             break

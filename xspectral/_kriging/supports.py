@@ -61,8 +61,9 @@ class Slopes:
         return slopes
 
     def krige(self, system: System, at: Floats) -> Kriged:
-        scale, lag = self.model.kernel.scale, at[:, None] - system.x
-        slopes = project(system, np.sign(lag) * scale * self._derivative(np.abs(lag) * scale), 0.0)
+        scale, extent = self.model.kernel.scale, self._derivative.extent
+        lag = np.clip(at[:, None] - system.x, -extent / scale, extent / scale) * scale
+        slopes = project(system, np.sign(lag) * scale * self._derivative(np.abs(lag)), 0.0)
         by_anchor = slopes.to_anchor**2 / (system.sill + system.anchor_noise)
         by_others = np.einsum("ij,ij->i", slopes.loadings, slopes.loadings)
         return Kriged(slopes.explained, self.model.slope_variance - by_anchor - by_others)
@@ -116,7 +117,8 @@ class Means:
     def _to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
         """Return the mean semivariogram between points and the intervals `at` + (low, high)."""
         kernel, once = self.model.kernel, self._integrals[0]
-        lag = (at[:, None] - x) * kernel.scale
+        farthest = once.extent / kernel.scale + self.width
+        lag = np.clip(at[:, None] - x, -farthest, farthest) * kernel.scale
         start, stop = lag + low[:, None] * kernel.scale, lag + high[:, None] * kernel.scale
         width = (high - low)[:, None] * kernel.scale
         means = (np.sign(stop) * once(np.abs(stop)) - np.sign(start) * once(np.abs(start))) / width

@@ -70,7 +70,7 @@ def make_room(kernel: Kernel, data: Observations, core: int) -> Workspace:
         x=np.empty(size),
         noise=np.empty(size),
         to_anchor=np.empty(size),
-        factor=np.zeros((size, size)),
+        factor=np.empty((size, size)),
         whitened=np.empty((len(data.columns), size)),
         scratch=np.empty((BATCH, size)),
         probes=np.empty(PROBES),
