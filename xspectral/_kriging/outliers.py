@@ -68,13 +68,13 @@ def _set_aside(kernel: Kernel, data: Observations, yardstick: _Yardstick) -> NDA
     precision, values, noise = root @ root.T, data.columns[0, order], data.noise[order]
     kept, left = np.ones(len(order), bool), precision.copy()
     for _ in range(len(order) // 3):
-        variance: Floats = np.reciprocal(left.diagonal()[kept])
+        variance = 1 / left.diagonal()[kept]
         excess = yardstick.excess((left @ values)[kept] * variance, variance, noise[kept])
         if not excess.max() > 1:
             break
         worst = np.flatnonzero(kept)[excess.argmax()]
         left -= np.outer(left[worst], left[worst] / left[worst, worst])
         kept[worst] = False
-    covariance = np.linalg.pinv(precision[~kept][:, ~kept], hermitian=True)
+    covariance = np.linalg.pinv(precision[~kept][:, ~kept], hermitian=True).astype(float)
     errors = covariance @ (precision[~kept] @ values)
     return order[~kept][yardstick.excess(errors, covariance.diagonal(), noise[~kept]) > 1]
