@@ -29,7 +29,7 @@ NARROW = np.array([*_NEAR, -32, -64, -128, 64, 96, 160, *_PREDICTED])
 # Means of white noise vary four times less at each level. Within this factor of that, the signal
 # inside a group is negligible, and its mean can stand for it.
 _STILL_WHITE = 1.2
-_FLOOR = 1e-11
+_FLOOR = 1e-9  # Of a block's variance: noise that covers the error of the covariance's table.
 _ABSENT = 1e60  # A noise variance that makes a padding row tell nothing.
 
 

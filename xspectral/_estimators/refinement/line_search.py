@@ -10,108 +10,124 @@ from xspectral._estimators.refinement.periodogram import Periodogram, periodogra
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum, State
 from xspectral._estimators.refinement.search import polish
-from xspectral._estimators.refinement import scoring
 
 MOST_LINES = 12
-OFF = False
-TEMPER = True
-_LOOSE = 0.5
 _ROUNDS, _PER_ROUND = 5, 4
-_JUDGING_BLOCKS = 128  # Of each level.
+_JUDGING_BLOCKS, _FINAL_BLOCKS = 128, 1024  # Of each level.
+_JUDGING_TOLERANCE, _JUDGING_STEPS = 0.5, 15
 _NEEDED = 5.0  # The log-likelihood that a line must add.
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
+_RAGGED = 0.6  # Bends this large may be the bands' attempt at a line.
 
 
 def add_lines(problem: Problem, smooth: Optimum) -> Optimum:
     """Return the optimum with the lines that the data call for, if any."""
-    if OFF: return smooth
     proposals = _propose(problem, smooth)
     if not len(proposals):
         return smooth
-    whole = replace(problem.blocks, weight=smooth.blocks.weight if TEMPER else problem.blocks.weight)
+    whole = replace(problem.blocks, weight=smooth.blocks.weight)
     blocks = whole.thinned(_JUDGING_BLOCKS)
-    unchanged = len(blocks) == len(whole) and whole.nodes is smooth.blocks.nodes and TEMPER
-    best = smooth if unchanged else polish(problem, blocks, smooth.state, _LOOSE)
+    comparable = len(blocks) == len(whole) and whole.nodes is smooth.blocks.nodes
+    best = smooth if comparable else _refit(problem, blocks, smooth.state)
     for _ in range(_ROUNDS):
-        state = best.state
-        for line in proposals[: MOST_LINES - len(state.covariance.lines)]:
-            state = state.with_line(line, problem.span)
-        trial = polish(problem, blocks, state, _LOOSE, limit=15)
-        pruned = _pruned(problem, blocks, trial)
-        if scoring.DEBUG: print("LINES", proposals[:,1], len(trial.state.covariance.lines), len(pruned.covariance.lines), trial.evidence() - best.evidence())
-        added = len(pruned.covariance.lines) - len(best.state.covariance.lines)
-        if added <= 0:
+        better = _try_lines(problem, best, proposals)
+        if better is None:
             break
-        if pruned is not trial.state:
-            trial = polish(problem, blocks, pruned, _LOOSE, limit=15)
-        if trial.evidence() - best.evidence() < _NEEDED:
-            break
-        best = trial
-        if len(best.state.covariance.lines) == MOST_LINES:
-            break
+        best = better
         if not len(proposals := _propose(problem, best)):
             break
     if not len(best.state.covariance.lines):
         return smooth
-    return polish(problem, whole.thinned(16 * _JUDGING_BLOCKS), best.state)
+    return polish(problem, whole.thinned(_FINAL_BLOCKS), best.state)
 
 
-def _propose(problem: Problem, fitted: Optimum) -> Floats:
-    likelihood = problem.likelihood(problem.blocks)
-    state, score = fitted.scored, fitted.score
-    if fitted.blocks is not problem.blocks:
-        state, score = fitted.state, likelihood.score(fitted.state.covariance)
-    return candidates(periodogram(problem, likelihood, state.covariance, score, 8), problem.span)
+def _try_lines(problem: Problem, best: Optimum, proposals: Floats) -> Optimum | None:
+    """Fit the proposals, and return the result if some of them earn their place."""
+    state = best.state
+    for line in proposals:
+        state = state.with_line(line, problem.span)
+    trial = _refit(problem, best.blocks, state)
+    pruned = _pruned(problem, trial)
+    if len(pruned.parameters) <= len(best.state.parameters):
+        return None
+    if pruned is not trial.scored:
+        trial = _refit(problem, best.blocks, pruned)
+    return trial if trial.evidence() - best.evidence() > _NEEDED else None
 
 
-def candidates(spectrum: Periodogram, span: float) -> Floats:
-    """Return the lines, of any width, that promise more than chance would. The best is first."""
-    omega, power = spectrum.omega, spectrum.power
-    if not len(omega):
-        return np.empty((0, 4))
-    step, found = omega[1] - omega[0], []
-    trials = np.log(omega[-1] * span / (2 * np.pi))
-    width, first = 0.0, omega[0]
-    while len(power) > 2:
-        # Each window holds this many independent ordinates.
-        ordinates = np.hypot(1, width * spectrum.duration / (2 * np.pi))
-        degrees = ordinates * spectrum.series
-        index = np.flatnonzero(power > 1 + max(np.sqrt(2 * _NEEDED / degrees), 1))
-        gain = degrees * (power[index] - 1 - np.log(power[index]))
-        centre = first + step * index
-        chosen = (gain > max(trials - np.log(ordinates), 4) + 2.5) & (width < _BROADEST * centre)
-        index, gain, centre = index[chosen], gain[chosen], centre[chosen]
-        if not width:
-            centre = centre + step * summit(power, index)[0]
-        expected = np.interp(centre, omega, spectrum.expected)
-        variance = 2 * (power[index] - 1) * ordinates / expected
-        half_width = np.full(len(index), width / 3 + 1 / span)
-        found.append(np.column_stack([gain, variance, centre, half_width, 3 / centre]))
-
-        # Double the windows, which overlap by about half.
-        power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
-        first, step = first + step, 2 * step
-        width = 1.5 * step
-    return _separated(np.concatenate(found))
+def _refit(problem: Problem, blocks: Blocks, state: State) -> Optimum:
+    return polish(problem, blocks, state, _JUDGING_TOLERANCE, limit=_JUDGING_STEPS)
 
 
-def _separated(found: Floats) -> Floats:
-    """Keep the best rows that do not overlap, and are too strong to be echoes of the first."""
-    kept, least = [], found[:, 0].max(initial=0) / 5
-    found = found[found[:, 0] >= least]
-    while len(found) and len(kept) < _PER_ROUND:
-        best = found[found[:, 0].argmax()]
-        kept.append(best[1:])
-        found = found[np.abs(found[:, 2] - best[2]) > 5 * (found[:, 3] + best[3])]
-    return np.reshape(kept, (-1, 4))
-
-
-def _pruned(problem: Problem, blocks: Blocks, optimum: Optimum) -> State:
+def _pruned(problem: Problem, optimum: Optimum) -> State:
     """Drop, from the newest back, each line whose removal costs the likelihood little."""
-    likelihood, state, value = problem.likelihood(blocks), optimum.state, optimum.score.value
+    likelihood, state, value = problem.likelihood(optimum.blocks), optimum.scored, optimum.score.value
     for line in reversed(range(len(state.covariance.lines))):
         without = state.without_line(line)
         remaining = likelihood.value(without.covariance)
         if value - remaining < _NEEDED:
             state, value = without, remaining
     return state
+
+
+def _propose(problem: Problem, fitted: Optimum) -> Floats:
+    """Return the best few lines in what the fit leaves unexplained."""
+    room = min(MOST_LINES - len(fitted.state.covariance.lines), _PER_ROUND)
+    if not room:
+        return np.empty((0, 4))
+    likelihood, state, score = problem.likelihood(problem.blocks), fitted.scored, fitted.score
+    if fitted.blocks is not problem.blocks:
+        score = likelihood.score(state.covariance)
+    spectrum = periodogram(problem, likelihood, state.covariance, score, blocks=6)
+    gain, needed, lines = _candidates(spectrum, problem.span)
+    if state.prior.bend > _RAGGED:
+        # Bands that have risen to meet a line hide it, so their rise counts in its favour.
+        gain = gain + 3 * np.maximum(_prominence(state, lines[:, 1]), 0)
+    return _separated(gain[gain > needed], lines[gain > needed], room)
+
+
+def _candidates(spectrum: Periodogram, span: float) -> tuple[Floats, Floats, Floats]:
+    """Return lines of every width, the log-likelihood that each promises, and what chance gives."""
+    omega, power = spectrum.omega, spectrum.power
+    if not len(omega):
+        return np.empty(0), np.empty(0), np.empty((0, 4))
+    first, step, width, found = omega[0], omega[1] - omega[0], 0.0, []
+    trials = np.log(omega[-1] * span / (2 * np.pi))
+    while len(power) > 2:
+        # Each window holds this many independent ordinates.
+        ordinates = np.hypot(1, width * spectrum.duration / (2 * np.pi))
+        degrees = ordinates * spectrum.series
+        index = np.flatnonzero(power > 2)
+        index = index[width < _BROADEST * (first + step * index)]
+        height, centre = power[index], first + step * (index + summit(power, index)[0])
+        columns = [
+            degrees * (height - 1 - np.log(height)),
+            max(trials - np.log(ordinates), 4) + 2.5,
+            2 * (height - 1) * ordinates / np.interp(centre, omega, spectrum.expected),
+            centre,
+            width / 3 + 1 / span,
+            3 / centre,
+        ]
+        found.append(np.array(np.broadcast_arrays(*columns)))
+        power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
+        first, step, width = first + step, 2 * step, 3 * step
+    table = np.concatenate(found, axis=1)
+    return table[0], table[1], table[2:].T
+
+
+def _prominence(state: State, omega: Floats) -> Floats:
+    """Return how far the log weights at these frequencies stand above those an octave away."""
+    weights = state.parameters[1 : state.prior.free]
+    octaves = np.arange(1 - len(weights), 1) / 2
+    here, above, below = (np.interp(np.log2(omega) + k, octaves, weights) for k in (0, 1, -1))
+    return here - np.maximum(above, below)
+
+
+def _separated(gain: Floats, lines: Floats, most: int) -> Floats:
+    """Keep the best lines that do not overlap, and are too strong to be echoes of the first."""
+    kept: list[Floats] = []
+    left = np.flatnonzero(gain >= gain.max(initial=0) / 5)
+    while len(left) and len(kept) < most:
+        kept.append(best := lines[left[gain[left].argmax()]])
+        left = left[np.abs(lines[left, 1] - best[1]) > 5 * (lines[left, 2] + best[2])]
+    return np.reshape(kept, (-1, 4))

@@ -20,7 +20,7 @@ from xspectral._estimators.refinement.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
 _RATE_RANGE = (1.02, 16.0)
-_TYPICAL_RATE, _RATE_SPREAD = 2.5, 1.0  # The spread is of log(γ - 1).
+_TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.0  # The spread is of log(γ - 1).
 _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _BEND_RANGE = (0.002, 3.0)
 _SMALLEST_NUGGET = 1e-20
@@ -107,7 +107,7 @@ class Prior:
         """Add vague beliefs about a line near the proposed one."""
         variance, frequency, width, _ = line
         slack = 5 * width / frequency
-        lower = [variance * 1e-4, frequency / (1 + slack), 0.1 / span, 1 / frequency]
+        lower = [variance * 1e-4, frequency / (1 + slack), 1e-6 / span, 1 / frequency]
         upper = [variance * 1e6, frequency * (1 + slack), frequency / 4, 1e3 / frequency]
         return replace(
             self,
@@ -130,7 +130,13 @@ class Prior:
         excess = parameters[self.free] - 1
         offset[self.free] = excess * np.log((_TYPICAL_RATE - 1) / excess)
         precision[self.free] = (_RATE_SPREAD * excess) ** -2
-        return precision * offset, precision, precision @ offset**2 / 2
+        squares = precision * offset**2
+        # The data fix a pure tone's variance times its width. A normal belief about the width
+        # would drag the variance down; a heavy-tailed one lets go.
+        widths = slice(self.free + 4, None, 4)
+        precision[widths] /= 1 + squares[widths]
+        squares[widths] = np.log1p(squares[widths])
+        return precision * offset, precision, squares.sum() / 2
 
     def _marginal(
         self, parameters: Floats, gradient: Floats, information: Floats

@@ -12,7 +12,7 @@ from xspectral._estimators.refinement.blocks import Blocks, arrange, white_level
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.sample import Sample, scatter
-from xspectral._estimators.spikes import Spikes, find_spikes
+from xspectral._estimators.refinement.suspects import Repeats, Spikes, find_repeats, find_spikes
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import least_squares
 from xspectral._model.bands import MOST_BANDS, SPACING
@@ -165,15 +165,15 @@ class Problem:
         return replace(blocks, nodes=nodes)
 
     @cached_property
+    def repeats(self) -> list[Repeats]:
+        """Those that would mislead are left out of the blocks."""
+        pairs = zip(self.samples, self.summaries, strict=True)
+        nugget = self.options.nugget
+        return [find_repeats(s.points, _COINCIDENT * summary.step, nugget) for s, summary in pairs]
+
+    @cached_property
     def _left_out(self) -> list[Integers]:
         return [
-            sample.levels[0].index[np.append(spikes.rows, _copied_rows(sample))]
-            for sample, spikes in zip(self.samples, self.spikes, strict=True)
+            sample.levels[0].index[np.append(spikes.rows, repeats.rows)]
+            for sample, spikes, repeats in zip(self.samples, self.spikes, self.repeats, strict=True)
         ]
-
-
-def _copied_rows(sample: Sample) -> Integers:
-    """Find repeated rows, unless some repeats differ. Taken as new, they would rule out noise."""
-    x, y = sample.levels[0].first[:2]
-    repeats = np.flatnonzero(x[1:] == x[:-1]) + 1
-    return repeats if (y[repeats] == y[repeats - 1]).all() else repeats[:0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from xspectral._estimators.refinement.line_search import add_lines
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.search import climb, first_guess
+from xspectral._estimators.refinement.search import climb, first_guess, uncertainty
 from xspectral._estimators.trend import estimate_trend
 from xspectral._model.interface import Estimate, SeriesFit
 
@@ -17,9 +17,9 @@ _DOMINATING = 0.5
 def refine(problem: Problem) -> Estimate:
     """Fit one model to the problem's series."""
     optimum = add_lines(problem, climb(problem, problem.averaged_blocks, first_guess(problem)))
-    uncertainty = optimum.uncertainty()
-    model = problem.model_of(optimum.state.covariance, uncertainty)
-    rate_error, nugget_error = np.linalg.norm(uncertainty[len(model.weights) :][:2], axis=1)
+    root = uncertainty(problem, optimum)
+    model = problem.model_of(optimum.state.covariance, root)
+    rate_error, nugget_error = np.linalg.norm(root[len(model.weights) :][:2], axis=1)
     spikes = sum(len(spikes.rows) for spikes in problem.spikes)
     # The mean square of n spikes has a relative standard error of about √(2/n).
     spike_error = problem.spike_variance * np.sqrt(2 / max(spikes, 1))
@@ -44,6 +44,11 @@ def _notes(problem: Problem, diagnostics: dict[str, float]) -> Iterator[str]:
         yield (
             "The search for the likelihood's maximum did not converge, so the fit may be poor. "
             "Check it with `cross_validate`, and look for outliers or jumps in the record."
+        )
+    if any(repeats.contradict_nugget for repeats in problem.repeats):
+        yield (
+            "Values at the same location differ by more than the given nugget allows, so the "
+            "spectrum was fitted to one value at each. Leave `nugget` out to have it estimated."
         )
     if any(spikes.share > _DOMINATING for spikes in problem.spikes):
         yield (

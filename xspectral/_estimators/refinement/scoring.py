@@ -15,9 +15,9 @@ from xspectral._estimators.refinement.step import REACH, Surroundings
 
 MAX_STEPS = 60
 _STALE = 1.5  # The change of log weights after which the information is computed anew.
+_STALE_SHARE = 0.2  # Likewise, of the noise's share.
 _ADAPTING_STEPS = 15  # After these the prior is held, so that the search must end.
 DEBUG = False
-SECANT = True
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,16 @@ class State:
     def at(self, parameters: Floats, prior: Prior) -> Self:
         inside = np.clip(parameters, prior.lower, prior.upper)
         return type(self)(replace(self.covariance, parameters=inside), prior)
+
+    @property
+    def penalty(self) -> float:
+        return self.prior.penalty(self.parameters).value
+
+    def moved(self, step: Floats) -> Self:
+        return self.at(self.parameters + step, self.prior)
+
+    def adapted(self, gradient: Floats, information: Floats) -> Self:
+        return replace(self, prior=self.prior.adapted(self.parameters, gradient, information))
 
     def with_line(self, line: Floats, span: float) -> Self:
         return self.at(np.append(self.parameters, np.log(line)), self.prior.with_line(line, span))
@@ -75,47 +85,44 @@ class Optimum:
 
 
 def maximise(
-    state: State, likelihood: Likelihood, sampled: Likelihood, tolerance: float, limit: int = MAX_STEPS, warm: bool = True
+    state: State,
+    likelihood: Likelihood,
+    sampled: Likelihood,
+    tolerance: float,
+    limit: int = MAX_STEPS,
 ) -> Optimum:
-    """Climb until a step would move the likelihood's quadratic by less than `tolerance`.
+    """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
     `sampled` stands for `likelihood` in the information, which needs less precision than the
     gradient.
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    corrected, reach, adapt, gain = information, REACH, warm, 0.0
+    corrected, reach, gain = information, REACH, 0.0
     for count in range(limit + 1):
-        exact = _with_exact_nugget(information, state, score)
-        prior = state.prior
-        if adapt and count < _ADAPTING_STEPS:
-            prior = prior.adapted(state.parameters, score.gradient, exact)
-        curvature = _with_exact_nugget(corrected, state, score)
-        near = Surroundings(state.covariance, prior, score.gradient, curvature, score.noise_share)
+        exact, curvature = (_with_exact_nugget(m, state, score) for m in (information, corrected))
+        if gain >= 0 and count < _ADAPTING_STEPS:
+            state = state.adapted(score.gradient, exact)
+        near = Surroundings(state.covariance, state.prior, score, curvature)
         step = near.best_step(reach)
-        trial, size = state.at(state.parameters + step, prior), near.length(step)
-        change = near.linear_change(step)[0]
-        moved = change @ curvature @ change / 2
-        if moved < tolerance and size < 1 and (count or warm) and (size < reach / 2 or gain < 3 * tolerance):
-            if DEBUG: print("done", len(likelihood.blocks), count, moved, size, prior.bend)
+        trial, size, moved = state.moved(step), near.length(step), near.effect(step)
+        if DEBUG: print(count, len(likelihood.blocks), f"{score.value:.2f} gain {gain:.3g} moved {moved:.3g} size {size:.2g} bend {state.prior.bend:.3f} g {state.parameters[state.prior.free]:.2f} knee {state.prior.log_knee:.2f} nug {state.covariance.nugget:.2g} share {score.noise_share:.2g} {state.covariance.lines[:2,:3].ravel()}", informed[1] is score)
+        # A step that the trust region cut short says nothing, unless the last one gained little.
+        if moved < tolerance and size < 1 and (size < reach / 2 or gain < 3 * tolerance):
             return Optimum(trial, state, score, exact, likelihood.blocks, converged=True)
         if count == limit:
             break
 
         outcome = likelihood.score(trial.covariance)
-        gain = outcome.value - score.value
-        gain += prior.penalty(state.parameters).value - prior.penalty(trial.parameters).value
-        if DEBUG: print(count, f"{score.value:.2f} moved {moved:.3g} gain {gain:.3g} size {size:.2g} bend {prior.bend:.3f} g {state.parameters[prior.free]:.2f} knee {prior.log_knee:.2f} nug {state.covariance.nugget:.2g} share {score.noise_share:.2g} {state.covariance.lines[:2,1:3].ravel()*1e3}", informed[0] is state)
-        if not gain > 0:
-            reach, state, adapt = min(max(size, 0.1 * reach), reach) / 3, replace(state, prior=prior), False
+        gain = np.nan_to_num(outcome.value - score.value + state.penalty - trial.penalty, nan=-1)
+        reach = min(2 * reach, REACH) if gain > moved / 4 else np.clip(size, reach / 5, reach) / 2.5
+        if gain < 0:
             continue
-        adapt = True
-        reach = min(2 * reach, REACH) if gain > moved / 4 else min(max(size, 0.1), reach) / 2
         drift = near.length(trial.parameters - informed[0].parameters)
-        if drift > _STALE or abs(informed[1].noise_share - outcome.noise_share) > 0.2:
-            information, informed = sampled.information(trial.covariance), (trial, outcome)
-            corrected = information
-        elif SECANT and 0.5 < outcome.nugget_information / score.nugget_information < 2:
+        if drift > _STALE or abs(informed[1].noise_share - outcome.noise_share) > _STALE_SHARE:
+            information = corrected = sampled.information(trial.covariance)
+            informed = trial, outcome
+        elif 0.5 < outcome.nugget_information / score.nugget_information < 2:
             corrected = _secant_update(curvature, step, score.gradient - outcome.gradient)
         state, score = trial, outcome
     return Optimum(state, state, score, exact, likelihood.blocks, converged=False)

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from xspectral._base.points import Floats
 from xspectral._estimators.refinement.blocks import Blocks
-from xspectral._estimators.refinement.prior import smooth_prior
 from xspectral._estimators.refinement.covariance import Covariance
+from xspectral._estimators.refinement.likelihood import Likelihood
+from xspectral._estimators.refinement.prior import smooth_prior
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.scoring import Optimum, State, maximise
+from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
 from xspectral._estimators.sample import STRIDE
 from xspectral._model.bands import band_layout, band_semivariograms
 
 _STAGES = (8, 64, 512)  # Blocks of each level.
-_ROUGH, TOLERANCE = 3.0, 0.1
-MOST_DISCOUNT = 30
-POWER = 0.5
-from xspectral._base.points import Floats
-from xspectral._estimators.refinement import scoring
+_STAGE_TOLERANCE, _STAGE_STEPS = 3.0, 6
+_TOLERANCE = 0.1
+_MOST_INFLATION = 30
 
 
 def first_guess(problem: Problem) -> State:
@@ -45,40 +45,58 @@ def first_guess(problem: Problem) -> State:
 
 def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
     """Find the optimum on a few blocks of each level, then on more, and last on all."""
-    most, warm = np.bincount(blocks.depth + 1).max(), False
+    most = np.bincount(blocks.depth + 1).max()
     for size in (size for size in _STAGES if 3 * size <= most):
-        optimum = polish(problem, blocks.thinned(size), state, _ROUGH, limit=6, warm=warm)
-        state, warm = optimum.state, True
-    # So long a record leaves only sampling noise to remove, and one step does that.
-    tolerance = len(state.parameters) * most / size if most >= 3 * _STAGES[-1] else TOLERANCE
-    optimum = polish(problem, blocks, state, tolerance, limit=5, warm=warm)
-    tempered = _tempered(blocks, optimum.score.error)
-    if optimum.converged and tempered is blocks:
+        state = polish(problem, blocks.thinned(size), state, _STAGE_TOLERANCE, _STAGE_STEPS).state
+    # After the last stage only its sampling noise is left to remove, and one step does that.
+    excess = most / _STAGES[-1]
+    tolerance = len(state.parameters) * excess if excess >= 3 else _TOLERANCE
+    optimum = polish(problem, blocks, state, tolerance, _STAGE_STEPS)
+    discounted = _discounted(blocks, optimum.score.error)
+    if optimum.converged and discounted is blocks:
         return optimum
-    return polish(problem, tempered, optimum.state, tolerance)
+    return polish(problem, discounted, optimum.state, tolerance)
 
 
 def polish(
-    problem: Problem, blocks: Blocks, state: State, tolerance: float = 0.1, **options: int
+    problem: Problem,
+    blocks: Blocks,
+    state: State,
+    tolerance: float = _TOLERANCE,
+    limit: int = MAX_STEPS,
 ) -> Optimum:
-    """Maximise the likelihood of these blocks, with its information from a few of them."""
-    informing = int(np.clip(len(blocks) / 40, 8, 96))
-    sampled = problem.likelihood(blocks.thinned(informing, weighted=True))
-    return maximise(state, problem.likelihood(blocks), sampled, tolerance, **options)
+    """Maximise the likelihood of these blocks, from a state nearby."""
+    return maximise(state, problem.likelihood(blocks), _informing(problem, blocks), tolerance, limit)
 
 
-def _tempered(blocks: Blocks, error: Floats) -> Blocks:
-    """Discount each level by how much more its squared errors vary than Gaussian ones would.
+def uncertainty(problem: Problem, optimum: Optimum) -> Floats:
+    """Return R, where R Rᵀ is the posterior covariance of the parameters."""
+    blocks = optimum.blocks
+    if (blocks.weight == 1).all():
+        return optimum.uncertainty()
+    fully_discounted = _informing(problem, replace(blocks, weight=blocks.weight**2))
+    information = fully_discounted.information(optimum.state.covariance)
+    return replace(optimum, information=information).uncertainty()
 
-    Heavy tails and changing variance make a record worth fewer points. Taken at face value, it
-    would give a ragged spectrum and too narrow a band.
+
+def _informing(problem: Problem, blocks: Blocks) -> Likelihood:
+    most = int(np.clip(len(blocks) / 40, 8, 96))
+    return problem.likelihood(blocks.thinned(most, weighted=True))
+
+
+def _discounted(blocks: Blocks, error: Floats) -> Blocks:
+    """Discount each level whose squared errors vary more than Gaussian ones would.
+
+    Heavy tails and changing variance make a record worth fewer points: taken at face value, it
+    gives a ragged spectrum and too narrow a band. A burst lifts neighbouring bands together, and
+    so disturbs the shape less than the level. The estimate takes the square root of the discount,
+    and its `uncertainty` the whole.
     """
     level, squares = blocks.nodes.depth + 1, error**2
     count, second, fourth = (np.bincount(level, w) for w in (squares > 0, squares, squares**2))
     kurtosis = count * fourth / (second**2 + 1e-300)
-    excess = (kurtosis - 1) / 2 - 3 * np.sqrt(6 / (count + 1))
-    discount = np.where(excess > 1.2, np.minimum(excess, MOST_DISCOUNT), 1.0) ** POWER
-    if scoring.DEBUG: print("KURT", excess)
-    if (discount == 1).all():
+    # Less three of its standard errors, so that Gaussian records are left alone.
+    inflation = (kurtosis - 1) / 2 - 3 * np.sqrt(6 / (count + 1))
+    if inflation.max() < 1.2:
         return blocks
-    return replace(blocks, weight=blocks.weight / discount[blocks.depth + 1])
+    return replace(blocks, weight=np.clip(inflation, 1, _MOST_INFLATION)[blocks.depth + 1] ** -0.5)

@@ -13,6 +13,7 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Covariance
+from xspectral._estimators.refinement.likelihood import Score
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.quadratic import bounded_step
 from xspectral._model.bands import SPACING
@@ -28,9 +29,8 @@ class Surroundings:
 
     covariance: Covariance
     prior: Prior
-    gradient: Floats
+    score: Score
     information: Floats
-    noise_share: float
 
     def best_step(self, reach: float) -> Floats:
         """Return the best change of the parameters whose `length` is about `reach` at most."""
@@ -65,7 +65,12 @@ class Surroundings:
         """Return the largest change, in terms comparable with that of a log weight."""
         return float(np.abs(step * self._units).max())
 
-    def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
+    def effect(self, step: Floats) -> float:
+        """Return half the squared length of a step in standard errors."""
+        change = self._linear_change(step)[0]
+        return float(change @ self.information @ change / 2)
+
+    def _linear_change(self, step: Floats) -> tuple[Floats, Floats]:
         """Return the multiples of ∂K/∂θ that best make up a step's effect, and their Jacobian."""
         free = self.prior.free
         growth = np.ones(len(step))
@@ -81,19 +86,15 @@ class Surroundings:
 
     def _model(self, step: Floats) -> tuple[float, Floats, Floats]:
         """Return the value, gradient and curvature of the model after a step."""
-        change, jacobian = self.linear_change(step)
+        change, jacobian = self._linear_change(step)
         penalty = self.prior.penalty(self.covariance.parameters + step)
-        remaining = self.gradient - self.information @ change
+        remaining = self.score.gradient - self.information @ change
         pull = remaining @ jacobian
-        # Where the data press a weight down, its exponential adds curvature of its own.
-        extra = np.diag(np.maximum(-pull, 0) * self._logarithmic * self._pressing)
         return (
-            (self.gradient + remaining) @ change / 2 - penalty.value,
+            (self.score.gradient + remaining) @ change / 2 - penalty.value,
             pull - penalty.gradient,
-            jacobian.T @ self.information @ jacobian + penalty.curvature + extra,
+            jacobian.T @ self.information @ jacobian + penalty.curvature,
         )
-
-    _pressing = 0.0
 
     def _tail_change(self, rate_step: float) -> Floats:
         """Match the variance and mean log frequency of the tail after a change of its rate."""
@@ -107,19 +108,19 @@ class Surroundings:
         low, high = self.prior.lower - parameters, self.prior.upper - parameters
         low[rate] = max(low[rate], -0.7 * (parameters[rate] - 1))
         # The nugget may fall steeply, but not to nothing before the spectrum has had its say.
-        if self.noise_share > 0.02 or reach < REACH / 4:
+        if self.score.noise_share > 0.02 or reach < REACH / 4:
             low[rate + 1] = max(low[rate + 1], parameters[rate + 1] * np.expm1(-reach))
         return np.minimum(low, 0), np.maximum(high, 0)
 
     @cached_property
     def _logarithmic(self) -> np.ndarray:
         """Which parameters are the logs of variances."""
-        index = np.arange(len(self.gradient)) - self.prior.free
+        index = np.arange(len(self.score.gradient)) - self.prior.free
         return (index < 0) | (index % 4 == 2)
 
     @cached_property
     def _units(self) -> Floats:
-        units, free = np.ones(len(self.gradient)), self.prior.free
+        units, free = np.ones(len(self.score.gradient)), self.prior.free
         units[free], units[free + 1] = 3 / (self.covariance.parameters[free] - 1), 0
         _, frequency, width, _ = self.covariance.lines.T
         units[free + 3 :: 4] = frequency / (width + 2 / self.covariance.basis.lags[-1, -1])

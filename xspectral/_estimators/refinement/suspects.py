@@ -1,4 +1,4 @@
-"""Isolated gross errors, which a Gaussian likelihood would take for rough signal."""
+"""Points that would mislead a Gaussian likelihood: spikes, and some repeats of a location."""
 
 from dataclasses import dataclass
 
@@ -22,6 +22,29 @@ class Spikes:
     """Their squared deviations, spread over all the points."""
     share: float
     """Their part of the variance from one point to the next."""
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """Second and later points at a location."""
+
+    rows: Integers
+    contradict_nugget: bool = False
+
+
+def find_repeats(points: Points, within: float, nugget: float | None) -> Repeats:
+    """Find the repeats if they are all copies, or differ far more than a given nugget allows.
+
+    Taken as new observations, copies would rule out any noise.
+    """
+    rows = np.flatnonzero(np.diff(points.x) <= within) + 1
+    squares = (points.y[rows] - points.y[rows - 1]) ** 2 / 2
+    if not squares.any():
+        return Repeats(rows)
+    known = 0.0 if points.error_variance is None else points.error_variance[rows].mean()
+    if nugget is not None and squares.mean() > 25 * (nugget + known):
+        return Repeats(rows, contradict_nugget=True)
+    return Repeats(rows[:0])
 
 
 def find_spikes(points: Points) -> Spikes:
