@@ -1,0 +1,161 @@
+"""Fit and krige a transect from Zarr to Zarr, on two workers of 1 GB each.
+
+    python benchmarks/cluster.py [--points 1e8] [--chunk 1e6] [--folder PATH]
+
+It needs about 32 bytes of disk a point. The client's figures include the scheduler, which shares
+its process. The exit status is 1 if a goal is missed.
+"""
+
+import argparse
+import resource
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from zarr.storage import LocalStore
+
+import xspectral
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from examples.cluster import CHUNK, CORRELATION_LENGTH, connect, regular_grid, synthetic_transect
+
+MEMORY_GOAL, READS_GOAL = 1e9, 2
+WARM_UP_POINTS = 50_000
+
+
+class LoggedStore(LocalStore):
+    """Notes each read of a chunk in a file beside the store, from whichever process."""
+
+    @property
+    def log(self):
+        return self.root.with_suffix(".reads")
+
+    async def get(self, key, *arguments, **options):
+        if "/c/" in key:
+            with self.log.open("a") as log:
+                print(key, file=log)
+        return await super().get(key, *arguments, **options)
+
+
+def usage():
+    """Return this process's CPU seconds and peak resident bytes so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return time.process_time(), peak * (1 if sys.platform == "darwin" else 1024)
+
+
+@dataclass
+class Meter:
+    """Prints a row for each stage of the run, and keeps the goals that were missed."""
+
+    client: object
+    store: LoggedStore
+    missed: list = field(default_factory=list)
+
+    HEADER = (
+        "| Stage | Wall s | Client CPU s | Worker CPU s | Tasks | Client peak MB | Worker peak MB "
+        "| Most reads of a chunk |\n" + "|---" * 8 + "|"
+    )
+
+    def require(self, met, goal):
+        if not met:
+            self.missed.append(goal)
+
+    def tasks_done(self):
+        return self.client.cluster.scheduler.n_tasks
+
+    @contextmanager
+    def stage(self, name):
+        self.store.log.write_text("")
+        before, tasks = self.client.run(usage), self.tasks_done()
+        clock, cpu = time.perf_counter(), time.process_time()
+        yield
+        wall, after, (spent, peak) = time.perf_counter() - clock, self.client.run(usage), usage()
+        worked = sum(after[worker][0] - before.get(worker, [0])[0] for worker in after)
+        worker_peak = max(peak for _, peak in after.values())
+        reads = max(Counter(self.store.log.read_text().split()).values(), default=0)
+        print(
+            f"| {name} | {wall:.1f} | {spent - cpu:.1f} | {worked:.1f} "
+            f"| {self.tasks_done() - tasks:,} | {peak / 1e6:.0f} | {worker_peak / 1e6:.0f} "
+            f"| {reads} |",
+            flush=True,
+        )
+        self.require(peak < MEMORY_GOAL, f"{name}: the client stays under 1 GB")
+        self.require(worker_peak < MEMORY_GOAL, f"{name}: each worker stays under 1 GB")
+        self.require(before.keys() == after.keys(), f"{name}: no worker is restarted")
+        self.require(reads <= READS_GOAL, f"{name}: each chunk is read at most twice")
+
+
+def warm_up():
+    """Compile, or load from the cache, the loops that the run needs."""
+    record = synthetic_transect(WARM_UP_POINTS).compute(scheduler="sync")
+    for refine in (False, True):
+        xspectral.fit_yz(record, refine=refine).krige(np.arange(100.0))
+
+
+def exact_kriging(transect, at):
+    """Krige under the true covariance, for which the two neighbours of a target are enough."""
+    x, y = transect["distance"].values, transect["height"].values
+    right = np.searchsorted(x, at, "right")
+    behind, ahead = (at - x[right - 1]) / CORRELATION_LENGTH, (x[right] - at) / CORRELATION_LENGTH
+    span = np.sinh(behind + ahead)
+    prediction = (np.sinh(ahead) * y[right - 1] + np.sinh(behind) * y[right]) / span
+    return prediction, 2 * np.sinh(behind) * np.sinh(ahead) / span
+
+
+def check_answers(meter, transect, gridded, fits):
+    """Compare with the truth, over the last stretch of the record."""
+    for name, fit in fits.items():
+        rate = float(fit.params["decay_rate"])
+        print(f"{name}: the decay rate is {rate:.3f}, and the true one 2")
+        meter.require(abs(rate - 2) < 0.3, f"{name}: the decay rate is within 15%")
+    found = gridded.isel(node=slice(-10_000, None)).compute()
+    stretch = transect.isel(point=slice(-20_000, None)).compute()
+    prediction, variance = exact_kriging(stretch, found["distance"].values)
+    excess = np.mean((found["prediction"].values - prediction) ** 2) / variance.mean()
+    print(f"Kriging: the mean squared error is {excess:.3%} above that of the true model")
+    meter.require(excess < 0.01, "Kriging: the error is within 1% of the true model's")
+    meter.require(np.isfinite(gridded.to_dataarray()).all(), "Kriging: every value is finite")
+
+
+def run(client, folder, points, chunk):
+    meter = Meter(client, LoggedStore(folder / "transect.zarr", read_only=True))
+    print(Meter.HEADER)
+    with meter.stage("Make the transect"):
+        synthetic_transect(points, chunk).to_zarr(meter.store.root, consolidated=False)
+    with meter.stage("Warm up"):
+        warm_up()
+        client.run(warm_up)
+    transect, fits = xr.open_zarr(meter.store, consolidated=False), {}
+    with meter.stage("Read once"):
+        transect.reset_coords().sum().compute()
+    for name, refine in [("Closed-form fit", False), ("Default fit", True)]:
+        with meter.stage(name):
+            fits[name] = xspectral.fit_yz(transect, refine=refine)
+    grid = regular_grid(transect, 1.0)
+    with meter.stage("Krige to Zarr"):
+        fits["Default fit"].krige(grid).to_zarr(folder / "gridded.zarr", consolidated=False)
+    print()
+    check_answers(meter, transect, xr.open_zarr(folder / "gridded.zarr", consolidated=False), fits)
+    return meter.missed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--points", type=float, default=1e8)
+    parser.add_argument("--chunk", type=float, default=CHUNK)
+    parser.add_argument("--folder", help="where the temporary stores go")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, connect() as client:
+        missed = run(client, Path(folder), int(arguments.points), int(arguments.chunk))
+    print("\n".join(f"Missed. {goal}" for goal in missed) or "Every goal is met.")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
