@@ -7,7 +7,7 @@ from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.linear import cholesky
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
-from xspectral._estimators.refinement.blocks import TARGETS, arrange
+from xspectral._estimators.refinement.blocks import GIVEN, arrange
 from xspectral._estimators.sample import Sample, scatter
 from xspectral._model.interface import Model
 from xspectral._model.kernel import Kernel, fill_semivariogram, semivariogram_matrix
@@ -117,7 +117,7 @@ def _whiten_in_blocks(
         columns = np.dstack([design @ basis, batch.y - design @ start])
         noise = batch.known_noise + model.nugget + 100 * _ROUNDING * model.variance
         _whiten_each(model.kernel, model.variance, batch.x, noise, columns)
-        whitened += [columns[:, -TARGETS:][batch.present[:, -TARGETS:]]]
+        whitened += [columns[:, GIVEN:][batch.present[:, GIVEN:]]]
         whitened += [columns[blocks.depth[which] < 0, 0]]
     return np.concatenate(whitened)
 

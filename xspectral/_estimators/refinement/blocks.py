@@ -17,14 +17,15 @@ from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.sample import STRIDE, TOP, Level, Sample, scatter
 
-LENGTH = 32
-TARGETS = TOP - 1
-"""The last rows of a block are the points that it predicts."""
-
-_PREDICTED = [k for k in range(LENGTH) if k % STRIDE]
-_NEAR = [*range(0, 44, STRIDE), -1, -2, -3, -4, -5, -6, -7, -8, -12, -16, 48]
-NARROW = np.array([*_NEAR, -32, -64, -128, 64, 96, 160, *_PREDICTED])
-"""Offsets of a block's rows from its first point."""
+_LENGTH = 32
+_NEAR = [*range(0, 49, STRIDE), *range(-1, -9, -1), -12, -16]
+_GIVEN = [*(k for k in _NEAR if k != 44), -32, -64, -128, 64, 96, 160]
+_OFFSETS = np.array([*_GIVEN, *(k for k in range(_LENGTH) if k % STRIDE)])
+"""Of a block's rows from its first point: the given points, then those that it predicts."""
+GIVEN, ROWS = len(_GIVEN), len(_OFFSETS)
+# The coarsest level is one block, which predicts every point but the first.
+_COARSEST = np.array([0, *[TOP] * (GIVEN - 1), *range(1, TOP)])
+_BATCH = 48  # Blocks whose matrices stay in the processor's cache.
 
 # Means of white noise vary four times less at each level. Within this factor of that, the signal
 # inside a group is negligible, and its mean can stand for it.
@@ -73,7 +74,6 @@ class Blocks:
     """Shape (blocks, 2): the run of consecutive nodes that each block lies in."""
     depth: Integers
     weight: Floats
-    pattern: Integers
 
     def __len__(self) -> int:
         return len(self.start)
@@ -94,16 +94,12 @@ class Blocks:
         )
 
     def slices(self) -> list[slice]:
-        """Cut the blocks into batches whose matrices stay in the processor's cache."""
-        size = max(2**17 // len(self.pattern) ** 2, 1)
-        return [slice(start, start + size) for start in range(0, len(self), size)]
+        return [slice(start, start + _BATCH) for start in range(0, len(self), _BATCH)]
 
     def batch(self, which: slice) -> Batch:
         nodes, start = self.nodes, self.start[which, None]
         low, high = self.bounds[which, :1], self.bounds[which, 1:]
-        # The coarsest level is one block, which predicts every point but the first.
-        coarsest = np.append(np.where(self.pattern[:-TARGETS], TOP, 0), np.arange(1, TOP))
-        rows = start + np.where(self.depth[which, None] < 0, coarsest, self.pattern)
+        rows = start + np.where(self.depth[which, None] < 0, _COARSEST, _OFFSETS)
         present = (rows >= low) & (rows < high)
         rows = np.where(present, rows, start)
         present &= nodes.usable[rows]
@@ -158,7 +154,7 @@ def arrange(
     nodes = Nodes(*(np.concatenate(field) for field in zip(*parts, strict=True)))
     start = np.concatenate(starts)
     return Blocks(
-        nodes, start, np.concatenate(bounds), np.concatenate(depths), np.ones(len(start)), NARROW
+        nodes, start, np.concatenate(bounds), np.concatenate(depths), np.ones(len(start))
     )
 
 
@@ -174,7 +170,7 @@ def white_levels(sample: Sample) -> int:
 def _level_blocks(index: Integers) -> tuple[Integers, Integers]:
     """Return where each block starts, and the bounds of its run."""
     edges = np.concatenate([[0], np.flatnonzero(np.diff(index) > 1) + 1, [len(index)]])
-    start = np.flatnonzero(index % LENGTH == 0)
+    start = np.flatnonzero(index % _LENGTH == 0)
     run = np.searchsorted(edges, start, side="right")
     return start, np.column_stack([edges[run - 1], edges[run]])
 

@@ -11,6 +11,8 @@ from xspectral._base.linear import cholesky, invert_lower
 from xspectral._base.points import Floats
 from xspectral._model.kernel import TERMS, Cells, locate, polynomial
 
+_1, _2, _3, _4 = (np.uint64(k) for k in range(1, 5))
+
 
 @inlined
 def _cell(cells: Cells, lag: float) -> tuple[np.uint64, float]:
@@ -64,7 +66,7 @@ def whitening_matrices(
         precision = 1 / (sill + noise[b, 0])
         for i in range(size):
             to_first[i] = matrix[i, 0] + noise[b, 0]
-            for j in range(i + np.uint64(1)):
+            for j in range(i + _1):
                 both = to_first[i] + to_first[j] - to_first[i] * to_first[j] * precision
                 matrix[i, j] = both - matrix[i, j] - noise[b, 0]
             matrix[i, i] += noise[b, i]
@@ -73,16 +75,83 @@ def whitening_matrices(
         matrix[0, 0] = floor[0] = 1.0
         cholesky(matrix, floor)
         invert_lower(matrix, out[b])
-        for i in range(np.uint64(1), size):
+        for i in range(_1, size):
             total = 0.0
-            for j in range(np.uint64(1), i + np.uint64(1)):
+            for j in range(_1, i + _1):
                 total += out[b, i, j] * (to_first[j] * precision - 1)
             out[b, i, 0] = total
         out[b, 0, 0] = np.sqrt(precision)
 
 
 @compiled
-def add_moments(cells: Cells, x: Floats, phases: Floats, pairs: Floats, out: Floats) -> float:
+def predict(inverse: Floats, y: Floats, given: int, errors: Floats, residuals: Floats) -> None:
+    """Write z = L⁻¹y to `errors`, and L⁻ᵀz to `residuals`, with shape (blocks, 2, rows).
+
+    There the first `given` rows of z make the first part, and the predicted rows the second.
+    """
+    size = np.uint64(y.shape[1])
+    for b in range(len(y)):
+        for i in range(size):
+            z, part = 0.0, np.uint64(i >= given)
+            for j in range(i + _1):
+                z += inverse[b, i, j] * y[b, j]
+            errors[b, i] = z
+            for j in range(i + _1):
+                residuals[b, part, j] += z * inverse[b, i, j]
+
+
+@compiled
+def pair_weights(
+    inverse: Floats, residuals: Floats, share: Floats, given: int, out: Floats, totals: Floats
+) -> None:
+    """Write the lower triangle of W, where a block's gradient is Σ_ij W_ij ∂K_ij / 2.
+
+    With K⁻¹ = Q + G and K⁻¹y = a + d, split between given and predicted rows,
+    W = (a + d)(a + d)ᵀ - aaᵀ - G. Each row of `totals` gets the nugget's gradient, its
+    information, and the sum of the changes of log prediction variance that it makes.
+    """
+    size, split = np.uint64(inverse.shape[1]), np.uint64(given)
+    own, earlier = np.empty(size), np.empty(size)
+    for b in range(len(inverse)):
+        gradient = information = noise = 0.0
+        for i in range(size):
+            _column_products(inverse[b], i, i, split, earlier)
+            _column_products(inverse[b], i, max(i, split), size, own)
+            a, d, row = residuals[b, 0, i], residuals[b, 1, i], 0.0
+            for j in range(i + _1):
+                out[b, i, j] = (a + d) * residuals[b, 1, j] + d * residuals[b, 0, j] - own[j]
+                row += share[b, j] * own[j] * (own[j] + 2 * earlier[j])
+            information += share[b, i] * (row - share[b, i] * own[i] * (own[i] / 2 + earlier[i]))
+            gradient += share[b, i] * out[b, i, i] / 2
+            noise += share[b, i] * own[i]
+        totals[b, 0], totals[b, 1], totals[b, 2] = gradient, information, noise
+
+
+@inlined
+def _column_products(
+    matrix: Floats, i: np.uint64, start: np.uint64, stop: np.uint64, out: Floats
+) -> None:
+    """Write Σ_t matrix[t, i] matrix[t, j], over a range of rows t, to out[j] for j ≤ i."""
+    for j in range(i + _1):
+        out[j] = 0.0
+    t = start
+    while t + _3 < stop:
+        p, q, r, s = matrix[t, i], matrix[t + _1, i], matrix[t + _2, i], matrix[t + _3, i]
+        for j in range(i + _1):
+            out[j] += (
+                p * matrix[t, j] + q * matrix[t + _1, j] + r * matrix[t + _2, j] + s * matrix[t + _3, j]
+            )
+        t += _4
+    for row in range(t, stop):
+        p = matrix[row, i]
+        for j in range(i + _1):
+            out[j] += p * matrix[row, j]
+
+
+@compiled
+def add_moments(
+    cells: Cells, x: Floats, phases: Floats, pairs: Floats, weights: Floats, out: Floats
+) -> float:
     """Add each pair's weight times the powers of its t to its cell: the adjoint of a table.
 
     `out` has shape (carriers, cells, TERMS); the carriers are 1, then cos ωh and sin ω|h| of each
@@ -92,27 +161,28 @@ def add_moments(cells: Cells, x: Floats, phases: Floats, pairs: Floats, out: Flo
     at_zero = 0.0
     for b in range(len(x)):
         for i in range(size):
-            at_zero += pairs[b, i, i]
+            at_zero += weights[b] * pairs[b, i, i] / 2
             for j in range(i):
-                weight, lag = pairs[b, i, j] + pairs[b, j, i], x[b, i] - x[b, j]
+                weight, lag = weights[b] * pairs[b, i, j], x[b, i] - x[b, j]
                 if lag == 0:
                     at_zero += weight
                     continue
                 cell, t = _cell(cells, abs(lag))
-                square = t * t
-                fourth = square * square
-                powers = (
-                    *(1.0, t, square, square * t),
-                    *(fourth, fourth * t, fourth * square, fourth * square * t),
-                )
-                for k in range(TERMS):
-                    out[0, cell, k] += weight * powers[k]
+                _add_powers(out, 0, cell, t, weight)
                 for c in range(1, phases.shape[1]):
                     cosine, sine = _carriers(phases, b, c, i, j, lag)
-                    for k in range(TERMS):
-                        out[2 * c - 1, cell, k] += weight * cosine * powers[k]
-                        out[2 * c, cell, k] += weight * sine * powers[k]
+                    _add_powers(out, 2 * c - 1, cell, t, weight * cosine)
+                    _add_powers(out, 2 * c, cell, t, weight * sine)
     return at_zero
+
+
+@inlined
+def _add_powers(out: Floats, carrier: int, cell: np.uint64, t: float, weight: float) -> None:
+    square, row = t * t, np.uint64(carrier)
+    fourth = square * square
+    powers = (1.0, t, square, square * t, fourth, fourth * t, fourth * square, fourth * square * t)
+    for k in range(TERMS):
+        out[row, cell, k] += weight * powers[k]
 
 
 @compiled
@@ -127,7 +197,7 @@ def fill_derivatives(
     size, count = np.uint64(x.shape[1]), np.uint64(len(at_zero))
     for b in range(len(x)):
         for i in range(size):
-            for j in range(i + np.uint64(1)):
+            for j in range(i + _1):
                 lag = x[b, i] - x[b, j]
                 if lag == 0:
                     for p in range(count):

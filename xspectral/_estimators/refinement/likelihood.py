@@ -9,14 +9,15 @@ With K = L Lᵀ for a block, z = L⁻¹y and M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property, partial, reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement import kernels
-from xspectral._estimators.refinement.blocks import TARGETS, Batch, Blocks
+from xspectral._estimators.refinement.blocks import GIVEN, ROWS, Batch, Blocks
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._model.kernel import TERMS
 
@@ -24,7 +25,7 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like the built-in `map`. A caller may supply a parallel one."""
 
 _KEPT_BATCHES = 64  # Up to this many batches are gathered once, and not at every step.
-_TASKS = 8
+_TASKS = 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,19 @@ class Score:
     """The part of the prediction variance that the nugget causes, averaged over the points."""
 
 
+class _Sums(NamedTuple):
+    """What batches add up to."""
+
+    value: float
+    count: float
+    moments: Floats
+    at_zero: float
+    nugget: Floats
+    """As the `totals` of `kernels.pair_weights`."""
+    weighted_residual: Floats
+    error: Floats
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """The likelihood of some blocks, whose locations are in inverse cutoffs."""
@@ -52,28 +66,23 @@ class Likelihood:
     """If not, the mean and each column of the nodes' design have an unknown coefficient."""
     map: Map = map
 
+    def value(self, covariance: Covariance) -> float:
+        return sum(self._over_batches(partial(self._value, covariance)))
+
     def score(self, covariance: Covariance) -> Score:
-        parts = self._over_batches(partial(self._score, covariance))
-        value, moments, at_zero, everywhere, nugget = (
-            sum(part[k] for part in parts) for k in range(5)
-        )
-        nugget, nugget_information, noise, count = nugget
+        parts = self._over_batches(partial(self._sums, covariance))
+        sums = _Sums._make(reduce(add, column) for column in zip(*parts, strict=True))
         tables, zero_lag, constant = covariance.derivatives
-        moments = moments.reshape(len(moments), -1)
+        moments = sums.moments.reshape(len(sums.moments), -1)
         first_line = covariance.basis.free + 2
         carriers = [2 * line + k for line in range(len(covariance.lines)) for k in (1, 2, 1, 1)]
         by_line = np.sum(tables[first_line:] * moments[carriers], axis=1)
-        gradient = np.append(tables[:first_line] @ moments[0], by_line) + at_zero * zero_lag
+        gradient = np.append(tables[:first_line] @ moments[0], by_line) + sums.at_zero * zero_lag
         if self.zero_mean:
-            gradient += everywhere * constant
-        gradient[first_line - 1] = nugget
-        rows, residual, error = (np.concatenate([p for part in parts for p in part[k]]) for k in (5, 6, 7))
-        residual = np.bincount(rows.ravel(), residual.ravel(), len(self.blocks.nodes.x))
-        error = np.bincount(rows[:, -TARGETS:].ravel(), error.ravel(), len(residual))
-        return Score(value, gradient, residual, error, nugget_information, covariance.nugget * noise / count)
-
-    def value(self, covariance: Covariance) -> float:
-        return self.score(covariance).value
+            gradient += (sums.moments[0, :, 0].sum() + sums.at_zero) * constant
+        gradient[first_line - 1], information, noise = sums.nugget
+        share = covariance.nugget * noise / sums.count
+        return Score(sums.value, gradient, sums.weighted_residual, sums.error, information, share)
 
     def information(self, covariance: Covariance) -> Floats:
         return sum(self._over_batches(partial(self._information, covariance)))
@@ -82,7 +91,7 @@ class Likelihood:
         """Return the expectation of |Σ (K⁻¹y)_j exp(iωx_j)|² at each frequency."""
         power = np.zeros(len(omega))
         for batch in self._batches(range(len(self._slices))):
-            predictor = self.whiten(covariance, batch)[0][:, -TARGETS:]
+            predictor = self.whiten(covariance, batch)[0][:, GIVEN:]
             phase = (batch.x - batch.x[:, :1])[:, :, None] * omega
             waves = (predictor @ np.cos(phase)) ** 2 + (predictor @ np.sin(phase)) ** 2
             power += batch.weight @ waves.sum(axis=1)
@@ -108,44 +117,43 @@ class Likelihood:
         )
         return inverse, phases
 
-    def _score(self, covariance: Covariance, batches: Iterable[Batch]) -> tuple[Any, ...]:
+    def _predict(self, inverse: Floats, batch: Batch) -> tuple[float, Floats, Floats]:
+        """Return the log-likelihood, the predicted points' errors, and both parts of K⁻¹y."""
+        errors, residuals = np.empty(batch.x.shape), np.zeros((len(inverse), 2, ROWS))
+        y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
+        kernels.predict(inverse, y, GIVEN, errors, residuals)
+        errors = errors[:, GIVEN:] * batch.present[:, GIVEN:]
+        scales = np.log(inverse.diagonal(0, 1, 2)[:, GIVEN:]) * batch.present[:, GIVEN:]
+        return batch.weight @ (scales - errors**2 / 2).sum(axis=1), errors, residuals
+
+    def _value(self, covariance: Covariance, batches: Iterable[Batch]) -> float:
+        return sum(self._predict(self.whiten(covariance, b)[0], b)[0] for b in batches)
+
+    def _sums(self, covariance: Covariance, batches: Iterable[Batch]) -> _Sums:
         cells = covariance.basis.cells
         moments = np.zeros((2 * len(covariance.lines) + 1, cells.total, TERMS))
-        value = at_zero = everywhere = nugget = 0.0
-        rows, residuals, errors = [], [], []
+        value = count = at_zero = 0.0
+        nugget, (residual, error) = np.zeros(3), np.zeros((2, len(self.blocks.nodes.x)))
         for batch in batches:
             inverse, phases = self.whiten(covariance, batch)
-            y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
-            z = (inverse @ y[:, :, None])[:, :, 0]
-            predictor, error = inverse[:, -TARGETS:], z[:, -TARGETS:]
-            weight = batch.present[:, -TARGETS:] * batch.weight[:, None]
-            scale = np.diagonal(inverse, axis1=1, axis2=2)[:, -TARGETS:]
-            value += np.sum(weight * (np.log(scale) - error**2 / 2))
-
-            # The gradient is Σ_ij pairs_ij ∂K_ij, whatever the parameter.
-            mixing = (weight * error)[:, :, None] * z[:, None, :] * self._earlier
-            mixing[:, *self._own] = weight * (error**2 - 1) / 2
-            pairs = predictor.transpose(0, 2, 1) @ (mixing @ inverse)
-            at_zero += kernels.add_moments(cells, batch.x, phases, pairs, moments)
-            by_nugget = (predictor * batch.share[:, None]) @ inverse.transpose(0, 2, 1)
-            own = by_nugget[:, *self._own]
-            information = ((by_nugget * self._earlier) ** 2).sum(axis=2) + own**2 / 2
-            nugget += np.array([np.vdot(by_nugget, mixing), np.vdot(weight, information), np.vdot(weight, own), weight.sum()])
-            if self.zero_mean:
-                everywhere += pairs.sum()
-            rows.append(batch.rows)
-            errors.append(batch.present[:, -TARGETS:] * error)
-            residuals.append(((weight * error)[:, None, :] @ predictor).ravel())
-        return value, moments, at_zero, everywhere, nugget, rows, residuals, errors
+            likelihood, errors, residuals = self._predict(inverse, batch)
+            pairs, totals = np.empty_like(inverse), np.empty((len(inverse), 3))
+            kernels.pair_weights(inverse, residuals, batch.share, GIVEN, pairs, totals)
+            at_zero += kernels.add_moments(cells, batch.x, phases, pairs, batch.weight, moments)
+            value += likelihood
+            count += batch.weight @ batch.present[:, GIVEN:].sum(axis=1)
+            nugget += batch.weight @ totals
+            np.add.at(residual, batch.rows.ravel(), residuals[:, 1].ravel())
+            np.add.at(error, batch.rows[:, GIVEN:].ravel(), errors.ravel())
+        return _Sums(value, count, moments, at_zero, nugget, residual, error)
 
     def _information(self, covariance: Covariance, batches: Iterable[Batch]) -> Floats:
         tables, at_zero, constant = covariance.derivatives
-        count, size = len(tables), len(self.blocks.pattern)
+        count = len(tables)
         tables = np.ascontiguousarray(tables.T).reshape(-1, TERMS, count)
-        share = self._earlier.astype(float)
-        share[self._own] = np.sqrt(0.5)
-        total, derivative = np.zeros((count, count)), np.empty((1, size, size, count))
-        diagonal = np.arange(size)
+        share = (np.tri(ROWS, k=-1) + np.eye(ROWS) / np.sqrt(2))[GIVEN:]
+        total, derivative = np.zeros((count, count)), np.empty((1, ROWS, ROWS, count))
+        diagonal = np.arange(ROWS)
         for batch in batches:
             inverses, phases = self.whiten(covariance, batch)
             for b, inverse in enumerate(inverses):
@@ -155,20 +163,11 @@ class Likelihood:
                     derivative += constant
                 derivative[0, diagonal, diagonal, covariance.basis.free + 1] = batch.share[b]
                 # Stacks of small products, which BLAS does not spread over threads.
-                half = inverse[-TARGETS:] @ derivative[0]
-                whitened = (share[:, :, None] * inverse) @ half.transpose(1, 0, 2)
+                half = inverse[GIVEN:] @ derivative[0]
+                whitened = inverse @ half.transpose(1, 0, 2)
+                whitened *= share[:, :, None]
                 total += batch.weight[b] * (whitened.transpose(0, 2, 1) @ whitened).sum(axis=0)
         return total
-
-    @cached_property
-    def _own(self) -> tuple[Any, Any]:
-        """Where each predicted point meets itself in a (TARGETS, rows) array."""
-        return np.arange(TARGETS), np.arange(-TARGETS, 0)
-
-    @cached_property
-    def _earlier(self) -> Any:
-        size = len(self.blocks.pattern)
-        return np.tri(TARGETS, size, size - TARGETS - 1, dtype=bool)
 
     @cached_property
     def _slices(self) -> list[slice]:
@@ -187,6 +186,5 @@ class Likelihood:
         total = len(self._slices)
         if total < 4:
             return [work(self._batches(range(total)))]
-        tasks = _TASKS if total > 8 * _TASKS else 2
-        shares = [self._batches(range(first, total, tasks)) for first in range(tasks)]
+        shares = [self._batches(range(first, total, _TASKS)) for first in range(_TASKS)]
         return list(self.map(work, shares))

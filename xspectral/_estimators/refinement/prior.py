@@ -22,7 +22,7 @@ from xspectral._model.bands import ZERO_EXTENT, band_layout
 _RATE_RANGE = (1.02, 16.0)
 _TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.0  # The spread is of log(γ - 1).
 _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
-_BEND_RANGE = (0.002, 3.0)
+_BEND_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 
 # A quadratic likelihood holds only nearby, so each choice is among values near the present ones.

@@ -42,9 +42,6 @@ class State:
     def moved(self, step: Floats) -> Self:
         return self.at(self.parameters + step, self.prior)
 
-    def adapted(self, gradient: Floats, information: Floats) -> Self:
-        return replace(self, prior=self.prior.adapted(self.parameters, gradient, information))
-
     def with_line(self, line: Floats, span: float) -> Self:
         return self.at(np.append(self.parameters, np.log(line)), self.prior.with_line(line, span))
 
@@ -84,6 +81,21 @@ class Optimum:
         return np.eye(len(varying))[:, varying] @ inverse_root(precision[varying][:, varying])
 
 
+@dataclass
+class _Pacer:
+    """Slows the changes of the bends' size each time that they turn back, so that it settles."""
+
+    pace: float = 1.0
+    last: float = 0.0
+
+    def towards(self, prior: Prior, wanted: Prior) -> Prior:
+        change = np.log(wanted.bend / prior.bend)
+        if change * self.last < 0:
+            self.pace /= 2
+        self.last = change
+        return replace(wanted, bend=prior.bend * np.exp(self.pace * change))
+
+
 def maximise(
     state: State,
     likelihood: Likelihood,
@@ -98,11 +110,11 @@ def maximise(
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    corrected, reach, gain = information, REACH, 0.0
+    corrected, reach, gain, pacer = information, REACH, 0.0, _Pacer()
     for count in range(limit + 1):
         exact, curvature = (_with_exact_nugget(m, state, score) for m in (information, corrected))
         if gain >= 0 and count < _ADAPTING_STEPS:
-            state = state.adapted(score.gradient, exact)
+            state = replace(state, prior=pacer.towards(state.prior, state.prior.adapted(state.parameters, score.gradient, exact)))
         near = Surroundings(state.covariance, state.prior, score, curvature)
         step = near.best_step(reach)
         trial, size, moved = state.moved(step), near.length(step), near.effect(step)

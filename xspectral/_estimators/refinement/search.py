@@ -46,16 +46,21 @@ def first_guess(problem: Problem) -> State:
 def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
     """Find the optimum on a few blocks of each level, then on more, and last on all."""
     most = np.bincount(blocks.depth + 1).max()
+    weighed = blocks
     for size in (size for size in _STAGES if 3 * size <= most):
-        state = polish(problem, blocks.thinned(size), state, _STAGE_TOLERANCE, _STAGE_STEPS).state
+        optimum = polish(problem, weighed.thinned(size), state, _STAGE_TOLERANCE, _STAGE_STEPS)
+        state = optimum.state
+        if size > _STAGES[0]:
+            weighed = _discounted(blocks, optimum.score.error)
     # After the last stage only its sampling noise is left to remove, and one step does that.
     excess = most / _STAGES[-1]
     tolerance = len(state.parameters) * excess if excess >= 3 else _TOLERANCE
-    optimum = polish(problem, blocks, state, tolerance, _STAGE_STEPS)
-    discounted = _discounted(blocks, optimum.score.error)
-    if optimum.converged and discounted is blocks:
-        return optimum
-    return polish(problem, discounted, optimum.state, tolerance)
+    if weighed is blocks:
+        optimum = polish(problem, blocks, state, tolerance, _STAGE_STEPS)
+        state, weighed = optimum.state, _discounted(blocks, optimum.score.error)
+        if optimum.converged and weighed is blocks:
+            return optimum
+    return polish(problem, weighed, state, tolerance)
 
 
 def polish(
