@@ -136,3 +136,7 @@ def test_the_origin_of_a_trend_is_a_date():
     times = AXES["seconds"](SECONDS)
     origin = fit(RECORD.assign_coords(x=times), trend="linear").params.trend_origin
     assert abs(origin.values - (times[0] + (times[-1] - times[0]) / 2)) < np.timedelta64(1, "s")
+
+
+def test_months_and_years_may_be_spelled_out(dated):
+    assert_same(dated.covariance(["0.5 years", "1 month", "12h"]).lag, [182.625, 30.4375, 0.5])

@@ -6,6 +6,7 @@ import cftime
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import xspectral
 from tests.labelled.records import assert_same, fit, profiles, record, with_units
@@ -37,6 +38,14 @@ def test_the_summary_of_many_series_gives_their_range():
     fitted = fit(profiles(), coord="depth")
     assert "4 series" in repr(fitted)
     assert f"{fitted.params['mean'].max().item():.3g}]" in repr(fitted)
+
+
+def test_the_summary_says_when_noise_hides_the_decay_rate():
+    noise = RECORD.copy(data=np.random.default_rng(0).normal(size=RECORD.size))
+    hidden = fit(noise)
+    assert "decay rate is not determined" in repr(hidden)
+    assert "decay rate is not determined" in hidden._repr_html_()
+    assert "not determined" not in repr(fit(noise, decay_rate=2))
 
 
 def test_names_stay_text():
@@ -90,6 +99,7 @@ def test_a_series_is_chosen_by_label():
     fitted = fit(profiles(), coord="depth")
     _, values = drawn(fitted.plot_kriging(series={"profile": 20}), "data")
     assert_same(values, profiles().value[2].dropna("level"))
+    assert_same(drawn(fitted.plot_kriging(series=20), "data")[1], values)
     with pytest.raises(ValueError, match="'profile'"):
         fitted.plot(series={"profile": 21})
 
@@ -98,6 +108,24 @@ def test_a_long_record_is_thinned(monkeypatch):
     monkeypatch.setattr(view, "MOST_POINTS", 50)
     _, values = drawn(fit(RECORD.chunk(30)).plot_kriging(), "data (thinned)")
     assert_same(values, RECORD[::4])
+
+
+def test_peaks_are_tested_only_where_that_is_quick(monkeypatch):
+    fitted = fit(RECORD + 2 * np.cos(2 * RECORD.x.values))
+    assert_same(drawn(fitted.plot_spectrum(), "peaks (p < 0.05)")[0], 1 / np.pi, 0.01)
+    monkeypatch.setattr(view, "MOST_TESTED", 50)
+    monkeypatch.delattr(view.fitting, "find_peaks")
+    assert_same(drawn(fitted.plot_spectrum(), "fitted peaks")[0], 1 / np.pi, 0.01)
+    fit(RECORD, refine=False).plot_spectrum()
+
+
+def test_a_dense_stretch_does_not_rule_the_drawn_variogram():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([np.linspace(0, 20, 1000), np.arange(21.0, 1000)])
+    # The dense fiftieth of the record has four times the variance of the rest.
+    da = xr.DataArray(rng.normal(size=len(x)) * np.where(x <= 20, 2, 1), {"x": x})
+    (dots,) = fit(da, refine=False, cutoff=1).plot_variogram().collections
+    assert np.nanmax(dots.get_offsets()[:, 1]) < 1.5
 
 
 def test_a_saved_fit_shows_its_model_alone():

@@ -157,3 +157,12 @@ def test_one_where_removes_an_outlier(layout, lazy):
     assert result.outlier.dims == ds.value.dims
     assert ds.value.where(~result.outlier).isnull().equals(ds.value.isnull() | spike)
     assert result.rmse.notnull().all()
+
+
+def test_the_mean_of_a_very_red_record_is_its_average():
+    x = np.linspace(0, 1, 200)
+    curve = xr.DataArray(np.exp(-4 * x), {"x": x})
+    fitted = fit(curve)
+    assert_same(fitted.params["mean"], curve.mean())
+    assert fitted.params["trend_constant_error"] > curve.std()
+    assert "trend_constant" in repr(fitted)

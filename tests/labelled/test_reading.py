@@ -217,3 +217,18 @@ def test_a_fit_reads_each_chunk_at_most_twice(refine, x):
     field = fitted.krige(x[:5])
     assert field.prediction.chunks is not None
     assert x_reads.total() + y_reads.total() == before
+
+
+def test_a_coordinate_of_one_value_is_no_candidate():
+    assert_same(answers(fit(record().expand_dims(depth=[5.0]))), answers(fit(record())))
+
+
+def test_the_largest_lag_may_come_first_for_a_data_array():
+    variogram = record().spectral.empirical_variogram
+    xr.testing.assert_identical(variogram(5.0), variogram(max_lag=5.0))
+
+
+@pytest.mark.parametrize("option", ["smoothing", "max_lag"])
+def test_options_that_the_default_fit_ignores_are_warned_of(option):
+    with pytest.warns(xspectral.SpectralWarning, match="refine=False"):
+        record().spectral.fit_yz(**{option: 2.0})

@@ -97,6 +97,16 @@ def test_a_new_process_kriges_from_the_files(tmp_path):
     assert_same(float(output), fitted.krige(3.0).prediction)
 
 
+def test_harmless_changes_are_not_damage(tmp_path):
+    fitted = fit(DS, coord="depth")
+    saved, path = fitted.to_dataset(), tmp_path / "fit.nc"
+    saved.to_netcdf(path, encoding={name: {"zlib": True, "_FillValue": -9999} for name in saved})
+    added = saved.assign(remark=("line", [1, 2])).assign_attrs(history="copied")
+    with xr.open_dataset(path, chunks={}) as lazy:
+        for changed in (added, saved.transpose(), saved[list(saved)[::-1]], lazy):
+            xr.testing.assert_equal(SpectralFit.from_dataset(changed).params, fitted.params)
+
+
 def test_any_damage_is_noticed():
     saved = fit(RECORD).to_dataset()
     header = saved.attrs["xspectral_header"]

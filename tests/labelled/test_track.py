@@ -66,3 +66,12 @@ def test_quantities_in_radians_give_a_quantity():
 def test_impossible_positions_are_refused():
     with pytest.raises(ValueError, match=r"'lat'.*out of range"):
         track([0, 1], [0, -9999]).spectral.along_track()
+
+
+def test_the_rows_of_a_grid_are_tracks():
+    grid = xr.DataArray(np.zeros((2, 3)), {"lat": [0.0, 60.0], "lon": [0.0, 0.1, 0.2]})
+    rows = grid.spectral.along_track(dim="lon")["distance"]
+    np.testing.assert_allclose(rows.isel(lon=-1), [22.264, 11.160], atol=1e-3)
+    np.testing.assert_array_equal(grid.isel(lat=1).spectral.along_track()["distance"], rows[1])
+    with pytest.raises(ValueError, match="`dim=`"):
+        grid.spectral.along_track()

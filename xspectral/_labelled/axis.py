@@ -103,7 +103,8 @@ class Axis:
             return dates.since(block, self.origin, self.calendar, str(self.label.unit))
         except (ValueError, TypeError) as error:
             raise ValueError(
-                f"{what} must hold dates, as {self.label.name!r} does, but {error}."
+                f"{what} must hold dates, as {self.label.name!r} does, but {error}. "
+                "Give datetime64 or cftime dates, or text such as '2020-01-03'."
             ) from None
 
     def _lasting(self, block: Any, what: str) -> Floats:

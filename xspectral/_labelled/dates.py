@@ -1,5 +1,7 @@
 """Dates and durations of any resolution and calendar, as floats."""
 
+import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -58,7 +60,7 @@ def since(dates: NDArray[Any], origin: int, calendar: str, time_unit: str) -> Fl
 def lasting(durations: NDArray[Any], time_unit: str) -> Floats:
     """Return the length of each duration."""
     if durations.dtype.kind != "m":
-        flat = pd.to_timedelta(durations.ravel().tolist())
+        flat = pd.to_timedelta([_for_pandas(each) for each in durations.ravel().tolist()])
         durations = np.asarray(flat).reshape(durations.shape)
     return _count(durations, 0, time_unit)
 
@@ -73,6 +75,14 @@ def dates_at(times: Floats, origin: int, calendar: str, time_unit: str) -> NDArr
     import cftime
 
     return np.where(missing, np.nan, cftime.num2date(ticks, _EPOCH, calendar))
+
+
+def _for_pandas(duration: Any) -> Any:
+    """Spell out months and years, such as "0.5 year", which pandas refuses as ambiguous."""
+    match = re.fullmatch(r"([\d.]+) *(months?|years?|yr|Y)", str(duration))
+    if match is None:
+        return duration
+    return datetime.timedelta(seconds=float(match[1]) * _TIME_UNITS[time_unit_named(match[2])][0])
 
 
 def _count(times: NDArray[Any], origin: int, time_unit: str) -> Floats:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Series = Mapping[Hashable, Any] | None
+Series = Mapping[Hashable, Any] | Hashable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -242,8 +242,8 @@ class SpectralFit:
         ----------
         ax : Axes or sequence of Axes, optional
             Where to draw, in that order. By default a new figure.
-        series : mapping, optional
-            Which of many series to show, by label: ``{"profile": 3}``. By default the first.
+        series : label or mapping, optional
+            Which of many series to show: ``3``, or ``{"profile": 3}``. By default the first.
             The spectra of the others are drawn faintly.
         data : DataArray or Dataset, optional
             As in `krige`. Without data, a saved fit shows its model alone.
@@ -253,13 +253,17 @@ class SpectralFit:
     def plot_spectrum(
         self, *, ax: "Axes | None" = None, series: Series = None, data: Labelled | None = None
     ) -> "Axes":
-        """Draw `psd` with its 95% band, cutoff, noise floor, periods and peaks. See `plot`."""
+        """Draw `psd` with its 95% band, cutoff, noise floor, periods and peaks. See `plot`.
+
+        The peaks are those that `peaks` finds at the 5% level. For a pool, a saved fit or over
+        50,000 points they are the model's own, untested. A closed form has none marked.
+        """
         return _plots().single("spectrum", self._fitted, series, data, ax)
 
     def plot_variogram(
         self, *, ax: "Axes | None" = None, series: Series = None, data: Labelled | None = None
     ) -> "Axes":
-        """Draw the fitted variogram over the empirical one of the detrended data. See `plot`."""
+        """Draw the fitted variogram over that of the detrended, declustered data. See `plot`."""
         return _plots().single("variogram", self._fitted, series, data, ax)
 
     def plot_kriging(

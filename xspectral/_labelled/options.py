@@ -10,7 +10,7 @@ import numpy as np
 
 from xspectral._base.options import Method, Options, TrendTerms
 from xspectral._labelled.arrays import numbers
-from xspectral._labelled.messages import quoted
+from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.schema import Schema
 from xspectral._labelled.units import Unit, convert, strip
 
@@ -36,7 +36,7 @@ def resolve(choices: Choices, schema: Schema) -> Options:
     trend = one_of(choices.trend, TRENDS, "trend")
     periods = () if choices.periods is None else _periods(choices.periods, schema)
     noise = partial(schema.values.differences, power=2)
-    return Options(
+    options = Options(
         method=choices.method,
         cutoff=scalar(choices.cutoff, "cutoff", partial(axis.frequencies, angular=True)),
         smoothing=scalar(choices.smoothing, "smoothing", pure, inclusive=True),
@@ -45,6 +45,12 @@ def resolve(choices: Choices, schema: Schema) -> Options:
         nugget=scalar(choices.nugget, "nugget", noise, inclusive=True),
         trend=TrendTerms(TRENDS.index(trend), periods, len(schema.covariates)),
     )
+    if options.method == "refined" and (options.smoothing, options.max_lag) != (None, None):
+        warn(
+            "`smoothing` and `max_lag` belong to the closed form, and do not change the default "
+            f"fit of {schema.values.name!r}. Leave them out, or pass `refine=False`."
+        )
+    return options
 
 
 def scalar(

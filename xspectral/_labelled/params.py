@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xspectral._labelled.fitted import Fitted
+from xspectral._labelled.fitted import Fitted, Member
 from xspectral._labelled.units import Unit, attach
-from xspectral._model.interface import SeriesFit
+
+_FEWEST_INDEPENDENT = 4
+"""How many independent values a record must be worth for its constant to count as its mean."""
 
 _DIAGNOSTICS = {
     "smoothing": "strength of the roughness penalty",
@@ -57,17 +59,29 @@ def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
 
 
 def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
-    terms, dims = fitted.options.trend, fitted.series.dims
-
-    def mean(series: SeriesFit) -> float:
-        # Beside other terms, the constant is only an intercept.
-        return series.coefficients.sum() if len(terms) == terms.powers <= 1 else series.average
-
+    dims, shape = fitted.series.dims, fitted.series.shape
+    means = np.reshape([_mean(member) if member else np.nan for member in fitted.members], shape)
     counts = np.nan_to_num(fitted.of_series(attrgetter("count"))).astype(np.int64)
     return {
-        "mean": attach(dims, fitted.of_series(mean), "estimated mean", fitted.schema.values.unit),
+        "mean": attach(dims, means, "estimated mean", fitted.schema.values.unit),
         "count": attach(dims, counts, "number of points fitted"),
     }
+
+
+def _mean(member: Member) -> float:
+    """Return the trend's constant where that describes the record, and otherwise the average.
+
+    Beside other terms, the constant is only an intercept. On a record that holds few correlation
+    lengths it is an extrapolation, and may lie far outside the values.
+    """
+    terms, model, series = member.estimate.options.trend, member.estimate.model, member.fit
+    if not len(terms):
+        return 0.0
+    if len(terms) == terms.powers == 1:
+        variance = series.coefficient_covariance[0, 0]
+        if _FEWEST_INDEPENDENT * variance <= model.variance + model.nugget:
+            return series.coefficients[0]
+    return series.average
 
 
 def _diagnostics(fitted: Fitted) -> dict[str, xr.Variable]:

@@ -80,6 +80,7 @@ def choose_coordinate(
         or [name for name in usable if _kind(free[name]) == "date"]
         or (usable if counted else [name for name in free if name in values.coords])
     )
+    candidates = [name for name in candidates if free[name].size > 1] or candidates
     if not candidates:
         raise ValueError(_no_coordinate(list(dims), usable))
     if len(candidates) > 1:

@@ -89,7 +89,7 @@ def pair_sums(
 
 def empirical_variogram(
     obj: Labelled,
-    variable: Hashable | None = None,
+    variable: Any = None,
     *,
     coord: Hashable | None = None,
     dim: Hashable | None = None,
@@ -106,7 +106,8 @@ def empirical_variogram(
     obj, variable, coord, dim, by, time_unit
         As in `fit_yz`. Several series share one set of bins.
     max_lag : float, Quantity or duration, optional
-        The last edge of the bins. By default about 20 mean steps.
+        The last edge of the bins. By default about 20 mean steps. A DataArray needs no
+        `variable`, so for one this may come first: ``da.spectral.empirical_variogram(5.0)``.
     bins : int or array_like, optional
         The number of equal bins, 20 by default, or their edges. A bin holds its lower edge, and
         the last holds its upper edge too.
@@ -128,6 +129,8 @@ def empirical_variogram(
     >>> xspectral.empirical_variogram(record, bins=[0.5, 1.5, 2.5])["semivariance"].values
     array([1.25, 4.5 ])
     """
+    if isinstance(obj, xr.DataArray) and max_lag is None and not isinstance(variable, str):
+        variable, max_lag = None, variable
     observations = read(obj, Request(variable, coord, dim, by, time_unit=time_unit))
     schema, unit = observations.schema, observations.schema.axis.lag_unit
     estimator = one_of(estimator, ("classical", "cressie-hawkins"), "estimator")

@@ -63,6 +63,7 @@ def from_dataset(saved: xr.Dataset) -> Fitted:
     try:
         header = json.loads(saved.attrs[_HEADER])
         saved = saved[[*header["variables"], *header["coords"]]].compute().copy(deep=True)
+        saved = saved.transpose(*dict(header["sizes"]), ..., missing_dims="ignore")
         if _checksum(saved, header["variables"]) != saved.attrs[_CHECKSUM]:
             raise ValueError("its contents do not match their checksum")
         return _restore(saved, header)

@@ -18,7 +18,16 @@ _METHODS = {
     "closed_form": "Yang-Zhu, closed form",
     "hhc": "Huang-Hsing-Cressie",
 }
-_SHOWN = ("decay_rate", "fractal_dimension", "cutoff", "tail_scale", "variance", "nugget")
+_SHOWN = (
+    "decay_rate",
+    "fractal_dimension",
+    "cutoff",
+    "tail_scale",
+    "variance",
+    "nugget",
+    "smoothing",
+    "mean",
+)
 
 # Colours are the page's own, or translucent, so that any theme suits them.
 _STYLE = """
@@ -52,7 +61,7 @@ def text(fitted: Fitted) -> str:
         f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit}".rstrip()
         for row in rows
     ]
-    notes = [textwrap.fill(f"Note: {note}", 88, subsequent_indent="  ") for note in fitted.notes]
+    notes = [textwrap.fill(f"Note: {note}", 88, subsequent_indent="  ") for note in _notes(fitted)]
     title = f"<xspectral.SpectralFit> {_METHODS[fitted.options.method]}"
     return "\n".join([title, *_description(fitted), *table, *notes])
 
@@ -64,7 +73,7 @@ def html(fitted: Fitted) -> str:
         for row in _rows(fitted)
     )
     description = "".join(f"<div>{escape(line)}</div>" for line in _description(fitted))
-    notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in fitted.notes)
+    notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in _notes(fitted))
     return (
         f"<div class='xspectral'><style>{_STYLE}</style><header><b>SpectralFit</b>"
         f"<span class='dim'>{_METHODS[fitted.options.method]}</span>{description}</header>"
@@ -90,6 +99,19 @@ def _description(fitted: Fitted) -> list[str]:
     return lines
 
 
+def _notes(fitted: Fitted) -> list[str]:
+    """Add to the warnings what is too common to warn of."""
+    flags = [each.diagnostics.get("decay_rate_determined", 1) for each in fitted.successes]
+    if all(flags):
+        return list(fitted.notes)
+    where = f" in {flags.count(0):,} of {len(flags):,} spectra" if len(flags) > 1 else ""
+    undetermined = (
+        f"The decay rate is not determined{where}: noise hides the tail, or too few points lie "
+        "close together. Do not read much into it, or into the fractal dimension."
+    )
+    return [*fitted.notes, undetermined]
+
+
 def _named(label: Label) -> str:
     return f"{label.name} [{label.unit.symbol}]" if label.unit.symbol else label.name
 
@@ -97,8 +119,9 @@ def _named(label: Label) -> str:
 def _rows(fitted: Fitted) -> list[_Row]:
     numbers = params(fitted)
     trend = [str(name) for name in numbers if f"{name}_error" in numbers and name not in _SHOWN]
-    names = [*_SHOWN, "smoothing", *(["mean"] if trend in ([], ["trend_constant"]) else trend)]
-    rows = (_row(name, numbers) for name in names if name in numbers)
+    if trend == ["trend_constant"] and numbers["mean"].equals(numbers["trend_constant"]):
+        numbers, trend = numbers.rename(trend_constant_error="mean_error"), []
+    rows = (_row(name, numbers) for name in [*_SHOWN, *trend] if name in numbers)
     return [row for row in rows if row is not None]
 
 
@@ -107,7 +130,7 @@ def _row(name: str, numbers: xr.Dataset) -> _Row | None:
     values = np.asarray(values)[~np.isnan(values)]
     if not values.size:
         return None
-    error = numbers.get("trend_constant_error" if name == "mean" else f"{name}_error")
+    error = numbers.get(f"{name}_error")
     if values.size > 1:
         spread = f"[{values.min():.3g}, {values.max():.3g}]"
     else:

@@ -48,6 +48,7 @@ def along_track(
         By default they are found by their CF attributes, or else by their usual names.
     dim : str, optional
         The dimension along the track, if the positions have several. By default the longest.
+        On a grid of longitudes and latitudes, it makes a track of each row or column.
 
     Returns
     -------
@@ -64,15 +65,18 @@ def along_track(
     """
     names = _find(obj, lon, _LONGITUDE), _find(obj, lat, _LATITUDE)
     east, north = (_degrees(name, variables_of(obj)[name]) for name in names)
-    if not east.dims or set(east.dims) != set(north.dims):
+    sizes = {**north.sizes, **east.sizes}
+    is_grid = len(sizes) > max(east.ndim, north.ndim)
+    if not sizes or (is_grid and dim is None):
         raise ValueError(
             f"{names[0]!r} and {names[1]!r} have dimensions {east.dims} and {north.dims}, so they "
-            "are not a track. Both must run along the same dimension."
+            "are not a track. Both must run along the same dimension; on a grid, name it with "
+            "`dim=`."
         )
-    if dim is not None and dim not in east.dims:
-        raise ValueError(f"dim={dim!r} is unknown. Choose from {quoted(east.dims)}.")
-    along = max(reversed(east.dims), key=east.sizes.__getitem__) if dim is None else dim
-    east = east.transpose(..., along)
+    if dim is not None and dim not in sizes:
+        raise ValueError(f"dim={dim!r} is unknown. Choose from {quoted(sizes)}.")
+    along = max(reversed(sizes), key=sizes.__getitem__) if dim is None else dim
+    east, north = east.set_dims(sizes).transpose(..., along), north.set_dims(sizes)
     kilometres = distance_along(east.data, north.transpose(*east.dims).data, str(names[1]))
     unit = Unit.named("km", strip(variables_of(obj)[names[0]])[1].registry)
     return obj.assign_coords(distance=attach(east.dims, kilometres, "distance along track", unit))

@@ -50,6 +50,8 @@ def spectrum(view: View, ax: Axes) -> None:
     ax.set_ylabel(titled("power spectral density", view.fitted.density_unit))
     periods = ax.secondary_xaxis("top", functions=(_reciprocal, _reciprocal))
     periods.set_xlabel(titled("period", lag))
+    if frequency[0] > 1e-5 and frequency[-1] < 1e4:
+        periods.xaxis.set_major_formatter("{x:g}")
     finish(ax, loc="lower left")
 
 
@@ -58,7 +60,7 @@ def variogram(view: View, ax: Axes) -> None:
     lags = np.linspace(0, longest, 1000)
     fitted = model.nugget + model.semivariogram(lags)
     ax.plot(lags, fitted, color=MODEL, label="fit")
-    if view.data is not None:
+    if view.data is not None and view.data.survey.summary.locations > 1:
         empirical = view.empirical_variogram(longest)
         sizes = 8 + 22 * np.sqrt(empirical.counts / max(empirical.counts.max(), 1))
         ax.scatter(
@@ -126,11 +128,11 @@ def _power_limits(power: Floats, floor: float) -> tuple[float, float]:
 
 
 def _mark_peaks(view: View, ax: Axes) -> None:
-    omega = view.significant_peaks()
+    omega, label = view.peaks()
     if not len(omega):
         return
     frequency, power = omega / _CYCLE, 2 * _CYCLE * view.model.spectrum(omega)
-    ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label="peaks (p < 0.05)")
+    ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label=label)
     named: list[float] = []
     room = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
     for at, height in zip(frequency, power, strict=True):

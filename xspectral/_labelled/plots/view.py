@@ -1,6 +1,6 @@
 """The one series that a figure shows, and the plain arrays that it draws of it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,8 +19,10 @@ from xspectral._labelled.layout import Layout
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.pairing import pair
 from xspectral._model.interface import Model
+from xspectral._model.refined import RefinedModel
 
 MOST_POINTS = 20_000
+MOST_TESTED = 50_000
 _TARGETS = 2000
 _BINS, _STEPS_PER_BIN = 24, 10
 
@@ -51,12 +53,18 @@ class View:
             raise EmptySeriesError("has no valid point to draw. Choose another with `series=`.")
         return excerpt(survey, -(-survey.summary.count // MOST_POINTS), MOST_POINTS)
 
-    def significant_peaks(self) -> Floats:
-        """Return ω of the peaks that are significant at 5%, which takes the data of the model."""
-        if self.data is None or len(self.member.estimate.series) > 1:
-            return np.empty(0)
-        found = fitting.find_peaks(self.member.estimate, [self.data])
-        return found.omega[found.p_value < 0.05]
+    def peaks(self) -> tuple[Floats, str]:
+        """Return ω of the peaks to mark, strongest first, and what to call them.
+
+        They are tested where that is quick and all of the model's data are at hand.
+        """
+        estimate, model = self.member.estimate, self.model
+        if not isinstance(model, RefinedModel):
+            return np.empty(0), ""
+        if self.data is None or len(estimate.series) > 1 or self.member.fit.count > MOST_TESTED:
+            return model.lines[np.argsort(-model.lines[:, 0]), 1], "fitted peaks"
+        found = fitting.find_peaks(estimate, [self.data])
+        return found.omega[found.p_value < 0.05], "peaks (p < 0.05)"
 
     def kriged(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the prediction and its variance there."""
@@ -74,27 +82,37 @@ class View:
         steps = longest / survey.summary.step
         crowded = survey.summary.count > MOST_POINTS // 4
         stride = int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1
-        points = excerpt(survey, stride, MOST_POINTS)
+        points = _declustered(excerpt(survey, stride, MOST_POINTS), longest / (2 * _BINS))
         design = self.fitted.options.trend.design(points.x, points.covariates, fit.centre)
         residuals = Source(Record(points.x, points.y - design @ fit.coefficients))
         result = statistics.variogram(residuals, max_lag=longest, bins=_BINS)
         return result._replace(semivariance=result.semivariance - survey.summary.error_variance)
 
 
-def choose(fitted: Fitted, labels: Mapping[Hashable, Any] | None, data: Any) -> View:
+def _declustered(points: Points, widest: float) -> Points:
+    """Keep one point in each typical step. Pairs would otherwise show only the densest stretch."""
+    steps = np.sort(np.diff(points.x))
+    typical = steps[np.searchsorted(steps.cumsum(), steps.sum() / 2)]
+    cells = np.round((points.x - points.x[0]) / min(typical, widest))
+    return points[np.unique(cells, return_index=True)[1]]
+
+
+def choose(fitted: Fitted, labels: Any, data: Any) -> View:
     """View the first fitted series that has the `labels`."""
     series, members, records = fitted.series, fitted.members, None
     if data is not None or fitted.observations is not None:
         observations, members = pair(fitted, data, "plot")
         series, records = observations.series, observations.records
-    for number in _matching(series, labels or {}):
+    for number in _matching(series, {} if labels is None else labels):
         if member := members[number]:
             source = records.source(number) if records else None
             return View(fitted, member, series.names()[number], source)
     raise ValueError(f"The series {labels} could not be fitted. Choose another with `series=`.")
 
 
-def _matching(series: Layout, labels: Mapping[Hashable, Any]) -> list[int]:
+def _matching(series: Layout, labels: Any) -> list[int]:
+    if len(series.dims) == 1 and not isinstance(labels, Mapping):
+        labels = {series.dims[0]: labels}
     numbers = xr.DataArray(np.arange(series.size).reshape(series.shape), series.coords, series.dims)
     try:
         return numbers.sel(labels).values.ravel().tolist()
