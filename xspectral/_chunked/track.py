@@ -72,5 +72,5 @@ def _geodesic() -> Any:
     try:
         from pyproj import Geod
     except ImportError:
-        raise ImportError("`along_track` needs pyproj: pip install 'xspectral[track]'") from None
+        raise ImportError("`along_track` needs pyproj: pip install pyproj") from None
     return Geod(ellps="WGS84")

@@ -59,7 +59,7 @@ class SpectralFit:
         They are ``cutoff``, ``decay_rate``, ``fractal_dimension``, ``tail_scale``, ``variance``,
         ``nugget``, ``smoothing``, ``mean``, ``count``, the method's own diagnostics, and a
         ``trend_<term>`` for each term of the trend. A name that ends in ``_error`` is a standard
-        error.
+        error. The manual's page on conventions defines each.
         """
         return params.params(self._fitted)
 

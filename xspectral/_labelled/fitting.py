@@ -56,7 +56,8 @@ def fit_yz(
         Where the tail starts, in radians for each unit of the coordinate. By default it follows
         from the sampling rate.
     smoothing : float, optional
-        The closed form's λ. By default it is chosen by cross-validation.
+        The closed form's λ. By default it is chosen by cross-validation. It needs
+        ``refine=False``, as does `max_lag`.
     max_lag : float, Quantity or duration, optional
         The largest lag of the variogram that sets the closed form's decay rate.
     decay_rate : float, optional

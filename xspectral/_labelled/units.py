@@ -20,6 +20,7 @@ _DIFFERENCES = {
     **dict.fromkeys(["degC", "°C", "celsius", "degreeC", "degree_Celsius"], "delta_degC"),
     **dict.fromkeys(["degF", "°F", "fahrenheit", "degreeF", "degree_Fahrenheit"], "delta_degF"),
 }
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,8 @@ class Unit:
         """The unit as a person would write it, for summaries and plots."""
         parsed = None if self.registry is None else self.parse(self.registry)
         text = str(self) if parsed is None else f"{parsed:~P}"
-        text = (
-            _DIFFERENCES.get(text, text)
-            .replace("delta_deg", "°")
-            .replace("Δ°", "°")
-            .replace("^2", "²")
-        )
+        text = re.sub(r"delta_deg|Δ°", "°", _DIFFERENCES.get(text, text))
+        text = re.sub(r"\^(-?\d+)(?![.\d])", lambda power: power[1].translate(_RAISED), text)
         return "" if text == "1" else text
 
     def parse(self, registry: Any) -> Any:

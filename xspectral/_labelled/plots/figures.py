@@ -9,7 +9,7 @@ from xspectral._labelled.fitted import Fitted
 try:
     import matplotlib.pyplot as plt
 except ImportError:
-    raise ImportError("Plots need matplotlib: pip install 'xspectral[plot]'") from None
+    raise ImportError("Plots need matplotlib: pip install matplotlib") from None
 
 from xspectral._labelled.plots import panels
 from xspectral._labelled.plots.style import literal

@@ -68,7 +68,7 @@ def variogram(view: View, ax: Axes) -> None:
         )
     if model.nugget > 0.01 * fitted.max():
         ax.axhline(model.nugget, **GUIDE, linestyle=":", label="nugget")
-    ax.set(xlim=(0, longest), ylim=(0, None))
+    ax.set(xlim=(0, 1.02 * longest), ylim=(0, None))
     ax.set_xlabel(titled("lag", view.fitted.schema.axis.lag_unit))
     ax.set_ylabel(titled("semivariance", view.fitted.variance_unit))
     finish(ax, loc="best")
