@@ -31,7 +31,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
 def test_the_readme_links_to_every_page_and_to_nothing_else():
     links = re.findall(r"\]\(([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
     linked = {ROOT / link for link in links if "://" not in link}
-    assert all(path.exists() for path in linked)
+    assert not [path for path in linked if not path.exists()]
     assert {page for page in PAGES[1:] if page.name != "index.md"} <= linked
 
 

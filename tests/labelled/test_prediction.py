@@ -166,3 +166,12 @@ def test_the_mean_of_a_very_red_record_is_its_average():
     assert_same(fitted.params["mean"], curve.mean())
     assert fitted.params["trend_constant_error"] > curve.std()
     assert "trend_constant" in repr(fitted)
+
+
+def test_a_data_frame_may_hold_the_covariates_and_the_targets():
+    da = record()
+    table = da.to_dataframe().reset_index().assign(tide=np.cos(np.arange(da.size) ** 2))
+    fitted = fit(da, covariates=table[["tide"]])
+    expected = fitted.krige(da.x, covariates=table["tide"].to_numpy()).prediction
+    assert_same(fitted.krige(table).prediction, expected)
+    assert_same(fitted.krige(da.x, covariates=table).prediction, expected)

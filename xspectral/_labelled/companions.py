@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspectral._labelled.arrays import plain
@@ -41,8 +42,14 @@ def name_of(argument: Any, default: str) -> str:
     return default if name is None else str(name)
 
 
+def columns_of(argument: Any) -> Any:
+    """Return a DataFrame as a mapping of its columns, and anything else as it is."""
+    return dict(argument.items()) if isinstance(argument, pd.DataFrame) else argument
+
+
 def named_covariates(covariates: Any) -> dict[str, Any]:
     """Name the covariates, which come as one name or array, as several, or as a mapping."""
+    covariates = columns_of(covariates)
     if isinstance(covariates, Mapping):
         return {str(name): covariate for name, covariate in covariates.items()}
     if not isinstance(covariates, list | tuple) or any(isinstance(c, Real) for c in covariates):

@@ -149,8 +149,9 @@ class SpectralFit:
         Parameters
         ----------
         at : scalar, array_like, DataArray or Dataset
-            The targets, as in `DataArray.interp`. A Dataset holds them under the coordinate's
-            name. Targets that carry the labels of ``by`` each use their own label's series.
+            The targets, as in `DataArray.interp`. A Dataset or DataFrame holds them under the
+            coordinate's name. Targets that carry the labels of ``by``, as a coordinate or in a
+            Dataset, each use their own label's series.
         data : DataArray or Dataset, optional
             What to predict from. By default the fitted data, which a saved fit does not hold.
         include_nugget : bool, default False

@@ -13,6 +13,7 @@ from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.record import Source
 from xspectral._chunked.table import Table
 from xspectral._labelled.arrays import kind_of, plain, require_room
+from xspectral._labelled.companions import columns_of
 from xspectral._labelled.fitted import Fitted, Member
 from xspectral._labelled.layout import Layout, align
 from xspectral._labelled.messages import quoted
@@ -140,7 +141,7 @@ def _require_slopes(members: list[Member | None], series: Layout, schema: Schema
 def _read_places(
     query: Query, schema: Schema, series: Layout, records: Records | None, copies: int
 ) -> _Places:
-    axis, at = schema.axis, query.at
+    axis, at = schema.axis, columns_of(query.at)
     found: Mapping[Any, Any] = {}
     name = axis.label.name
     if isinstance(at, Mapping):
@@ -175,7 +176,7 @@ def _read_covariates(
     given: Any, found: Any, schema: Schema, at: xr.DataArray, targets: Targets
 ) -> list[xr.Variable]:
     """Return each covariate at the targets: from `given`, or else from what came with them."""
-    names = [label.name for label in schema.covariates]
+    given, names = columns_of(given), [label.name for label in schema.covariates]
     if given is not None and not isinstance(given, Mapping):
         given = {names[0] if len(names) == 1 else getattr(given, "name", None): given}
     if given is not None and not names:

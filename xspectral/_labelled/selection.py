@@ -37,7 +37,8 @@ def look_up(obj: Labelled, name: Hashable, option: str) -> xr.Variable:
         return variables[name]
     if name in obj.dims:
         raise ValueError(_no_coordinate([name], list(variables)))
-    raise ValueError(f"{option}={name!r} is not in the data. Choose from {quoted(variables)}.")
+    remedy = f"Choose from {quoted(variables)}" if variables else "Add it with `assign_coords`"
+    raise ValueError(f"{option}={name!r} is not in the data. {remedy}.")
 
 
 def choose_values(obj: Labelled, name: Hashable | None, taken: Collection[Any]) -> xr.DataArray:
