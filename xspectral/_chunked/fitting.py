@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from xspectral._base.options import Options
+from xspectral._base.threads import serial_blas
 from xspectral._chunked.closed_form import fit_closed_form
 from xspectral._estimators import peaks
 from xspectral._estimators.screening import screen
@@ -21,6 +22,7 @@ from xspectral._estimators.trend import estimate_trend, least_squares, variance_
 from xspectral._model.interface import Estimate, SeriesFit
 
 
+@serial_blas()
 def fit(sources: Sequence[Source], options: Options) -> Estimate:
     """Fit one model to the records, each with a trend of its own."""
     surveys = [source.survey for source in sources]
@@ -32,6 +34,7 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
     return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
 
 
+@serial_blas()
 def find_peaks(estimate: Estimate, sources: Sequence[Source]) -> peaks.Peaks:
     """Search the records for peaks. A closed form lends no smooth background, so one is fitted."""
     model, surveys = estimate.model, [source.survey for source in sources]

@@ -109,7 +109,7 @@ def _whiten_in_blocks(
     """Return the standardised errors of predicting the design and the residual, block by block."""
     blocks = arrange([sample], terms, [centre])
     # A polynomial is settled at coarse scales; cycles and covariates gain from every point.
-    blocks = blocks.thinned(1024 if len(terms) == terms.powers else 16384)
+    blocks = blocks.thinned(512 if len(terms) == terms.powers else 16384)
     whitened = []
     for which in blocks.slices():
         batch = blocks.batch(which)

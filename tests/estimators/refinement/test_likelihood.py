@@ -103,7 +103,9 @@ def test_many_blocks_come_close_to_the_exact_likelihood():
     score, errors = likelihood.score(covariance), np.sqrt(np.diagonal(information))
     assert score.value == pytest.approx(value, abs=1.5)
     assert np.abs((score.gradient - gradient) / errors).max() < 1  # standard error
-    np.testing.assert_allclose(np.sqrt(np.diagonal(likelihood.information(covariance))), errors, 0.15)
+    # The band at zero is as long as the record, and only the coarsest block sees it.
+    found = np.sqrt(np.diagonal(likelihood.information(covariance)))
+    np.testing.assert_allclose(found[1:], errors[1:], rtol=0.1)
 
 
 @pytest.mark.parametrize("count", [8, 25, 26, 100, 101, 1000, 4097])

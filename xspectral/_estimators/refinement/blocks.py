@@ -80,6 +80,8 @@ class Blocks:
 
     def thinned(self, most: int, *, weighted: bool = False) -> Self:
         """Keep at most `most` blocks of each level; if `weighted`, they stand for all."""
+        if len(self) <= most or np.bincount(self.depth + 1).max() <= most:
+            return self
         levels = [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
         chosen = [level[scatter(len(level), most)] for level in levels]
         kept = np.concatenate(chosen)

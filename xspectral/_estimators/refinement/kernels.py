@@ -187,36 +187,36 @@ def _add_powers(out: Floats, carrier: int, cell: np.uint64, t: float, weight: fl
 
 @compiled
 def fill_derivatives(
-    cells: Cells, tables: Floats, at_zero: Floats, x: Floats, phases: Floats, out: Floats
+    cells: Cells, tables: Floats, at_zero: Floats, x: Floats, phases: Floats, b: int, out: Floats
 ) -> None:
-    """Write ∂K[i, j]/∂θ_p of each block to out[block, i, j, p], from (cells, TERMS, p) tables.
+    """Write ∂K[i, j]/∂θ_p of block `b` to out[i, j, p], from (cells, TERMS, p) tables.
 
-    The last four parameters of each line's turn are its variance, frequency, width and core. The
+    Each line's parameters, at the end, are its variance, frequency, width and core. The
     frequency's carrier is the sine, and the others' the cosine.
     """
     size, count = np.uint64(x.shape[1]), np.uint64(len(at_zero))
-    for b in range(len(x)):
-        for i in range(size):
-            for j in range(i + _1):
-                lag = x[b, i] - x[b, j]
-                if lag == 0:
-                    for p in range(count):
-                        out[b, i, j, p] = at_zero[p]
-                else:
-                    cell, t = _cell(cells, abs(lag))
-                    for p in range(count):
-                        value = 0.0
-                        for k in range(TERMS - 1, -1, -1):
-                            value = value * t + tables[cell, k, p]
-                        out[b, i, j, p] = value
-                    for c in range(1, phases.shape[1]):
-                        cosine, sine = _carriers(phases, b, c, i, j, lag)
-                        first = len(at_zero) - 4 * (phases.shape[1] - c)
-                        for k in range(4):
-                            out[b, i, j, first + k] *= sine if k == 1 else cosine
-                if j < i:
-                    for p in range(count):
-                        out[b, j, i, p] = out[b, i, j, p]
+    row = np.empty(count)
+    for i in range(size):
+        for j in range(i + _1):
+            lag = x[b, i] - x[b, j]
+            if lag == 0:
+                for p in range(count):
+                    row[p] = at_zero[p]
+            else:
+                cell, t = _cell(cells, abs(lag))
+                for p in range(count):
+                    value = 0.0
+                    for k in range(TERMS - 1, -1, -1):
+                        value = value * t + tables[cell, k, p]
+                    row[p] = value
+                for c in range(1, phases.shape[1]):
+                    cosine, sine = _carriers(phases, b, c, i, j, lag)
+                    for k in range(4):
+                        row[len(row) - 4 * (phases.shape[1] - c) + k] *= sine if k == 1 else cosine
+            for p in range(count):
+                out[i, j, p] = row[p]
+            for p in range(count):
+                out[j, i, p] = row[p]
 
 
 @inlined

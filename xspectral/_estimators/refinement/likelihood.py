@@ -26,6 +26,7 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _KEPT_BATCHES = 64  # Up to this many batches are gathered once, and not at every step.
 _TASKS = 2
+_UP_TO_DIAGONAL = np.tri(ROWS, dtype=bool)[GIVEN:]
 
 
 @dataclass(frozen=True)
@@ -149,24 +150,22 @@ class Likelihood:
 
     def _information(self, covariance: Covariance, batches: Iterable[Batch]) -> Floats:
         tables, at_zero, constant = covariance.derivatives
-        count = len(tables)
+        cells, count = covariance.basis.cells, len(tables)
         tables = np.ascontiguousarray(tables.T).reshape(-1, TERMS, count)
-        share = (np.tri(ROWS, k=-1) + np.eye(ROWS) / np.sqrt(2))[GIVEN:]
-        total, derivative = np.zeros((count, count)), np.empty((1, ROWS, ROWS, count))
-        diagonal = np.arange(ROWS)
+        total, derivative = np.zeros((count, count)), np.empty((ROWS, ROWS, count))
+        by_nugget = derivative.reshape(-1, count)[:: ROWS + 1, covariance.basis.free + 1]
         for batch in batches:
             inverses, phases = self.whiten(covariance, batch)
             for b, inverse in enumerate(inverses):
-                x, phase = batch.x[b : b + 1], phases[b : b + 1]
-                kernels.fill_derivatives(covariance.basis.cells, tables, at_zero, x, phase, derivative)
+                kernels.fill_derivatives(cells, tables, at_zero, batch.x, phases, b, derivative)
                 if self.zero_mean:
                     derivative += constant
-                derivative[0, diagonal, diagonal, covariance.basis.free + 1] = batch.share[b]
-                # Stacks of small products, which BLAS does not spread over threads.
-                half = inverse[GIVEN:] @ derivative[0]
-                whitened = inverse @ half.transpose(1, 0, 2)
-                whitened *= share[:, :, None]
-                total += batch.weight[b] * (whitened.transpose(0, 2, 1) @ whitened).sum(axis=0)
+                by_nugget[:] = batch.share[b]
+                half = inverse[GIVEN:] @ derivative.reshape(ROWS, -1)
+                whitened = inverse @ half.reshape(-1, ROWS, count)
+                whitened[np.arange(ROWS - GIVEN), np.arange(GIVEN, ROWS)] *= np.sqrt(0.5)
+                terms = whitened[_UP_TO_DIAGONAL]
+                total += batch.weight[b] * (terms.T @ terms)
         return total
 
     @cached_property

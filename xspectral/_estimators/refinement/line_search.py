@@ -1,5 +1,6 @@
 """Spectral lines: the periodogram proposes them, and the likelihood judges them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -75,44 +76,39 @@ def _propose(problem: Problem, fitted: Optimum) -> Floats:
     room = min(MOST_LINES - len(fitted.state.covariance.lines), _PER_ROUND)
     if not room:
         return np.empty((0, 4))
-    likelihood, state, score = problem.likelihood(problem.blocks), fitted.scored, fitted.score
+    state, score = fitted.scored, fitted.score
+    likelihood = problem.likelihood(problem.blocks)
     if fitted.blocks is not problem.blocks:
         score = likelihood.score(state.covariance)
     spectrum = periodogram(problem, likelihood, state.covariance, score, blocks=6)
-    gain, needed, lines = _candidates(spectrum, problem.span)
-    if state.prior.bend > _RAGGED:
-        # Bands that have risen to meet a line hide it, so their rise counts in its favour.
-        gain = gain + 3 * np.maximum(_prominence(state, lines[:, 1]), 0)
-    return _separated(gain[gain > needed], lines[gain > needed], room)
+    # Bands that have risen to meet a line hide it, so their rise counts in its favour.
+    ragged = state.prior.bend > _RAGGED
+    favour = 3 * np.maximum(_prominence(state, spectrum.omega), 0) if ragged else 0 * spectrum.omega
+    found = np.hstack([np.empty((5, 0)), *_candidates(spectrum, favour, problem.span)])
+    return _separated(found[0], found[1:].T, room)
 
 
-def _candidates(spectrum: Periodogram, span: float) -> tuple[Floats, Floats, Floats]:
-    """Return lines of every width, the log-likelihood that each promises, and what chance gives."""
-    omega, power = spectrum.omega, spectrum.power
-    if not len(omega):
-        return np.empty(0), np.empty(0), np.empty((0, 4))
-    first, step, width, found = omega[0], omega[1] - omega[0], 0.0, []
-    trials = np.log(omega[-1] * span / (2 * np.pi))
+def _candidates(spectrum: Periodogram, favour: Floats, span: float) -> Iterator[Floats]:
+    """Yield, for ever wider windows, the lines that promise more than chance would.
+
+    Each column holds the log-likelihood that a line promises, and then the line.
+    """
+    omega, power, width = spectrum.omega, spectrum.power, 0.0
     while len(power) > 2:
         # Each window holds this many independent ordinates.
         ordinates = np.hypot(1, width * spectrum.duration / (2 * np.pi))
-        degrees = ordinates * spectrum.series
-        index = np.flatnonzero(power > 2)
-        index = index[width < _BROADEST * (first + step * index)]
-        height, centre = power[index], first + step * (index + summit(power, index)[0])
-        columns = [
-            degrees * (height - 1 - np.log(height)),
-            max(trials - np.log(ordinates), 4) + 2.5,
-            2 * (height - 1) * ordinates / np.interp(centre, omega, spectrum.expected),
-            centre,
-            width / 3 + 1 / span,
-            3 / centre,
-        ]
-        found.append(np.array(np.broadcast_arrays(*columns)))
+        needed = max(np.log(omega[-1] * span / (2 * np.pi) / ordinates), 4) + 2.5
+        index = np.flatnonzero((power > 2) & (omega > width / _BROADEST))
+        height, step = power[index], omega[1] - omega[0]
+        gain = ordinates * spectrum.series * (height - 1 - np.log(height)) + favour[index]
+        if (chosen := gain > needed).any():
+            centre = omega[index[chosen]] + step * summit(power, index[chosen])[0]
+            expected = np.interp(centre, spectrum.omega, spectrum.expected)
+            variance = 2 * (height[chosen] - 1) * ordinates / expected
+            half_width = np.full(len(centre), width / 3 + 1 / span)
+            yield np.array([gain[chosen], variance, centre, half_width, 3 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
-        first, step, width = first + step, 2 * step, 3 * step
-    table = np.concatenate(found, axis=1)
-    return table[0], table[1], table[2:].T
+        omega, favour, width = omega[1:-1:2], favour[1:-1:2], 3 * step
 
 
 def _prominence(state: State, omega: Floats) -> Floats:

@@ -80,7 +80,7 @@ def summit(power: Floats, index: np.ndarray) -> tuple[Floats, Floats]:
 
 def _knots(low: float, high: float, lines: Floats, span: float) -> Floats:
     """Return frequencies that resolve the expectation, which dips at each line."""
-    knots = [np.geomspace(low, high, int(3 * np.log2(high / low)) + 2)]
+    knots = [np.geomspace(low, high, int(2 * np.log2(high / low)) + 2)]
     for _, frequency, width, _ in lines:
         offsets = np.geomspace(width + 1 / span, frequency / 4, 8)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]

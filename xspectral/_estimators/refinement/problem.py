@@ -21,6 +21,7 @@ from xspectral._model.refined import RefinedModel
 CUTOFF_LIMIT = 1e4
 """The most that a cutoff may exceed the default."""
 _FEWEST_BANDS = 4
+_MOST_BLOCKS = 2**14  # Of each level.
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 
@@ -162,7 +163,7 @@ class Problem:
             y=blocks.nodes.y / self.scale,
             error_variance=blocks.nodes.error_variance / self.scale**2,
         )
-        return replace(blocks, nodes=nodes)
+        return replace(blocks, nodes=nodes).thinned(_MOST_BLOCKS)
 
     @cached_property
     def repeats(self) -> list[Repeats]:
