@@ -26,8 +26,8 @@ def synthetic_transect(points: int, chunk: int = CHUNK) -> xr.Dataset:
     rng = dask.array.random.default_rng(0)
     steps = rng.exponential(size=points, chunks=chunk)
     shocks = rng.normal(size=points, chunks=chunk)
-    # A chunk starts 1,000 points early, by when the process has forgotten how it began.
-    height = dask.array.map_overlap(markov, steps, shocks, depth=1000, boundary="none", dtype=float)
+    # A chunk starts 500 points early, by when the process has forgotten how it began.
+    height = dask.array.map_overlap(markov, steps, shocks, depth=500, boundary="none", dtype=float)
     return xr.Dataset(
         {"height": ("point", height.rechunk(chunk), {"units": "m"})},
         # An index would be loaded into memory. On a dimension of another name, this stays lazy.
@@ -52,7 +52,8 @@ def connect(scheduler: str | None = None) -> Client:
     """Connect to a scheduler, or start two workers of 1 GB on this machine."""
     if scheduler:
         return Client(scheduler)
-    return Client(n_workers=2, threads_per_worker=1, memory_limit="1GB", dashboard_address=None)
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
+    return Client(**workers, dashboard_address="127.0.0.1:0")
 
 
 def main() -> None:

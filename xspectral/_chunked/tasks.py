@@ -12,6 +12,8 @@ import dask
 import dask.threaded
 from dask.delayed import Delayed, delayed
 
+from xspectral._base.threads import serial_blas
+
 Result = TypeVar("Result")
 Job = tuple[Any, ...]
 """The arguments of one call. Any of them may be a `Delayed`."""
@@ -33,10 +35,15 @@ def each(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result] |
     """Return `function` of every job: a list now, or one `Delayed` list if any job is lazy."""
     if any(map(_is_lazy, jobs)):
         return apply(_listed, *(apply(function, *job) for job in jobs))
-    if len(jobs) < 2 or dask.config.get("scheduler", None) in _SERIAL:
-        return [function(*job) for job in jobs]
-    graph = {("xspectral", index): (partial(function, *job),) for index, job in enumerate(jobs)}
-    return list(dask.threaded.get(graph, list(graph)))
+    return _run(function, jobs)
+
+
+def in_threads(function: Callable[[Any], Result], arguments: Sequence[Any]) -> list[Result]:
+    """Map over arguments in memory, unseen by dask's progress bar.
+
+    This is for the steps of a search, each of which would otherwise draw a bar and wait for it.
+    """
+    return _run(function, [(argument,) for argument in arguments], callbacks=())
 
 
 def reduce(
@@ -57,6 +64,14 @@ def evaluate(*values: Any) -> tuple[Any, ...]:
         return tuple(together)
     # Each call is a layer of its own, and dask culls layers in quadratic time. One layer is linear.
     return tuple(Delayed(together.key, dict(together.dask)).compute())
+
+
+def _run(function: Callable[..., Result], jobs: Sequence[Job], **options: Any) -> list[Result]:
+    if len(jobs) < 2 or dask.config.get("scheduler", None) in _SERIAL:
+        return [function(*job) for job in jobs]
+    graph = {("xspectral", index): (partial(function, *job),) for index, job in enumerate(jobs)}
+    with serial_blas():
+        return list(dask.threaded.get(graph, list(graph), **options))
 
 
 def _is_lazy(arguments: Job) -> bool:
