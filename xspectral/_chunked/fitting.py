@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from xspectral._base.options import Options
+from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.closed_form import fit_closed_form
 from xspectral._estimators import peaks
@@ -19,7 +20,7 @@ from xspectral._estimators.refinement.refine import refine
 from xspectral._estimators.sample import Sample, draw, merge
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import estimate_trend, least_squares, variance_of_average
-from xspectral._model.interface import Estimate, SeriesFit
+from xspectral._model.interface import Estimate, Model, SeriesFit
 
 
 @serial_blas()
@@ -27,10 +28,7 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
     """Fit one model to the records, each with a trend of its own."""
     surveys = [source.survey for source in sources]
     notes = [note for survey in surveys for note in screen(survey.summary, options)]
-    if options.method == "refined":
-        estimate = refine(_problem(surveys, options))
-    else:
-        estimate = _fit_closed_form(surveys, options)
+    estimate = (_fit_refined if options.method == "refined" else _fit_closed_form)(surveys, options)
     return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
 
 
@@ -38,10 +36,11 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
 def find_peaks(estimate: Estimate, sources: Sequence[Source]) -> peaks.Peaks:
     """Search the records for peaks. A closed form lends no smooth background, so one is fitted."""
     model, surveys = estimate.model, [source.survey for source in sources]
+    samples = _samples(surveys)
     if isinstance(model, RefinedModel):
-        problem = _problem(surveys, replace(estimate.options, cutoff=model.cutoff))
+        problem = _problem(surveys, samples, replace(estimate.options, cutoff=model.cutoff))
     else:
-        problem = _problem(surveys, Options(trend=estimate.options.trend))
+        problem = _problem(surveys, samples, Options(trend=estimate.options.trend))
         model = cast(RefinedModel, refine(problem).model)
     return peaks.find_peaks(problem, model)
 
@@ -60,36 +59,54 @@ def _samples(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
     )
 
 
-def _problem(surveys: Sequence[Survey], options: Options) -> Problem:
-    return Problem(_samples(surveys), [survey.summary for survey in surveys], options, _in_threads)
+def _problem(surveys: Sequence[Survey], samples: Sequence[Sample], options: Options) -> Problem:
+    return Problem(samples, [survey.summary for survey in surveys], options, _in_threads)
 
 
 def _in_threads(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
     return cast(list[Any], each(function, [(argument,) for argument in arguments]))
 
 
+def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
+    samples = _samples(surveys)
+    estimate = refine(_problem(surveys, samples, options))
+    return _with_trends(estimate, surveys, samples)
+
+
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
     """Fit the residuals from a least-squares trend, then weigh the trend by the model."""
-    terms, series = options.trend, [_about_average(s.summary, options) for s in surveys]
+    terms, summaries = options.trend, [survey.summary for survey in surveys]
     if len(terms) == terms.powers <= 1:
         # The survey has the mean already, which spares a read.
+        series = [_series(s, np.full(len(terms), s.average)) for s in summaries]
         estimate = fit_closed_form(surveys, series, options)
-        variances = [variance_of_average(estimate.model, s.start, s.stop, s.count) for s in series]
-        trends = [(s.coefficients, v * np.eye(len(terms))) for s, v in zip(series, variances, strict=True)]
-    else:
-        pairs = list(zip(series, _samples(surveys), strict=True))
-        series = [replace(s, coefficients=least_squares(terms, sample.points, s.centre)) for s, sample in pairs]
-        estimate = fit_closed_form(surveys, series, options)
-        trends = [estimate_trend(estimate.model, terms, sample, s.centre) for s, sample in pairs]
-    weighed = (
-        replace(s, coefficients=coefficients, coefficient_covariance=covariance)
-        for s, (coefficients, covariance) in zip(series, trends, strict=True)
+        return replace(estimate, series=tuple(_with_variance(s, estimate.model) for s in series))
+    samples = _samples(surveys)
+    series = [
+        _series(summary, least_squares(terms, sample.points, summary.centre))
+        for summary, sample in zip(summaries, samples, strict=True)
+    ]
+    return _with_trends(fit_closed_form(surveys, series, options), surveys, samples)
+
+
+def _with_trends(
+    estimate: Estimate, surveys: Sequence[Survey], samples: Sequence[Sample]
+) -> Estimate:
+    model, terms = estimate.model, estimate.options.trend
+    series = (
+        _series(survey.summary, *estimate_trend(model, terms, sample, survey.summary.centre))
+        for survey, sample in zip(surveys, samples, strict=True)
     )
-    return replace(estimate, series=tuple(weighed))
+    return replace(estimate, series=tuple(series))
 
 
-def _about_average(summary: Summary, options: Options) -> SeriesFit:
-    size = len(options.trend)
-    coefficients = summary.average * (np.arange(size) == 0)
+def _with_variance(series: SeriesFit, model: Model) -> SeriesFit:
+    variance = variance_of_average(model, series.start, series.stop, series.count)
+    return replace(series, coefficient_covariance=variance * np.eye(len(series.coefficients)))
+
+
+def _series(summary: Summary, coefficients: Floats, covariance: Floats | None = None) -> SeriesFit:
+    if covariance is None:
+        covariance = np.zeros((len(coefficients), len(coefficients)))
     extent = summary.count, summary.start, summary.stop
-    return SeriesFit(*extent, summary.average, coefficients, np.zeros((size, size)))
+    return SeriesFit(*extent, summary.average, coefficients, covariance)

@@ -44,7 +44,7 @@ def find_peaks(problem: Problem, model: RefinedModel) -> Peaks:
     power, omega = remaining.power, remaining.omega
     index = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])) + 1
     index = index[np.argsort(-power[index])[: 64 * _MOST]]
-    taken = [(frequency, 3 * width + resolution) for _, frequency, width, _ in lines]
+    taken = [(frequency, 3 * width + resolution) for frequency, width in problem.dips(covariance)]
     for i, offset, height in zip(index, *summit(power, index), strict=True):
         if rows and (len(rows) == _MOST or _log_chance(whole, height) > np.log(_LISTED)):
             break

@@ -14,8 +14,8 @@ STRIDE = 4
 TOP = 25
 """The coarsest level has at most this many groups."""
 RUN = 2048
-FINEST_BUDGET = 2**20
-COARSE_BUDGET = 2**18
+BUDGETS = (2**19, 2**18, 2**16, 2**15)
+"""The most groups kept of each level. The last holds for all the coarser ones."""
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -56,10 +56,10 @@ def draw(points: Points, offset: int, count: int) -> Sample:
     columns = np.array(rows if points.covariates is None else [*rows, *points.covariates.T])
     index = np.arange(offset, offset + len(points))
     level = Level(index, columns, columns, np.broadcast_to(1.0, len(points)), columns[0])
-    levels, groups = [_keep_runs(level, count, FINEST_BUDGET)], count
+    levels, groups = [_keep_runs(level, count, BUDGETS[0])], count
     while groups > TOP:
         level, groups = _join(level, level.index // STRIDE), -(-groups // STRIDE)
-        levels.append(_keep_runs(level, groups, COARSE_BUDGET))
+        levels.append(_keep_runs(level, groups, BUDGETS[min(len(levels), len(BUDGETS) - 1)]))
     return Sample(tuple(levels), count)
 
 

@@ -62,6 +62,10 @@ class Summary:
     x_precision: float = 0.0
 
     @property
+    def centre(self) -> float:
+        return (self.start + self.stop) / 2
+
+    @property
     def giant_gaps(self) -> tuple[Gap, ...]:
         """The few gaps that are each longer than all the rest of the record."""
         candidates = self.widest_gaps[: (self.locations - 1) // 4]

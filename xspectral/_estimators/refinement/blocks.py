@@ -45,8 +45,8 @@ class Nodes:
     error_variance: Floats
     design: Floats
     """Shape (nodes, terms)."""
-    series: Integers
-    depth: Integers
+    series: NDArray[np.int32]
+    depth: NDArray[np.int8]
     """The level, or -1 for the coarsest."""
     usable: NDArray[np.bool_]
 
@@ -78,15 +78,26 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.start)
 
-    def thinned(self, most: int, *, weighted: bool = False) -> Self:
-        """Keep at most `most` blocks of each level; if `weighted`, they stand for all."""
-        if len(self) <= most or np.bincount(self.depth + 1).max() <= most:
+    def thinned(self, most: int) -> Self:
+        """Keep at most `most` blocks of each level."""
+        levels = self._levels()
+        if max(map(len, levels)) <= most:
             return self
-        levels = [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
-        chosen = [level[scatter(len(level), most)] for level in levels]
-        kept = np.concatenate(chosen)
+        return self._keeping([level[scatter(len(level), most)] for level in levels], 1.0)
+
+    def sampled(self, fewest: int, root: float = 0.0) -> Self:
+        """Let a few blocks stand for each level: `fewest`, or `root` times the root of its size."""
+        levels = self._levels()
+        wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in levels]
+        chosen = [level[scatter(len(level), k)] for level, k in zip(levels, wanted, strict=True)]
         sizes = np.array([len(level) for level in chosen])
-        weight = np.repeat([len(level) for level in levels] / sizes, sizes) if weighted else 1.0
+        return self._keeping(chosen, np.repeat([len(level) for level in levels] / sizes, sizes))
+
+    def _levels(self) -> list[Integers]:
+        return [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
+
+    def _keeping(self, chosen: list[Integers], weight: Floats | float) -> Self:
+        kept = np.concatenate(chosen)
         return replace(
             self,
             start=self.start[kept],
@@ -146,7 +157,7 @@ def arrange(
             design = terms.design(x, columns[3:].T if terms.covariates else None, centre)
             usable = ~np.isin(index * STRIDE**depth, skipped)
             label = depth if depth < len(sample.levels) - 1 else -1
-            labels = np.full(len(x), series), np.full(len(x), label)
+            labels = np.full(len(x), series, np.int32), np.full(len(x), label, np.int8)
             parts.append((x, y, share, error_variance, design, *labels, usable))
             start, run = _level_blocks(index)
             starts.append(start + offset)

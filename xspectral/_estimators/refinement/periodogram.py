@@ -9,13 +9,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.problem import Problem
 
 _LARGEST_FFT = 2**22
 _FEWEST_CYCLES = 3
+_SLICE = 2**14
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,14 @@ def periodogram(
     counts = np.bincount(nodes.series)
     power, extents = np.zeros(len(bins)), []
     for rows in (slice(*pair) for pair in pairwise(np.append(0, np.cumsum(counts)))):
-        grid = _spread(nodes.x[rows] / cell, score.weighted_residual[rows], size)
-        transform = np.fft.rfft(grid)[bins[0] : bins[-1] + 1]
-        power += transform.real**2 + transform.imag**2
+        power += _power(nodes.x[rows] / cell, score.weighted_residual[rows], size, bins)
         extents.append((_duration(nodes.x[rows], score.error[rows]), nodes.x[rows].std()))
 
-    sampled = problem.likelihood(likelihood.blocks.thinned(blocks, weighted=True))
-    knots = _knots(omega[0], omega[-1], covariance.lines, problem.span)
-    log_omega, log_knots = np.log(omega), np.log(knots)
+    sampled = problem.likelihood(likelihood.blocks.sampled(blocks))
+    knots = _knots(omega[0], omega[-1], problem.dips(covariance))
     expected = np.log(sampled.residual_power(covariance, knots) + 1e-300)
-    expected = np.exp(np.interp(log_omega, log_knots, expected))
-    power /= expected * np.square(np.square(np.square(np.sinc(bins / size))))
+    expected = np.exp(np.interp(np.log(omega), np.log(knots), expected))
+    power /= expected
     series = counts.sum() ** 2 / (counts @ counts)
     duration, spread = counts @ extents / counts.sum()
     if series < 2:
@@ -70,7 +68,7 @@ def periodogram(
     return Periodogram(omega, power, expected / series, series, duration, spread)
 
 
-def summit(power: Floats, index: np.ndarray) -> tuple[Floats, Floats]:
+def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
     """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
     left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
     bend = np.maximum(2 * middle - left - right, 1e-300)
@@ -78,31 +76,31 @@ def summit(power: Floats, index: np.ndarray) -> tuple[Floats, Floats]:
     return offset, middle + offset * (right - left) / 4
 
 
-def _knots(low: float, high: float, lines: Floats, span: float) -> Floats:
-    """Return frequencies that resolve the expectation, which dips at each line."""
+def _knots(low: float, high: float, dips: Floats) -> Floats:
+    """Return frequencies that resolve the expectation."""
     knots = [np.geomspace(low, high, int(2 * np.log2(high / low)) + 2)]
-    for _, frequency, width, _ in lines:
-        offsets = np.geomspace(width + 1 / span, frequency / 4, 8)
+    for frequency, width in dips:
+        offsets = np.geomspace(width, frequency / 4, 8)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]
     return np.unique(np.clip(np.concatenate(knots), low, high))
 
 
-def _spread(position: Floats, values: Floats, size: int) -> Floats:
-    """Spread values on a periodic grid by cubic B-splines.
+def _power(position: Floats, values: Floats, size: int, bins: Integers) -> Floats:
+    """Return |Σ values exp(2πi position bin / size)|², by cubic B-splines on a periodic grid.
 
-    A record longer than the grid wraps round it. Each ordinate is then still exact, and they are
+    A record longer than the grid wraps round it. Each ordinate is then still right, and they are
     only further apart than the record could resolve.
     """
-    whole = np.floor(position)
-    index, t = whole.astype(np.int64) & (size - 1), position - whole
-    grid, square = np.zeros(size), t * t
-    cube = square * t
-    last = cube / 6
-    first = 1 / 6 + (square - t) / 2 - last
-    second = 2 / 3 - square + cube / 2
-    for shift, weight in enumerate([first, second, 1 - first - second - last, last]):
-        np.add.at(grid, (index + shift) & (size - 1), weight * values)
-    return grid
+    grid = np.zeros(size)
+    for part in (slice(start, start + _SLICE) for start in range(0, len(values), _SLICE)):
+        whole = np.floor(position[part])
+        index, t = whole.astype(np.int64), position[part] - whole
+        last, square = t * t * t / 6, t * t
+        first, second = 1 / 6 + (square - t) / 2 - last, 2 / 3 - square + 3 * last
+        for shift, weight in enumerate([first, second, 1 - first - second - last, last]):
+            np.add.at(grid, (index + shift) & (size - 1), weight * values[part])
+    blur = np.square(np.square(np.sinc(bins / size)))
+    return np.square(np.abs(np.fft.rfft(grid)[bins[0] : bins[-1] + 1]) / blur)
 
 
 def _duration(x: Floats, error: Floats) -> float:

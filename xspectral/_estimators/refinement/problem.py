@@ -21,7 +21,6 @@ from xspectral._model.refined import RefinedModel
 CUTOFF_LIMIT = 1e4
 """The most that a cutoff may exceed the default."""
 _FEWEST_BANDS = 4
-_MOST_BLOCKS = 2**14  # Of each level.
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 
@@ -96,9 +95,11 @@ class Problem:
     @cached_property
     def averaged_blocks(self) -> Blocks:
         """Better than `blocks` under strong noise, but blind to lines."""
-        if not any(map(white_levels, self.samples)):
-            return self.blocks
-        return self._scaled(self._detrend(averaged=True))
+        return self._scaled(self._detrend(averaged=True)) if self.white_levels else self.blocks
+
+    @cached_property
+    def white_levels(self) -> int:
+        return max(map(white_levels, self.samples))
 
     @cached_property
     def spike_variance(self) -> float:
@@ -129,6 +130,11 @@ class Problem:
         parameters = [np.log(model.weights / variance), [model.decay_rate, nugget], lines]
         return Covariance(self._basis(len(model.weights)), np.concatenate(parameters))
 
+    def dips(self, covariance: Covariance) -> Floats:
+        """Return the frequency and half-width of each line and each cycle of the trend."""
+        cycles = [(2 * np.pi / period / self.cutoff, 0) for period in self.options.trend.periods]
+        return np.reshape([*covariance.lines[:, 1:3], *cycles], (-1, 2)) + np.array([0, 1 / self.span])
+
     @property
     def _line_units(self) -> list[float]:
         return [self.scale**2, self.cutoff, self.cutoff, 1 / self.cutoff]
@@ -141,7 +147,7 @@ class Problem:
         return self._detrend(averaged=False)
 
     def _detrend(self, *, averaged: bool) -> Blocks:
-        terms, centres = self.options.trend, [(s.start + s.stop) / 2 for s in self.summaries]
+        terms, centres = self.options.trend, [summary.centre for summary in self.summaries]
         blocks = arrange(self.samples, terms, centres, self._left_out, averaged=averaged)
         nodes = blocks.nodes
         edges = np.searchsorted(nodes.series, np.arange(len(centres) + 1))
@@ -163,7 +169,7 @@ class Problem:
             y=blocks.nodes.y / self.scale,
             error_variance=blocks.nodes.error_variance / self.scale**2,
         )
-        return replace(blocks, nodes=nodes).thinned(_MOST_BLOCKS)
+        return replace(blocks, nodes=nodes)
 
     @cached_property
     def repeats(self) -> list[Repeats]:

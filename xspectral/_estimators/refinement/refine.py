@@ -7,15 +7,14 @@ import numpy as np
 from xspectral._estimators.refinement.line_search import add_lines
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.search import climb, first_guess, uncertainty
-from xspectral._estimators.trend import estimate_trend
-from xspectral._model.interface import Estimate, SeriesFit
+from xspectral._model.interface import Estimate
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
 _DOMINATING = 0.5
 
 
 def refine(problem: Problem) -> Estimate:
-    """Fit one model to the problem's series."""
+    """Fit one model to the problem's series. Their trends are left to the caller."""
     optimum = add_lines(problem, climb(problem, problem.averaged_blocks, first_guess(problem)))
     root = uncertainty(problem, optimum)
     model = problem.model_of(optimum.state.covariance, root)
@@ -31,12 +30,7 @@ def refine(problem: Problem) -> Estimate:
         "converged": float(optimum.converged),
         "spike_count": float(spikes),
     }
-    series = []
-    for sample, s in zip(problem.samples, problem.summaries, strict=True):
-        trend = estimate_trend(model, problem.options.trend, sample, (s.start + s.stop) / 2)
-        series.append(SeriesFit(s.count, s.start, s.stop, s.average, *trend))
-    notes = tuple(_notes(problem, diagnostics))
-    return Estimate(model, problem.options, tuple(series), diagnostics, notes)
+    return Estimate(model, problem.options, (), diagnostics, tuple(_notes(problem, diagnostics)))
 
 
 def _notes(problem: Problem, diagnostics: dict[str, float]) -> Iterator[str]:

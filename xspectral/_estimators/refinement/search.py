@@ -79,16 +79,19 @@ def polish(
 def uncertainty(problem: Problem, optimum: Optimum) -> Floats:
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
     blocks = optimum.blocks
-    if (blocks.weight == 1).all():
+    weight = blocks.weight**2
+    if blocks.nodes is not problem.blocks.nodes:
+        # Means repeat the points of finer levels, so about two levels see each frequency.
+        weight[(blocks.depth >= 0) & (blocks.depth <= problem.white_levels)] /= 2
+    if (weight == 1).all():
         return optimum.uncertainty()
-    fully_discounted = _informing(problem, replace(blocks, weight=blocks.weight**2))
-    information = fully_discounted.information(optimum.state.covariance)
+    discounted = _informing(problem, replace(blocks, weight=weight))
+    information = discounted.information(optimum.state.covariance)
     return replace(optimum, information=information).uncertainty()
 
 
 def _informing(problem: Problem, blocks: Blocks) -> Likelihood:
-    most = int(np.clip(len(blocks) / 150, 8, 32))
-    return problem.likelihood(blocks.thinned(most, weighted=True))
+    return problem.likelihood(blocks.sampled(8, root=1.0))
 
 
 def _discounted(blocks: Blocks, error: Floats) -> Blocks:
@@ -99,8 +102,10 @@ def _discounted(blocks: Blocks, error: Floats) -> Blocks:
     so disturbs the shape less than the level. The estimate takes the square root of the discount,
     and its `uncertainty` the whole.
     """
-    level, squares = blocks.nodes.depth + 1, error**2
-    count, second, fourth = (np.bincount(level, w) for w in (squares > 0, squares, squares**2))
+    seen = np.flatnonzero(error)
+    level, squares = blocks.nodes.depth[seen] + 1, error[seen] ** 2
+    levels = blocks.depth.max() + 2
+    count, second, fourth = (np.bincount(level, w, levels) for w in (None, squares, squares**2))
     kurtosis = count * fourth / (second**2 + 1e-300)
     # Less three of its standard errors, so that Gaussian records are left alone.
     inflation = (kurtosis - 1) / 2 - 3 * np.sqrt(6 / (count + 1))
