@@ -20,7 +20,7 @@ lint: $(VENV)/.extra-test
 docs: $(VENV)/.extra-docs
 	$(BIN)/sphinx-build -W --keep-going -b html docs docs/_build/html
 
-# Installs a wheel and the last commit into new environments, so it needs the package index.
+# Installs the package into a new environment, so it needs the package index.
 install-check: $(VENV)/.extra-test
 	$(BIN)/python -m pytest tests/check_install.py
 

@@ -11,6 +11,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -94,8 +95,9 @@ class Meter:
 def warm_up():
     """Compile, or load from the cache, the loops that the run needs."""
     record = synthetic_transect(WARM_UP_POINTS).compute(scheduler="sync")
-    for refine in (False, True):
-        xspectral.fit_yz(record, refine=refine).krige(np.arange(100.0))
+    with warnings.catch_warnings(action="ignore", category=xspectral.SpectralWarning):
+        for refine in (False, True):
+            xspectral.fit_yz(record, refine=refine).krige(np.arange(100.0))
 
 
 def exact_kriging(transect, at):
