@@ -15,10 +15,11 @@ from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, interpolate
 
 SPACING = np.log(2) / 2
 """Between neighbouring bands, in log frequency."""
-WIDTH = 0.75 * SPACING
-ZERO_WIDTH = 0.56
+WIDTH = 0.9 * SPACING
+"""Wide enough that a power law of γ = 2 ripples by 0.2%, less than a million points can tell."""
+ZERO_WIDTH = 0.6
 """σ of the band at zero, over the lowest frequency."""
-ZERO_EXTENT = 2.45
+ZERO_EXTENT = 2.7
 """Its variance over the lowest band's, in a white spectrum. These two make that flattest."""
 MOST_BANDS = 90
 FINEST_OCTAVE = -40

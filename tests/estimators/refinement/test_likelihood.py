@@ -24,8 +24,8 @@ def dense_covariance(theta, points):
     lag = np.abs(points.x - points.x[:, None])[..., None]
     band = np.arange(1 - FREE, 121)
     centre = 2 ** (band / 2)
-    width = 0.75 * np.log(2) / 2 * centre
-    centre[0], width[0] = 0, 0.56 * centre[1]
+    width = 0.9 * np.log(2) / 2 * centre
+    centre[0], width[0] = 0, 0.6 * centre[1]
     weight = np.exp(np.append(theta[:FREE], theta[FREE - 1] + (1 - theta[FREE]) * np.log(centre[FREE:])))
     matrix = (np.exp(-((width * lag) ** 2) / 2) * np.cos(centre * lag)) @ weight
     for variance, omega, rate, core in np.exp(theta[FREE + 2 :]).reshape(-1, 4):

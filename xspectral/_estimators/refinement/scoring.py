@@ -110,12 +110,12 @@ def maximise(
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    corrected, reach, gain, pacer = information, REACH, 0.0, _Pacer()
+    reach, gain, pacer = REACH, 0.0, _Pacer()
     for count in range(limit + 1):
-        exact, curvature = (_with_exact_nugget(m, state, score) for m in (information, corrected))
+        exact = _with_exact_nugget(information, state, score)
         if gain >= 0 and count < _ADAPTING_STEPS:
             state = replace(state, prior=pacer.towards(state.prior, state.prior.adapted(state.parameters, score.gradient, exact)))
-        near = Surroundings(state.covariance, state.prior, score, curvature)
+        near = Surroundings(state.covariance, state.prior, score, exact)
         step = near.best_step(reach)
         trial, size, moved = state.moved(step), near.length(step), near.effect(step)
         if DEBUG: print(count, len(likelihood.blocks), f"{score.value:.2f} gain {gain:.3g} moved {moved:.3g} size {size:.2g} bend {state.prior.bend:.3f} g {state.parameters[state.prior.free]:.2f} knee {state.prior.log_knee:.2f} nug {state.covariance.nugget:.2g} share {score.noise_share:.2g} {state.covariance.lines[:2,:3].ravel()}", informed[1] is score)
@@ -132,33 +132,21 @@ def maximise(
             continue
         drift = near.length(trial.parameters - informed[0].parameters)
         if drift > _STALE or abs(informed[1].noise_share - outcome.noise_share) > _STALE_SHARE:
-            information = corrected = sampled.information(trial.covariance)
+            information = sampled.information(trial.covariance)
             informed = trial, outcome
-        elif 0.5 < outcome.nugget_information / score.nugget_information < 2:
-            corrected = _secant_update(curvature, step, score.gradient - outcome.gradient)
         state, score = trial, outcome
     return Optimum(state, state, score, exact, likelihood.blocks, converged=False)
 
 
 def _with_exact_nugget(information: Floats, state: State, score: Score) -> Floats:
-    nugget, mended = state.prior.free + 1, information.copy()
-    shrink = np.sqrt(min(score.nugget_information / information[nugget, nugget], 1))
-    mended[nugget] *= shrink
-    mended[:, nugget] *= shrink
-    mended[nugget, nugget] = score.nugget_information
-    return mended
+    """Mend the nugget's information where the sample of blocks has it far wrong.
 
-
-def _secant_update(information: Floats, step: Floats, change: Floats) -> Floats:
-    """Correct the curvature along a step to the one observed (BFGS, with Powell's damping).
-
-    Where the data are not Gaussian and stationary, the information misjudges the curvature.
+    A small error is left, since mending one entry would bend the valley between nugget and tail.
     """
-    predicted = information @ step
-    expected, observed = step @ predicted, step @ change
-    if expected <= 0:
-        return information
-    if observed < 0.3 * expected:
-        blend = 0.7 * expected / (expected - observed)
-        change, observed = blend * change + (1 - blend) * predicted, 0.3 * expected
-    return information - np.outer(predicted, predicted) / expected + np.outer(change, change) / observed
+    nugget, mended = state.prior.free + 1, information.copy()
+    error = np.log(score.nugget_information / information[nugget, nugget])
+    factor = np.exp(error * np.clip(abs(error) / 0.7 - 0.5, 0, 1))
+    mended[nugget] *= np.sqrt(min(factor, 1))
+    mended[:, nugget] *= np.sqrt(min(factor, 1))
+    mended[nugget, nugget] = factor * information[nugget, nugget]
+    return mended
