@@ -3,7 +3,7 @@
     python benchmarks/cluster.py [--points 1e8] [--chunk 1e6] [--folder PATH]
 
 It needs about 32 bytes of disk a point. The client's figures include the scheduler, which shares
-its process. The exit status is 1 if a goal is missed.
+its process, and a peak is the highest so far. The exit status is 1 if a goal is missed.
 """
 
 import argparse
@@ -125,11 +125,9 @@ def check_answers(meter, transect, gridded, fits):
     meter.require(np.isfinite(gridded.to_dataarray()).all(), "Kriging: every value is finite")
 
 
-def run(client, folder, points, chunk):
+def run(client, folder):
     meter = Meter(client, LoggedStore(folder / "transect.zarr", read_only=True))
     print(Meter.HEADER)
-    with meter.stage("Make the transect"):
-        synthetic_transect(points, chunk).to_zarr(meter.store.root, consolidated=False)
     with meter.stage("Warm up"):
         warm_up()
         client.run(warm_up)
@@ -153,8 +151,13 @@ def main():
     parser.add_argument("--chunk", type=float, default=CHUNK)
     parser.add_argument("--folder", help="where the temporary stores go")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, connect() as client:
-        missed = run(client, Path(folder), int(arguments.points), int(arguments.chunk))
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        # Other workers make the transect, so that it does not count in the peaks.
+        with connect():
+            transect = synthetic_transect(int(arguments.points), int(arguments.chunk))
+            transect.to_zarr(Path(folder) / "transect.zarr", consolidated=False)
+        with connect() as client:
+            missed = run(client, Path(folder))
     print("\n".join(f"Missed. {goal}" for goal in missed) or "Every goal is met.")
     return bool(missed)
 
