@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Index = Any
+"""A whole number in a compiled loop, where it may be unsigned."""
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,17 @@ from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.closed_form import fit_closed_form
-from xspectral._estimators import peaks
-from xspectral._estimators.screening import screen
-from xspectral._model.refined import RefinedModel
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.tasks import each, evaluate, reduce
+from xspectral._estimators import peaks
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.refine import refine
 from xspectral._estimators.sample import Sample, draw, merge
+from xspectral._estimators.screening import screen
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import estimate_trend, least_squares, variance_of_average
 from xspectral._model.interface import Estimate, Model, SeriesFit
+from xspectral._model.refined import RefinedModel
 
 
 @serial_blas()

@@ -67,7 +67,7 @@ def merge(*samples: Sample) -> Sample:
     """Combine the samples of consecutive stretches."""
     if len(samples) == 1:
         return samples[0]
-    levels = []
+    levels: list[Level] = []
     for parts in zip(*(sample.levels for sample in samples), strict=True):
         fields = zip(*(vars(part).values() for part in parts), strict=True)
         level = Level(*(np.concatenate(field, axis=-1) for field in fields))

@@ -51,7 +51,8 @@ def estimate_trend(
     start = least_squares(terms, points, centre)
     design, basis = _conditioned(terms, points[scatter(len(points), EXACT_POINTS)], centre)
     if len(points) <= EXACT_POINTS:
-        whitened = _whiten(model, points, np.column_stack([design @ basis, points.y - design @ start]))
+        columns = np.column_stack([design @ basis, points.y - design @ start])
+        whitened = _whiten(model, points, columns)
     else:
         whitened = _whiten_in_blocks(model, terms, sample, centre, basis, start)
     inverse = np.linalg.pinv(whitened[:, :-1], rcond=1e-14)

@@ -26,7 +26,9 @@ FINEST_OCTAVE = -40
 """Tables start no lower than this power of two."""
 
 # From the lowest band's shortest lag to where every band has reached its sill.
-_SHARED = Cells(FINEST_OCTAVE - MOST_BANDS // 2, CELLS_PER_OCTAVE * (MOST_BANDS // 2 - FINEST_OCTAVE + 7))
+_SHARED = Cells(
+    FINEST_OCTAVE - MOST_BANDS // 2, CELLS_PER_OCTAVE * (MOST_BANDS // 2 - FINEST_OCTAVE + 7)
+)
 
 
 def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:

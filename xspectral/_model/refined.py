@@ -10,10 +10,10 @@ from xspectral._base.points import Floats
 from xspectral._model.bands import (
     FINEST_OCTAVE,
     SPACING,
-    band_tables,
     band_layout,
     band_semivariograms,
     band_spectra,
+    band_tables,
     tail_weights,
 )
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, interpolate
@@ -81,7 +81,9 @@ class RefinedModel:
         nodes = cells.nodes()
         lost = -np.expm1(-envelope_exponent(self.lines, nodes.ravel() / self.cutoff))
         lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *nodes.shape))
-        background = np.einsum("b,bc->c", weights, band_tables(len(self.weights), _TAIL_BANDS, cells))
+        background = np.einsum(
+            "b,bc->c", weights, band_tables(len(self.weights), _TAIL_BANDS, cells)
+        )
         return Kernel(
             scale=float(self.cutoff),
             cells=cells,

@@ -26,7 +26,9 @@ def dense_covariance(theta, points):
     centre = 2 ** (band / 2)
     width = 0.9 * np.log(2) / 2 * centre
     centre[0], width[0] = 0, 0.6 * centre[1]
-    weight = np.exp(np.append(theta[:FREE], theta[FREE - 1] + (1 - theta[FREE]) * np.log(centre[FREE:])))
+    weight = np.exp(
+        np.append(theta[:FREE], theta[FREE - 1] + (1 - theta[FREE]) * np.log(centre[FREE:]))
+    )
     matrix = (np.exp(-((width * lag) ** 2) / 2) * np.cos(centre * lag)) @ weight
     for variance, omega, rate, core in np.exp(theta[FREE + 2 :]).reshape(-1, 4):
         h = lag[..., 0]
@@ -99,7 +101,9 @@ def test_value_gradient_and_information_match_dense_algebra(count, lines, zero_m
 def test_many_blocks_come_close_to_the_exact_likelihood():
     points, theta = record(150), parameters(LINES[:0])
     likelihood, covariance = blocked(points, theta, zero_mean=False)
-    value, gradient, information = dense_score(theta, points, [(1, np.arange(150)), (-1, [0])], False)
+    value, gradient, information = dense_score(
+        theta, points, [(1, np.arange(150)), (-1, [0])], False
+    )
     score, errors = likelihood.score(covariance), np.sqrt(np.diagonal(information))
     assert score.value == pytest.approx(value, abs=1.5)
     assert np.abs((score.gradient - gradient) / errors).max() < 1  # standard error

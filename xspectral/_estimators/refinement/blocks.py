@@ -50,6 +50,10 @@ class Nodes:
     """The level, or -1 for the coarsest."""
     usable: NDArray[np.bool_]
 
+    def by_series(self) -> list[slice]:
+        edges = np.searchsorted(self.series, np.arange(self.series[-1] + 2, dtype=np.int32))
+        return list(map(slice, edges, edges[1:]))
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -166,9 +170,7 @@ def arrange(
             offset += len(x)
     nodes = Nodes(*(np.concatenate(field) for field in zip(*parts, strict=True)))
     start = np.concatenate(starts)
-    return Blocks(
-        nodes, start, np.concatenate(bounds), np.concatenate(depths), np.ones(len(start))
-    )
+    return Blocks(nodes, start, np.concatenate(bounds), np.concatenate(depths), np.ones(len(start)))
 
 
 def white_levels(sample: Sample) -> int:

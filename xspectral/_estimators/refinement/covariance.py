@@ -73,7 +73,9 @@ class Covariance:
         background = (self.weights @ self.basis.tables).reshape(1, -1, TERMS)
         if not len(self.lines):
             return background
-        lost = -self.lines[:, :1] * np.expm1(-envelope_exponent(self.lines, self.basis.lags.ravel()))
+        lost = -self.lines[:, :1] * np.expm1(
+            -envelope_exponent(self.lines, self.basis.lags.ravel())
+        )
         return np.concatenate([background, interpolate(lost.reshape(len(lost), -1, TERMS))])
 
     @cached_property

@@ -8,14 +8,14 @@ import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.linear import cholesky, invert_lower
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Index
 from xspectral._model.kernel import TERMS, Cells, locate, polynomial
 
 _1, _2, _3, _4 = (np.uint64(k) for k in range(1, 5))
 
 
 @inlined
-def _cell(cells: Cells, lag: float) -> tuple[np.uint64, float]:
+def _cell(cells: Cells, lag: float) -> tuple[Index, float]:
     cell, t = locate(cells, lag)
     if cell < 0:
         return np.uint64(0), -1.0
@@ -110,7 +110,8 @@ def pair_weights(
     W = (a + d)(a + d)ᵀ - aaᵀ - G. Each row of `totals` gets the nugget's gradient, its
     information, and the sum of the changes of log prediction variance that it makes.
     """
-    size, split = np.uint64(inverse.shape[1]), np.uint64(given)
+    size = np.uint64(inverse.shape[1])
+    split: Index = np.uint64(given)
     own, earlier = np.empty(size), np.empty(size)
     for b in range(len(inverse)):
         gradient = information = noise = 0.0
@@ -128,9 +129,7 @@ def pair_weights(
 
 
 @inlined
-def _column_products(
-    matrix: Floats, i: np.uint64, start: np.uint64, stop: np.uint64, out: Floats
-) -> None:
+def _column_products(matrix: Floats, i: Index, start: Index, stop: Index, out: Floats) -> None:
     """Write Σ_t matrix[t, i] matrix[t, j], over a range of rows t, to out[j] for j ≤ i."""
     for j in range(i + _1):
         out[j] = 0.0
@@ -139,7 +138,10 @@ def _column_products(
         p, q, r, s = matrix[t, i], matrix[t + _1, i], matrix[t + _2, i], matrix[t + _3, i]
         for j in range(i + _1):
             out[j] += (
-                p * matrix[t, j] + q * matrix[t + _1, j] + r * matrix[t + _2, j] + s * matrix[t + _3, j]
+                p * matrix[t, j]
+                + q * matrix[t + _1, j]
+                + r * matrix[t + _2, j]
+                + s * matrix[t + _3, j]
             )
         t += _4
     for row in range(t, stop):
@@ -177,7 +179,7 @@ def add_moments(
 
 
 @inlined
-def _add_powers(out: Floats, carrier: int, cell: np.uint64, t: float, weight: float) -> None:
+def _add_powers(out: Floats, carrier: int, cell: Index, t: float, weight: float) -> None:
     square, row = t * t, np.uint64(carrier)
     fourth = square * square
     powers = (1.0, t, square, square * t, fourth, fourth * t, fourth * square, fourth * square * t)
@@ -221,7 +223,7 @@ def fill_derivatives(
 
 @inlined
 def _carriers(
-    phases: Floats, b: int, c: int, i: np.uint64, j: np.uint64, lag: float
+    phases: Floats, b: int, c: int, i: Index, j: Index, lag: float
 ) -> tuple[float, float]:
     cosine = phases[b, c, 0, i] * phases[b, c, 0, j] + phases[b, c, 1, i] * phases[b, c, 1, j]
     sine = phases[b, c, 1, i] * phases[b, c, 0, j] - phases[b, c, 0, i] * phases[b, c, 1, j]

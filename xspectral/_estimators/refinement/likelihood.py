@@ -49,7 +49,7 @@ class _Sums(NamedTuple):
     """What batches add up to."""
 
     value: float
-    count: float
+    points: float
     moments: Floats
     at_zero: float
     nugget: Floats
@@ -82,11 +82,11 @@ class Likelihood:
         if self.zero_mean:
             gradient += (sums.moments[0, :, 0].sum() + sums.at_zero) * constant
         gradient[first_line - 1], information, noise = sums.nugget
-        share = covariance.nugget * noise / sums.count
+        share = covariance.nugget * noise / sums.points
         return Score(sums.value, gradient, sums.weighted_residual, sums.error, information, share)
 
     def information(self, covariance: Covariance) -> Floats:
-        return sum(self._over_batches(partial(self._information, covariance)))
+        return reduce(add, self._over_batches(partial(self._information, covariance)))
 
     def residual_power(self, covariance: Covariance, omega: Floats) -> Floats:
         """Return the expectation of |Σ (K⁻¹y)_j exp(iωx_j)|² at each frequency."""
@@ -178,7 +178,9 @@ class Likelihood:
         return [self.blocks.batch(which) for which in self._slices] if few else []
 
     def _batches(self, numbers: Iterable[int]) -> Iterable[Batch]:
-        return (self._kept[k] if self._kept else self.blocks.batch(self._slices[k]) for k in numbers)
+        return (
+            self._kept[k] if self._kept else self.blocks.batch(self._slices[k]) for k in numbers
+        )
 
     def _over_batches(self, work: Callable[[Iterable[Batch]], Any]) -> list[Any]:
         """Share the batches among tasks, in a way that does not depend on who runs them."""

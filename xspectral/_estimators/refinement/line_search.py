@@ -62,7 +62,11 @@ def _refit(problem: Problem, blocks: Blocks, state: State) -> Optimum:
 
 def _pruned(problem: Problem, optimum: Optimum) -> State:
     """Drop, from the newest back, each line whose removal costs the likelihood little."""
-    likelihood, state, value = problem.likelihood(optimum.blocks), optimum.scored, optimum.score.value
+    likelihood, state, value = (
+        problem.likelihood(optimum.blocks),
+        optimum.scored,
+        optimum.score.value,
+    )
     for line in reversed(range(len(state.covariance.lines))):
         without = state.without_line(line)
         remaining = likelihood.value(without.covariance)
@@ -91,7 +95,7 @@ def _propose(problem: Problem, fitted: Optimum) -> Floats:
 def _candidates(spectrum: Periodogram, favour: Floats, span: float) -> Iterator[Floats]:
     """Yield, for ever wider windows, the lines that promise more than chance would.
 
-    Each column holds the log-likelihood that a line promises, and then the line.
+    Each column holds a line's merit, in log-likelihood, and then the line.
     """
     omega, power, width = spectrum.omega, spectrum.power, 0.0
     while len(power) > 2:
@@ -106,7 +110,9 @@ def _candidates(spectrum: Periodogram, favour: Floats, span: float) -> Iterator[
             expected = np.interp(centre, spectrum.omega, spectrum.expected)
             variance = 2 * (height[chosen] - 1) * ordinates / expected
             half_width = np.full(len(centre), width / 3 + 1 / span)
-            yield np.array([gain[chosen], variance, centre, half_width, 3 / centre])
+            yield np.array(
+                [gain[chosen] - needed + _NEEDED, variance, centre, half_width, 1 / centre]
+            )
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
         omega, favour, width = omega[1:-1:2], favour[1:-1:2], 3 * step
 

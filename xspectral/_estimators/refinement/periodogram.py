@@ -5,7 +5,6 @@ is exponential with mean 1 where the model holds, however red the spectrum or un
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -39,9 +38,9 @@ def periodogram(
     problem: Problem, likelihood: Likelihood, covariance: Covariance, score: Score, blocks: int
 ) -> Periodogram:
     """Return the periodogram of a score. Its expectation is taken on `blocks` of each level."""
-    top = np.pi / (problem.steps[len(problem.steps) // 2] * problem.cutoff)
+    top = np.pi / (problem.typical_step * problem.cutoff)
     cell = np.pi / (2 * top)
-    size = min(2 ** int(np.log2(6 * problem.span / cell + 64)), _LARGEST_FFT)
+    size = min(2 ** int(np.log2(6 * problem.span / cell + 64.5)), _LARGEST_FFT)
     step = 2 * np.pi / (size * cell)
     # Short of `top`, where the sine vanishes on a regular record.
     margin = int(2 * np.pi / problem.span / step) + 1
@@ -50,9 +49,9 @@ def periodogram(
         return Periodogram(np.empty(0), np.empty(0), np.empty(0), 1.0, problem.span, 0.0)
 
     nodes, omega = likelihood.blocks.nodes, bins * step
-    counts = np.bincount(nodes.series)
+    counts = np.array([rows.stop - rows.start for rows in nodes.by_series()])
     power, extents = np.zeros(len(bins)), []
-    for rows in (slice(*pair) for pair in pairwise(np.append(0, np.cumsum(counts)))):
+    for rows in nodes.by_series():
         power += _power(nodes.x[rows] / cell, score.weighted_residual[rows], size, bins)
         extents.append((_duration(nodes.x[rows], score.error[rows]), nodes.x[rows].std()))
 
@@ -76,7 +75,7 @@ def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
     return offset, middle + offset * (right - left) / 4
 
 
-def _knots(low: float, high: float, dips: Floats) -> Floats:
+def _knots(low: float, high: float, dips: list[tuple[float, float]]) -> Floats:
     """Return frequencies that resolve the expectation."""
     knots = [np.geomspace(low, high, int(2 * np.log2(high / low)) + 2)]
     for frequency, width in dips:

@@ -58,7 +58,7 @@ class Prior:
         pull, precision, value = self._single_beliefs(parameters)
         bends = self._to_bends @ parameters - _geometry(self.free).extent_bends / self.bend
         return Penalty(
-            value + bends @ bends / 2,
+            value + float(bends @ bends) / 2,
             bends @ self._to_bends - pull,
             self._bend_precision + np.diag(precision),
         )
@@ -107,12 +107,12 @@ class Prior:
         """Add vague beliefs about a line near the proposed one."""
         variance, frequency, width, _ = line
         slack = 5 * width / frequency
-        lower = [variance * 1e-4, frequency / (1 + slack), 1e-6 / span, 1 / frequency]
+        lower = [variance * 1e-4, frequency / (1 + slack), 1e-6 / span, 0.1 / frequency]
         upper = [variance * 1e6, frequency * (1 + slack), frequency / 4, 1e3 / frequency]
         return replace(
             self,
             mean=np.append(self.mean, np.log(line)),
-            precision=np.append(self.precision, np.array([3, slack / 5, 2, 0.7]) ** -2.0),
+            precision=np.append(self.precision, np.array([3, slack / 5, 2, 1.5]) ** -2.0),
             lower=np.append(self.lower, np.log(lower)),
             upper=np.append(self.upper, np.log(upper)),
         )

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from xspectral._base.options import Options
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Floats
 from xspectral._estimators.refinement.blocks import Blocks, arrange, white_levels
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
-from xspectral._estimators.sample import Sample, scatter
 from xspectral._estimators.refinement.suspects import Repeats, Spikes, find_repeats, find_spikes
+from xspectral._estimators.sample import Sample, scatter
 from xspectral._estimators.summary import Summary
 from xspectral._estimators.trend import least_squares
 from xspectral._model.bands import MOST_BANDS, SPACING
@@ -39,33 +39,19 @@ class Problem:
     map: Map = map
 
     @cached_property
-    def spikes(self) -> list[Spikes]:
-        """They are left out of the blocks."""
-        return [find_spikes(sample.points) for sample in self.samples]
-
-    @cached_property
-    def steps(self) -> Floats:
-        """A sorted sample of the distances between neighbouring locations."""
-        parts = []
-        for sample, summary in zip(self.samples, self.summaries, strict=True):
-            finest = sample.levels[0]
-            steps = np.diff(finest.first[0])[np.diff(finest.index) == 1]
-            steps = steps[steps > _COINCIDENT * summary.step]
-            parts.append(steps[scatter(len(steps), 2**16)] if len(steps) else [summary.step])
-        return np.sort(np.concatenate(parts))
+    def typical_step(self) -> float:
+        return float(self._steps[len(self._steps) // 2])
 
     @cached_property
     def cutoff(self) -> float:
-        # The mean step misleads on clustered records.
-        default = np.pi / self.steps[len(self.steps) // 4]
-        if self.options.cutoff is None:
-            return float(default)
-        if self.options.cutoff > CUTOFF_LIMIT * default:
+        # The mean step misleads on clustered records, so this takes the lower quartile.
+        default, given = np.pi / self._steps[len(self._steps) // 4], self.options.cutoff
+        if given is not None and given > CUTOFF_LIMIT * default:
             raise ValueError(
-                f"cutoff={self.options.cutoff:g} is beyond the limit of {CUTOFF_LIMIT * default:g}, "
+                f"cutoff={given:g} is beyond the limit of {CUTOFF_LIMIT * default:g}, "
                 f"{CUTOFF_LIMIT:,.0f} times what the sampling resolves. Lower it, or leave it out."
             )
-        return self.options.cutoff
+        return float(default if given is None else given)
 
     @cached_property
     def span(self) -> float:
@@ -73,20 +59,41 @@ class Problem:
         return max(summary.stop - summary.start for summary in self.summaries) * self.cutoff
 
     @cached_property
-    def basis(self) -> Basis:
-        return self._basis(int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, MOST_BANDS)))
-
-    def _basis(self, free: int) -> Basis:
-        steps = [np.diff(sample.levels[0].first[0]) for sample in self.samples]
-        shortest = min(step.min(where=step > 0, initial=np.inf) for step in steps)
-        return band_basis(free, shortest * self.cutoff, self.span)
-
-    @cached_property
     def scale(self) -> float:
         """The root mean square of the residuals, or of their rounding if there are none."""
         size = max(max(-s.lowest.value, s.highest.value) for s in self.summaries)
         residual = self._detrended.nodes.y[self._detrended.nodes.usable] / size
         return float(size * max(np.sqrt(np.mean(residual**2)), 1e-15))
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Its lowest band has about one radian in the span."""
+        return self._basis(int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, MOST_BANDS)))
+
+    @cached_property
+    def spikes(self) -> list[Spikes]:
+        """They are left out of the blocks."""
+        return [find_spikes(sample.points) for sample in self.samples]
+
+    @cached_property
+    def spike_variance(self) -> float:
+        """What the spikes add to an estimated nugget, so that predictions allow for them."""
+        if self.options.nugget is not None:
+            return 0.0
+        counts = [summary.count for summary in self.summaries]
+        return float(np.average([spikes.variance for spikes in self.spikes], weights=counts))
+
+    @cached_property
+    def repeats(self) -> list[Repeats]:
+        """Those that would mislead are left out of the blocks."""
+        return [
+            find_repeats(sample.points, _COINCIDENT * summary.step, self.options.nugget)
+            for sample, summary in zip(self.samples, self.summaries, strict=True)
+        ]
+
+    @cached_property
+    def white_levels(self) -> int:
+        return max(map(white_levels, self.samples))
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -97,17 +104,13 @@ class Problem:
         """Better than `blocks` under strong noise, but blind to lines."""
         return self._scaled(self._detrend(averaged=True)) if self.white_levels else self.blocks
 
-    @cached_property
-    def white_levels(self) -> int:
-        return max(map(white_levels, self.samples))
+    def likelihood(self, blocks: Blocks) -> Likelihood:
+        return Likelihood(blocks, zero_mean=not len(self.options.trend), map=self.map)
 
-    @cached_property
-    def spike_variance(self) -> float:
-        """What the spikes add to an estimated nugget, so that predictions allow for them."""
-        if self.options.nugget is not None:
-            return 0.0
-        counts = [summary.count for summary in self.summaries]
-        return float(np.average([spikes.variance for spikes in self.spikes], weights=counts))
+    def dips(self, covariance: Covariance) -> list[tuple[float, float]]:
+        """Return the frequency and half-width of each line and each cycle of the trend."""
+        cycles = [(2 * np.pi / period / self.cutoff, 0) for period in self.options.trend.periods]
+        return [(at, width + 1 / self.span) for at, width in [*covariance.lines[:, 1:3], *cycles]]
 
     def model_of(self, covariance: Covariance, uncertainty: Floats) -> RefinedModel:
         """Return the model in the record's units."""
@@ -126,21 +129,28 @@ class Problem:
         """Undo `model_of`. The problem must have the model's cutoff."""
         variance = self.scale**2
         nugget = max(model.nugget - self.spike_variance, 1e-12 * model.nugget) / variance
-        lines = np.log(model.lines / self._line_units).ravel()
-        parameters = [np.log(model.weights / variance), [model.decay_rate, nugget], lines]
-        return Covariance(self._basis(len(model.weights)), np.concatenate(parameters))
-
-    def dips(self, covariance: Covariance) -> Floats:
-        """Return the frequency and half-width of each line and each cycle of the trend."""
-        cycles = [(2 * np.pi / period / self.cutoff, 0) for period in self.options.trend.periods]
-        return np.reshape([*covariance.lines[:, 1:3], *cycles], (-1, 2)) + np.array([0, 1 / self.span])
+        smooth = np.append(np.log(model.weights / variance), [model.decay_rate, nugget])
+        parameters = np.append(smooth, np.log(model.lines / self._line_units))
+        return Covariance(self._basis(len(model.weights)), parameters)
 
     @property
     def _line_units(self) -> list[float]:
         return [self.scale**2, self.cutoff, self.cutoff, 1 / self.cutoff]
 
-    def likelihood(self, blocks: Blocks) -> Likelihood:
-        return Likelihood(blocks, zero_mean=not len(self.options.trend), map=self.map)
+    @cached_property
+    def _steps(self) -> Floats:
+        """A sorted sample of the distances between neighbouring locations."""
+        parts = []
+        for sample, summary in zip(self.samples, self.summaries, strict=True):
+            steps = np.diff(sample.points.x)[np.diff(sample.levels[0].index) == 1]
+            steps = steps[steps > _COINCIDENT * summary.step]
+            parts.append(steps[scatter(len(steps), 2**16)] if len(steps) else [summary.step])
+        return np.sort(np.concatenate(parts))
+
+    def _basis(self, free: int) -> Basis:
+        steps = [np.diff(sample.points.x) for sample in self.samples]
+        shortest = min(step.min(where=step > 0, initial=np.inf) for step in steps)
+        return band_basis(free, shortest * self.cutoff, self.span)
 
     @cached_property
     def _detrended(self) -> Blocks:
@@ -148,18 +158,20 @@ class Problem:
 
     def _detrend(self, *, averaged: bool) -> Blocks:
         terms, centres = self.options.trend, [summary.centre for summary in self.summaries]
-        blocks = arrange(self.samples, terms, centres, self._left_out, averaged=averaged)
+        left_out = [
+            sample.levels[0].index[np.append(spikes.rows, repeats.rows)]
+            for sample, spikes, repeats in zip(self.samples, self.spikes, self.repeats, strict=True)
+        ]
+        blocks = arrange(self.samples, terms, centres, left_out, averaged=averaged)
         nodes = blocks.nodes
-        edges = np.searchsorted(nodes.series, np.arange(len(centres) + 1))
-        for sample, centre, low, high in zip(self.samples, centres, edges, edges[1:], strict=False):
+        # The likelihood allows for an unknown constant by itself; the other terms are its drift.
+        drift = nodes.design[:, min(terms.powers, 1) :].copy()
+        for sample, centre, rows in zip(self.samples, centres, nodes.by_series(), strict=True):
             # `arrange` made these arrays, so they are ours to change.
-            x, y, design = nodes.x[low:high], nodes.y[low:high], nodes.design[low:high]
-            y -= design @ least_squares(terms, sample.points, centre)
-            x -= sample.points.x[len(sample.points) // 2]
-            varying = design[:, min(terms.powers, 1) :]
-            spread = varying.std(axis=0)
-            varying *= _DRIFT / np.where(spread > 0, spread, np.inf)
-        drift = np.ascontiguousarray(nodes.design[:, min(terms.powers, 1) :])
+            nodes.y[rows] -= nodes.design[rows] @ least_squares(terms, sample.points, centre)
+            nodes.x[rows] -= sample.points.x[len(sample.points) // 2]
+            spread = drift[rows].std(axis=0)
+            drift[rows] *= _DRIFT / np.where(spread > 0, spread, np.inf)
         return replace(blocks, nodes=replace(nodes, design=drift))
 
     def _scaled(self, blocks: Blocks) -> Blocks:
@@ -170,17 +182,3 @@ class Problem:
             error_variance=blocks.nodes.error_variance / self.scale**2,
         )
         return replace(blocks, nodes=nodes)
-
-    @cached_property
-    def repeats(self) -> list[Repeats]:
-        """Those that would mislead are left out of the blocks."""
-        pairs = zip(self.samples, self.summaries, strict=True)
-        nugget = self.options.nugget
-        return [find_repeats(s.points, _COINCIDENT * summary.step, nugget) for s, summary in pairs]
-
-    @cached_property
-    def _left_out(self) -> list[Integers]:
-        return [
-            sample.levels[0].index[np.append(spikes.rows, repeats.rows)]
-            for sample, spikes, repeats in zip(self.samples, self.spikes, self.repeats, strict=True)
-        ]

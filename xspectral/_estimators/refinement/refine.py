@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.line_search import add_lines
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.search import climb, first_guess, uncertainty
+from xspectral._estimators.refinement.search import climb, uncertainty
 from xspectral._model.interface import Estimate
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.

@@ -17,7 +17,6 @@ MAX_STEPS = 60
 _STALE = 1.5  # The change of log weights after which the information is computed anew.
 _STALE_SHARE = 0.2  # Likewise, of the noise's share.
 _ADAPTING_STEPS = 15  # After these the prior is held, so that the search must end.
-DEBUG = False
 
 
 @dataclass(frozen=True)
@@ -114,11 +113,11 @@ def maximise(
     for count in range(limit + 1):
         exact = _with_exact_nugget(information, state, score)
         if gain >= 0 and count < _ADAPTING_STEPS:
-            state = replace(state, prior=pacer.towards(state.prior, state.prior.adapted(state.parameters, score.gradient, exact)))
+            wanted = state.prior.adapted(state.parameters, score.gradient, exact)
+            state = replace(state, prior=pacer.towards(state.prior, wanted))
         near = Surroundings(state.covariance, state.prior, score, exact)
         step = near.best_step(reach)
         trial, size, moved = state.moved(step), near.length(step), near.effect(step)
-        if DEBUG: print(count, len(likelihood.blocks), f"{score.value:.2f} gain {gain:.3g} moved {moved:.3g} size {size:.2g} bend {state.prior.bend:.3f} g {state.parameters[state.prior.free]:.2f} knee {state.prior.log_knee:.2f} nug {state.covariance.nugget:.2g} share {score.noise_share:.2g} {state.covariance.lines[:2,:3].ravel()}", informed[1] is score)
         # A step that the trust region cut short says nothing, unless the last one gained little.
         if moved < tolerance and size < 1 and (size < reach / 2 or gain < 3 * tolerance):
             return Optimum(trial, state, score, exact, likelihood.blocks, converged=True)

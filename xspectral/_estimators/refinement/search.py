@@ -6,43 +6,14 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.blocks import Blocks
-from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood
-from xspectral._estimators.refinement.prior import smooth_prior
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
-from xspectral._estimators.sample import STRIDE
-from xspectral._model.bands import band_layout, band_semivariograms
 
 _STAGES = (8, 64, 512)  # Blocks of each level.
 _STAGE_TOLERANCE, _STAGE_STEPS = 3.0, 6
 _TOLERANCE = 0.25
 _MOST_INFLATION = 30
-
-
-def first_guess(problem: Problem) -> State:
-    """Return a spectrum with no bends that matches the semivariances of the two finest strides."""
-    basis, options = problem.basis, problem.options
-    nugget = None if options.nugget is None else options.nugget / problem.scale**2
-    nodes, count = problem.blocks.nodes, min(len(problem.samples[0].points), 2**14)
-    x, y = (column[:count][nodes.usable[:count]] for column in (nodes.x, nodes.y))
-    near, far = (np.mean((y[k:] - y[:-k]) ** 2) / 2 + 1e-20 for k in (1, min(STRIDE, len(y) - 1)))
-    # The nugget is at most the semivariance of the closest pairs.
-    lags = np.diff(x)
-    closest = np.mean(np.diff(y)[lags <= np.sort(lags)[len(lags) // 25 :][:8].max() * 1.01] ** 2) / 2
-    exponent = np.clip(np.log(far / near) / np.log(STRIDE), 0.4, 2)
-    step = problem.steps[len(problem.steps) // 2] * problem.cutoff
-
-    knee = np.log(near) / exponent - np.log(step)
-    prior = smooth_prior(basis.free, knee, options.decay_rate, nugget)
-    rate = options.decay_rate or 1.2 + exponent + 3 * max(exponent - 1.4, 0)
-    parameters = np.append(prior.centre(rate), [rate, min(near, closest**2 / near) * (2.02 - exponent) / 4])
-    state = State(Covariance(basis, parameters), prior)
-    weights = state.covariance.weights
-    layout = band_layout(basis.free, len(weights) - basis.free)
-    reached = weights @ band_semivariograms(*layout, np.array([STRIDE * step]))[:, 0]
-    level = np.log(0.8 * far / reached)
-    return state.at(parameters + level * (np.arange(len(parameters)) < basis.free), prior)
 
 
 def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
@@ -73,7 +44,8 @@ def polish(
     limit: int = MAX_STEPS,
 ) -> Optimum:
     """Maximise the likelihood of these blocks, from a state nearby."""
-    return maximise(state, problem.likelihood(blocks), _informing(problem, blocks), tolerance, limit)
+    informing = _informing(problem, blocks)
+    return maximise(state, problem.likelihood(blocks), informing, tolerance, limit)
 
 
 def uncertainty(problem: Problem, optimum: Optimum) -> Floats:

@@ -42,13 +42,13 @@ class Surroundings:
             move = bounded_step(curvature + np.diag(damping * squares), pull, low, high)
             if self.length(move) <= reach:
                 break
-            damping = max(4 * damping, 0.1 * abs(pull @ move) / (squares @ move**2))
+            damping = max(4 * damping, 0.1 * float(abs(pull @ move) / (squares @ move**2)))
 
         for _ in range(_CORRECTIONS):
             promised = pull @ move / 2
             trial = step + move
             outcome, trial_pull, trial_curvature = self._model(trial)
-            gain = outcome - damping * (squares @ trial**2) / 2 - value
+            gain = outcome - damping * float(squares @ trial**2) / 2 - value
             if step.any() and gain < 0:
                 move = move / 3
                 continue
@@ -57,7 +57,9 @@ class Surroundings:
                 break
             pull = trial_pull - damping * squares * step
             curvature = trial_curvature + np.diag(damping * squares)
-            move = bounded_step(curvature, pull, np.minimum(low - step, 0), np.maximum(high - step, 0))
+            move = bounded_step(
+                curvature, pull, np.minimum(low - step, 0), np.maximum(high - step, 0)
+            )
             move *= min(1, reach / 2 / (self.length(move) + 1e-30))
         return step
 
@@ -91,7 +93,7 @@ class Surroundings:
         remaining = self.score.gradient - self.information @ change
         pull = remaining @ jacobian
         return (
-            (self.score.gradient + remaining) @ change / 2 - penalty.value,
+            float((self.score.gradient + remaining) @ change) / 2 - penalty.value,
             pull - penalty.gradient,
             jacobian.T @ self.information @ jacobian + penalty.curvature,
         )
