@@ -1,8 +1,8 @@
 """Fitting: a survey of each record, then one more read for the estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.closed_form import fit_closed_form
 from xspectral._chunked.record import Source, Survey
-from xspectral._chunked.tasks import each, evaluate, reduce
+from xspectral._chunked.tasks import evaluate, in_threads, reduce
 from xspectral._estimators import peaks
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.refine import refine
@@ -60,11 +60,7 @@ def _samples(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
 
 
 def _problem(surveys: Sequence[Survey], samples: Sequence[Sample], options: Options) -> Problem:
-    return Problem(samples, [survey.summary for survey in surveys], options, _in_threads)
-
-
-def _in_threads(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
-    return cast(list[Any], each(function, [(argument,) for argument in arguments]))
+    return Problem(samples, [survey.summary for survey in surveys], options, in_threads)
 
 
 def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
