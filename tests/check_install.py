@@ -84,8 +84,7 @@ def test_the_wheel_fits_and_kriges_and_says_what_plots_need(python, tmp_path):
     location, complaint = run_script(python, FIT_AND_KRIGE + PLOT, tmp_path)
     assert Path(location).is_relative_to(python.parents[1])
     assert Path(location).with_name("py.typed").exists()
-    assert "matplotlib" in complaint
-    assert "[plot]" in complaint
+    assert "pip install matplotlib" in complaint
 
 
 def test_an_install_from_a_git_url_fits_and_kriges(python, repository, tmp_path):
