@@ -18,6 +18,8 @@ _JUDGING_BLOCKS, _FINAL_BLOCKS = 128, 1024  # Of each level.
 _JUDGING_TOLERANCE, _JUDGING_STEPS = 0.5, 15
 _NEEDED = 5.0  # The log-likelihood that a line must add.
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
+_MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then gains a false line.
+_ABSORBED = 1 / 8  # Among few cycles, the bands take up most of a peak, real or not.
 _RAGGED = 0.6  # Bends this large may be the bands' attempt at a line.
 
 
@@ -99,20 +101,22 @@ def _candidates(spectrum: Periodogram, favour: Floats, span: float) -> Iterator[
     """
     omega, power, width = spectrum.omega, spectrum.power, 0.0
     while len(power) > 2:
+        log_range = np.log(spectrum.omega[-1] / spectrum.omega[0])
         # Each window holds this many independent ordinates.
         ordinates = np.hypot(1, width * spectrum.duration / (2 * np.pi))
-        needed = max(np.log(omega[-1] * span / (2 * np.pi) / ordinates), 4) + 2.5
         index = np.flatnonzero((power > 2) & (omega > width / _BROADEST))
         height, step = power[index], omega[1] - omega[0]
         gain = ordinates * spectrum.series * (height - 1 - np.log(height)) + favour[index]
-        if (chosen := gain > needed).any():
+        # The bar rises with the number of places tried. Each octave has an equal share of the
+        # false alarms, so a slow cycle is not held to the count of all the fast ones.
+        places = np.minimum(omega[index] * log_range * _ABSORBED, omega[-1]) * span / (2 * np.pi)
+        gain -= np.maximum(np.log(places / ordinates), 3) + _MARGIN
+        if (chosen := gain > 0).any():
             centre = omega[index[chosen]] + step * summit(power, index[chosen])[0]
             expected = np.interp(centre, spectrum.omega, spectrum.expected)
             variance = 2 * (height[chosen] - 1) * ordinates / expected
             half_width = np.full(len(centre), width / 3 + 1 / span)
-            yield np.array(
-                [gain[chosen] - needed + _NEEDED, variance, centre, half_width, 1 / centre]
-            )
+            yield np.array([gain[chosen] + _NEEDED, variance, centre, half_width, 1 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
         omega, favour, width = omega[1:-1:2], favour[1:-1:2], 3 * step
 
