@@ -193,9 +193,7 @@ class Graphs(Callback):
 
 def graphs_of_a_run(chunks, chunk, refine):
     """Fit and krige a record that is made as it is read, so that only xspectral could embed it."""
-    distance = dask.array.arange(chunks * chunk, chunks=chunk, dtype=float)
-    height = np.sin(distance / 9) + np.sin(distance**2) / 9
-    record = xr.DataArray(height, {"distance": ("point", distance + np.sin(distance) / 3)}, "point")
+    record = example.synthetic_transect(chunks * chunk, chunk)
     at = xr.DataArray(dask.array.linspace(0, chunks * chunk, 4 * chunks, chunks=4), dims="node")
     with dask.config.set(scheduler="sync"), Graphs() as graphs:
         xspectral.fit_yz(record, refine=refine).krige(at).compute()
@@ -247,7 +245,7 @@ def test_a_batch_of_series_is_one_task(monkeypatch):
     def tasks(count):
         batch = profiles(count).chunk(profile=count // 2)
         with dask.config.set(scheduler="sync"), Graphs() as graphs:
-            xspectral.fit_yz(batch, refine=False)
+            xspectral.fit_yz(batch, dim="point", refine=False)
         return graphs.tasks
 
     assert 2 < tasks(16) == tasks(160) < 160

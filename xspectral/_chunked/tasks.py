@@ -5,12 +5,15 @@ is simply called, and several share dask's threads.
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
 import dask
 import dask.threaded
 from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
 
 from xspectral._base.threads import serial_blas
 
@@ -70,8 +73,15 @@ def _run(function: Callable[..., Result], jobs: Sequence[Job], **options: Any) -
     if len(jobs) < 2 or dask.config.get("scheduler", None) in _SERIAL:
         return [function(*job) for job in jobs]
     graph = {("xspectral", index): (partial(function, *job),) for index, job in enumerate(jobs)}
-    with serial_blas():
-        return list(dask.threaded.get(graph, list(graph), **options))
+    with serial_blas(), _threads() as pool:
+        return list(dask.threaded.get(graph, list(graph), pool=pool, **options))
+
+
+def _threads() -> AbstractContextManager[Executor | None]:
+    """Avoid a pool that the user gave dask. It may be of processes, or be running the caller."""
+    if dask.config.get("pool", None) is None:
+        return nullcontext()
+    return ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def _is_lazy(arguments: Job) -> bool:
