@@ -3,8 +3,8 @@
     log f(ω) = level - (γ/2) log(knee² + ω²) + d(ω)
 
 The first part is flat at low frequency and a power law at high. The free form d is zero from the
-cutoff up, so γ is exactly the tail's rate. Its second differences from band to band, the bends, are
-normal. The marginal likelihood chooses their size, and the knee.
+cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of itself and
+gains a normal bend. The marginal likelihood chooses the size of the bends, and the knee.
 
 Parameters are those of `Covariance`. Frequencies are in cutoffs.
 """
@@ -22,6 +22,7 @@ from xspectral._model.bands import ZERO_EXTENT, band_layout
 _RATE_RANGE = (1.02, 16.0)
 _TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.0  # The spread is of log(γ - 1).
 _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
+_SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 _BEND_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 
@@ -141,7 +142,7 @@ class Prior:
     def _marginal(
         self, parameters: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the quadratic in the log weights' second differences and γ, the rest left free."""
+        """Return the quadratic in the bends of the log weights and γ, the rest left free."""
         free, (pull, precision, _) = self.free, self._single_beliefs(parameters)
         varying = (self.lower < parameters) & (parameters < self.upper)
         varying[: free + 1] = True
@@ -204,8 +205,9 @@ class _Geometry(NamedTuple):
 def _geometry(free: int) -> _Geometry:
     centres = band_layout(free, 0)[0][1:]
     log_extents = np.log(np.append(ZERO_EXTENT * centres[0], centres))
-    sums = np.maximum(np.arange(1.0, free) - np.arange(free)[:, None], 0)
-    differences = np.diff(np.eye(free)[[*range(free), -1]], 2, axis=0)
+    slopes = -np.diff(np.eye(free)[[*range(free), -1]], axis=0)
+    differences = slopes[:-1] - _SLOPE_MEMORY * slopes[1:]
+    sums = np.vstack([np.linalg.inv(differences[:, :-1]), np.zeros(free - 1)])
     squares = np.append(centres[0] / 2, centres) ** 2
     lowest = float(np.log(centres[0]))
     return _Geometry(squares, lowest, log_extents, sums, differences, differences @ log_extents)
