@@ -89,11 +89,11 @@ def celerite_fit(data):
     return lambda: minimize(cost, start, method="L-BFGS-B", bounds=[(-20, 20)] * 3)
 
 
-def _vecchia(x):
+def _vecchia(x, covariance="matern_estimate_shape"):
     import gpboost
 
     options = {"gp_approx": "vecchia", "num_neighbors": 20}
-    return gpboost.GPModel(gp_coords=x[:, None], cov_function="matern_estimate_shape", **options)
+    return gpboost.GPModel(gp_coords=x[:, None], cov_function=covariance, **options)
 
 
 def gpboost_fit(data):
@@ -103,8 +103,15 @@ def gpboost_fit(data):
 
 def gpboost_prediction(data):
     x, at = data["x"].values, targets(data)[:, None]
-    options = {"cov_pars": np.array([1e-6, 1.0, LENGTH, 0.5]), "predict_var": True}
-    return lambda: _vecchia(x).predict(y=data.values, gp_coords_pred=at, **options)
+    options = {"cov_pars": np.array([1e-6, 1.0, LENGTH]), "predict_var": True}
+
+    def predict():
+        # It is told the true model, whose kernel is ten times cheaper than a general Matérn.
+        model = _vecchia(x, "exponential")
+        model.set_prediction_data(num_neighbors_pred=20)
+        return model.predict(y=data.values, gp_coords_pred=at, **options)
+
+    return predict
 
 
 def gstools_variogram(data):

@@ -59,7 +59,7 @@ def band_tables(free: int, tail: int, cells: Cells) -> Floats:
     octave[0], odd[0] = octave[1], 2 + odd[1]
     first = CELLS_PER_OCTAVE * (octave + cells.octave - _SHARED.octave)
     index = np.minimum(first[:, None] + np.arange(cells.total), _SHARED.total - 1)
-    return _shared_tables()[odd[:, None], index].reshape(len(odd), -1)
+    return _shared_tables().take(index + _SHARED.total * odd[:, None], axis=0).reshape(len(odd), -1)
 
 
 @cache
@@ -68,7 +68,7 @@ def _shared_tables() -> Floats:
     frequency, nodes = np.exp(SPACING * np.arange(2)), _SHARED.nodes()
     widths = np.append(WIDTH * frequency, ZERO_WIDTH * frequency)
     values = band_semivariograms(np.append(frequency, [0, 0]), widths, nodes.ravel())
-    return interpolate(values.reshape(-1, *nodes.shape))
+    return interpolate(values.reshape(-1, nodes.shape[1]))
 
 
 def tail_weights(decay_rate: float, tail: int) -> Floats:

@@ -6,6 +6,7 @@ point is predicted once, from points that come earlier in the order, and every s
 conditionals of its own.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -111,7 +112,10 @@ class Blocks:
         )
 
     def slices(self) -> list[slice]:
-        return [slice(start, start + _BATCH) for start in range(0, len(self), _BATCH)]
+        """Cut the blocks into one batch, or an even number of equal ones."""
+        batches = 1 if len(self) <= _BATCH else 2 * math.ceil(len(self) / (2 * _BATCH))
+        edges = np.arange(batches + 1) * len(self) // batches
+        return list(map(slice, edges, edges[1:]))
 
     def batch(self, which: slice) -> Batch:
         nodes, start = self.nodes, self.start[which, None]

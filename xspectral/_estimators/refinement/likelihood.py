@@ -185,7 +185,7 @@ class Likelihood:
     def _over_batches(self, work: Callable[[Iterable[Batch]], Any]) -> list[Any]:
         """Share the batches among tasks, in a way that does not depend on who runs them."""
         total = len(self._slices)
-        if total < 4:
-            return [work(self._batches(range(total)))]
+        if total == 1:
+            return [work(self._batches([0]))]
         shares = [self._batches(range(first, total, _TASKS)) for first in range(_TASKS)]
         return list(self.map(work, shares))
