@@ -159,9 +159,8 @@ def test_a_worker_that_dies_during_a_fit_does_not_change_it(tmp_path, refine, fa
     xr.testing.assert_identical(fit.to_dataset(), expected.to_dataset())
 
 
-@pytest.mark.parametrize(
-    ("refine", "trend"), [(False, "constant"), (True, "constant"), (True, "quadratic")]
-)
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("trend", ["constant", "quadratic"])
 @pytest.mark.parametrize("dated", [False, True], ids=["numbers", "dates"])
 @pytest.mark.parametrize("direction", [1, -1], ids=["rising", "falling"])
 def test_a_fit_reads_each_chunk_at_most_twice(refine, trend, dated, direction):

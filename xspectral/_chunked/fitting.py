@@ -10,7 +10,7 @@ from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.closed_form import fit_closed_form
-from xspectral._chunked.record import Source, Survey
+from xspectral._chunked.record import Piece, Source, Survey
 from xspectral._chunked.tasks import evaluate, in_threads, reduce
 from xspectral._estimators import peaks
 from xspectral._estimators.refinement.problem import Problem
@@ -82,7 +82,16 @@ def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
         _series(summary, least_squares(terms, sample.points, summary.centre))
         for summary, sample in zip(summaries, samples, strict=True)
     ]
-    return _with_trends(fit_closed_form(surveys, series, options), surveys, samples)
+    in_hand = list(map(_from_sample, surveys, samples))
+    return _with_trends(fit_closed_form(in_hand, series, options), surveys, samples)
+
+
+def _from_sample(survey: Survey, sample: Sample) -> Survey:
+    """Spare a third read where the sample holds the whole record."""
+    points, summary = sample.points, survey.summary
+    if len(points) < summary.count:
+        return survey
+    return Survey(summary, (Piece(0, summary.count, summary.start, summary.stop, points),))
 
 
 def _with_trends(

@@ -3,8 +3,8 @@
     log f(ω) = level - (γ/2) log(knee² + ω²) + d(ω)
 
 The first part is flat at low frequency and a power law at high. The free form d is zero from the
-cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of itself and
-gains a normal bend. The marginal likelihood chooses the size of the bends, and the knee.
+cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of itself
+and gains a normal bend. The marginal likelihood chooses the size of the bends, and the knee.
 
 Parameters are those of `Covariance`. Frequencies are in cutoffs.
 """
