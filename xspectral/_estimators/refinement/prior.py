@@ -20,7 +20,7 @@ from xspectral._estimators.refinement.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
 _RATE_RANGE = (1.02, 16.0)
-_TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.0  # The spread is of log(γ - 1).
+_TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.5  # The spread is of log(γ - 1).
 _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 _BEND_RANGE = (0.002, 1.5)

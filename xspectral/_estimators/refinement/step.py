@@ -112,6 +112,10 @@ class Surroundings:
         # The nugget may fall steeply, but not to nothing before the spectrum has had its say.
         if self.score.noise_share > 0.02 or reach < REACH / 4:
             low[rate + 1] = max(low[rate + 1], parameters[rate + 1] * np.expm1(-reach))
+        # It may rise by any factor, until steps begin to fail.
+        if reach < REACH / 4:
+            size = max(parameters[rate + 1], self.score.nugget_information**-0.5)
+            high[rate + 1] = min(high[rate + 1], reach * size)
         return np.minimum(low, 0), np.maximum(high, 0)
 
     @cached_property
