@@ -4,6 +4,8 @@ Frequencies are in units of the cutoff, and lags in its inverse. Band j lies at 
 is at the cutoff and the tail is j > 0. With unit variance, its covariance is
 exp(-σ² h²/2) cos(ωh), where σ is `WIDTH` times its frequency. One more band, at zero frequency,
 fills the spectrum below the lowest.
+
+Saved fits hold only the bands' variances, so this layout is part of the saved format.
 """
 
 from functools import cache

@@ -161,6 +161,7 @@ class Likelihood:
                 if self.zero_mean:
                     derivative += constant
                 by_nugget[:] = batch.share[b]
+                # whitened[t, j, p] is M_p,tj.
                 half = inverse[GIVEN:] @ derivative.reshape(ROWS, -1)
                 whitened = inverse @ half.reshape(-1, ROWS, count)
                 whitened[np.arange(ROWS - GIVEN), np.arange(GIVEN, ROWS)] *= np.sqrt(0.5)
