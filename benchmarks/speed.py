@@ -141,9 +141,9 @@ CASES = {
 }
 
 
-def seconds(work, budget=4.0):
+def seconds(work, fewest=2, budget=4.0):
     times = []
-    while sum(times) < budget and len(times) < 30:
+    while len(times) < fewest or (sum(times) < budget and len(times) < 30):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -168,7 +168,8 @@ def measure(name, case, peers, growth):
     row = f"{name:12}{ours:9.3g} s{ours / seconds(lambda: (x.sum(), y.sum())):10,.0f} reads"
     if peers:
         case.peer(case.make(max(case.size // 100, 1)))()
-        peer = seconds(case.peer(case.make(int(case.size * case.peer_share)))) / case.peer_share
+        shared = case.make(int(case.size * case.peer_share))
+        peer = seconds(case.peer(shared), fewest=1) / case.peer_share
         row += f"   peer{peer:7.3g} s{peer / ours:8,.1f}x faster (goal {case.goal:3})"
         met &= peer / ours >= case.goal
     if growth:

@@ -26,7 +26,7 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _KEPT_BATCHES = 64  # Up to this many batches are gathered once, and not at every step.
 _TASKS = 2
-_UP_TO_DIAGONAL = np.tri(ROWS, dtype=bool)[GIVEN:]
+_UP_TO_DIAGONAL = np.flatnonzero(np.tri(ROWS)[GIVEN:])
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class Likelihood:
                 half = inverse[GIVEN:] @ derivative.reshape(ROWS, -1)
                 whitened = inverse @ half.reshape(-1, ROWS, count)
                 whitened[np.arange(ROWS - GIVEN), np.arange(GIVEN, ROWS)] *= np.sqrt(0.5)
-                terms = whitened[_UP_TO_DIAGONAL]
+                terms = whitened.reshape(-1, count).take(_UP_TO_DIAGONAL, axis=0)
                 total += batch.weight[b] * (terms.T @ terms)
         return total
 
