@@ -55,13 +55,10 @@ ax.legend(frameon=False)
 
 # %%
 # ``peaks`` asks whether any frequency stands above the smooth background, and allows for having
-# looked at them all. That is a stern test of cycles that repeat only 8 to 35 times, and sterner for
-# the samples than for the means, which leave far fewer frequencies to search. It always lists its
-# best candidate, so read the p-value.
+# looked at them all. That is a stern test of cycles that repeat only 8 to 35 times, and obliquity
+# alone passes it. The best candidate is always listed, so read the p-value.
 
-for name, each in {"samples": fit, "means": xspectral.fit_yz(means)}.items():
-    best = each.peaks().isel(peak=0)
-    print(f"{name}: {best['period'].item():.3g} kyr, p = {best['p_value'].item():.2g}")
+print(fit.peaks()[["period", "variance", "p_value"]].to_pandas())
 
 # %%
 # Testing known periods

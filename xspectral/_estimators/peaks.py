@@ -8,6 +8,7 @@ from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.periodogram import Periodogram, periodogram, summit
 from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.sample import RUN
 from xspectral._model.refined import RefinedModel
 
 _MOST = 24
@@ -35,7 +36,10 @@ def find_peaks(problem: Problem, model: RefinedModel) -> Peaks:
         return Peaks(*np.empty((3, 0)))
     lines = covariance.lines
     whole = _periodogram(problem, covariance.background) if len(lines) else remaining
-    resolution = 2 * np.pi / whole.duration
+    # A record that is sampled in runs resolves no more than one run does without echoes.
+    in_runs = any(len(sample.points) < sample.count for sample in problem.samples)
+    duration = RUN * problem.typical_step * problem.cutoff if in_runs else whole.duration
+    resolution = 2 * np.pi / duration
     rows = []
     for variance, omega, width, _ in lines:
         near = np.abs(whole.omega - omega) <= width + max(resolution / 2, np.ptp(whole.omega[:2]))

@@ -25,6 +25,7 @@ from xspectral._model.lines import (
 )
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
+_MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
 _BATCH = 4096  # Arguments at a time, which bounds the (bands, arguments) temporaries.
 
 
@@ -100,8 +101,8 @@ class RefinedModel:
         from scipy.special import ndtri
 
         errors = [np.linalg.norm(self._log_errors(part), axis=1) for part in _batches(omega)]
-        with np.errstate(over="ignore"):
-            return self.spectrum(omega) * np.exp(np.outer(ndtri(quantiles), np.concatenate(errors)))
+        spread = np.clip(np.concatenate(errors), np.finfo(float).tiny, _MOST_LOG_ERROR)
+        return self.spectrum(omega) * np.exp(np.outer(ndtri(quantiles), spread))
 
     def covariance(self, lag: Floats) -> Floats:
         return self.variance - self.semivariogram(lag)

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import gamma, kv
 
 import xspectral
+from xspectral._estimators import sample
 from xspectral._estimators.refinement import scoring, search
 
 LENGTH = 10.0
@@ -98,6 +99,11 @@ def test_a_noiseless_sine_has_slopes():
     np.testing.assert_allclose(slopes, np.cos(at / 4) / 4, atol=1e-3)
 
 
+def test_the_band_of_a_noiseless_sine_is_finite():
+    x = exponential(300)[0]
+    assert np.isfinite(fit(x, np.sin(x / 3)).psd(quantile=[0.025, 0.975])).all()
+
+
 def test_spikes_count_as_noise_and_leave_the_spectrum_alone():
     x, y = exponential(2000)
     y[100::300] += 40
@@ -166,6 +172,14 @@ def test_peaks_are_false_as_often_as_their_p_value_says():
             warnings.simplefilter("ignore", xspectral.SpectralWarning)
             found.append(float(fit(x[kept], y[kept]).peaks()["p_value"].min()))
     assert 0.02 <= np.mean(np.array(found) < 0.05) <= 0.09
+
+
+def test_a_tone_in_a_record_sampled_in_runs_is_one_peak(monkeypatch):
+    monkeypatch.setattr(sample, "BUDGETS", (2**13, 2**12))
+    x, y = exponential(60_000)
+    peaks = fit(x, y + 0.3 * np.sin(x)).peaks()
+    significant = peaks["frequency"][peaks["p_value"] < 0.01]
+    np.testing.assert_allclose(2 * np.pi * significant.values, [1.0], rtol=1e-3)
 
 
 def test_peaks_list_each_tone_once_despite_the_echoes_of_gaps():
