@@ -77,7 +77,5 @@ def test_only_unsorted_chunked_records_have_a_size_limit(monkeypatch):
 def test_tidy_input_is_not_copied_and_a_source_is_surveyed_once():
     x = np.arange(30.0)
     source = Source(Record(x, np.sin(x)))
-    assert not source.surveyed
     assert all(np.shares_memory(piece.points.x, x) for piece in source.survey.pieces)
-    assert source.surveyed
     assert source.survey is source.survey

@@ -79,10 +79,6 @@ class Source:
     def survey(self) -> Survey:
         return survey(self.record)
 
-    @property
-    def surveyed(self) -> bool:
-        return "survey" in self.__dict__
-
 
 class _Outline(NamedTuple):
     """A chunk's summary, and what is needed to move the points at its first location."""
