@@ -22,6 +22,11 @@ class TrendTerms:
     def __len__(self) -> int:
         return self.powers + 2 * len(self.periods) + self.covariates
 
+    @property
+    def flat(self) -> bool:
+        """Whether the mean is zero or a constant, and nothing more."""
+        return len(self) == self.powers <= 1
+
     def design(self, x: Floats, covariates: Floats | None, centre: float) -> Floats:
         """Return the (points, terms) design matrix, in the record's units and not scaled.
 

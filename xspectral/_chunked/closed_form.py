@@ -79,7 +79,7 @@ def _scan(points: Points, fitted: SeriesFit, plan: _Plan) -> _Stretch:
 
 def _residuals(points: Points, fitted: SeriesFit, options: Options) -> Floats:
     terms = options.trend
-    if len(terms) == terms.powers <= 1:  # A constant needs no design matrix.
+    if terms.flat:  # A constant needs no design matrix.
         return points.y - fitted.coefficients.sum()
     return points.y - terms.design(points.x, points.covariates, fitted.centre) @ fitted.coefficients
 

@@ -72,7 +72,7 @@ def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
     """Fit the residuals from a least-squares trend, then weigh the trend by the model."""
     terms, summaries = options.trend, [survey.summary for survey in surveys]
-    if len(terms) == terms.powers <= 1:
+    if terms.flat:
         # The survey has the mean already, which spares a read.
         series = [_series(s, np.full(len(terms), s.average)) for s in summaries]
         estimate = fit_closed_form(surveys, series, options)

@@ -111,9 +111,8 @@ def _stored_trend(fitted: SeriesFit, summary: Summary) -> Trend | None:
 
 
 def _new_trend(estimate: Estimate, summary: Summary, sample: Sample) -> Trend:
-    centre = (summary.start + summary.stop) / 2
-    estimated = estimate_trend(estimate.model, estimate.options.trend, sample, centre)
-    return Trend.from_covariance(centre, *estimated)
+    estimated = estimate_trend(estimate.model, estimate.options.trend, sample, summary.centre)
+    return Trend.from_covariance(summary.centre, *estimated)
 
 
 def _extents(pieces: Sequence[Piece], bounds: Floats, slack: float) -> tuple[Integers, Integers]:

@@ -19,7 +19,7 @@ _GRID = 128
 
 def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
     """Return the ordinary least-squares coefficients, or say why the terms cannot be told apart."""
-    if len(terms) == terms.powers <= 1:
+    if terms.flat:
         return np.full(len(terms), points.y.mean())
     if len(points) < len(terms) + 3:
         raise EmptySeriesError(
