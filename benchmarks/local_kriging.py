@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
-from xspectral._chunked.prediction import krige
+from xspectral._chunked.kriging.prediction import krige
 from xspectral._model.kernel import semivariogram_matrix
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "kriging"))

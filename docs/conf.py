@@ -17,7 +17,7 @@ release = xspectral.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
 # The gallery writes a notebook beside each of its pages, which is a download and not a source.
-exclude_patterns = ["_build", "examples", "gallery/*.ipynb"]
+exclude_patterns = ["_build", "gallery/*.ipynb"]
 default_role = "py:obj"
 
 autodoc_member_order = "bysource"
@@ -30,7 +30,8 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 600  # The first fit compiles.
 
 sphinx_gallery_conf = {
-    "examples_dirs": "examples",
+    "examples_dirs": "../examples",
+    "ignore_pattern": r"(cluster|demo)\.py$",  # These two are commands, not pages.
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
     "within_subsection_order": "FileNameSortKey",

@@ -5,8 +5,8 @@ Importing the package registers the ``.spectral`` accessor on DataArray and Data
 
 from xspectral import _accessor  # noqa: F401
 from xspectral._base.errors import SpectralWarning
-from xspectral._labelled.fit import SpectralFit
-from xspectral._labelled.fitting import fit_hhc, fit_yz
+from xspectral._labelled.fit_yz import fit_hhc, fit_yz
+from xspectral._labelled.spectral_fit import SpectralFit
 from xspectral._labelled.statistics import empirical_variogram, pair_sums
 from xspectral._labelled.track import along_track
 

@@ -6,7 +6,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xspectral._labelled import fitting, statistics, track
+from xspectral._labelled import statistics, track
+from xspectral._labelled.fit_yz import fit_hhc, fit_yz
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -32,8 +33,8 @@ class SpectralAccessor:
     def __init__(self, obj: xr.DataArray | xr.Dataset) -> None:
         self._obj = obj
 
-    fit_yz = _method(fitting.fit_yz)
-    fit_hhc = _method(fitting.fit_hhc)
+    fit_yz = _method(fit_yz)
+    fit_hhc = _method(fit_hhc)
     pair_sums = _method(statistics.pair_sums)
     empirical_variogram = _method(statistics.empirical_variogram)
     along_track = _method(track.along_track)

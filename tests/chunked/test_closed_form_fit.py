@@ -8,7 +8,7 @@ from scipy.special import zeta
 from xspectral._base.errors import EmptySeriesError
 from xspectral._base.options import Options, TrendTerms
 from xspectral._chunked import record as record_module
-from xspectral._chunked.fitting import fit
+from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.record import Record, Source
 
 OMEGA = np.linspace(0, 6, 61)

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from tests.kriging.dense import estimate_of, matern, poisson, source_of
 from xspectral._base.options import TrendTerms
 from xspectral._chunked import record
-from xspectral._chunked.prediction import krige
-from xspectral._chunked.simulation import simulate
-from xspectral._chunked.validation import cross_validate
+from xspectral._chunked.kriging.prediction import krige
+from xspectral._chunked.kriging.simulation import simulate
+from xspectral._chunked.kriging.validation import cross_validate
 
 ESTIMATE = estimate_of(matern(4, 30, 0.5), TrendTerms(2))
 OPERATIONS = {

@@ -7,9 +7,9 @@ import pytest
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options, TrendTerms
 from xspectral._chunked import record as record_module
-from xspectral._chunked import statistics
+from xspectral._chunked.fitting import statistics
+from xspectral._chunked.fitting.statistics import pair_sums, variogram
 from xspectral._chunked.record import Record, Source
-from xspectral._chunked.statistics import pair_sums, variogram
 
 
 def source(x, y, chunk=None):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from xspectral._base.points import Points
-from xspectral._estimators import sample
+from xspectral._estimators.statistics import sample
 
 
 @pytest.mark.parametrize("edges", [[0, 5003], [0, 1, 2, 1000, 1001, 4097, 5003]])

@@ -5,8 +5,8 @@ import pytest
 
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options, TrendTerms
-from xspectral._estimators.screening import screen, screen_statistic
-from xspectral._estimators.summary import summarise, tidy
+from xspectral._estimators.statistics.screening import screen, screen_statistic
+from xspectral._estimators.statistics.summary import summarise, tidy
 
 X = np.arange(200.0)
 Y = np.random.default_rng(0).normal(size=200)

@@ -6,7 +6,7 @@ import pytest
 from xspectral._base.errors import DataError
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Points
-from xspectral._estimators.sample import draw
+from xspectral._estimators.statistics.sample import draw
 from xspectral._estimators.trend import estimate_trend, least_squares, variance_of_average
 from xspectral._model.kernel import semivariogram_matrix
 from xspectral._model.refined import RefinedModel

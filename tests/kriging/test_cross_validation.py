@@ -15,8 +15,8 @@ from tests.kriging.dense import (
     tabulated,
 )
 from xspectral._base.options import TrendTerms
-from xspectral._chunked.simulation import simulate
-from xspectral._chunked.validation import cross_validate
+from xspectral._chunked.kriging.simulation import simulate
+from xspectral._chunked.kriging.validation import cross_validate
 
 
 def withheld(model, terms, x, y, noise, gap, rows):

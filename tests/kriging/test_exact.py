@@ -17,7 +17,7 @@ from tests.kriging.dense import (
 )
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import TrendTerms
-from xspectral._chunked.prediction import krige
+from xspectral._chunked.kriging.prediction import krige
 
 X = poisson(80)
 AT = np.array([40.3, -25.0, X[7], 3.1, 40.3, 130.0])

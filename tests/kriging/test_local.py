@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from tests.kriging.dense import LINES, draw, estimate_of, matern, poisson, source_of
 from xspectral._base.options import TrendTerms
-from xspectral._chunked import sections
-from xspectral._chunked.prediction import krige
+from xspectral._chunked.kriging import sections
+from xspectral._chunked.kriging.prediction import krige
 
 COUNT = 1200
 EVEN = poisson(COUNT)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 from tests.kriging.dense import LINES, covariance, draw, estimate_of, matern, poisson, source_of
 from xspectral._base.options import Options, TrendTerms
-from xspectral._chunked.fitting import fit
-from xspectral._chunked.prediction import krige
-from xspectral._chunked.simulation import simulate
+from xspectral._chunked.fitting.fit import fit
+from xspectral._chunked.kriging.prediction import krige
+from xspectral._chunked.kriging.simulation import simulate
 
 SIZE = 10_000
 ERROR = 4.5 * np.sqrt(2 / SIZE)  # Of a sample variance, at 4.5 standard deviations.

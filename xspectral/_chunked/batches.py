@@ -15,7 +15,7 @@ from dask.delayed import delayed
 from dask.system import CPU_COUNT
 
 from xspectral._base.errors import EmptySeriesError
-from xspectral._chunked.blocks import is_lazy
+from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.table import Table
 from xspectral._chunked.tasks import apply, each, evaluate

@@ -6,7 +6,7 @@ import dask.array
 import numpy as np
 
 from xspectral._base.points import Points
-from xspectral._chunked.blocks import computed, is_lazy
+from xspectral._chunked.arrays import computed, is_lazy
 from xspectral._chunked.record import Survey
 from xspectral._chunked.tasks import each, evaluate
 

@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.tasks import Job, apply, each, evaluate
-from xspectral._estimators.summary import Summary, in_order, merge, summarise, tidy
+from xspectral._estimators.statistics.summary import Summary, in_order, merge, summarise, tidy
 
 PIECE_POINTS = 2**20
 """Small chunks are joined, and records in memory are cut, into pieces of about this size."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xspectral._base.points import Integers
-from xspectral._chunked.blocks import is_lazy, reshaped
+from xspectral._chunked.arrays import is_lazy, reshaped
 
 Selection = slice | Integers
 """Rising positions. A slice has its start and stop."""

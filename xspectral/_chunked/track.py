@@ -12,7 +12,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats
-from xspectral._chunked.blocks import is_lazy
+from xspectral._chunked.arrays import is_lazy
 
 
 def distance_along(lon: Any, lat: Any, name: str) -> Any:

@@ -8,7 +8,7 @@ from xspectral._base.linear import cholesky
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.refinement.blocks import GIVEN, arrange
-from xspectral._estimators.sample import Sample, scatter
+from xspectral._estimators.statistics.sample import Sample, scatter
 from xspectral._model.interface import Model
 from xspectral._model.kernel import Kernel, fill_semivariogram, semivariogram_matrix
 

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.errors import DataError
-from xspectral._chunked import statistics
 from xspectral._chunked.batches import for_each_pool
+from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
-from xspectral._estimators.screening import screen_statistic
-from xspectral._labelled.estimation import report
-from xspectral._labelled.options import Choices, one_of, resolve, scalar
-from xspectral._labelled.reading import Observations, Request, read
-from xspectral._labelled.selection import Labelled
+from xspectral._estimators.statistics.screening import screen_statistic
+from xspectral._labelled.estimation.every_series import report
+from xspectral._labelled.reading.options import Choices, one_of, resolve, scalar
+from xspectral._labelled.reading.records import Observations, Request, read
+from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.units import as_coordinate, attach
 
 Statistic = Callable[[Source], Any]

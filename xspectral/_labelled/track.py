@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import xarray as xr
 
 from xspectral._chunked.track import distance_along
-from xspectral._labelled.arrays import numbers
 from xspectral._labelled.messages import quoted
-from xspectral._labelled.selection import look_up, variables_of
+from xspectral._labelled.reading.arrays import numbers
+from xspectral._labelled.reading.selection import look_up, variables_of
 from xspectral._labelled.units import Unit, attach, convert, strip
 
 Track = TypeVar("Track", xr.DataArray, xr.Dataset)

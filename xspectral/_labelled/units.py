@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xspectral._chunked.blocks import blockwise, specimen
+from xspectral._chunked.arrays import blockwise, specimen
 from xspectral._labelled.messages import warn
 
 # Scales with an offset cannot be multiplied. Their differences can.

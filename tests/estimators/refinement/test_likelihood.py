@@ -8,7 +8,7 @@ from xspectral._base.points import Points
 from xspectral._estimators.refinement.blocks import GIVEN, arrange
 from xspectral._estimators.refinement.covariance import Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood
-from xspectral._estimators.sample import draw
+from xspectral._estimators.statistics.sample import draw
 
 FREE = 12
 LINES = np.array([[0.4, 0.3, 0.01, 8.0], [0.2, 0.7, 0.05, 3.0]])

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.special import gamma, kv
 
 import xspectral
-from xspectral._estimators import sample
 from xspectral._estimators.refinement import scoring, search
+from xspectral._estimators.statistics import sample
 
 LENGTH = 10.0
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.sample import STRIDE, TOP, Level, Sample, scatter
+from xspectral._estimators.statistics.sample import STRIDE, TOP, Level, Sample, scatter
 
 _LENGTH = 32
 _NEAR = [*range(0, 49, STRIDE), *range(-1, -9, -1), -12, -16]

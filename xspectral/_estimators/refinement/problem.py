@@ -12,8 +12,8 @@ from xspectral._estimators.refinement.blocks import Blocks, arrange, white_level
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.refinement.suspects import Repeats, Spikes, find_repeats, find_spikes
-from xspectral._estimators.sample import Sample, scatter
-from xspectral._estimators.summary import Summary
+from xspectral._estimators.statistics.sample import Sample, scatter
+from xspectral._estimators.statistics.summary import Summary
 from xspectral._estimators.trend import least_squares
 from xspectral._model.bands import MOST_BANDS, SPACING
 from xspectral._model.refined import RefinedModel

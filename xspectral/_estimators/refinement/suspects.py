@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._estimators.sample import scatter
+from xspectral._estimators.statistics.sample import scatter
 
 _NEIGHBOURS = np.array([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5])
 _THRESHOLD = 6.0  # In ranges of the middle six neighbours, about nine standard deviations.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from xspectral._labelled.fitted import Fitted
+from xspectral._labelled.estimation.state import Fitted
 
 try:
     import matplotlib.pyplot as plt

@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from xspectral._base.points import Floats
-from xspectral._chunked import validation
 from xspectral._chunked.excerpts import thinned_and_flagged
-from xspectral._labelled.grids import default_omega, reach
+from xspectral._chunked.kriging import validation
 from xspectral._labelled.plots.style import (
     ACCENT,
     BAND,
@@ -22,6 +21,7 @@ from xspectral._labelled.plots.style import (
     titled,
 )
 from xspectral._labelled.plots.view import MOST_POINTS, View
+from xspectral._labelled.results.grids import default_omega, reach
 
 _CYCLE = 2 * np.pi
 _NORMAL_95 = 1.959964

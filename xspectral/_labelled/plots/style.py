@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from xspectral._base.points import Floats
-from xspectral._labelled import dates
-from xspectral._labelled.axis import Axis
+from xspectral._labelled.reading import dates
+from xspectral._labelled.reading.axis import Axis
 from xspectral._labelled.units import Unit
 
 # These can be told apart with any colour vision, on a light or a dark ground.

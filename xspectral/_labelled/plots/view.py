@@ -10,14 +10,16 @@ import xarray as xr
 
 from xspectral._base.errors import EmptySeriesError
 from xspectral._base.points import Floats, Points
-from xspectral._chunked import fitting, prediction, statistics
-from xspectral._chunked.blocks import computed
+from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
+from xspectral._chunked.fitting import fit as fitting
+from xspectral._chunked.fitting import statistics
+from xspectral._chunked.kriging import prediction
 from xspectral._chunked.record import Record, Source
-from xspectral._labelled.fitted import Fitted, Member
-from xspectral._labelled.layout import Layout
+from xspectral._labelled.estimation.matching import pair
+from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
-from xspectral._labelled.pairing import pair
+from xspectral._labelled.reading.layout import Layout
 from xspectral._model.interface import Model
 from xspectral._model.refined import RefinedModel
 

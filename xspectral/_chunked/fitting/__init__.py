@@ -1,0 +1,1 @@
+"""The reads of a record that feed the estimators."""

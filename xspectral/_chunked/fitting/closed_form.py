@@ -1,0 +1,105 @@
+"""The closed form of one or several records, from one read of each."""
+
+from collections.abc import Sequence
+from functools import reduce as fold
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.options import Options
+from xspectral._base.points import Floats, Points
+from xspectral._chunked.fitting.statistics import check_reach
+from xspectral._chunked.record import Survey
+from xspectral._chunked.tasks import evaluate, reduce
+from xspectral._estimators.closed_form import decay_rate
+from xspectral._estimators.closed_form.estimate import Evidence, estimate
+from xspectral._estimators.statistics import pair_sums, variogram
+from xspectral._estimators.statistics.summary import mean_step
+from xspectral._model.closed_form import MOST_LAGS
+from xspectral._model.interface import Estimate, SeriesFit
+
+
+class _Plan(NamedTuple):
+    """What every piece of every record is scanned for."""
+
+    options: Options
+    grid: pair_sums.Grid
+    mean_step: float
+
+
+class _Stretch(NamedTuple):
+    """Of the two variograms, at most one is wanted."""
+
+    squares: float
+    gridded: pair_sums.GriddedStretch
+    neighbours: decay_rate.NeighbourStretch | None
+    binned: variogram.BinnedStretch | None
+
+
+def fit_closed_form(
+    surveys: Sequence[Survey], series: Sequence[SeriesFit], options: Options
+) -> Estimate:
+    """Fit one spectrum to screened records, each less its own trend."""
+    for survey in surveys:
+        check_reach(survey, options.max_lag or 0.0)
+    summaries = [survey.summary for survey in surveys]
+    grid = pair_sums.choose_grid(summaries, options.cutoff, MOST_LAGS)
+    plan = _Plan(options, grid, mean_step(summaries))
+    records = evaluate(
+        *(
+            reduce(_scan, _combine, [(piece.points, fitted, plan) for piece in survey.pieces])
+            for survey, fitted in zip(surveys, series, strict=True)
+        )
+    )
+    small_lags = [
+        _small_lags(record, summary.error_variance)
+        for record, summary in zip(records, summaries, strict=True)
+    ]
+    evidence = Evidence(
+        cutoff=options.cutoff or np.pi / grid.step,
+        pairs=fold(np.add, (record.gridded.pairs for record in records)),
+        squares=sum(record.squares for record in records),
+        error_variance=sum(summary.count * summary.error_variance for summary in summaries),
+        small_lags=np.sum(small_lags, axis=0),
+    )
+    return estimate(evidence, series, options)
+
+
+def _scan(points: Points, fitted: SeriesFit, plan: _Plan) -> _Stretch:
+    options = plan.options
+    x, y = points.x, _residuals(points, fitted, options)
+    neighbours = binned = None
+    if options.method != "hhc" and options.decay_rate is None:
+        if options.max_lag is None:
+            neighbours = decay_rate.scan(Points(x, y, points.error_variance), plan.mean_step)
+        else:
+            binned = variogram.scan(x, y, variogram.Bins(decay_rate.edges_up_to(options.max_lag)))
+    gridded = pair_sums.scan(x, y, fitted.start, plan.grid)
+    return _Stretch(float(np.einsum("i,i", y, y)), gridded, neighbours, binned)
+
+
+def _residuals(points: Points, fitted: SeriesFit, options: Options) -> Floats:
+    terms = options.trend
+    if terms.flat:  # A constant needs no design matrix.
+        return points.y - fitted.coefficients.sum()
+    return points.y - terms.design(points.x, points.covariates, fitted.centre) @ fitted.coefficients
+
+
+def _combine(*stretches: _Stretch) -> _Stretch:
+    squares, gridded, neighbours, binned = zip(*stretches, strict=True)
+    return _Stretch(
+        sum(squares),
+        fold(pair_sums.join, gridded),
+        neighbours[0] and fold(decay_rate.join, neighbours),
+        binned[0] and fold(variogram.join, binned),
+    )
+
+
+def _small_lags(record: _Stretch, error_variance: float) -> Floats:
+    """Return the variogram's totals, without the known measurement errors."""
+    if record.neighbours:
+        return record.neighbours.totals
+    if record.binned:
+        totals = record.binned.totals
+        return totals - np.outer(totals[:, 0], [0, 0, 2 * error_variance])
+    return np.empty((0, 3))

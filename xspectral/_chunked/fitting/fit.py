@@ -1,0 +1,117 @@
+"""Fitting: a survey of each record, then one more read for the estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from xspectral._base.options import Options
+from xspectral._base.points import Floats
+from xspectral._base.threads import serial_blas
+from xspectral._chunked.fitting.closed_form import fit_closed_form
+from xspectral._chunked.record import Piece, Source, Survey
+from xspectral._chunked.tasks import evaluate, in_threads, reduce
+from xspectral._estimators.default_fit import refine
+from xspectral._estimators.lines import peaks
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.statistics.sample import Sample, draw, merge
+from xspectral._estimators.statistics.screening import screen
+from xspectral._estimators.statistics.summary import Summary
+from xspectral._estimators.trend import estimate_trend, least_squares, variance_of_average
+from xspectral._model.interface import Estimate, Model, SeriesFit
+from xspectral._model.refined import RefinedModel
+
+
+@serial_blas()
+def fit(sources: Sequence[Source], options: Options) -> Estimate:
+    """Fit one model to the records, each with a trend of its own."""
+    surveys = [source.survey for source in sources]
+    notes = [note for survey in surveys for note in screen(survey.summary, options)]
+    estimate = (_fit_refined if options.method == "refined" else _fit_closed_form)(surveys, options)
+    return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
+
+
+@serial_blas()
+def find_peaks(estimate: Estimate, sources: Sequence[Source]) -> peaks.Peaks:
+    """Search the records for peaks. A closed form lends no smooth background, so one is fitted."""
+    model, surveys = estimate.model, [source.survey for source in sources]
+    samples = _samples(surveys)
+    if isinstance(model, RefinedModel):
+        problem = _problem(surveys, samples, replace(estimate.options, cutoff=model.cutoff))
+    else:
+        problem = _problem(surveys, samples, Options(trend=estimate.options.trend))
+        model = cast(RefinedModel, refine(problem).model)
+    return peaks.find_peaks(problem, model)
+
+
+def sample_of(survey: Survey) -> Sample:
+    """Read the record for its bounded sample."""
+    return _samples([survey])[0]
+
+
+def _samples(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
+    return evaluate(
+        *(
+            reduce(draw, merge, [(p.points, p.offset, survey.summary.count) for p in survey.pieces])
+            for survey in surveys
+        )
+    )
+
+
+def _problem(surveys: Sequence[Survey], samples: Sequence[Sample], options: Options) -> Problem:
+    return Problem(samples, [survey.summary for survey in surveys], options, in_threads)
+
+
+def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
+    samples = _samples(surveys)
+    estimate = refine(_problem(surveys, samples, options))
+    return _with_trends(estimate, surveys, samples)
+
+
+def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
+    """Fit the residuals from a least-squares trend, then weigh the trend by the model."""
+    terms, summaries = options.trend, [survey.summary for survey in surveys]
+    if terms.flat:
+        # The survey has the mean already, which spares a read.
+        series = [_series(s, np.full(len(terms), s.average)) for s in summaries]
+        estimate = fit_closed_form(surveys, series, options)
+        return replace(estimate, series=tuple(_with_variance(s, estimate.model) for s in series))
+    samples = _samples(surveys)
+    series = [
+        _series(summary, least_squares(terms, sample.points, summary.centre))
+        for summary, sample in zip(summaries, samples, strict=True)
+    ]
+    in_hand = list(map(_from_sample, surveys, samples))
+    return _with_trends(fit_closed_form(in_hand, series, options), surveys, samples)
+
+
+def _from_sample(survey: Survey, sample: Sample) -> Survey:
+    """Spare a third read where the sample holds the whole record."""
+    points, summary = sample.points, survey.summary
+    if len(points) < summary.count:
+        return survey
+    return Survey(summary, (Piece(0, summary.count, summary.start, summary.stop, points),))
+
+
+def _with_trends(
+    estimate: Estimate, surveys: Sequence[Survey], samples: Sequence[Sample]
+) -> Estimate:
+    model, terms = estimate.model, estimate.options.trend
+    series = (
+        _series(survey.summary, *estimate_trend(model, terms, sample, survey.summary.centre))
+        for survey, sample in zip(surveys, samples, strict=True)
+    )
+    return replace(estimate, series=tuple(series))
+
+
+def _with_variance(series: SeriesFit, model: Model) -> SeriesFit:
+    variance = variance_of_average(model, series.start, series.stop, series.count)
+    return replace(series, coefficient_covariance=variance * np.eye(len(series.coefficients)))
+
+
+def _series(summary: Summary, coefficients: Floats, covariance: Floats | None = None) -> SeriesFit:
+    if covariance is None:
+        covariance = np.zeros((len(coefficients), len(coefficients)))
+    extent = summary.count, summary.start, summary.stop
+    return SeriesFit(*extent, summary.average, coefficients, covariance)

@@ -1,0 +1,1 @@
+"""Kriging, cross-validation and simulation, section by section."""

@@ -1,0 +1,126 @@
+"""Taking targets, in memory or lazy, to the sections of a record that answer for them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.base import tokenize
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from xspectral._base.points import Floats, Integers
+from xspectral._chunked.kriging.sections import Cover, touched
+from xspectral._chunked.record import Column
+from xspectral._chunked.tasks import apply, each, evaluate
+from xspectral._kriging.prediction.predictor import Basis, Question, assemble, contribute
+from xspectral._kriging.solvers.section import Section
+
+VALUE_LIMIT = 2**27
+"""The most values that are computed in memory, or in one chunk: a gibibyte of each output."""
+_CHUNK_VALUES = 2**21
+_JOB_TARGETS = 2**16
+_THREADED_TARGETS = 2**11
+
+
+def check_size(count: int) -> None:
+    """Refuse to compute `count` values in one piece, if they would exhaust memory."""
+    if count > VALUE_LIMIT:
+        raise ValueError(
+            f"{count:,} values were asked for at once, and the limit is {VALUE_LIMIT:,}. Ask for "
+            "fewer targets, or give them as a dask array with smaller chunks, and write the lazy "
+            "result to disk."
+        )
+
+
+def check_targets(at: Column, covariates: Sequence[Column], expected: int, size: int = 1) -> None:
+    """Check that targets bring their covariates, and that `size` values for each will fit."""
+    if len(covariates) != expected:
+        raise ValueError(
+            f"The trend has {expected} covariates, and {len(covariates)} were given at the "
+            "targets. Give the value of each covariate at every target."
+        )
+    check_size(size * (max(at.chunks[0]) if isinstance(at, dask.array.Array) else len(at)))
+
+
+def answer(question: Question, cover: Cover, at: Column, covariates: Sequence[Column]) -> Any:
+    """Return the (outputs, targets) answers, as a dask array if anything is lazy."""
+    columns = [at, *covariates]
+    lazy = any(isinstance(column, dask.array.Array) for column in columns)
+    if not lazy and isinstance(cover.bases[0], Basis):
+        return _answer_now(question, cover.bases[0], np.asarray(at), _stacked(*covariates))
+    chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
+    blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
+    asked, trend = shared(question), shared(cover.trend)
+    bases = [shared(basis) for basis in cover.bases]
+    routes = route(cover, question.radius, at, [block[0] for block in blocks])
+    answers = []
+    for (targets, *given), numbers in zip(blocks, routes, strict=True):
+        parts = [apply(contribute, asked, bases[number], targets) for number in numbers]
+        answers.append(apply(assemble, asked, trend, targets, apply(_stacked, *given), *parts))
+    return joined(answers, question.outputs, chunks)
+
+
+def chunks_of(columns: Sequence[Any], default: int) -> tuple[int, ...]:
+    """Return the chunks of the first lazy column, or else chunks of the `default` size."""
+    for column in columns:
+        if isinstance(column, dask.array.Array):
+            return column.chunks[0]
+    whole, rest = divmod(len(columns[0]), default)
+    return (default,) * whole + ((rest,) if rest or not whole else ())
+
+
+def blocks_of(column: Column, chunks: tuple[int, ...]) -> list[Delayed]:
+    """Cut a column into chunks, each of which the graph holds once."""
+    if isinstance(column, dask.array.Array):
+        return list(column.rechunk((chunks,)).to_delayed())
+    return [shared(block) for block in np.split(column, np.cumsum(chunks)[:-1])]
+
+
+def route(cover: Cover, radius: float, at: Column, blocks: Sequence[Delayed]) -> list[Integers]:
+    """Return the bases that each block of `at` needs. Only a choice among several reads them."""
+    if len(cover.bases) == 1:
+        return [np.zeros(1, int)] * len(blocks)
+    if not isinstance(at, dask.array.Array):
+        return [touched(cover.borders, radius, b.compute(scheduler="sync")) for b in blocks]
+    borders = shared(cover.borders)
+    return evaluate(each(touched, [(borders, radius, block) for block in blocks]))[0]
+
+
+def joined(blocks: Sequence[Any], rows: int, chunks: tuple[int, ...]) -> dask.array.Array:
+    """Join lazy blocks of shape (rows, chunk) side by side."""
+    # One flat layer: dask culls a graph of many layers in quadratic time.
+    graph = dict(HighLevelGraph.merge(*(block.dask for block in blocks)))
+    name = "xspectral-" + tokenize([block.key for block in blocks])
+    graph.update({(name, 0, index): block.key for index, block in enumerate(blocks)})
+    return dask.array.Array(graph, name, ((rows,), chunks), meta=np.empty((0, 0)))
+
+
+def _answer_now(question: Question, basis: Basis, at: Floats, given: Floats | None) -> Floats:
+    # The exact solver's matrix products bring their own threads.
+    if not isinstance(basis.data, Section) or len(at) * question.outputs < _THREADED_TARGETS:
+        return _answer(question, basis, at, given)
+    order = np.argsort(at)
+    jobs = np.array_split(order, min(2 * (len(at) // _JOB_TARGETS + 1), len(at)))
+    answers = np.empty((question.outputs, len(at)))
+
+    def work(rows: Integers) -> None:
+        answers[:, rows] = _answer(
+            question, basis, at[rows], None if given is None else given[rows]
+        )
+
+    each(work, [(rows,) for rows in jobs])
+    return answers
+
+
+def _answer(question: Question, basis: Basis, at: Floats, given: Floats | None) -> Floats:
+    return assemble(question, basis.trend, at, given, contribute(question, basis, at))
+
+
+def _stacked(*covariates: Any) -> Floats | None:
+    return np.column_stack(covariates) if covariates else None
+
+
+def shared(value: Any) -> Delayed:
+    """Put a value in the graph once, however many tasks take it."""
+    return value if isinstance(value, Delayed) else dask.delayed(value, traverse=False)

@@ -1,0 +1,100 @@
+"""Cross-validation of a record, row by row."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Points
+from xspectral._chunked.kriging.sections import Cover, cover
+from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
+from xspectral._chunked.record import Column, Record, Source
+from xspectral._chunked.tasks import apply
+from xspectral._kriging.prediction.predictor import Basis, Prediction
+from xspectral._kriging.prediction.supports import Values
+from xspectral._kriging.solvers.section import Section
+from xspectral._kriging.validation.rows import OUTPUTS, Table, validate
+from xspectral._model.interface import Estimate, Model
+
+_INTERVAL = 1.959964  # Half the width of the 95% interval, in standard deviations.
+
+
+class Validation(NamedTuple):
+    """Five results for each row of the record, and three scores. Missing rows give NaN or False."""
+
+    prediction: Column
+    variance: Column
+    """Of the withheld observation, so with its nugget and its known error."""
+    residual: Column
+    """The value less the prediction, over its standard deviation."""
+    outlier: Any
+    linear: Column
+    """Linear interpolation under the same omission."""
+    rmse: Any
+    coverage: Any
+    """The share of the values that lie inside their 95% interval."""
+    skill: Any
+    """One less the ratio of the RMSE to linear interpolation's."""
+
+
+@dataclass(frozen=True)
+class _Validator:
+    model: Model
+    terms: TrendTerms
+    gap: float | None
+
+    def solve(self, points: Points) -> Basis:
+        trend = Prediction(Values(self.model), self.terms, False).solve(points).trend
+        return Basis(trend, Section(points, len(points)))
+
+    def tabulate(self, basis: Basis) -> Table:
+        assert isinstance(basis.data, Section)
+        return validate(self.model, self.terms, basis.trend, basis.data, self.gap)
+
+
+def cross_validate(
+    estimate: Estimate, series: int, source: Source, *, gap: float | None = None
+) -> Validation:
+    """Predict each row without itself, or without all the rows in a `gap` centred on it."""
+    if gap is not None and not 0 <= gap < np.inf:
+        raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
+    record, validator = source.record, _Validator(estimate.model, estimate.options.trend, gap)
+    parts = cover(validator.solve, estimate, series, source, slack=0.51 * (gap or 0.0))
+    prediction, variance, residual, outlier, linear = _by_row(validator, parts, record)
+    count = (~np.isnan(residual)).sum()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rmse, baseline = (
+            np.sqrt(np.nansum((record.y - p) ** 2) / count) for p in (prediction, linear)
+        )
+        scores = rmse, (abs(residual) <= _INTERVAL).sum() / count, 1 - rmse / baseline
+    return Validation(prediction, variance, residual, outlier == 1, linear, *scores)
+
+
+def _by_row(validator: _Validator, parts: Cover, record: Record) -> Any:
+    """Return the (`OUTPUTS`, rows) results in the record's own order and chunks."""
+    columns = [column for column in record.columns if column is not None]
+    if not record.lazy:
+        return _gather(columns, apply(_Validator.tabulate, validator, parts.bases[0]))
+    common = shared(validator)
+    tables = [apply(_Validator.tabulate, common, basis) for basis in parts.bases]
+    chunks = chunks_of(columns, len(record.x))
+    blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
+    routes = route(parts, 0.0, record.x, [block[0] for block in blocks])
+    results = [
+        apply(_gather, apply(_listed, *block), *(tables[number] for number in numbers))
+        for block, numbers in zip(blocks, routes, strict=True)
+    ]
+    return joined(results, OUTPUTS, chunks)
+
+
+def _listed(*columns: Floats) -> list[Floats]:
+    return list(columns)
+
+
+def _gather(columns: list[Any], *tables: Any) -> Floats:
+    results = np.full((OUTPUTS, len(columns[0])), np.nan)
+    for table in tables:
+        rows, found = table.look_up(*columns)
+        results[:, rows] = found
+    return results

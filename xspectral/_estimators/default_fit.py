@@ -1,0 +1,53 @@
+"""The default fit: bands, a tail, lines and a nugget, by penalised likelihood."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xspectral._estimators.lines.selection import add_lines
+from xspectral._estimators.refinement.guess import first_guess
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.search import climb, uncertainty
+from xspectral._model.interface import Estimate
+
+_DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
+_DOMINATING = 0.5
+
+
+def refine(problem: Problem) -> Estimate:
+    """Fit one model to the problem's series. Their trends are left to the caller."""
+    optimum = add_lines(problem, climb(problem, problem.averaged_blocks, first_guess(problem)))
+    root = uncertainty(problem, optimum)
+    model = problem.model_of(optimum.state.covariance, root)
+    rate_error, nugget_error = np.linalg.norm(root[len(model.weights) :][:2], axis=1)
+    spikes = sum(len(spikes.rows) for spikes in problem.spikes)
+    # The mean square of n spikes has a relative standard error of about √(2/n).
+    spike_error = problem.spike_variance * np.sqrt(2 / max(spikes, 1))
+    diagnostics = {
+        "smoothing": float(optimum.state.prior.bend**-2),
+        "decay_rate_error": float(rate_error),
+        "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
+        "nugget_error": float(np.hypot(nugget_error * problem.scale**2, spike_error)),
+        "converged": float(optimum.converged),
+        "spike_count": float(spikes),
+    }
+    return Estimate(model, problem.options, (), diagnostics, tuple(_notes(problem, diagnostics)))
+
+
+def _notes(problem: Problem, diagnostics: dict[str, float]) -> Iterator[str]:
+    if not diagnostics["converged"]:
+        yield (
+            "The search for the likelihood's maximum did not converge, so the fit may be poor. "
+            "Check it with `cross_validate`, and look for outliers or jumps in the record."
+        )
+    if any(repeats.contradict_nugget for repeats in problem.repeats):
+        yield (
+            "Values at the same location differ by more than the given nugget allows, so the "
+            "spectrum was fitted to one value at each. Leave `nugget` out to have it estimated."
+        )
+    if any(spikes.share > _DOMINATING for spikes in problem.spikes):
+        yield (
+            "A few spikes dominate the variation from point to point. They were left out of the "
+            "spectrum and counted as noise. `cross_validate` flags them as outliers: remove them "
+            "and fit again."
+        )

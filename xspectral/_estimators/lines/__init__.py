@@ -1,0 +1,1 @@
+"""Cycles: the periodogram, the lines that it proposes, and their significance."""

@@ -1,0 +1,1 @@
+"""Universal kriging of values, slopes and block means."""

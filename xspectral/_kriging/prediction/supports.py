@@ -1,0 +1,163 @@
+"""What is kriged at a target: the value there, the slope, or the mean over an interval."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats
+from xspectral._kriging.prediction.calculus import Piecewise
+from xspectral._kriging.solvers.system import System, error_covariance, project
+from xspectral._model.interface import Model
+from xspectral._model.kernel import semivariogram_matrix
+
+_NARROW = 0.02  # Of the lag and of the cutoff's radian: below it, quadrature beats a difference.
+_GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
+
+
+class Kriged(NamedTuple):
+    """The simple kriging of each column, to which the trend has yet to be added."""
+
+    explained: Floats
+    """Shape (targets, columns)."""
+    variance: Floats
+
+
+@dataclass(frozen=True)
+class Values:
+    """The signal at each target."""
+
+    model: Model
+
+    def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
+        return terms.design(at, given, centre)
+
+    def krige(self, system: System, at: Floats) -> Kriged:
+        values = project(system, semivariogram_matrix(self.model.kernel, at, system.x))
+        return Kriged(values.explained, error_covariance(system, values, values, np.zeros(1)))
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The derivative of the signal at each target."""
+
+    model: Model
+
+    @cached_property
+    def _derivative(self) -> Piecewise:
+        return Piecewise.of(self.model.kernel).derivative()
+
+    def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
+        values = terms.design(at, given, centre)
+        slopes = np.zeros_like(values)
+        for power in range(1, terms.powers):
+            slopes[:, power] = power * values[:, power - 1]
+        for index, period in enumerate(terms.periods):
+            cosine, omega = terms.powers + 2 * index, 2 * np.pi / period
+            slopes[:, cosine] = -omega * values[:, cosine + 1]
+            slopes[:, cosine + 1] = omega * values[:, cosine]
+        return slopes
+
+    def krige(self, system: System, at: Floats) -> Kriged:
+        scale, extent = self.model.kernel.scale, self._derivative.extent
+        lag = np.clip(at[:, None] - system.x, -extent / scale, extent / scale) * scale
+        slopes = project(system, np.sign(lag) * scale * self._derivative(np.abs(lag)), 0.0)
+        by_anchor = slopes.to_anchor**2 / (system.sill + system.anchor_noise)
+        by_others = np.einsum("ij,ij->i", slopes.loadings, slopes.loadings)
+        return Kriged(slopes.explained, self.model.slope_variance - by_anchor - by_others)
+
+
+@dataclass(frozen=True)
+class Means:
+    """The mean of the signal over a block of the given width around each target."""
+
+    model: Model
+    width: float
+
+    @cached_property
+    def _integrals(self) -> tuple[Piecewise, Piecewise]:
+        once = Piecewise.of(self.model.kernel).integral()
+        return once, once.integral()
+
+    def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
+        """Return the mean of each term. Covariates are taken to be means already."""
+        means = terms.design(at, given, centre)
+        means[:, 2 : terms.powers] += self.width**2 / 12
+        cycles = np.repeat(np.sinc(self.width / np.array(terms.periods)), 2)
+        means[:, terms.powers : terms.powers + len(cycles)] *= cycles
+        return means
+
+    def krige(
+        self,
+        system: System,
+        at: Floats,
+        within: tuple[float, float] = (-np.inf, np.inf),
+        resolved: tuple[float, float] = (-np.inf, np.inf),
+    ) -> Kriged:
+        """Return what the part of each block `within` two locations adds to its answer.
+
+        The part's error counts as uncorrelated with the error outside the `resolved` stretch.
+        """
+        # Relative to the target, a narrow block keeps its width however far it is from the origin.
+        a, b, c, d = (
+            np.clip(end - at, -self.width / 2, self.width / 2) for end in (*within, *resolved)
+        )
+        part = near = project(system, self._to_points(system.x, at, a, b))
+        if (c < a).any() or (d > b).any():
+            near = project(system, self._to_points(system.x, at, c, d))
+        scale, twice = self.model.kernel.scale, self._integrals[1]
+        area = twice((b - c) * scale) + twice((d - a) * scale)
+        area -= twice((a - c) * scale) + twice((d - b) * scale)
+        covariance = error_covariance(system, part, near, area / ((b - a) * (d - c) * scale**2))
+        share = (b - a) / self.width
+        return Kriged(part.explained * share[:, None], covariance * share * (d - c) / self.width)
+
+    def _to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
+        """Return the mean semivariogram between points and the intervals `at` + (low, high)."""
+        kernel, once = self.model.kernel, self._integrals[0]
+        farthest = once.extent / kernel.scale + self.width
+        lag = np.clip(at[:, None] - x, -farthest, farthest) * kernel.scale
+        start, stop = lag + low[:, None] * kernel.scale, lag + high[:, None] * kernel.scale
+        width = (high - low)[:, None] * kernel.scale
+        means = (np.sign(stop) * once(np.abs(stop)) - np.sign(start) * once(np.abs(start))) / width
+        rows = np.flatnonzero(width < _NARROW)
+        if len(rows):
+            nodes = [(at + low + node * (high - low))[rows] for node, _ in _GAUSS]
+            values = np.array([semivariogram_matrix(kernel, node, x) for node in nodes])
+            quadrature = np.tensordot([weight for _, weight in _GAUSS], values, 1)
+            distant = width[rows] < _NARROW * np.abs(start[rows])
+            means[rows] = np.where(distant, quadrature, means[rows])
+        return means
+
+
+Support = Values | Slopes | Means
+
+
+def choose_support(
+    model: Model, terms: TrendTerms, block: float | None, derivative: int
+) -> Support:
+    """Return what the options ask for, or say why it cannot be kriged."""
+    if derivative not in (0, 1):
+        raise ValueError(f"`derivative` must be 0 for values or 1 for slopes, not {derivative!r}.")
+    if block is not None and derivative:
+        raise ValueError("`block` and `derivative` cannot be combined. Give one of them.")
+    if block is not None:
+        if not 0 < block < np.inf:
+            raise ValueError(f"`block` must be a positive, finite width, not {block!r}.")
+        return Means(model, float(block))
+    if not derivative:
+        return Values(model)
+    if not np.isfinite(model.slope_variance):
+        raise ValueError(
+            f"The signal has no derivative: its decay rate is {model.decay_rate:.3g}, and slopes "
+            "need one above 3. Take differences of means over a `block` instead, or fit with a "
+            "`decay_rate` above 3 if the signal is known to be smooth."
+        )
+    if terms.covariates:
+        raise ValueError(
+            "`derivative=1` needs the slopes of the covariates, which are not known. "
+            "Fit without `covariates` to krige slopes."
+        )
+    return Slopes(model)

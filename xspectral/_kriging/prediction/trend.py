@@ -1,0 +1,57 @@
+"""The trend's part in universal kriging.
+
+With weights w from simple kriging, the trend adds uᵀβ to the prediction and uᵀ Cov(β) u to the
+variance, where u = f(target) - Σ w f(x) is what the weights leave of each term.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xspectral._base.errors import DataError
+from xspectral._base.points import Floats
+from xspectral._kriging.prediction.supports import Kriged
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Coefficients of `TrendTerms.design` about `centre`."""
+
+    centre: float
+    coefficients: Floats
+    """Shape (terms, sets of values)."""
+    root: Floats
+    """R, where R Rᵀ is their covariance."""
+    own: bool = False
+    """Whether each set of values has coefficients that were estimated from it."""
+
+    @classmethod
+    def from_covariance(cls, centre: float, coefficients: Floats, covariance: Floats) -> Self:
+        size = np.sqrt(np.maximum(np.diagonal(covariance), np.finfo(float).tiny))
+        shares, axes = np.linalg.eigh(covariance / size / size[:, None])
+        root = size[:, None] * axes * np.sqrt(np.maximum(shares, 0))
+        return cls(centre, coefficients[:, None], root)
+
+    @classmethod
+    def by_least_squares(cls, centre: float, values: Floats, design: Floats) -> Self:
+        """Regress whitened values on whitened terms. Both have one column for each point."""
+        size = np.linalg.norm(design, axis=1)
+        size[size == 0] = 1.0
+        left, singular, right = np.linalg.svd(design / size[:, None], full_matrices=False)
+        if len(singular) < len(design) or (singular < 1e-13).any():
+            raise DataError(
+                f"cannot determine the {len(design)} terms of the trend from its "
+                f"{design.shape[1]} points. Give more points, or fit a simpler trend."
+            )
+        root = left / singular / size[:, None]
+        return cls(centre, root @ (right @ values.T), root, own=True)
+
+    def complete(self, design: Floats, kriged: Kriged) -> tuple[Floats, Floats]:
+        """Return the (targets, sets of values) predictions, and their variance."""
+        sets = self.coefficients.shape[1]
+        left = design - kriged.explained[:, sets:]
+        # Unlike a matrix product, einsum starts no threads for so few terms.
+        error = np.einsum("ij,jk->ik", left, self.root)
+        prediction = kriged.explained[:, :sets] + np.einsum("ij,jk->ik", left, self.coefficients)
+        return prediction, np.maximum(kriged.variance, 0) + np.einsum("ij,ij->i", error, error)

@@ -1,0 +1,1 @@
+"""Simple kriging, from all the points or from local neighbourhoods."""

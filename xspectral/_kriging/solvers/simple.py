@@ -1,0 +1,114 @@
+"""Simple kriging of every column at rising targets: from all the points, or tile by tile."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xspectral._base.points import Floats
+from xspectral._kriging.prediction.supports import Kriged, Means, Slopes, Support, Values
+from xspectral._kriging.solvers.observations import Observations
+from xspectral._kriging.solvers.system import System
+from xspectral._kriging.solvers.tiles import (
+    FINE,
+    LARGE,
+    choose_layout,
+    grow_tile,
+    krige_tiles,
+    share_out,
+)
+from xspectral._kriging.solvers.workspace import Workspace, make_room
+
+EXACT_POINTS = 2000
+"""Records of up to this many points are kriged from all of them."""
+_BATCH = 512  # Targets at a time, which bounds the (targets, observations) temporaries.
+
+
+def krige_exactly(support: Support, system: System, at: Floats) -> Kriged:
+    """Krige from one system that holds the whole record."""
+    total = _zeros(len(at), len(system.whitened))
+    for batch in _batches(0, len(at)):
+        total.explained[batch], total.variance[batch] = support.krige(system, at[batch])
+    return total
+
+
+@dataclass(frozen=True)
+class Window:
+    """Observations that follow `offset` others in the record, and answer from `low` to `high`."""
+
+    data: Observations
+    offset: int
+    low: float
+    high: float
+
+
+def krige_locally(support: Support, window: Window, at: Floats) -> Kriged:
+    """Krige from tiles. Of a block, only the part that the window answers for is counted."""
+    total = _zeros(len(at), len(window.data.columns))
+    if isinstance(support, Values):
+        _add_values(support, window, at, total)
+    elif isinstance(support, Slopes):
+        _add_slopes(support, window, at, total)
+    else:
+        _add_means(support, window, at, total)
+    return total
+
+
+def points_used(support: Values, window: Window, at: Floats) -> NDArray[np.bool_]:
+    """Return which of the window's points have a say in the values at the targets."""
+    bare = window.data._replace(columns=np.empty((0, len(window.data.x))))
+    return _add_values(
+        support, Window(bare, window.offset, window.low, window.high), at, _zeros(len(at), 0)
+    ).used
+
+
+def _add_values(support: Values, window: Window, at: Floats, total: Kriged) -> Workspace:
+    data, kernel = window.data, support.model.kernel
+    room = make_room(kernel, data, LARGE.core)
+    layout = choose_layout(support.model, room)
+    edges = layout.edges(window.offset, len(data.x))
+    shares = share_out(data.x, edges, layout.blend, at)
+    krige_tiles(kernel, data, layout, edges, shares, at, room, *total)
+    return room
+
+
+def _add_slopes(support: Slopes, window: Window, at: Floats, total: Kriged) -> None:
+    data, kernel = window.data, support.model.kernel
+    edges, room = FINE.edges(window.offset, len(data.x)), make_room(kernel, data, FINE.core)
+    starts, stops, rising = share_out(data.x, edges, FINE.blend, at)
+    falling = np.append(starts[1:], len(at))
+    for tile in np.flatnonzero(stops > starts):
+        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room)
+        for batch in _batches(starts[tile], stops[tile]):
+            share = np.where(batch < falling[tile], rising[batch], 1 - rising[batch])
+            explained, variance = support.krige(system, at[batch])
+            total.explained[batch] += share[:, None] * explained
+            total.variance[batch] += share * variance
+
+
+def _add_means(support: Means, window: Window, at: Floats, total: Kriged) -> None:
+    """Cut blocks at the tiles' borders. An integral has no jumps, so nothing needs blending."""
+    data, kernel, half = window.data, support.model.kernel, support.width / 2
+    edges, room = FINE.edges(window.offset, len(data.x)), make_room(kernel, data, FINE.core)
+    borders = np.concatenate([[-np.inf], data.x[edges[1:-1]], [np.inf]])
+    borders = np.clip(borders, window.low, window.high)
+    starts = np.searchsorted(at + half, borders[:-1])
+    stops = np.searchsorted(at - half, borders[1:], "right")
+    for tile in np.flatnonzero((stops > starts) & (borders[1:] > borders[:-1])):
+        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room)
+        (low, high), resolved = borders[tile : tile + 2], (room.resolved[0], room.resolved[1])
+        for batch in _batches(starts[tile], stops[tile]):
+            inside = np.minimum(high - at[batch], half) - np.maximum(low - at[batch], -half)
+            batch = batch[inside > 0]
+            explained, variance = support.krige(system, at[batch], (low, high), resolved)
+            total.explained[batch] += explained
+            total.variance[batch] += variance
+
+
+def _zeros(targets: int, columns: int) -> Kriged:
+    return Kriged(np.zeros((targets, columns)), np.zeros(targets))
+
+
+def _batches(start: int, stop: int) -> Iterator[NDArray[np.intp]]:
+    return (np.arange(low, min(low + _BATCH, stop)) for low in range(start, stop, _BATCH))

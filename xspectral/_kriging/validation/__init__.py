@@ -1,0 +1,1 @@
+"""Cross-validation, and the outliers that it shows."""

@@ -1,0 +1,123 @@
+"""Cross-validation of the points that one section of a record answers for."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Integers, Points
+from xspectral._kriging.prediction.trend import Trend
+from xspectral._kriging.solvers.observations import observe
+from xspectral._kriging.solvers.section import Section
+from xspectral._kriging.solvers.simple import EXACT_POINTS
+from xspectral._kriging.solvers.tiles import borders_among
+from xspectral._kriging.validation.omission import Errors, Omission
+from xspectral._kriging.validation.outliers import flag_outliers
+from xspectral._model.interface import Model
+
+OUTPUTS = 5
+"""Prediction, variance, standardised residual, outlier (0 or 1) and linear interpolation."""
+_STRETCH = 2048  # The points that share one robust scale.
+_BATCH = 128
+
+
+class Table(NamedTuple):
+    """Points, and their (`OUTPUTS`, points) results."""
+
+    points: Points
+    results: Floats
+
+    def look_up(self, x: Floats, y: Floats, *others: Floats) -> tuple[Integers, Floats]:
+        """Return the rows that are among the points, and their results.
+
+        `others` are the rows' error variances and covariates, as far as the points have them.
+        """
+        points = self.points
+        valid = (x >= points.x[0]) & (x <= points.x[-1]) & ~np.isnan([y, *others]).any(axis=0)
+        rows = np.flatnonzero(valid)
+        index = np.searchsorted(points.x, x[rows])
+        tied = np.searchsorted(points.x, x[rows], "right") > index + 1
+        if tied.any():
+            columns = [points.x, points.y]
+            columns += [] if points.error_variance is None else [points.error_variance]
+            columns += [] if points.covariates is None else list(points.covariates.T)
+            keys = np.rec.fromarrays(columns)
+            wanted = np.rec.fromarrays([column[rows[tied]] for column in (x, y, *others)])
+            order = np.lexsort(columns[::-1])
+            index[tied] = order[np.searchsorted(keys[order], wanted)]
+        return rows, self.results[:, index]
+
+
+def validate(
+    model: Model, terms: TrendTerms, trend: Trend, section: Section, gap: float | None
+) -> Table:
+    """Predict each point without itself, or without all the points within `gap` / 2 of it."""
+    points, exact = section.points, section.total <= EXACT_POINTS
+    design = terms.design(points.x, points.covariates, trend.centre)
+    # In this basis the coefficients are zero, and have unit covariance.
+    data = observe(model, points, design @ trend.root)
+    data.columns[0] -= design @ trend.coefficients[:, 0]
+    alone = Omission(model.kernel, data, *_holes(points.x, None), exact)
+    wide = alone if gap is None else Omission(model.kernel, data, *_holes(points.x, gap), exact)
+    own = slice(*np.searchsorted(points.x, [section.low, section.high]))
+    results = np.empty((OUTPUTS, len(points)))
+    for start, stop in pairwise(
+        borders_among(section.offset, len(points), _STRETCH, _STRETCH // 4)
+    ):
+        if stop <= own.start or start >= own.stop:
+            continue
+        errors, variance = _withhold(alone, start, stop)
+        results[3, start:stop] = flag_outliers(
+            model.kernel, data, start, errors, variance, section.total
+        )
+        if wide is not alone:
+            errors, variance = _withhold(wide, start, stop)
+        prediction = points.y[start:stop] - errors
+        results[:3, start:stop] = prediction, variance, errors / np.sqrt(variance)
+    results[4] = _interpolate(points, wide.first, wide.last)
+    return Table(points[own], results[:, own])
+
+
+def _holes(x: Floats, gap: float | None) -> tuple[Integers, Integers]:
+    """Return the first point that is left out with each, and the first after those."""
+    if gap is None:
+        return np.arange(len(x)), np.arange(1, len(x) + 1)
+    half = gap / 2 * (1 + 1e-7)  # On a grid, rounding must not decide about the points at the ends.
+    return np.searchsorted(x, x - half), np.searchsorted(x, x + half, "right")
+
+
+def _withhold(omission: Omission, start: int, stop: int) -> tuple[Floats, Floats]:
+    """Return the errors of universal kriging, and their variances."""
+    if omission.exact:
+        return _with_new_trend(omission.errors(start, stop))
+    parts = [omission.errors(low, min(low + _BATCH, stop)) for low in range(start, stop, _BATCH)]
+    columns = np.concatenate([part.columns for part in parts])
+    variance = np.concatenate([part.variance for part in parts])
+    return columns[:, 0], variance + (columns[:, 1:] ** 2).sum(axis=1)
+
+
+def _with_new_trend(errors: Errors) -> tuple[Floats, Floats]:
+    """Estimate the trend again from what each point leaves."""
+    left, products = errors.columns[:, 1:], errors.products
+    # A term that only the withheld points determine gets a vast variance, and no failure.
+    information = products[:, 1:, 1:] + 1e-13 * np.eye(left.shape[1])
+    solved = np.linalg.solve(information, left[:, :, None])[:, :, 0]
+    shift = (solved * products[:, 1:, 0]).sum(axis=1)
+    return errors.columns[:, 0] - shift, errors.variance + np.abs((solved * left).sum(axis=1))
+
+
+def _interpolate(points: Points, first: Integers, last: Integers) -> Floats:
+    """Interpolate linearly across each point's hole, between the means at the nearest locations."""
+    x, y = points.x, points.y
+    location = np.append(0, np.cumsum(x[1:] > x[:-1]))
+    counts = np.bincount(location)[location]
+    means = np.bincount(location, y)[location] / counts
+    before = np.where(first > 0, first - 1, np.minimum(last, len(x) - 1))
+    after = np.where(last < len(x), last, before)
+    span = x[after] - x[before]
+    across = np.divide(x - x[before], span, out=np.zeros(len(x)), where=span > 0)
+    linear = means[before] + across * (means[after] - means[before])
+    repeats = means + (means - y) / np.maximum(counts - 1, 1)
+    linear = np.where(last - first < counts, repeats, linear)
+    return np.where(last - first < len(x), linear, np.nan)

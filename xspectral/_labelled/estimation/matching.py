@@ -1,0 +1,85 @@
+"""Which model goes with each series of the data that a fit is asked to use."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xspectral._base.errors import DataError, EmptySeriesError
+from xspectral._chunked.record import Source
+from xspectral._estimators.statistics.screening import screen_statistic
+from xspectral._labelled.estimation.every_series import report
+from xspectral._labelled.estimation.state import Fitted, Member
+from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.records import Observations, read_like
+from xspectral._labelled.reading.selection import Labelled
+
+
+class Paired(NamedTuple):
+    observations: Observations
+    members: list[Member | None]
+    """One for each series of the observations."""
+
+
+def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
+    """Return the fit's own data, or else read `data` and match its series by label."""
+    if data is None:
+        if fitted.observations is None:
+            raise ValueError(
+                f"A saved fit holds the model but not the data. To {purpose}, pass them as `data=`."
+            )
+        return Paired(fitted.observations, fitted.members)
+    observations = read_like(data, fitted.schema)
+    series = observations.series
+    if not observations.records.table.lazy:  # Reading chunked data would end their laziness.
+        errors, notes = zip(
+            *map(_screen, map(observations.records.source, range(series.size))), strict=True
+        )
+        report(observations, errors, notes, series)
+    indices = [_positions(fitted, series, dim).set_dims(series.sizes) for dim in fitted.series.dims]
+    places = np.array([index.transpose(*series.dims).values for index in indices], np.int64)
+    return Paired(observations, [_member(fitted, p) for p in places.reshape(-1, series.size).T])
+
+
+def _screen(source: Source) -> tuple[DataError | None, tuple[str, ...]]:
+    summary = source.survey.summary
+    try:
+        return None, screen_statistic(summary)
+    except DataError as error:
+        # One point is too few for a statistic, but enough to predict from.
+        return None if isinstance(error, EmptySeriesError) and summary.count else error, ()
+
+
+def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:
+    """Return where each series lies along one of the fit's dimensions; -1 is new to a pool."""
+    present = dim in series.sizes
+    if present:
+        order = fitted.series.locate(series, dim)
+        order = np.full(series.sizes[dim], -1) if order is None else order
+    elif dim in series.coords and series.coords[dim].ndim == 0:
+        known = fitted.series.labels(dim)
+        order = (
+            np.array([-1]) if known is None else known.get_indexer(series.coords[dim].values[None])
+        )
+    else:
+        order = np.array([0 if fitted.series.sizes[dim] == 1 else -1])
+    if (order < 0).any() and dim not in fitted.pool:
+        raise ValueError(
+            f"`data` does not match the {fitted.series.sizes[dim]} fitted series along {dim!r}. "
+            "Pass series that were fitted, with their labels, or fit one model with `pool=`."
+        )
+    return xr.Variable([dim], order) if present else xr.Variable((), order[0])
+
+
+def _member(fitted: Fitted, place: np.ndarray) -> Member | None:
+    """Return the fitted series at `place`. Any member of a pool stands in for a newcomer."""
+    if (place >= 0).all():
+        member = fitted.members[
+            np.ravel_multi_index(place, fitted.series.shape) if len(place) else 0
+        ]
+        if member is not None or not fitted.pool:
+            return member
+    kept = [at for at, dim in zip(place, fitted.series.dims, strict=True) if dim not in fitted.pool]
+    estimate = fitted.estimates[np.ravel_multi_index(kept, fitted.models.shape) if kept else 0]
+    return None if estimate is None else Member(estimate, 0)

@@ -1,0 +1,85 @@
+"""Everything that a fit consists of."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xspectral._base.options import Options
+from xspectral._base.points import Floats, Integers
+from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.records import Observations
+from xspectral._labelled.reading.schema import Schema
+from xspectral._labelled.units import Unit
+from xspectral._model.interface import Estimate, Model, SeriesFit
+
+
+class Member(NamedTuple):
+    """A series, as the estimate that it took part in and its place there."""
+
+    estimate: Estimate
+    place: int
+
+    @property
+    def fit(self) -> SeriesFit:
+        return self.estimate.series[self.place]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The estimates of all series, their labels, and the data unless the fit was saved."""
+
+    schema: Schema
+    series: Layout
+    pool: tuple[Hashable, ...]
+    estimates: tuple[Estimate | None, ...]
+    """One for each entry of `models`, or None where nothing could be fitted."""
+    places: Integers
+    """Where each series is among those of its estimate, or -1 if it was left out."""
+    notes: tuple[str, ...]
+    observations: Observations | None
+
+    @cached_property
+    def models(self) -> Layout:
+        return self.series.without(self.pool)
+
+    @cached_property
+    def members(self) -> list[Member | None]:
+        members: list[Member | None] = [None] * self.series.size
+        for estimate, pool in zip(self.estimates, self.series.pools(self.pool), strict=True):
+            for series in pool:
+                if estimate is not None and self.places[series] >= 0:
+                    members[series] = Member(estimate, int(self.places[series]))
+        return members
+
+    @property
+    def successes(self) -> list[Estimate]:
+        """The estimates that exist. There is at least one."""
+        return [estimate for estimate in self.estimates if estimate is not None]
+
+    @property
+    def options(self) -> Options:
+        return self.successes[0].options
+
+    @property
+    def variance_unit(self) -> Unit:
+        return self.schema.values.unit.difference**2
+
+    @property
+    def density_unit(self) -> Unit:
+        return self.variance_unit * self.schema.axis.lag_unit
+
+    def of_estimates(self, read: Callable[[Estimate], Any]) -> Floats:
+        """Lay out one number of each estimate."""
+        values = [np.nan if estimate is None else read(estimate) for estimate in self.estimates]
+        return np.array(values, float).reshape(self.models.shape)
+
+    def of_models(self, read: Callable[[Model], Any]) -> Floats:
+        return self.of_estimates(lambda estimate: read(estimate.model))
+
+    def of_series(self, read: Callable[[SeriesFit], Any]) -> Floats:
+        """Lay out one number of each series."""
+        values = [np.nan if member is None else read(member.fit) for member in self.members]
+        return np.array(values, float).reshape(self.series.shape)

@@ -1,0 +1,1 @@
+"""Step 1: labelled input and arguments become plain records and numbers."""

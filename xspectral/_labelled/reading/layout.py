@@ -1,0 +1,132 @@
+"""The dimensions over which series, or their models, are laid out, and results labelled on them."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspectral._base.points import Integers
+from xspectral._chunked.arrays import reshaped, runs
+from xspectral._labelled.reading.arrays import plain
+from xspectral._labelled.units import strip
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Dimensions and their coordinates. What lies on them is numbered in C order."""
+
+    sizes: Mapping[Hashable, int] = field(default_factory=dict)
+    coords: xr.Coordinates = field(default_factory=xr.Coordinates)
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def without(self, dims: Collection[Hashable]) -> "Layout":
+        if not dims:
+            return self
+        sizes = {dim: size for dim, size in self.sizes.items() if dim not in dims}
+        return Layout(sizes, self.coords.to_dataset().drop_dims(dims, errors="ignore").coords)
+
+    def pools(self, pool: Collection[Hashable]) -> Integers:
+        """Return the numbers of the series, with a row for each model that they share."""
+        order = sorted(range(len(self.dims)), key=lambda axis: self.dims[axis] in pool)
+        numbers = np.arange(self.size).reshape(self.shape).transpose(order)
+        return numbers.reshape(self.without(pool).size, -1)
+
+    def labels(self, dim: Hashable) -> pd.Index | None:
+        if dim not in self.coords.variables:
+            return None
+        return pd.Index(plain(strip(self.coords.variables[dim])[0]), tupleize_cols=False)
+
+    def names(self) -> list[str]:
+        """Name every series, such as "line=3"."""
+        parts = []
+        for dim, size in self.sizes.items():
+            labels = self.labels(dim)
+            parts.append(
+                [f"{dim}={label}" for label in (range(size) if labels is None else labels)]
+            )
+        return [
+            " ".join(part[at] for part, at in zip(parts, index, strict=True))
+            for index in np.ndindex(self.shape)
+        ]
+
+    def locate(self, other: "Layout", dim: Hashable) -> Integers | None:
+        """Return where along `dim` each of `other`'s entries is here, or -1 where it is not.
+
+        Entries are matched by label, or else by position. None says that neither is possible.
+        """
+        here, there = self.labels(dim), other.labels(dim)
+        if here is None or there is None or here.equals(there) or not here.is_unique:
+            return np.arange(self.sizes[dim]) if self.sizes[dim] == other.sizes[dim] else None
+        return here.get_indexer(there)
+
+    def dataset(
+        self, variables: Mapping[str, xr.Variable], extra: Sequence[xr.Coordinates] = ()
+    ) -> xr.Dataset:
+        """Give results these coordinates and `extra` ones. Later names replace earlier ones."""
+        coords: dict[Any, xr.Variable] = {}
+        indexes: dict[Any, Any] = {}
+        for group in (self.coords.copy(deep=True), *extra):
+            for name, variable in group.variables.items():
+                indexes.pop(name, None)
+                coords[name] = variable
+            indexes.update(group.xindexes)
+        dims = {dim for variable in variables.values() for dim in variable.dims}
+        for name, variable in list(coords.items()):
+            if name in variables or (name in dims and name not in variable.dims):
+                del coords[name]
+                indexes.pop(name, None)
+        return xr.Dataset(variables, xr.Coordinates(coords, indexes))
+
+    def require_free(self, *dims: Hashable) -> None:
+        for dim in dims:
+            if dim in self.sizes:
+                raise ValueError(
+                    f"The result needs a new dimension {dim!r}, but the series already lie along "
+                    "one of that name. `rename` it before fitting."
+                )
+
+
+def as_rows(data: Any, dims: Sequence[Hashable], rows: Layout, along: Layout) -> Any:
+    """Reshape to (rows, points). What is the same for every row keeps a single one."""
+    sizes = {**rows.sizes, **along.sizes} if set(dims) & set(rows.dims) else dict(along.sizes)
+    if tuple(dims) != tuple(sizes):
+        data = xr.Variable(dims, data).set_dims(sizes).transpose(*sizes).data
+    return reshaped(data, (rows.size if len(sizes) > len(along.dims) else 1, along.size))
+
+
+def align(argument: xr.DataArray, layout: Layout, what: str) -> xr.DataArray:
+    """Put the dimensions that `argument` shares with `layout` in the order of its labels."""
+    own = Layout(argument.sizes, argument.coords)
+    for dim in set(argument.dims) & set(layout.dims):
+        order = own.locate(layout, dim)
+        if order is None or (order < 0).any():
+            raise ValueError(
+                f"{what} lies along {dim!r}, so it needs an entry for each of the "
+                f"{layout.sizes[dim]} there. Complete it, or rename its dimension."
+            )
+        if not np.array_equal(order, np.arange(argument.sizes[dim])):
+            argument = argument.isel({dim: order})
+    return argument
+
+
+def label_runs(labels: xr.Variable) -> tuple[Any, Any]:
+    """Return the label and length of each run of equal labels."""
+    data: Any = plain(strip(labels)[0])
+    if data.dtype.kind == "O" and isinstance(data, np.ndarray):
+        data = np.where(pd.isna(data), np.nan, data)  # `pandas.NA` cannot be compared.
+    return runs(data)

@@ -1,0 +1,103 @@
+"""The user's options, checked and put in the record's own units."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from xspectral._base.options import Method, Options, TrendTerms
+from xspectral._labelled.messages import quoted, warn
+from xspectral._labelled.reading.arrays import numbers
+from xspectral._labelled.reading.schema import Schema
+from xspectral._labelled.units import Unit, convert, strip
+
+TRENDS = ("zero", "constant", "linear", "quadratic")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options as they were given: numbers, Quantities or durations."""
+
+    method: Method
+    cutoff: Any = None
+    smoothing: Any = None
+    max_lag: Any = None
+    decay_rate: Any = None
+    nugget: Any = None
+    trend: Any = "constant"
+    periods: Any = None
+
+
+def resolve(choices: Choices, schema: Schema) -> Options:
+    axis = schema.axis
+    trend = one_of(choices.trend, TRENDS, "trend")
+    periods = () if choices.periods is None else _periods(choices.periods, schema)
+    noise = partial(schema.values.differences, power=2)
+    options = Options(
+        method=choices.method,
+        cutoff=scalar(choices.cutoff, "cutoff", partial(axis.frequencies, angular=True)),
+        smoothing=scalar(choices.smoothing, "smoothing", pure, inclusive=True),
+        max_lag=scalar(choices.max_lag, "max_lag", axis.lengths),
+        decay_rate=scalar(choices.decay_rate, "decay_rate", pure, above=1),
+        nugget=scalar(choices.nugget, "nugget", noise, inclusive=True),
+        trend=TrendTerms(TRENDS.index(trend), periods, len(schema.covariates)),
+    )
+    if options.method == "refined" and (options.smoothing, options.max_lag) != (None, None):
+        warn(
+            "`smoothing` and `max_lag` belong to the closed form, and do not change the default "
+            f"fit of {schema.values.name!r}. Leave them out, or pass `refine=False`."
+        )
+    return options
+
+
+def scalar(
+    given: Any,
+    option: str,
+    read: Callable[[Any, str], Any],
+    *,
+    above: float = 0,
+    inclusive: bool = False,
+) -> float | None:
+    """Return one finite number above a bound, which `read` takes out of its unit, or None."""
+    if given is None:
+        return None
+    values = np.asarray(read(given, f"`{option}`"))
+    value = values.item() if values.size == 1 else np.nan
+    if not (np.isfinite(value) and (value > above or (inclusive and value == above))):
+        bound = f"of at least {above}" if inclusive else f"above {above}"
+        raise ValueError(f"`{option}` must be one finite number {bound}, but it is {given}.")
+    return value
+
+
+def pure(argument: Any, what: str) -> Any:
+    """Read numbers that have no dimension."""
+    data, unit = strip(argument)
+    return convert(numbers(data, what), unit, Unit(), what)
+
+
+def whole(given: Any, option: str, least: int) -> int:
+    if not isinstance(given, Integral) or int(given) < least:
+        raise ValueError(f"`{option}` must be an integer of at least {least}, but it is {given!r}.")
+    return int(given)
+
+
+def flag(given: Any, option: str) -> bool:
+    return bool(one_of(given, (True, False), option))
+
+
+def one_of(given: Any, allowed: Sequence[Any], option: str) -> Any:
+    if not isinstance(given, Hashable) or given not in allowed:
+        raise ValueError(f"{option}={given!r} is unknown. Choose from {quoted(allowed)}.")
+    return given
+
+
+def _periods(given: Any, schema: Schema) -> tuple[float, ...]:
+    several = isinstance(given, list | tuple)
+    parts = [schema.axis.lengths(part, "`periods`") for part in (given if several else [given])]
+    periods = tuple(float(period) for part in parts for period in np.ravel(part))
+    if not all(0 < period < np.inf for period in periods) or len(set(periods)) < len(periods):
+        raise ValueError(f"`periods` must be positive, finite and distinct, but they are {given}.")
+    return periods

@@ -1,0 +1,90 @@
+"""The places at which a fit is asked for something, as `DataArray.interp` takes them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xspectral._chunked.arrays import is_lazy, reshaped
+from xspectral._chunked.table import Selection, Table, group_runs, ungroup
+from xspectral._labelled.reading.arrays import plain, require_room
+from xspectral._labelled.reading.layout import Layout, as_rows, label_runs
+from xspectral._labelled.units import strip
+
+FEWER_TARGETS = "Ask for fewer, or pass them as a chunked array and write the result to disk."
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """How an argument lies against the series."""
+
+    rows: Layout
+    """The dimensions of the series that the result has."""
+    own: Layout
+    """The argument's other dimensions, and its coordinates."""
+    groups: tuple[Selection, ...] | None = None
+    """The targets of each label, if they carry the labels that split a long table."""
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return *self.rows.dims, *self.own.dims
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.rows.shape, *self.own.shape
+
+    def table(self, *columns: xr.Variable) -> Table:
+        flat = tuple(as_rows(column.data, column.dims, self.rows, self.own) for column in columns)
+        return Table(flat, self.groups or (slice(0, self.own.size),))
+
+    def shapes(self, *trailing: int) -> list[tuple[int, ...]]:
+        """Return the shape of each series' result, such that `arrange` can take them joined."""
+        if self.groups is None:
+            return [(1, self.own.size, *trailing)] * self.rows.size
+        lengths = map(Table((), self.groups).length, range(self.rows.size * len(self.groups)))
+        return [(length, *trailing) for length in lengths]
+
+    def arrange(self, joined: Any) -> Any:
+        """Give the joined results of all series the dimensions `dims`, then any trailing ones."""
+        if self.groups is not None:
+            joined = ungroup(joined, self.groups, self.rows.size, self.own.size)
+        shape = self.shape + joined.shape[2:]
+        return reshaped(joined, shape)
+
+
+def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
+    """Give dimensions to an argument that has none: `dim`, or `dim`_0, `dim`_1 and so on."""
+    if isinstance(argument, xr.DataArray | xr.Variable):
+        data, unit = argument.data, None
+    else:
+        if isinstance(argument, range):
+            require_room(len(argument), what, FEWER_TARGETS)
+        data, unit = strip(argument)
+    if not is_lazy(getattr(data, "magnitude", data)):
+        require_room(getattr(data, "size", 0), what, FEWER_TARGETS)
+    if unit is None:
+        return argument if isinstance(argument, xr.DataArray) else xr.DataArray(argument)
+    zoned = isinstance(getattr(data, "dtype", None), pd.DatetimeTZDtype)
+    data = pd.DatetimeIndex(data) if zoned else plain(data)
+    dims = [dim] if data.ndim == 1 else [f"{dim}_{axis}" for axis in range(data.ndim)]
+    if unit:
+        data = unit.registry.Quantity(data, unit.parse(unit.registry))
+    return xr.DataArray(xr.Variable(dims, data))
+
+
+def place(argument: xr.DataArray, series: Layout, by: str | None = None) -> Targets:
+    """Lay an aligned argument out against the series."""
+    sizes = {dim: size for dim, size in argument.sizes.items() if dim not in series.sizes}
+    labelled = by in argument.coords and by in series.sizes and by not in argument.dims
+    rows = series.without([by]) if labelled else series
+    repeated = [name for name in argument.coords if name in rows.coords or name in rows.sizes]
+    own = Layout(sizes, argument.coords.to_dataset().drop_vars(repeated).coords)
+    if not labelled:
+        return Targets(rows, own)
+    known, given = series.labels(by), argument.coords[by].variable
+    assert known is not None
+    flat = as_rows(plain(strip(given)[0]), given.dims, Layout(), own)[0]
+    labels, lengths = label_runs(xr.Variable("target", flat))
+    return Targets(rows, own, group_runs(known.get_indexer(labels), lengths, len(known)))

@@ -1,0 +1,1 @@
+"""Step 3: what a fit is asked for, labelled and in units."""

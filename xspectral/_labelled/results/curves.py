@@ -1,0 +1,166 @@
+"""Spectrum, covariance and variogram, and what follows from them, for every model of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral._base.points import Floats
+from xspectral._labelled.estimation.state import Fitted
+from xspectral._labelled.reading.arrays import require_room
+from xspectral._labelled.reading.layout import align
+from xspectral._labelled.reading.options import pure
+from xspectral._labelled.reading.targets import Targets, as_data_array, place
+from xspectral._labelled.results.grids import default_lags, default_omega
+from xspectral._labelled.units import Unit, as_coordinate, attach
+from xspectral._model.interface import Model
+
+_CYCLE = 2 * np.pi
+
+
+@dataclass(frozen=True, eq=False)
+class _Argument:
+    """Frequencies or lags as floats, with the coordinates that will label a result."""
+
+    values: xr.Variable
+    targets: Targets
+    coords: list[xr.Coordinates]
+
+
+def spectrum(fitted: Fitted, omega: Any, quantile: Any) -> xr.DataArray:
+    axis = fitted.schema.axis
+    argument = _read(
+        fitted,
+        default_omega(fitted.successes) if omega is None else omega,
+        lambda given, what: axis.frequencies(given, what, angular=True),
+        ("omega", "angular frequency", axis.lag_unit.angular),
+    )
+    return _density(fitted, argument, quantile, "spectrum", "two-sided spectral density", 1, 1)
+
+
+def psd(fitted: Fitted, frequency: Any, quantile: Any) -> xr.DataArray:
+    axis = fitted.schema.axis
+    argument = _read(
+        fitted,
+        default_omega(fitted.successes) / _CYCLE if frequency is None else frequency,
+        lambda given, what: axis.frequencies(given, what, angular=False),
+        ("frequency", "frequency", axis.lag_unit**-1),
+    )
+    with np.errstate(divide="ignore", over="ignore"):
+        period = attach(argument.values.dims, 1 / argument.values.data, "period", axis.lag_unit)
+    argument.coords.append(xr.Coordinates({"period": period}, indexes={}))
+    return _density(fitted, argument, quantile, "psd", "power spectral density", _CYCLE, 2 * _CYCLE)
+
+
+def covariance(fitted: Fitted, lag: Any) -> xr.DataArray:
+    return _of_lag(fitted, lag, "covariance", lambda model, lags: model.covariance(lags))
+
+
+def variogram(fitted: Fitted, lag: Any) -> xr.DataArray:
+    return _of_lag(fitted, lag, "variogram", lambda model, h: model.nugget + model.semivariogram(h))
+
+
+def band_variance(fitted: Fitted, low: Any, high: Any) -> xr.DataArray:
+    edges = _band(fitted, low, high)
+    values = fitted.of_models(lambda model: model.band_variance(*edges))
+    long_name = f"variance of {fitted.schema.values.long_name} in the band"
+    variable = attach(fitted.models.dims, values, long_name, fitted.variance_unit)
+    return fitted.models.dataset({"band_variance": variable})["band_variance"]
+
+
+def slope(fitted: Fitted, low: Any, high: Any) -> xr.Dataset:
+    edges, dims = _band(fitted, low, high), fitted.models.dims
+    if not 0 < edges[0] < edges[1] < np.inf:
+        raise ValueError(f"A slope needs 0 < low < high < inf, but they are {low} and {high}.")
+    pairs = [(np.nan, np.nan) if e is None else e.model.slope(*edges) for e in fitted.estimates]
+    value, error = np.transpose(pairs).reshape(2, *fitted.models.shape)
+    return fitted.models.dataset(
+        {
+            "slope": attach(dims, value, "slope of log spectrum on log frequency"),
+            "slope_error": attach(dims, error, "standard error of the slope"),
+        }
+    )
+
+
+def _band(fitted: Fitted, low: Any, high: Any) -> tuple[float, float]:
+    """Return the edges, which are given in cycles, as angular frequencies."""
+    edges = [
+        fitted.schema.axis.frequencies(edge, what, angular=False)
+        for edge, what in [(low, "`low`"), (high, "`high`")]
+    ]
+    if any(edge.size != 1 for edge in edges) or not 0 <= edges[0] <= edges[1]:
+        raise ValueError(f"A band needs two frequencies, 0 <= low <= high, not {low} and {high}.")
+    return _CYCLE * edges[0].item(), _CYCLE * edges[1].item()
+
+
+def _of_lag(
+    fitted: Fitted, lag: Any, name: str, function: Callable[[Model, Floats], Floats]
+) -> xr.DataArray:
+    axis = fitted.schema.axis
+    lag = default_lags(fitted.successes) if lag is None else lag
+    argument = _read(fitted, lag, axis.lengths, ("lag", "lag", axis.lag_unit))
+    long_name = f"{name} of {fitted.schema.values.long_name}"
+    values = _evaluate(fitted, argument, function)[0]
+    variable = attach(argument.targets.dims, values, long_name, fitted.variance_unit)
+    return fitted.models.dataset({name: variable}, argument.coords)[name]
+
+
+def _density(
+    fitted: Fitted,
+    argument: _Argument,
+    quantile: Any,
+    name: str,
+    long_name: str,
+    to_omega: float,
+    factor: float,
+) -> xr.DataArray:
+    dims, coords = argument.targets.dims, argument.coords
+    if quantile is None:
+        values = _evaluate(fitted, argument, lambda model, at: model.spectrum(to_omega * at))[0]
+    else:
+        fitted.models.require_free("quantile")
+        levels = np.array(pure(quantile, "`quantile`"))
+        if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"`quantile` must lie strictly between 0 and 1, but it is {quantile}.")
+        values = _evaluate(
+            fitted,
+            argument,
+            lambda model, at: model.spectrum_quantiles(to_omega * at, levels.ravel()),
+            levels.size,
+        ).reshape(levels.shape + argument.targets.shape)
+        level = attach(("quantile",) * levels.ndim, levels, "quantile")
+        dims, coords = (*level.dims, *dims), [*coords, as_coordinate("quantile", level)]
+    long_name = f"{long_name} of {fitted.schema.values.long_name}"
+    variable = attach(dims, factor * values, long_name, fitted.density_unit)
+    return fitted.models.dataset({name: variable}, coords)[name]
+
+
+def _read(
+    fitted: Fitted, given: Any, read: Callable[[Any, str], Floats], label: tuple[str, str, Unit]
+) -> _Argument:
+    name, long_name, unit = label
+    fitted.models.require_free(name)
+    array = align(as_data_array(given, name, f"`{name}`"), fitted.models, f"`{name}`")
+    targets = place(array, fitted.models)
+    values = xr.Variable(array.dims, np.array(read(array, f"`{name}`")))
+    coordinate = as_coordinate(name, attach(values.dims, values.data, long_name, unit))
+    return _Argument(values, targets, [targets.own.coords, coordinate])
+
+
+def _evaluate(
+    fitted: Fitted,
+    argument: _Argument,
+    function: Callable[[Model, Floats], Floats],
+    copies: int = 1,
+) -> Floats:
+    """Return `function` of each model, with shape (copies, *targets.shape)."""
+    targets = argument.targets
+    require_room(copies * targets.rows.size * targets.own.size, "The result", "Ask for fewer.")
+    table = targets.table(argument.values)
+    values = np.full((copies, targets.rows.size, targets.own.size), np.nan)
+    for number, estimate in enumerate(fitted.estimates):
+        if estimate is not None and values.size:
+            values[:, number] = function(estimate.model, *table.series(number))
+    return values.reshape(copies, *targets.shape)

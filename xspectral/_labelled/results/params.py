@@ -1,0 +1,152 @@
+"""The numbers of a fit, as a Dataset."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xspectral._labelled.estimation.state import Fitted, Member
+from xspectral._labelled.units import Unit, attach
+
+_FEWEST_INDEPENDENT = 4
+"""How many independent values a record must be worth for its constant to count as its mean."""
+
+_DIAGNOSTICS = {
+    "smoothing": "strength of the roughness penalty",
+    "decay_rate_error": "standard error of the decay rate",
+    "nugget_error": "standard error of the nugget",
+    "spike_count": "number of spikes",
+    "clipped_fraction": "share of the band where the spectrum was clipped to zero",
+    "variogram_slope": "slope of the log variogram on log lag",
+    "max_lag": "largest lag of the variogram that set the decay rate",
+}
+_FLAGS = {
+    "converged": "whether the likelihood search converged",
+    "decay_rate_determined": "whether the data determine the decay rate",
+    "decay_rate_in_range": "whether the variogram's slope lay between 0 and 2",
+    "tail_scale_positive": "whether the spectrum was positive at the cutoff",
+}
+
+
+class _Term(NamedTuple):
+    name: str
+    long_name: str
+    unit: Unit
+
+
+def params(fitted: Fitted) -> xr.Dataset:
+    return fitted.series.dataset(
+        {**_of_models(fitted), **_of_series(fitted), **_diagnostics(fitted), **_trend(fitted)}
+    )
+
+
+def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
+    def field(name: str, long_name: str, unit: Unit | None = None) -> xr.Variable:
+        return attach(fitted.models.dims, fitted.of_models(attrgetter(name)), long_name, unit)
+
+    # D = 2 - α/2 with α = γ - 1. A curve with a derivative has dimension 1, however smooth it is.
+    dimension = np.clip((5 - fitted.of_models(attrgetter("decay_rate"))) / 2, 1, 2)
+    return {
+        "cutoff": field("cutoff", "cutoff angular frequency", fitted.schema.lag_unit.angular),
+        "decay_rate": field("decay_rate", "decay rate of the spectrum's tail"),
+        "fractal_dimension": attach(fitted.models.dims, dimension, "fractal dimension"),
+        "tail_scale": field("tail_scale", "level of the tail at the cutoff", fitted.density_unit),
+        "variance": field("variance", "variance of the signal", fitted.variance_unit),
+        "nugget": field("nugget", "variance of the noise", fitted.variance_unit),
+    }
+
+
+def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
+    dims, shape = fitted.series.dims, fitted.series.shape
+    means = np.reshape([_mean(member) if member else np.nan for member in fitted.members], shape)
+    counts = np.nan_to_num(fitted.of_series(attrgetter("count"))).astype(np.int64)
+    return {
+        "mean": attach(dims, means, "estimated mean", fitted.schema.values.unit),
+        "count": attach(dims, counts, "number of points fitted"),
+    }
+
+
+def _mean(member: Member) -> float:
+    """Return the trend's constant where that describes the record, and otherwise the average.
+
+    Beside other terms, the constant is only an intercept. On a record that holds few correlation
+    lengths it is an extrapolation, and may lie far outside the values.
+    """
+    terms, model, series = member.estimate.options.trend, member.estimate.model, member.fit
+    if not len(terms):
+        return 0.0
+    if len(terms) == terms.powers == 1:
+        variance = series.coefficient_covariance[0, 0]
+        if _FEWEST_INDEPENDENT * variance <= model.variance + model.nugget:
+            return series.coefficients[0]
+    return series.average
+
+
+def _diagnostics(fitted: Fitted) -> dict[str, xr.Variable]:
+    units = {"nugget_error": fitted.variance_unit, "max_lag": fitted.schema.lag_unit}
+    variables = {}
+    for name in fitted.successes[0].diagnostics:
+        values = fitted.of_estimates(lambda estimate, key=name: estimate.diagnostics[key])  # type: ignore[misc]
+        long_name = _FLAGS.get(name) or _DIAGNOSTICS.get(name, name.replace("_", " "))
+        data = values == 1 if name in _FLAGS else values
+        variables[name] = attach(fitted.models.dims, data, long_name, units.get(name))
+    return variables
+
+
+def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
+    """Give each term a variable of its own, since each has its own unit."""
+    dims, trend = fitted.series.dims, fitted.options.trend
+    shape = (*fitted.series.shape, len(trend))
+    values = np.full((fitted.series.size, len(trend)), np.nan)
+    covariances = np.full((fitted.series.size, len(trend), len(trend)), np.nan)
+    for number, member in enumerate(fitted.members):
+        if member is not None:
+            values[number] = member.fit.coefficients
+            covariances[number] = member.fit.coefficient_covariance
+    values, covariances = values.reshape(shape), covariances.reshape(*shape, len(trend))
+
+    rows = [(term, values[..., k], covariances[..., k, k]) for k, term in enumerate(_terms(fitted))]
+    for cycle, period in enumerate(trend.periods):
+        pair = slice(trend.powers + 2 * cycle, trend.powers + 2 * cycle + 2)
+        amplitude = np.linalg.norm(values[..., pair], axis=-1)
+        along = values[..., pair] / np.maximum(amplitude, np.finfo(float).tiny)[..., None]
+        variance = np.einsum("...i,...ij,...j", along, covariances[..., pair, pair], along)
+        rows.append((_cycle(fitted, "amplitude", cycle, period), amplitude, variance))
+
+    variables = {}
+    for (name, long_name, unit), value, variance in rows:
+        variables[f"trend_{name}"] = attach(dims, value, long_name, unit)
+        variables[f"trend_{name}_error"] = attach(
+            dims, np.sqrt(variance), f"standard error of the {long_name}", unit.difference
+        )
+    if trend.powers > 1 or trend.periods:
+        origin = fitted.of_series(attrgetter("centre"))
+        variables["trend_origin"] = fitted.schema.axis.variable(dims, origin, "origin of the trend")
+    return variables
+
+
+def _terms(fitted: Fitted) -> Iterator[_Term]:
+    """Name the columns of `TrendTerms.design`."""
+    schema, trend = fitted.schema, fitted.options.trend
+    change, lag = schema.values.unit.difference, schema.lag_unit
+    yield from [
+        _Term("constant", "constant of the trend", schema.values.unit),
+        _Term("linear", "slope of the trend at its origin", change * lag**-1),
+        _Term("quadratic", "quadratic coefficient of the trend", change * lag**-2),
+    ][: trend.powers]
+    for cycle, period in enumerate(trend.periods):
+        yield _cycle(fitted, "cos", cycle, period)
+        yield _cycle(fitted, "sin", cycle, period)
+    for label in schema.covariates:
+        name = label.name + "_covariate" * (
+            label.name in ("constant", "linear", "quadratic", "origin")
+        )
+        yield _Term(name, f"coefficient of {label.long_name}", change * label.unit.difference**-1)
+
+
+def _cycle(fitted: Fitted, part: str, cycle: int, period: float) -> _Term:
+    what = part if part == "amplitude" else f"{part} coefficient"
+    long_name = f"{what} of the cycle of period {period:g} {fitted.schema.lag_unit.symbol}"
+    return _Term(f"{part}_{cycle + 1}", long_name.strip(), fitted.schema.values.unit.difference)

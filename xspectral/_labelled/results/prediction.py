@@ -1,0 +1,200 @@
+"""Kriging and simulation at labelled targets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral._chunked.batches import Call, Records, for_each_series
+from xspectral._chunked.kriging import prediction, simulation
+from xspectral._chunked.record import Source
+from xspectral._chunked.table import Table
+from xspectral._labelled.estimation.matching import pair
+from xspectral._labelled.estimation.state import Fitted, Member
+from xspectral._labelled.messages import quoted
+from xspectral._labelled.reading.arrays import kind_of, plain, require_room
+from xspectral._labelled.reading.companions import columns_of
+from xspectral._labelled.reading.layout import Layout, align
+from xspectral._labelled.reading.options import flag, one_of, scalar, whole
+from xspectral._labelled.reading.schema import Schema
+from xspectral._labelled.reading.targets import FEWER_TARGETS, Targets, as_data_array, place
+from xspectral._labelled.units import as_coordinate, attach, strip
+
+
+@dataclass(frozen=True)
+class Query:
+    """Where to predict, and from which data."""
+
+    at: Any
+    data: Any = None
+    covariates: Any = None
+    include_nugget: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Places:
+    targets: Targets
+    table: Table
+    """The positions, then the covariates there."""
+    coordinate: xr.Coordinates
+
+    def dataset(self, variables: Mapping[str, xr.Variable], *extra: xr.Coordinates) -> xr.Dataset:
+        coords = [self.targets.own.coords, self.coordinate, *extra]
+        return self.targets.rows.dataset(variables, coords)
+
+
+def krige(fitted: Fitted, query: Query, block: Any, derivative: int) -> xr.Dataset:
+    schema = fitted.schema
+    options: dict[str, Any] = {
+        "include_nugget": flag(query.include_nugget, "include_nugget"),
+        "block": scalar(block, "block", schema.axis.lengths),
+        "derivative": int(one_of(derivative, (0, 1), "derivative")),
+    }
+    observations, members = pair(fitted, query.data, "krige")
+    if derivative:
+        _require_slopes(members, observations.series, schema)
+    places = _read_places(query, schema, observations.series, observations.records, 1)
+    targets = places.targets
+    calls = [Call(m, [shape] * 2) for m, shape in zip(members, targets.shapes(), strict=True)]
+    with schema.explaining():
+        outputs = for_each_series(
+            partial(_krige, **options), observations.records, places.table, calls
+        )
+    mean, variance = map(targets.arrange, outputs)
+    unit, name = schema.values.unit, schema.values.long_name
+    if derivative:
+        unit, name = unit.difference * schema.axis.lag_unit**-1, f"slope of {name}"
+    if block is not None:
+        name = f"block mean of {name}"
+    return places.dataset(
+        {
+            "prediction": attach(targets.dims, mean, f"kriged {name}", unit),
+            "variance": attach(
+                targets.dims, variance, f"kriging variance of {name}", unit.difference**2
+            ),
+        }
+    )
+
+
+def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bool) -> xr.DataArray:
+    schema, size = fitted.schema, whole(size, "size", 1)
+    series, records, members = fitted.series, None, fitted.members
+    if flag(conditional, "conditional"):
+        observations, members = pair(fitted, query.data, "simulate conditionally")
+        series, records = observations.series, observations.records
+    places = _read_places(query, schema, series, records, size)
+    targets = places.targets
+    for layout in (targets.rows, targets.own):
+        layout.require_free("realization")
+    each = zip(members, _seeds(seed, series.size), targets.shapes(size), strict=True)
+    calls = [Call(member and (member, own), [shape]) for member, own, shape in each]
+    include_nugget = flag(query.include_nugget, "include_nugget")
+    draw = partial(_simulate, size=size, include_nugget=include_nugget)
+    with schema.explaining():
+        (draws,) = for_each_series(draw, records, places.table, calls)
+    variable = attach(
+        ("realization", *targets.dims),
+        np.moveaxis(targets.arrange(draws), -1, 0),
+        f"simulated {schema.values.long_name}",
+        schema.values.unit,
+    )
+    numbers = as_coordinate("realization", attach("realization", np.arange(size), "realization"))
+    # The values may have the name of their coordinate, which a Dataset would not allow.
+    result = places.dataset({"simulation": variable}, numbers)["simulation"]
+    return result.rename(schema.values.name)
+
+
+def _krige(member: Member, source: Source, at: Any, *covariates: Any, **options: Any) -> Any:
+    return prediction.krige(*member, source, at, covariates=covariates, **options)
+
+
+def _simulate(
+    argument: tuple[Member, int], source: Source | None, at: Any, *covariates: Any, **options: Any
+) -> Any:
+    member, seed = argument
+    draws = simulation.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
+    return (draws.T,)
+
+
+def _seeds(seed: Any, count: int) -> list[int]:
+    """Derive one seed for each series, so that series are independent however they are batched."""
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**62)
+    sequence = np.random.SeedSequence(None if seed is None else whole(seed, "seed", 0))
+    return (sequence.generate_state(count, np.uint64) >> np.uint64(1)).tolist()
+
+
+def _require_slopes(members: list[Member | None], series: Layout, schema: Schema) -> None:
+    for number, member in enumerate(members):
+        if member is not None and not np.isfinite(member.estimate.model.slope_variance):
+            where = f" ({series.names()[number]})" if series.dims else ""
+            raise ValueError(
+                f"{schema.values.name!r}{where} has no derivative: its decay rate is "
+                f"{member.estimate.model.decay_rate:.3g}, and slopes need one above 3. Difference "
+                "means from `block=` instead, or fix `decay_rate=` if it is known to be smooth."
+            )
+
+
+def _read_places(
+    query: Query, schema: Schema, series: Layout, records: Records | None, copies: int
+) -> _Places:
+    axis, at = schema.axis, columns_of(query.at)
+    found: Mapping[Any, Any] = {}
+    name = axis.label.name
+    if isinstance(at, Mapping):
+        if name not in at:
+            raise ValueError(f"`at` must hold the coordinate {name!r}, but has {quoted(at)}.")
+        found, at = at, at[name]
+    at = as_data_array(at, name, "`at`")
+    if isinstance(found, xr.Dataset) and schema.by in found.data_vars:
+        at = at.assign_coords({schema.by: found[schema.by]})
+    at = align(at, series, "`at`")
+    targets = place(at, series, schema.by)
+    positions = xr.Variable(at.dims, axis.positions(at, "`at`"))
+    covariates = _read_covariates(query.covariates, found or at.coords, schema, at, targets)
+    table = targets.table(positions, *covariates)
+    if not (table.lazy or (records and records.table.lazy)):
+        require_room(copies * targets.rows.size * targets.own.size, "The result", FEWER_TARGETS)
+    return _Places(targets, table, as_coordinate(name, _as_given(at, positions, schema)))
+
+
+def _as_given(at: xr.DataArray, positions: xr.Variable, schema: Schema) -> xr.Variable:
+    """Label the targets in the unit, or as the dates, in which they were given."""
+    axis, (data, unit) = schema.axis, strip(at)
+    kind = kind_of(plain(data))
+    if at.chunks is None and (kind == "text" or (axis.kind, kind) == ("date", "number")):
+        return axis.variable(at.dims, positions.data, axis.label.long_name)
+    if kind != "number":
+        return xr.Variable(at.dims, data.copy(), {"long_name": axis.label.long_name})
+    return attach(at.dims, plain(data).copy(), axis.label.long_name, unit or axis.label.unit)
+
+
+def _read_covariates(
+    given: Any, found: Any, schema: Schema, at: xr.DataArray, targets: Targets
+) -> list[xr.Variable]:
+    """Return each covariate at the targets: from `given`, or else from what came with them."""
+    given, names = columns_of(given), [label.name for label in schema.covariates]
+    if given is not None and not isinstance(given, Mapping):
+        given = {names[0] if len(names) == 1 else getattr(given, "name", None): given}
+    if given is not None and not names:
+        raise ValueError("`covariates` were given, but the fit has none. Leave them out.")
+    variables, frame = [], Layout(dict(zip(targets.dims, targets.shape, strict=True)), at.coords)
+    for label in schema.covariates:
+        holder = given if given is not None and label.name in given else found
+        what = f"The covariate {label.name!r}"
+        if label.name not in holder:
+            raise ValueError(
+                f"{what} is part of the trend, so it is needed at the targets. Pass "
+                f"`covariates={{{label.name!r}: values}}`, or make it a coordinate of `at`."
+            )
+        array = as_data_array(holder[label.name], "unnamed", what)
+        if not isinstance(holder[label.name], xr.DataArray | xr.Variable) and array.ndim:
+            array = array.rename(dict(zip(array.dims[::-1], at.dims[::-1], strict=False)))
+        if not set(array.dims) <= set(targets.dims):
+            raise ValueError(f"{what} has dimensions {array.dims}; the targets have {at.dims}.")
+        array = align(array, frame, what)
+        variables.append(xr.Variable(array.dims, label.numbers(array, what)))
+    return variables

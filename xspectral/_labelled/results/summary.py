@@ -1,0 +1,140 @@
+"""A fit in a few lines, as text and as HTML."""
+
+import textwrap
+from html import escape
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xspectral._labelled.estimation.state import Fitted
+from xspectral._labelled.reading.axis import Label
+from xspectral._labelled.reading.options import TRENDS
+from xspectral._labelled.results.params import params
+from xspectral._labelled.units import strip
+
+_METHODS = {
+    "refined": "Yang-Zhu, refined by likelihood",
+    "closed_form": "Yang-Zhu, closed form",
+    "hhc": "Huang-Hsing-Cressie",
+}
+_SHOWN = (
+    "decay_rate",
+    "fractal_dimension",
+    "cutoff",
+    "tail_scale",
+    "variance",
+    "nugget",
+    "smoothing",
+    "mean",
+)
+
+# Colours are the page's own, or translucent, so that any theme suits them.
+_STYLE = """
+.xspectral{font:13px/1.5 system-ui,sans-serif;max-width:60em}
+.xspectral header{padding-bottom:.4em;border-bottom:1px solid #8886}
+.xspectral header b{font-size:1.1em;margin-right:.6em}
+.xspectral .dim{opacity:.7}
+.xspectral table{border-collapse:collapse;margin:.4em 0;color:inherit;font:inherit;border:0}
+.xspectral table tr,.xspectral table tbody tr:nth-child(odd){background:none}
+.xspectral table tbody tr:hover{background:#8882}
+.xspectral table td,.xspectral table th{padding:.12em 1em .12em 0;text-align:left;border:0}
+.xspectral table th{font:12px ui-monospace,monospace}
+.xspectral table td.value{text-align:right;font-weight:600;padding-right:.4em}
+.xspectral table td.value,.xspectral table td.spread{white-space:nowrap}
+.xspectral .note{margin:.4em 0;padding:.3em .7em;border-left:3px solid #e69f00;background:#e69f0022}
+""".replace("\n", "")
+
+
+class _Row(NamedTuple):
+    name: str
+    value: str
+    spread: str
+    unit: str
+    long_name: str
+
+
+def text(fitted: Fitted) -> str:
+    rows = _rows(fitted)
+    name, value, spread = (max(len(row[column]) for row in rows) for column in range(3))
+    table = [
+        f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit}".rstrip()
+        for row in rows
+    ]
+    notes = [textwrap.fill(f"Note: {note}", 88, subsequent_indent="  ") for note in _notes(fitted)]
+    title = f"<xspectral.SpectralFit> {_METHODS[fitted.options.method]}"
+    return "\n".join([title, *_description(fitted), *table, *notes])
+
+
+def html(fitted: Fitted) -> str:
+    rows = "".join(
+        "<tr><th>{}</th><td class='value'>{}</td><td class='spread dim'>{}</td><td>{}</td>"
+        "<td class='dim'>{}</td></tr>".format(*map(escape, row))
+        for row in _rows(fitted)
+    )
+    description = "".join(f"<div>{escape(line)}</div>" for line in _description(fitted))
+    notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in _notes(fitted))
+    return (
+        f"<div class='xspectral'><style>{_STYLE}</style><header><b>SpectralFit</b>"
+        f"<span class='dim'>{_METHODS[fitted.options.method]}</span>{description}</header>"
+        f"<table><tbody>{rows}</tbody></table>{notes}</div>"
+    )
+
+
+def _description(fitted: Fitted) -> list[str]:
+    schema, trend = fitted.schema, fitted.options.trend
+    members = [member for member in fitted.members if member is not None]
+    terms = [TRENDS[trend.powers], *(f"period {period:g}" for period in trend.periods)]
+    terms += [label.name for label in schema.covariates]
+    lines = [
+        f"{_named(schema.values)} along {_named(schema.axis.label)}: "
+        f"{sum(member.fit.count for member in members):,} points, trend {' + '.join(terms)}"
+    ]
+    if fitted.series.dims:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in fitted.series.sizes.items())
+        pooled = f", pooled over {', '.join(map(str, fitted.pool))}" if fitted.pool else ""
+        lines.append(f"{len(members):,} series ({sizes}){pooled}; median [least, greatest]")
+    if fitted.observations is None:
+        lines.append("Restored without its data: pass data= to krige")
+    return lines
+
+
+def _notes(fitted: Fitted) -> list[str]:
+    """Add to the warnings what is too common to warn of."""
+    flags = [each.diagnostics.get("decay_rate_determined", 1) for each in fitted.successes]
+    if all(flags):
+        return list(fitted.notes)
+    where = f" in {flags.count(0):,} of {len(flags):,} spectra" if len(flags) > 1 else ""
+    undetermined = (
+        f"The decay rate is not determined{where}: noise hides the tail, or too few points lie "
+        "close together. Do not read much into it, or into the fractal dimension."
+    )
+    return [*fitted.notes, undetermined]
+
+
+def _named(label: Label) -> str:
+    return f"{label.name} [{label.unit.symbol}]" if label.unit.symbol else label.name
+
+
+def _rows(fitted: Fitted) -> list[_Row]:
+    numbers = params(fitted)
+    trend = [str(name) for name in numbers if f"{name}_error" in numbers and name not in _SHOWN]
+    if trend == ["trend_constant"] and numbers["mean"].equals(numbers["trend_constant"]):
+        numbers, trend = numbers.rename(trend_constant_error="mean_error"), []
+    rows = (_row(name, numbers) for name in [*_SHOWN, *trend] if name in numbers)
+    return [row for row in rows if row is not None]
+
+
+def _row(name: str, numbers: xr.Dataset) -> _Row | None:
+    values, unit = strip(numbers[name])
+    values = np.asarray(values)[~np.isnan(values)]
+    if not values.size:
+        return None
+    error = numbers.get(f"{name}_error")
+    if values.size > 1:
+        spread = f"[{values.min():.3g}, {values.max():.3g}]"
+    else:
+        errors = np.ravel(0.0 if error is None else strip(error)[0])
+        spread = "".join(f"± {size:.2g}" for size in errors[errors > 0])
+    long_name = numbers[name].attrs["long_name"]
+    return _Row(name, f"{np.median(values):.4g}", spread, unit.symbol, long_name)

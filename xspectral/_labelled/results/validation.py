@@ -1,0 +1,79 @@
+"""Cross-validation, aligned with the input."""
+
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from xspectral._chunked.arrays import reshaped
+from xspectral._chunked.batches import Call, for_each_series
+from xspectral._chunked.kriging import validation
+from xspectral._chunked.record import Source
+from xspectral._labelled.estimation.matching import pair
+from xspectral._labelled.estimation.state import Fitted, Member
+from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.options import scalar
+from xspectral._labelled.reading.targets import Targets
+from xspectral._labelled.units import attach
+
+_OF_POINTS = {
+    "prediction": "{} predicted from the other points",
+    "variance": "variance of the prediction's error",
+    "residual": "standardised residual",
+    "outlier": "whether the point is a gross outlier",
+    "linear": "{} interpolated linearly from the other points",
+}
+_OF_SERIES = {
+    "rmse": "root mean square error",
+    "coverage": "share of points inside their 95% interval",
+    "skill": "skill against linear interpolation",
+}
+
+
+def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
+    width = scalar(gap, "gap", fitted.schema.axis.lengths, inclusive=True)
+    observations, members = pair(fitted, data, "cross-validate")
+    schema = observations.schema
+    points, series, dim = observations.points, observations.series, observations.dim
+    groups = observations.records.table.groups if schema.by else None
+    targets = Targets(points.without([dim]), Layout({dim: points.sizes[dim]}), groups)
+    calls = [
+        Call(member, [shape] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES))
+        for member, shape in zip(members, targets.shapes(), strict=True)
+    ]
+    with schema.explaining():
+        outputs = for_each_series(
+            partial(_validate, gap=width or None), observations.records, None, calls
+        )
+    results = dict(zip([*_OF_POINTS, *_OF_SERIES], outputs, strict=True))
+
+    unit = schema.values.unit
+    units = {"prediction": unit, "linear": unit, "rmse": unit.difference}
+    units["variance"] = fitted.variance_unit
+    variables = {}
+    for name, long_name in _OF_POINTS.items():
+        values = xr.Variable(targets.dims, targets.arrange(results[name])).transpose(*points.dims)
+        variables[name] = attach(
+            points.dims,
+            values.data == 1 if name == "outlier" else values.data,
+            long_name.format(schema.values.long_name),
+            units.get(name),
+        )
+    series = _beside_points(series, schema.by)
+    for name, long_name in _OF_SERIES.items():
+        scores = reshaped(results[name], series.shape)
+        variables[name] = attach(series.dims, scores, long_name, units.get(name))
+    return points.dataset(variables, [series.coords] if schema.by else [])
+
+
+def _beside_points(series: Layout, by: str | None) -> Layout:
+    """Rename the dimension of labels, whose name the points' own labels may have."""
+    if by is None:
+        return series
+    sizes = {f"{dim}_group" if dim == by else dim: size for dim, size in series.sizes.items()}
+    return Layout(sizes, series.coords.to_dataset().rename({by: f"{by}_group"}).coords)
+
+
+def _validate(member: Member, source: Source, *, gap: float | None) -> list[Any]:
+    result = validation.cross_validate(*member, source, gap=gap)
+    return [getattr(result, name) for name in (*_OF_POINTS, *_OF_SERIES)]
