@@ -18,9 +18,28 @@ class TrendTerms:
     """0 for a zero mean, 1 for a constant, 2 for a line, 3 for a parabola."""
     periods: tuple[float, ...] = ()
     covariates: int = 0
+    tones: tuple[tuple[float, float], ...] = ()
+    """The period and the variance of each cycle that the fit found by itself."""
 
     def __len__(self) -> int:
-        return self.powers + 2 * len(self.periods) + self.covariates
+        return self.powers + 2 * len(self.cycles) + self.covariates
+
+    @property
+    def cycles(self) -> tuple[float, ...]:
+        """The periods that were given, then those of the tones."""
+        return (*self.periods, *(period for period, _ in self.tones))
+
+    @property
+    def tone_columns(self) -> slice:
+        start = self.powers + 2 * len(self.periods)
+        return slice(start, start + 2 * len(self.tones))
+
+    @property
+    def prior_precision(self) -> Floats:
+        """Of each coefficient, about zero. Only tones have one, so that any data determine them."""
+        precision = np.zeros(len(self))
+        precision[self.tone_columns] = np.repeat([1 / variance for _, variance in self.tones], 2)
+        return precision
 
     @property
     def flat(self) -> bool:
@@ -31,11 +50,11 @@ class TrendTerms:
         """Return the (points, terms) design matrix, in the record's units and not scaled.
 
         With d = x - centre, its columns are 1, d, d², then cos and sin of 2πd/period for each
-        period, then the covariates.
+        of `cycles`, then the covariates.
         """
         offset = x - centre
         columns = [offset**power for power in range(self.powers)]
-        for period in self.periods:
+        for period in self.cycles:
             phase = 2 * np.pi / period * offset
             columns += [np.cos(phase), np.sin(phase)]
         if covariates is not None:

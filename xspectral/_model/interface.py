@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from xspectral._base.options import Options
+from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
 
@@ -88,3 +88,12 @@ class Estimate:
     """Further entries of `params`. One method always gives the same keys."""
     notes: tuple[str, ...] = ()
     """Whole sentences to warn with, and to show in the summary."""
+
+    def terms(self, series: int) -> TrendTerms:
+        """Return the terms that one series' coefficients belong to."""
+        return self.options.trend
+
+    @property
+    def residual_model(self) -> Model:
+        """The model of what `terms` leave, which is the one to krige with."""
+        return self.model

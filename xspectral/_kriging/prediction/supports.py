@@ -54,7 +54,7 @@ class Slopes:
         slopes = np.zeros_like(values)
         for power in range(1, terms.powers):
             slopes[:, power] = power * values[:, power - 1]
-        for index, period in enumerate(terms.periods):
+        for index, period in enumerate(terms.cycles):
             cosine, omega = terms.powers + 2 * index, 2 * np.pi / period
             slopes[:, cosine] = -omega * values[:, cosine + 1]
             slopes[:, cosine + 1] = omega * values[:, cosine]
@@ -85,7 +85,7 @@ class Means:
         """Return the mean of each term. Covariates are taken to be means already."""
         means = terms.design(at, given, centre)
         means[:, 2 : terms.powers] += self.width**2 / 12
-        cycles = np.repeat(np.sinc(self.width / np.array(terms.periods)), 2)
+        cycles = np.repeat(np.sinc(self.width / np.array(terms.cycles)), 2)
         means[:, terms.powers : terms.powers + len(cycles)] *= cycles
         return means
 

@@ -211,5 +211,5 @@ def _read_schema(written: dict[str, Any]) -> Schema:
 
 
 def _read_options(written: dict[str, Any]) -> Options:
-    trend = written["trend"] | {"periods": tuple(written["trend"]["periods"])}
+    trend = written["trend"] | {"periods": tuple(written["trend"]["periods"]), "tones": ()}
     return replace(Options(**written), trend=TrendTerms(**trend))
