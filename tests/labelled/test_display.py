@@ -10,7 +10,7 @@ import xarray as xr
 
 import xspectral
 from tests.labelled.records import assert_same, fit, profiles, record, with_units
-from xspectral._labelled.plots import view
+from xspectral._labelled.plots import spectrum, view
 
 RECORD = with_units(record())
 PLOTS = ["plot_spectrum", "plot_variogram", "plot_kriging", "plot_cross_validation"]
@@ -113,8 +113,8 @@ def test_a_long_record_is_thinned(monkeypatch):
 def test_peaks_are_tested_only_where_that_is_quick(monkeypatch):
     fitted = fit(RECORD + 2 * np.cos(2 * RECORD.x.values))
     assert_same(drawn(fitted.plot_spectrum(), "peaks (p < 0.05)")[0], 1 / np.pi, 0.01)
-    monkeypatch.setattr(view, "MOST_TESTED", 50)
-    monkeypatch.delattr(view.fitting, "find_peaks")
+    monkeypatch.setattr(spectrum, "MOST_TESTED", 50)
+    monkeypatch.delattr(spectrum.cycles, "find_peaks")
     assert_same(drawn(fitted.plot_spectrum(), "fitted peaks")[0], 1 / np.pi, 0.01)
     fit(RECORD, refine=False).plot_spectrum()
 

@@ -73,3 +73,7 @@ class Options:
     decay_rate: float | None = None
     nugget: float | None = None
     trend: TrendTerms = TrendTerms()
+    adaptive: bool = False
+    """Whether the data may call for local scales, heavy tails and jumps."""
+    ensemble: bool = False
+    """Whether the pooled series are the same values at alternative locations, and not more data."""

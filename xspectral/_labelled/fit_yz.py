@@ -20,6 +20,7 @@ def fit_yz(
     coord: Hashable | None = None,
     dim: Hashable | None = None,
     refine: bool = True,
+    adaptive: bool = True,
     cutoff: Any = None,
     smoothing: float | None = None,
     max_lag: Any = None,
@@ -52,6 +53,9 @@ def fit_yz(
         along which it rises or falls, or else the longest.
     refine : bool, default True
         False stops at the paper's closed form.
+    adaptive : bool, default True
+        Lets the data call for local scales, heavy tails and jumps. False assumes one variance,
+        Gaussian errors and no jumps, as the closed form always does.
     cutoff : float or Quantity, optional
         Where the tail starts, in radians for each unit of the coordinate. By default it follows
         from the sampling rate.
@@ -103,7 +107,9 @@ def fit_yz(
     terms = named_covariates(covariates)
     request = Request(variable, coord, dim, by, pooled_dims(pool), error, terms, time_unit)
     method: Any = "refined" if flag(refine, "refine") else "closed_form"
-    choices = Choices(method, cutoff, smoothing, max_lag, decay_rate, nugget, trend, periods)
+    choices = Choices(
+        method, cutoff, smoothing, max_lag, decay_rate, nugget, trend, periods, adaptive
+    )
     return SpectralFit(estimate(obj, request, choices))
 
 

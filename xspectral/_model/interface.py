@@ -1,12 +1,13 @@
 """What every model offers, and what an estimator returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
+from xspectral._model.refined import RefinedModel
 
 
 class Model(Protocol):
@@ -91,9 +92,10 @@ class Estimate:
 
     def terms(self, series: int) -> TrendTerms:
         """Return the terms that one series' coefficients belong to."""
-        return self.options.trend
+        tones = self.model.tone_terms if isinstance(self.model, RefinedModel) else ()
+        return replace(self.options.trend, tones=tones)
 
     @property
     def residual_model(self) -> Model:
         """The model of what `terms` leave, which is the one to krige with."""
-        return self.model
+        return self.model.without_tones if isinstance(self.model, RefinedModel) else self.model

@@ -50,6 +50,15 @@ class RefinedModel:
         return centres, widths, np.concatenate([self.weights, tail])
 
     @property
+    def tone_terms(self) -> tuple[tuple[float, float], ...]:
+        """As `TrendTerms.tones`."""
+        return ()
+
+    @property
+    def without_tones(self) -> "RefinedModel":
+        return self
+
+    @property
     def variance(self) -> float:
         return float(self._bands[2].sum() + self.lines[:, 0].sum())
 

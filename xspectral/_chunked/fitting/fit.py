@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -10,17 +9,14 @@ from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.closed_form import fit_closed_form
+from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Piece, Source, Survey
-from xspectral._chunked.tasks import evaluate, in_threads, reduce
 from xspectral._estimators.default_fit import refine
-from xspectral._estimators.lines import peaks
-from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.statistics.sample import Sample, draw, merge
+from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.screening import screen
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._estimators.trend import estimate_trend, least_squares, variance_of_average
 from xspectral._model.interface import Estimate, Model, SeriesFit
-from xspectral._model.refined import RefinedModel
 
 
 @serial_blas()
@@ -32,40 +28,9 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
     return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
 
 
-@serial_blas()
-def find_peaks(estimate: Estimate, sources: Sequence[Source]) -> peaks.Peaks:
-    """Search the records for peaks. A closed form lends no smooth background, so one is fitted."""
-    model, surveys = estimate.model, [source.survey for source in sources]
-    samples = _samples(surveys)
-    if isinstance(model, RefinedModel):
-        problem = _problem(surveys, samples, replace(estimate.options, cutoff=model.cutoff))
-    else:
-        problem = _problem(surveys, samples, Options(trend=estimate.options.trend))
-        model = cast(RefinedModel, refine(problem).model)
-    return peaks.find_peaks(problem, model)
-
-
-def sample_of(survey: Survey) -> Sample:
-    """Read the record for its bounded sample."""
-    return _samples([survey])[0]
-
-
-def _samples(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
-    return evaluate(
-        *(
-            reduce(draw, merge, [(p.points, p.offset, survey.summary.count) for p in survey.pieces])
-            for survey in surveys
-        )
-    )
-
-
-def _problem(surveys: Sequence[Survey], samples: Sequence[Sample], options: Options) -> Problem:
-    return Problem(samples, [survey.summary for survey in surveys], options, in_threads)
-
-
 def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
-    samples = _samples(surveys)
-    estimate = refine(_problem(surveys, samples, options))
+    samples = samples_of(surveys)
+    estimate = refine(problem_of(surveys, samples, options))
     return _with_trends(estimate, surveys, samples)
 
 
@@ -77,7 +42,7 @@ def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
         series = [_series(s, np.full(len(terms), s.average)) for s in summaries]
         estimate = fit_closed_form(surveys, series, options)
         return replace(estimate, series=tuple(_with_variance(s, estimate.model) for s in series))
-    samples = _samples(surveys)
+    samples = samples_of(surveys)
     series = [
         _series(summary, least_squares(terms, sample.points, summary.centre))
         for summary, sample in zip(summaries, samples, strict=True)

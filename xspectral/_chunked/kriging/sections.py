@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked import record as records
-from xspectral._chunked.fitting.fit import sample_of
+from xspectral._chunked.fitting.samples import sample_of
 from xspectral._chunked.record import Piece, Source, load
 from xspectral._chunked.tasks import apply
 from xspectral._estimators.statistics.sample import Sample, draw

@@ -11,12 +11,12 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib: pip install matplotlib") from None
 
-from xspectral._labelled.plots import panels
+from xspectral._labelled.plots import panels, spectrum
 from xspectral._labelled.plots.style import literal
 from xspectral._labelled.plots.view import choose
 
 _PANELS = {
-    "spectrum": (panels.spectrum, (6.4, 4.6)),
+    "spectrum": (spectrum.spectrum, (6.4, 4.6)),
     "variogram": (panels.variogram, (6.0, 4.0)),
     "kriging": (panels.kriging, (9.0, 3.6)),
     "cross_validation": (panels.cross_validation, (9.0, 3.6)),

@@ -12,7 +12,6 @@ from xspectral._base.errors import EmptySeriesError
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
-from xspectral._chunked.fitting import fit as fitting
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.kriging import prediction
 from xspectral._chunked.record import Record, Source
@@ -21,10 +20,8 @@ from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.layout import Layout
 from xspectral._model.interface import Model
-from xspectral._model.refined import RefinedModel
 
 MOST_POINTS = 20_000
-MOST_TESTED = 50_000
 _TARGETS = 2000
 _BINS, _STEPS_PER_BIN = 24, 10
 
@@ -54,19 +51,6 @@ class View:
         if not survey.summary.count:
             raise EmptySeriesError("has no valid point to draw. Choose another with `series=`.")
         return excerpt(survey, -(-survey.summary.count // MOST_POINTS), MOST_POINTS)
-
-    def peaks(self) -> tuple[Floats, str]:
-        """Return ω of the peaks to mark, strongest first, and what to call them.
-
-        They are tested where that is quick and all of the model's data are at hand.
-        """
-        estimate, model = self.member.estimate, self.model
-        if not isinstance(model, RefinedModel):
-            return np.empty(0), ""
-        if self.data is None or len(estimate.series) > 1 or self.member.fit.count > MOST_TESTED:
-            return model.lines[np.argsort(-model.lines[:, 0]), 1], "fitted peaks"
-        found = fitting.find_peaks(estimate, [self.data])
-        return found.omega[found.p_value < 0.05], "peaks (p < 0.05)"
 
     def kriged(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the prediction and its variance there."""

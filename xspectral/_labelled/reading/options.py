@@ -29,6 +29,7 @@ class Choices:
     nugget: Any = None
     trend: Any = "constant"
     periods: Any = None
+    adaptive: Any = False
 
 
 def resolve(choices: Choices, schema: Schema) -> Options:
@@ -44,6 +45,7 @@ def resolve(choices: Choices, schema: Schema) -> Options:
         decay_rate=scalar(choices.decay_rate, "decay_rate", pure, above=1),
         nugget=scalar(choices.nugget, "nugget", noise, inclusive=True),
         trend=TrendTerms(TRENDS.index(trend), periods, len(schema.covariates)),
+        adaptive=flag(choices.adaptive, "adaptive") and choices.method == "refined",
     )
     if options.method == "refined" and (options.smoothing, options.max_lag) != (None, None):
         warn(

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xspectral._base.points import Floats
 from xspectral._chunked.batches import for_each_pool
-from xspectral._chunked.fitting import fit as fitting
+from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
@@ -53,5 +53,5 @@ def find(fitted: Fitted, data: Any) -> list[Floats]:
 def _find(sources: list[Source], estimate: Estimate | None) -> Floats:
     if estimate is None:
         return np.empty((3, 0))
-    found = fitting.find_peaks(estimate, sources)
+    found = cycles.find_peaks(estimate, sources)
     return np.array([found.omega, found.variance, found.p_value], float)

@@ -1,0 +1,104 @@
+"""The plot of the spectrum."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from xspectral._base.points import Floats
+from xspectral._chunked.fitting import cycles
+from xspectral._labelled.plots.style import (
+    ACCENT,
+    BAND,
+    DATA,
+    GUIDE,
+    MODEL,
+    finish,
+    titled,
+)
+from xspectral._labelled.plots.view import View
+from xspectral._labelled.results.grids import default_omega
+from xspectral._model.refined import RefinedModel
+
+MOST_TESTED = 50_000
+_CYCLE = 2 * np.pi
+_MOST_OTHERS, _MOST_NAMED_PEAKS = 60, 5
+
+
+def spectrum(view: View, ax: Axes) -> None:
+    model, fit, lag = view.model, view.member.fit, view.fitted.schema.axis.lag_unit
+    omega = default_omega([view.member.estimate])
+    frequency, power = omega / _CYCLE, 2 * _CYCLE * model.spectrum(omega)
+    band = 2 * _CYCLE * model.spectrum_quantiles(omega, np.array([0.025, 0.975]))
+    # White noise spreads its variance evenly up to the Nyquist frequency of the mean step.
+    floor = 2 * model.nugget * (fit.stop - fit.start) / fit.count
+    ax.set(xscale="log", yscale="log", xlim=frequency[[0, -1]])
+    _other_spectra(view, ax, omega)
+    ax.plot(frequency, power, color=MODEL, label="fit", zorder=3)
+    ax.fill_between(frequency, *band, **BAND, label="95% band")
+    ax.axvline(model.cutoff / _CYCLE, **GUIDE, linestyle="--", label="cutoff")
+    low, high = _power_limits(power, floor)
+    if floor > low:
+        ax.axhline(floor, **GUIDE, linestyle=":", label="noise floor")
+    ax.set_ylim(low, high)
+    _mark_peaks(view, ax)
+    ax.set_xlabel(titled("frequency", lag**-1))
+    ax.set_ylabel(titled("power spectral density", view.fitted.density_unit))
+    periods = ax.secondary_xaxis("top", functions=(_reciprocal, _reciprocal))
+    periods.set_xlabel(titled("period", lag))
+    if frequency[0] > 1e-5 and frequency[-1] < 1e4:
+        periods.xaxis.set_major_formatter("{x:g}")
+    finish(ax, loc="lower left")
+
+
+def _other_spectra(view: View, ax: Axes, omega: Floats) -> None:
+    others = [each for each in view.fitted.successes if each is not view.member.estimate]
+    for number, other in enumerate(others[:: len(others) // _MOST_OTHERS + 1]):
+        power = 2 * _CYCLE * other.model.spectrum(omega)
+        label = None if number else "other series"
+        ax.plot(omega / _CYCLE, power, color=DATA, alpha=0.25, linewidth=0.6, label=label)
+
+
+def _power_limits(power: Floats, floor: float) -> tuple[float, float]:
+    """Frame the spectrum itself, and not a band or a tail that falls far below the noise."""
+    positive = power[power > 0] if (power > 0).any() else np.ones(1)
+    low = max(positive.min(), min(floor, positive.max()) / 1e3, positive.max() / 1e16)
+    margin = max((positive.max() / low) ** 0.1, 5)
+    return low / margin, positive.max() * margin
+
+
+def _mark_peaks(view: View, ax: Axes) -> None:
+    omega, label = _peaks(view)
+    if not len(omega):
+        return
+    frequency, power = omega / _CYCLE, 2 * _CYCLE * view.model.spectrum(omega)
+    ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label=label)
+    named: list[float] = []
+    room = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
+    for at, height in zip(frequency, power, strict=True):
+        if len(named) < _MOST_NAMED_PEAKS and all(abs(np.log(at / n)) > room for n in named):
+            named.append(at)
+            place: dict[str, Any] = {
+                "xytext": (0, 8),
+                "textcoords": "offset points",
+                "ha": "center",
+            }
+            ax.annotate(f"{1 / at:.4g}", (at, height), color=ACCENT, fontsize="small", **place)
+
+
+def _reciprocal(values: Any) -> Any:
+    return 1 / np.maximum(values, 1e-300)
+
+
+def _peaks(view: View) -> tuple[Floats, str]:
+    """Return ω of the peaks to mark, strongest first, and what to call them.
+
+    They are tested where that is quick and all of the model's data are at hand.
+    """
+    estimate, model = view.member.estimate, view.model
+    if not isinstance(model, RefinedModel):
+        return np.empty(0), ""
+    if view.data is None or len(estimate.series) > 1 or view.member.fit.count > MOST_TESTED:
+        return model.lines[np.argsort(-model.lines[:, 0]), 1], "fitted peaks"
+    found = cycles.find_peaks(estimate, [view.data])
+    return found.omega[found.p_value < 0.05], "peaks (p < 0.05)"
