@@ -1,7 +1,6 @@
 """The covariance and its derivatives, tabulated over the lags of one record.
 
-Lags are in inverse cutoffs. The parameters, in order, are the log weight of each band, the decay
-rate, the nugget, and the logs of each line's variance, frequency, half-width and core.
+Lags are in inverse cutoffs. `Slots` names the parameters.
 """
 
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_tables, tail_weights
 from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
@@ -42,25 +42,36 @@ class Covariance:
     basis: Basis
     parameters: Floats
 
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots(self.basis.free)
+
+    @property
+    def log_weights(self) -> Floats:
+        return self.parameters[self.slots.log_weights]
+
+    @property
+    def decay_rate(self) -> float:
+        return float(self.parameters[self.slots.decay_rate])
+
     @property
     def nugget(self) -> float:
-        return float(self.parameters[self.basis.free + 1])
+        return float(self.parameters[self.slots.nugget])
 
     @property
     def background(self) -> "Covariance":
         """The same without its lines."""
-        return Covariance(self.basis, self.parameters[: self.basis.free + 2])
+        return Covariance(self.basis, self.parameters[self.slots.background])
 
     @cached_property
     def lines(self) -> Floats:
-        return np.exp(self.parameters[self.basis.free + 2 :]).reshape(-1, 4)
+        return np.exp(self.parameters[self.slots.lines]).reshape(-1, len(Line))
 
     @cached_property
     def weights(self) -> Floats:
         """Variance of every band, the tail included."""
-        free = self.basis.free
-        weights = np.exp(self.parameters[:free])
-        tail = tail_weights(self.parameters[free], len(self.basis.tables) - free)
+        weights = np.exp(self.log_weights)
+        tail = tail_weights(self.decay_rate, len(self.basis.tables) - len(weights))
         return np.concatenate([weights, weights[-1] * tail])
 
     @cached_property
@@ -85,18 +96,19 @@ class Covariance:
         The constant adds to every lag. It is kept apart because an unknown mean cancels it.
         """
         free, bands, weights = self.basis.free, self.basis.tables, self.weights
-        tail = weights[free:]
+        slots, tail = self.slots, weights[free:]
         by_rate = -SPACING * np.arange(1.0, len(tail) + 1)
-        by_rate[-1] -= SPACING / np.expm1(SPACING * (self.parameters[free] - 1))
+        by_rate[-1] -= SPACING / np.expm1(SPACING * (self.decay_rate - 1))
 
         tables = np.zeros((len(self.parameters), bands.shape[1]))
         at_zero, constant = np.zeros((2, len(tables)))
-        tables[:free], constant[:free] = -weights[:free, None] * bands[:free], weights[:free]
-        tables[free - 1 : free + 1] -= np.array([tail, by_rate * tail]) @ bands[free:]
-        constant[free - 1 : free + 1] += tail.sum(), by_rate @ tail
+        tables[slots.log_weights] = -weights[:free, None] * bands[:free]
+        constant[slots.log_weights] = weights[:free]
+        tables[slots.tail] -= np.array([tail, by_rate * tail]) @ bands[free:]
+        constant[slots.tail] += tail.sum(), by_rate @ tail
         if len(self.lines):
-            tables[free + 2 :] = self._line_derivatives().reshape(-1, bands.shape[1])
-            at_zero[free + 2 :: 4] = self.lines[:, 0]
+            tables[slots.lines] = self._line_derivatives().reshape(-1, bands.shape[1])
+            at_zero[slots.of_lines(Line.VARIANCE)] = self.lines[:, 0]
         return tables, at_zero, constant
 
     def _line_derivatives(self) -> Floats:

@@ -4,13 +4,14 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Covariance
+from xspectral._estimators.refinement.parameters import Slots
 from xspectral._estimators.refinement.prior import smooth_prior
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import State
 from xspectral._model.bands import band_layout, band_semivariograms
 
-_POINTS = 2**14
-_FAR = 4  # Steps.
+_POINTS = 2**14  # More would steady the guess, but by less than the first step moves it.
+_FAR = 4  # Steps. A longer lag is further above the noise, but may be past the knee.
 
 
 def first_guess(problem: Problem) -> State:
@@ -28,11 +29,11 @@ def first_guess(problem: Problem) -> State:
     given = None if options.nugget is None else options.nugget / problem.scale**2
     prior = smooth_prior(basis.free, log_knee, options.decay_rate, given)
 
-    shape = Covariance(basis, np.append(prior.centre(rate), [rate, nugget]))
+    shape = Covariance(basis, Slots.pack(prior.centre(rate), rate, nugget))
     layout = band_layout(basis.free, len(shape.weights) - basis.free)
     reached = shape.weights @ band_semivariograms(*layout, np.array([_FAR * step]))[:, 0]
     log_weights = prior.centre(rate) + np.log(0.8 * far / reached)
-    return State(shape, prior).at(np.append(log_weights, [rate, nugget]), prior)
+    return State(shape, prior).at(Slots.pack(log_weights, rate, nugget), prior)
 
 
 def _semivariances(x: Floats, y: Floats) -> list[float]:

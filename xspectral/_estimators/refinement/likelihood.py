@@ -24,8 +24,8 @@ from xspectral._model.kernel import TERMS
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like the built-in `map`. A caller may supply a parallel one."""
 
-_KEPT_BATCHES = 64  # Up to this many batches are gathered once, and not at every step.
-_TASKS = 2
+_KEPT_BATCHES = 64  # Up to this many are gathered once and not at every step: memory for time.
+_TASKS = 2  # More would use more threads, but each holds arrays as long as the record.
 _UP_TO_DIAGONAL = np.flatnonzero(np.tri(ROWS)[GIVEN:])
 
 
@@ -75,13 +75,14 @@ class Likelihood:
         sums = _Sums._make(reduce(add, column) for column in zip(*parts, strict=True))
         tables, zero_lag, constant = covariance.derivatives
         moments = sums.moments.reshape(len(sums.moments), -1)
-        first_line = covariance.basis.free + 2
+        slots = covariance.slots
         carriers = [2 * line + k for line in range(len(covariance.lines)) for k in (1, 2, 1, 1)]
-        by_line = np.sum(tables[first_line:] * moments[carriers], axis=1)
-        gradient = np.append(tables[:first_line] @ moments[0], by_line) + sums.at_zero * zero_lag
+        by_line = np.sum(tables[slots.lines] * moments[carriers], axis=1)
+        gradient = np.append(tables[slots.background] @ moments[0], by_line)
+        gradient += sums.at_zero * zero_lag
         if self.zero_mean:
             gradient += (sums.moments[0, :, 0].sum() + sums.at_zero) * constant
-        gradient[first_line - 1], information, noise = sums.nugget
+        gradient[slots.nugget], information, noise = sums.nugget
         share = covariance.nugget * noise / sums.points
         return Score(sums.value, gradient, sums.weighted_residual, sums.error, information, share)
 
@@ -153,7 +154,7 @@ class Likelihood:
         cells, count = covariance.basis.cells, len(tables)
         tables = np.ascontiguousarray(tables.T).reshape(-1, TERMS, count)
         total, derivative = np.zeros((count, count)), np.empty((ROWS, ROWS, count))
-        by_nugget = derivative.reshape(-1, count)[:: ROWS + 1, covariance.basis.free + 1]
+        by_nugget = derivative.reshape(-1, count)[:: ROWS + 1, covariance.slots.nugget]
         for batch in batches:
             inverses, phases = self.whiten(covariance, batch)
             for b, inverse in enumerate(inverses):

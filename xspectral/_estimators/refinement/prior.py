@@ -6,7 +6,7 @@ The first part is flat at low frequency and a power law at high. The free form d
 cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of itself
 and gains a normal bend. The marginal likelihood chooses the size of the bends, and the knee.
 
-Parameters are those of `Covariance`. Frequencies are in cutoffs.
+`Slots` names the parameters. Frequencies are in cutoffs.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._estimators.refinement.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
@@ -51,16 +52,20 @@ class Prior:
     log_knee: float
     bend: float = _TYPICAL_BEND
 
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots(self.free)
+
     def centre(self, decay_rate: float) -> Floats:
         """Return the log weights of a spectrum with no bends, and a level of zero."""
         return _geometry(self.free).log_extents + decay_rate * _shapes(self.free, self.log_knee)
 
     def penalty(self, parameters: Floats) -> Penalty:
-        pull, precision, value = self._single_beliefs(parameters)
+        score, precision, value = self._single_beliefs(parameters)
         bends = self._to_bends @ parameters - _geometry(self.free).extent_bends / self.bend
         return Penalty(
             value + float(bends @ bends) / 2,
-            bends @ self._to_bends - pull,
+            bends @ self._to_bends - score,
             self._bend_precision + np.diag(precision),
         )
 
@@ -68,31 +73,32 @@ class Prior:
         """Return the prior's precision once the knee is admitted to be uncertain."""
         precision, along = self.penalty(parameters).curvature, np.zeros(len(parameters))
         above, below = _shapes(self.free, self.log_knee + np.array([[1e-3], [-1e-3]]))
-        along[: self.free] = parameters[self.free] * (above - below) / 2e-3
-        pull = self._bend_precision @ along
-        return precision - np.outer(pull, pull) / (along @ pull + self._knee_belief[1] ** -2)
+        along[self.slots.log_weights] = parameters[self.slots.decay_rate] * (above - below) / 2e-3
+        link = self._bend_precision @ along
+        return precision - np.outer(link, link) / (along @ link + self._knee_belief[1] ** -2)
 
     def adapted(self, parameters: Floats, gradient: Floats, information: Floats) -> Self:
         """Move the knee and the bends' size to their means under a quadratic log-likelihood."""
-        free, geometry = self.free, _geometry(self.free)
+        free, geometry, rate = self.free, _geometry(self.free), self.slots.decay_rate
         gradient, information = self._marginal(parameters, gradient, information)
         sizes, axes = np.linalg.eigh(information[:-1, :-1])
-        sizes, pull, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
+        sizes, score, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
 
         knees = np.clip(self.log_knee + _KNEE_CHANGES, geometry.log_lowest - 1, 0)
         choices = np.clip(self.bend * _BEND_CHANGES, *_BEND_RANGE)
         rotated = geometry.differences.T @ axes
         by_rate = _shapes(free, knees[:, None]) @ rotated
-        bends = (parameters[:free] - geometry.log_extents) @ rotated - parameters[free] * by_rate
+        log_spectrum = parameters[self.slots.log_weights] - geometry.log_extents
+        bends = log_spectrum @ rotated - parameters[rate] * by_rate
         inflation = 1 + np.outer(sizes, choices**2)
         variance = choices**2 / inflation
 
         # Twice the log marginal likelihood of each (knee, size): integrate out the bends, then γ.
-        straight, tilt = pull + sizes * bends, link + sizes * by_rate
-        belief = straight**2 @ variance - np.sum(bends * (pull + straight), axis=1, keepdims=True)
+        straight, tilt = score + sizes * bends, link + sizes * by_rate
+        belief = straight**2 @ variance - np.sum(bends * (score + straight), axis=1, keepdims=True)
         belief -= np.log(inflation).sum(axis=0)
-        if self.lower[free] < parameters[free] < self.upper[free]:
-            slope = gradient[-1] + np.sum(by_rate * pull + bends * tilt, axis=1, keepdims=True)
+        if self.lower[rate] < parameters[rate] < self.upper[rate]:
+            slope = gradient[-1] + np.sum(by_rate * score + bends * tilt, axis=1, keepdims=True)
             curve = information[-1, -1] + np.sum(by_rate * (tilt + link), axis=1, keepdims=True)
             curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
             belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
@@ -126,15 +132,15 @@ class Prior:
         return replace(self, mean=mean, precision=precision, lower=lower, upper=upper)
 
     def _single_beliefs(self, parameters: Floats) -> tuple[Floats, Floats, float]:
-        """Return the pull, precision and penalty of the beliefs about single parameters."""
+        """Return the score, precision and penalty of the beliefs about single parameters."""
         offset, precision = self.mean - parameters, self.precision.copy()
-        excess = parameters[self.free] - 1
-        offset[self.free] = excess * np.log((_TYPICAL_RATE - 1) / excess)
-        precision[self.free] = (_RATE_SPREAD * excess) ** -2
+        rate, widths = self.slots.decay_rate, self.slots.of_lines(Line.WIDTH)
+        excess = parameters[rate] - 1
+        offset[rate] = excess * np.log((_TYPICAL_RATE - 1) / excess)
+        precision[rate] = (_RATE_SPREAD * excess) ** -2
         squares = precision * offset**2
         # The data fix a pure tone's variance times its width. A normal belief about the width
         # would drag the variance down; a heavy-tailed one lets go.
-        widths = slice(self.free + 4, None, 4)
         precision[widths] /= 1 + squares[widths]
         squares[widths] = np.log1p(squares[widths])
         return precision * offset, precision, squares.sum() / 2
@@ -143,13 +149,13 @@ class Prior:
         self, parameters: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
         """Return the quadratic in the bends of the log weights and γ, the rest left free."""
-        free, (pull, precision, _) = self.free, self._single_beliefs(parameters)
+        free, (score, precision, _) = self.free, self._single_beliefs(parameters)
         varying = (self.lower < parameters) & (parameters < self.upper)
         varying[: free + 1] = True
         axes = np.eye(len(parameters))[:, varying]
         axes[:free, : free - 1] = _geometry(free).sums
         axes[:, free - 1], axes[:, free] = axes[:, free], np.arange(len(axes)) < free
-        gradient = (gradient + pull) @ axes
+        gradient = (gradient + score) @ axes
         information = axes.T @ (information + np.diag(precision)) @ axes
         explained = solve(information[free:, free:], information[free:, :free])
         return (
@@ -161,8 +167,8 @@ class Prior:
     def _to_bends(self) -> Floats:
         differences = _geometry(self.free).differences / self.bend
         matrix = np.zeros((self.free - 1, len(self.mean)))
-        matrix[:, : self.free] = differences
-        matrix[:, self.free] = -differences @ _shapes(self.free, self.log_knee)
+        matrix[:, self.slots.log_weights] = differences
+        matrix[:, self.slots.decay_rate] = -differences @ _shapes(self.free, self.log_knee)
         return matrix
 
     @cached_property
@@ -182,10 +188,12 @@ def smooth_prior(
     """Return the prior of a spectrum with no lines. A value that is given is held fixed."""
     rates = _RATE_RANGE if decay_rate is None else (decay_rate, decay_rate)
     nuggets = (_SMALLEST_NUGGET, 1e3) if nugget is None else (nugget, nugget)
-    lower, upper = np.array([*[(-np.inf, np.inf)] * free, rates, nuggets]).T
-    precision = 1e-4 * (np.arange(free + 2) == free - 1)
+    lower = Slots.pack(np.full(free, -np.inf), rates[0], nuggets[0])
+    upper = Slots.pack(np.full(free, np.inf), rates[1], nuggets[1])
+    mean, precision = np.zeros((2, len(lower)))
+    precision[Slots(free).tail_level] = 1e-4
     log_knee = float(np.clip(log_knee, _geometry(free).log_lowest, 0))
-    return Prior(free, np.zeros(free + 2), precision, lower, upper, log_knee)
+    return Prior(free, mean, precision, lower, upper, log_knee)
 
 
 class _Geometry(NamedTuple):

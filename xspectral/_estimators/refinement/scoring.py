@@ -11,11 +11,12 @@ from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.quadratic import inverse_root, log_determinant
-from xspectral._estimators.refinement.step import REACH, Surroundings
+from xspectral._estimators.refinement.step import MAX_RADIUS, QuadraticModel
 
 MAX_STEPS = 60
-_STALE = 1.5  # The change of log weights after which the information is computed anew.
-_STALE_SHARE = 0.2  # Likewise, of the noise's share.
+# The information is computed anew once a log weight, or the noise's share, has changed this much.
+# Sooner saves a few steps, but the information costs more than a step does.
+_STALE, _STALE_SHARE = 1.5, 0.2
 _ADAPTING_STEPS = 15  # After these the prior is held, so that the search must end.
 
 
@@ -45,7 +46,7 @@ class State:
         return self.at(np.append(self.parameters, np.log(line)), self.prior.with_line(line, span))
 
     def without_line(self, line: int) -> Self:
-        kept = (np.arange(len(self.parameters)) - self.prior.free - 2) // 4 != line
+        kept = self.prior.slots.without_line(line, len(self.parameters))
         return self.at(self.parameters[kept], self.prior.keeping(kept))
 
 
@@ -65,7 +66,7 @@ class Optimum:
         prior = self.scored.prior
         penalty = prior.penalty(self.scored.parameters)
         counted = prior.lower < prior.upper
-        counted[prior.free + 1] = False
+        counted[prior.slots.nugget] = False
         before, after = (
             log_determinant(matrix[counted][:, counted])
             for matrix in (penalty.curvature, penalty.curvature + self.information)
@@ -81,18 +82,18 @@ class Optimum:
 
 
 @dataclass
-class _Pacer:
-    """Slows the changes of the bends' size each time that they turn back, so that it settles."""
+class _Relaxation:
+    """Damps the changes of the bends' size each time that they turn back, so that it settles."""
 
-    pace: float = 1.0
+    factor: float = 1.0
     last: float = 0.0
 
     def towards(self, prior: Prior, wanted: Prior) -> Prior:
         change = np.log(wanted.bend / prior.bend)
         if change * self.last < 0:
-            self.pace /= 2
+            self.factor /= 2
         self.last = change
-        return replace(wanted, bend=prior.bend * np.exp(self.pace * change))
+        return replace(wanted, bend=prior.bend * np.exp(self.factor * change))
 
 
 def maximise(
@@ -109,27 +110,30 @@ def maximise(
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    reach, gain, pacer = REACH, 0.0, _Pacer()
+    radius, gain, relaxation = MAX_RADIUS, 0.0, _Relaxation()
     for count in range(limit + 1):
         exact = _with_exact_nugget(information, state, score)
         if gain >= 0 and count < _ADAPTING_STEPS:
             wanted = state.prior.adapted(state.parameters, score.gradient, exact)
-            state = replace(state, prior=pacer.towards(state.prior, wanted))
-        near = Surroundings(state.covariance, state.prior, score, exact)
-        step = near.best_step(reach)
-        trial, size, moved = state.moved(step), near.length(step), near.effect(step)
+            state = replace(state, prior=relaxation.towards(state.prior, wanted))
+        model = QuadraticModel(state.covariance, state.prior, score, exact)
+        step = model.best_step(radius)
+        trial, size, moved = state.moved(step), model.length(step), model.effect(step)
         # A step that the trust region cut short says nothing, unless the last one gained little.
-        if moved < tolerance and size < 1 and (size < reach / 2 or gain < 3 * tolerance):
+        if moved < tolerance and size < 1 and (size < radius / 2 or gain < 3 * tolerance):
             return Optimum(trial, state, score, exact, likelihood.blocks, converged=True)
         if count == limit:
             break
 
         outcome = likelihood.score(trial.covariance)
         gain = np.nan_to_num(outcome.value - score.value + state.penalty - trial.penalty, nan=-1)
-        reach = min(2 * reach, REACH) if gain > moved / 4 else np.clip(size, reach / 5, reach) / 2.5
+        if gain > moved / 4:
+            radius = min(2 * radius, MAX_RADIUS)
+        else:
+            radius = np.clip(size, radius / 5, radius) / 2.5
         if gain < 0:
             continue
-        drift = near.length(trial.parameters - informed[0].parameters)
+        drift = model.length(trial.parameters - informed[0].parameters)
         if drift > _STALE or abs(informed[1].noise_share - outcome.noise_share) > _STALE_SHARE:
             information = sampled.information(trial.covariance)
             informed = trial, outcome
@@ -142,7 +146,7 @@ def _with_exact_nugget(information: Floats, state: State, score: Score) -> Float
 
     A small error is left, since mending one entry would bend the valley between nugget and tail.
     """
-    nugget, mended = state.prior.free + 1, information.copy()
+    nugget, mended = state.prior.slots.nugget, information.copy()
     error = np.log(score.nugget_information / information[nugget, nugget])
     factor = np.exp(error * np.clip(abs(error) / 0.7 - 0.5, 0, 1))
     mended[nugget] *= np.sqrt(min(factor, 1))
