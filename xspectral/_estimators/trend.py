@@ -1,5 +1,7 @@
 """The trend's coefficients, by generalised least squares."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xspectral._base.compiled import compiled
@@ -9,33 +11,49 @@ from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.refinement.blocks import GIVEN, arrange
 from xspectral._estimators.statistics.sample import Sample, scatter
+from xspectral._kriging.prediction.trend import Trend
+from xspectral._kriging.solvers.measurements import observe
+from xspectral._kriging.solvers.system import EXACT_POINTS, factorise, standardised
 from xspectral._model.interface import Model
-from xspectral._model.kernel import Kernel, fill_semivariogram, semivariogram_matrix
+from xspectral._model.kernel import Kernel, fill_semivariogram
 
-EXACT_POINTS = 2000
 _ROUNDING = 1e-13  # Of the variance: the least noise that a covariance matrix can hold.
 _GRID = 128
+_MANY_TERMS = 16
 
 
 def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
     """Return the ordinary least-squares coefficients, or say why the terms cannot be told apart."""
     if terms.flat:
         return np.full(len(terms), points.y.mean())
-    if len(points) < len(terms) + 3:
+    precision = terms.prior_precision
+    free = precision == 0
+    if len(points) < free.sum() + 3:
         raise EmptySeriesError(
-            f"has {len(points)} points, too few for a trend of {len(terms)} terms. Use fewer terms."
+            f"has {len(points)} points, too few for a trend of {free.sum()} terms. Use fewer terms."
         )
     points = points[scatter(len(points), 2**17)]
     design, basis = _conditioned(terms, points, centre)
-    coefficients, _, rank, _ = np.linalg.lstsq(design @ basis, points.y, rcond=1e-9)
-    if rank < len(terms):
+    design = design @ basis
+    coefficients, _, rank, _ = np.linalg.lstsq(design[:, free], points.y, rcond=1e-9)
+    if rank < free.sum():
         raise DataError(
             "cannot separate the terms of the trend: at these locations one is a combination of "
             "the others. Drop a constant or repeated covariate, or a period that is repeated, far "
             "longer than the record, or a divisor of twice the step.",
             "covariates" if terms.covariates else "coordinate",
         )
-    return basis @ coefficients
+    start = np.zeros(len(terms))
+    start[free] = coefficients
+    if free.all():
+        return basis @ start
+    residual = points.y - design @ start
+    products, moments, change = design.T @ design, design.T @ residual, np.zeros(len(terms))
+    # The prior is weighed against the variance that is left, which a first round finds.
+    for _ in range(2):
+        variance = max(np.mean((residual - design @ change) ** 2), _ROUNDING / precision.max())
+        change = np.linalg.lstsq(products + np.diag(variance * precision), moments, rcond=1e-14)[0]
+    return basis @ (start + change)
 
 
 def estimate_trend(
@@ -48,15 +66,18 @@ def estimate_trend(
     if not len(terms):
         return np.empty(0), np.empty((0, 0))
     points = sample.points
-    start = least_squares(terms, points, centre)
+    # Residuals from a rough fit keep a large offset from costing precision.
+    start = np.zeros(len(terms))
+    start[terms.prior_precision == 0] = least_squares(replace(terms, tones=()), points, centre)
     design, basis = _conditioned(terms, points[scatter(len(points), EXACT_POINTS)], centre)
     if len(points) <= EXACT_POINTS:
-        columns = np.column_stack([design @ basis, points.y - design @ start])
-        whitened = _whiten(model, points, columns)
+        data = observe(model, replace(points, y=points.y - design @ start), design @ basis)
+        system = factorise(model.kernel, data)
+        whitened = standardised(system, system.whitened)
     else:
-        whitened = _whiten_in_blocks(model, terms, sample, centre, basis, start)
-    inverse = np.linalg.pinv(whitened[:, :-1], rcond=1e-14)
-    covariance = basis @ inverse @ inverse.T @ basis.T
+        whitened = _whiten_in_blocks(model, terms, sample, centre, basis, start).T
+    trend = Trend.by_least_squares(centre, whitened[:1], whitened[1:], terms.prior_precision)
+    covariance = basis @ trend.root @ trend.root.T @ basis.T
     if len(points) > EXACT_POINTS and terms.powers:
         # Blocks take a signal far longer than themselves for independent noise, and so can claim
         # to know the polynomial better than a complete and noiseless record would.
@@ -67,7 +88,7 @@ def estimate_trend(
         precision = polynomial.T @ np.linalg.solve(_smooth_covariance(model, x), polynomial)
         least = np.linalg.inv(precision) / np.outer(size, size)
         covariance[powers, powers] = _larger(covariance[powers, powers], least)
-    return start + basis @ inverse @ whitened[:, -1], covariance
+    return start + basis @ trend.coefficients[:, 0], covariance
 
 
 def variance_of_average(model: Model, start: float, stop: float, count: int) -> float:
@@ -87,23 +108,6 @@ def _conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Floa
     return design, basis / np.where(size > 0, size, 1)
 
 
-def _whiten(model: Model, points: Points, columns: Floats) -> Floats:
-    from scipy.linalg import LinAlgError, cho_factor, solve_triangular
-
-    matrix = model.variance - semivariogram_matrix(model.kernel, points.x, points.x)
-    noise = model.nugget + (0 if points.error_variance is None else points.error_variance)
-    rounding = _ROUNDING * model.variance
-    while True:
-        np.fill_diagonal(matrix, model.variance + noise + rounding)
-        try:
-            factor, _ = cho_factor(matrix, lower=True, check_finite=False)
-        except LinAlgError:
-            # The kernel's table is not exact, which shows in a smooth and noiseless record.
-            rounding = max(100 * rounding, np.finfo(float).tiny)
-        else:
-            return solve_triangular(factor, columns, lower=True, check_finite=False)
-
-
 def _whiten_in_blocks(
     model: Model, terms: TrendTerms, sample: Sample, centre: float, basis: Floats, start: Floats
 ) -> Floats:
@@ -115,11 +119,14 @@ def _whiten_in_blocks(
     for which in blocks.slices():
         batch = blocks.batch(which)
         design = blocks.nodes.design[batch.rows]
-        columns = np.dstack([design @ basis, batch.y - design @ start])
+        columns = np.dstack([batch.y - design @ start, design @ basis])
         noise = batch.known_noise + model.nugget + 100 * _ROUNDING * model.variance
         _whiten_each(model.kernel, model.variance, batch.x, noise, columns)
         whitened += [columns[:, GIVEN:][batch.present[:, GIVEN:]]]
         whitened += [columns[blocks.depth[which] < 0, 0]]
+        if len(terms) > _MANY_TERMS and sum(map(len, whitened)) > 16 * len(terms):
+            # The triangular factor has the same products, in far less memory.
+            whitened = [np.linalg.qr(np.concatenate(whitened), mode="r")]
     return np.concatenate(whitened)
 
 

@@ -62,11 +62,10 @@ def _from_sample(survey: Survey, sample: Sample) -> Survey:
 def _with_trends(
     estimate: Estimate, surveys: Sequence[Survey], samples: Sequence[Sample]
 ) -> Estimate:
-    model, terms = estimate.model, estimate.options.trend
-    series = (
-        _series(survey.summary, *estimate_trend(model, terms, sample, survey.summary.centre))
-        for survey, sample in zip(surveys, samples, strict=True)
-    )
+    series = []
+    for number, (survey, sample) in enumerate(zip(surveys, samples, strict=True)):
+        model, terms, summary = estimate.residual_model, estimate.terms(number), survey.summary
+        series.append(_series(summary, *estimate_trend(model, terms, sample, summary.centre)))
     return replace(estimate, series=tuple(series))
 
 

@@ -24,8 +24,8 @@ def krige(
     derivative: int = 0,
 ) -> tuple[Column, Column]:
     """Return the prediction and its variance at each target, lazily if any input is lazy."""
-    terms = estimate.options.trend
-    support = choose_support(estimate.model, terms, block, derivative)
+    terms = estimate.terms(series)
+    support = choose_support(estimate.residual_model, terms, block, derivative)
     if include_nugget and not isinstance(support, Values):
         raise ValueError(
             "`include_nugget` adds the noise of one new observation, which a mean over a `block` "

@@ -6,31 +6,31 @@ from typing import NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked import record as records
 from xspectral._chunked.fitting.samples import sample_of
 from xspectral._chunked.record import Piece, Source, load
 from xspectral._chunked.tasks import apply
 from xspectral._estimators.statistics.sample import Sample, draw
+from xspectral._estimators.statistics.screening import screen_data
 from xspectral._estimators.statistics.summary import Summary, summarise
 from xspectral._estimators.trend import estimate_trend
-from xspectral._kriging.prediction.predictor import Basis
+from xspectral._kriging.prediction.predictor import Predictor
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.solvers.simple import EXACT_POINTS
+from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._kriging.solvers.tiles import MARGIN
 from xspectral._model.interface import Estimate, SeriesFit
 
-Solver = Callable[[Points], Basis]
+Solver = Callable[[Points], Predictor]
 """Prepares a record that is short enough to be kriged exactly."""
 
 
 class Cover(NamedTuple):
-    """Bases that together answer everywhere: number i from `borders[i - 1]` to `borders[i]`."""
+    """Predictors that together answer everywhere: number i from `borders[i - 1]` to `borders[i]`."""
 
     trend: Trend | Delayed
-    bases: Sequence[Basis | Delayed]
+    predictors: Sequence[Predictor | Delayed]
     borders: Floats
 
 
@@ -44,57 +44,47 @@ def cover(
     record, fitted = source.record, estimate.series[series]
     long = record.lazy and len(record.x) > records.PIECE_POINTS
     if not long or source.survey.summary.count <= EXACT_POINTS:
-        basis = apply(_whole, solve, estimate, fitted, load(record))
-        return Cover(apply(_trend_of, basis), [basis], np.empty(0))
+        predictor = apply(_whole, solve, estimate, series, load(record))
+        return Cover(apply(_trend_of, predictor), [predictor], np.empty(0))
     summary, pieces = source.survey.summary, source.survey.pieces
-    _check(summary)
+    screen_data(summary)
     trend = _stored_trend(fitted, summary) or _new_trend(
-        estimate, summary, sample_of(source.survey)
+        estimate, series, summary, sample_of(source.survey)
     )
     borders = np.array([piece.start for piece in pieces[1:]])
     bounds = np.concatenate([[-np.inf], borders, [np.inf]])
     starts, stops = _extents(pieces, bounds, slack)
     offsets = np.array([piece.offset for piece in pieces])
-    bases = []
+    predictors = []
     for start, stop, low, high in zip(starts, stops, bounds[:-1], bounds[1:], strict=True):
         first, last = np.searchsorted(offsets, [start, stop - 1], "right") - 1
         parts = [_slice(piece, start, stop) for piece in pieces[first : last + 1]]
-        bases.append(
+        predictors.append(
             apply(_joined, trend, summary.count, int(start), float(low), float(high), *parts)
         )
-    return Cover(trend, bases, borders)
+    return Cover(trend, predictors, borders)
 
 
 def touched(borders: Floats, radius: float, at: Floats) -> Integers:
-    """Return the numbers of the bases that have a say within `radius` of any target."""
+    """Return the numbers of the predictors that have a say within `radius` of any target."""
     at, bins = at[np.isfinite(at)], len(borders) + 2
     entered = np.bincount(np.searchsorted(borders, at - radius, "right"), minlength=bins)
     left = np.bincount(np.searchsorted(borders, at + radius, "right") + 1, minlength=bins)
     return np.flatnonzero(np.cumsum(entered - left))
 
 
-def _whole(solve: Solver, estimate: Estimate, fitted: SeriesFit, points: Points) -> Basis:
+def _whole(solve: Solver, estimate: Estimate, series: int, points: Points) -> Predictor:
     summary = summarise(points)
-    _check(summary)
+    screen_data(summary)
     if len(points) <= EXACT_POINTS:
         return solve(points)
-    trend = _stored_trend(fitted, summary)
-    trend = trend or _new_trend(estimate, summary, draw(points, 0, len(points)))
-    return Basis(trend, Section(points, len(points)))
+    trend = _stored_trend(estimate.series[series], summary)
+    trend = trend or _new_trend(estimate, series, summary, draw(points, 0, len(points)))
+    return Predictor(trend, Section(points, len(points)))
 
 
-def _trend_of(basis: Basis) -> Trend:
-    return basis.trend
-
-
-def _check(summary: Summary) -> None:
-    if not summary.count:
-        raise EmptySeriesError("has no valid points to krige from. Give data that are not all NaN.")
-    if summary.infinite:
-        problem = "holds infinite values. Mask them with `where(np.isfinite(...))`."
-        raise DataError(problem, summary.infinite[0])
-    if summary.negative_errors:
-        raise DataError("holds negative standard errors. Correct or mask them.", "error")
+def _trend_of(predictor: Predictor) -> Trend:
+    return predictor.trend
 
 
 def _stored_trend(fitted: SeriesFit, summary: Summary) -> Trend | None:
@@ -110,8 +100,10 @@ def _stored_trend(fitted: SeriesFit, summary: Summary) -> Trend | None:
     return Trend.from_covariance(fitted.centre, fitted.coefficients, fitted.coefficient_covariance)
 
 
-def _new_trend(estimate: Estimate, summary: Summary, sample: Sample) -> Trend:
-    estimated = estimate_trend(estimate.model, estimate.options.trend, sample, summary.centre)
+def _new_trend(estimate: Estimate, series: int, summary: Summary, sample: Sample) -> Trend:
+    estimated = estimate_trend(
+        estimate.residual_model, estimate.terms(series), sample, summary.centre
+    )
     return Trend.from_covariance(summary.centre, *estimated)
 
 
@@ -135,5 +127,5 @@ def _copied(points: Points, low: int, high: int) -> Points:
 
 def _joined(
     trend: Trend, total: int, offset: int, low: float, high: float, *parts: Points
-) -> Basis:
-    return Basis(trend, Section(Points.concatenate(parts), total, offset, low, high))
+) -> Predictor:
+    return Predictor(trend, Section(Points.concatenate(parts), total, offset, low, high))

@@ -8,13 +8,13 @@ from xspectral._base.points import Points
 from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import answer, check_size, check_targets
 from xspectral._chunked.record import Column, Source
-from xspectral._kriging.prediction.predictor import Basis
+from xspectral._kriging.prediction.predictor import Predictor
 from xspectral._kriging.prediction.supports import Values
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.simulation.field import Field
 from xspectral._kriging.simulation.realisations import Conditional, Unconditional
 from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.solvers.simple import EXACT_POINTS
+from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._model.interface import Estimate
 
 
@@ -33,7 +33,7 @@ def simulate(
 
     Each value depends on the seed, the number of its realisation and its target, and no more.
     """
-    model, fitted, terms = estimate.model, estimate.series[series], estimate.options.trend
+    model, fitted, terms = estimate.residual_model, estimate.series[series], estimate.terms(series)
     if size < 1:
         raise ValueError(f"`size` is the number of realisations, and must be positive, not {size}.")
     check_targets(at, covariates, terms.covariates, size)
@@ -44,5 +44,5 @@ def simulate(
         return answer(given, cover(given.solve, estimate, series, source), at, covariates)
     free = Unconditional(Values(model), terms, include_nugget, field)
     trend = Trend(fitted.centre, fitted.coefficients[:, None], np.zeros((len(terms), 0)))
-    nothing = Basis(trend, Section(Points(np.empty(0), np.empty(0)), total=0))
+    nothing = Predictor(trend, Section(Points(np.empty(0), np.empty(0)), total=0))
     return answer(free, Cover(trend, [nothing], np.empty(0)), at, covariates)

@@ -13,7 +13,7 @@ from xspectral._base.points import Floats, Integers
 from xspectral._chunked.kriging.sections import Cover, touched
 from xspectral._chunked.record import Column
 from xspectral._chunked.tasks import apply, each, evaluate
-from xspectral._kriging.prediction.predictor import Basis, Question, assemble, contribute
+from xspectral._kriging.prediction.predictor import Predictor, Question, assemble, contribute
 from xspectral._kriging.solvers.section import Section
 
 VALUE_LIMIT = 2**27
@@ -47,16 +47,16 @@ def answer(question: Question, cover: Cover, at: Column, covariates: Sequence[Co
     """Return the (outputs, targets) answers, as a dask array if anything is lazy."""
     columns = [at, *covariates]
     lazy = any(isinstance(column, dask.array.Array) for column in columns)
-    if not lazy and isinstance(cover.bases[0], Basis):
-        return _answer_now(question, cover.bases[0], np.asarray(at), _stacked(*covariates))
+    if not lazy and isinstance(cover.predictors[0], Predictor):
+        return _answer_now(question, cover.predictors[0], np.asarray(at), _stacked(*covariates))
     chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
     asked, trend = shared(question), shared(cover.trend)
-    bases = [shared(basis) for basis in cover.bases]
+    predictors = [shared(predictor) for predictor in cover.predictors]
     routes = route(cover, question.radius, at, [block[0] for block in blocks])
     answers = []
     for (targets, *given), numbers in zip(blocks, routes, strict=True):
-        parts = [apply(contribute, asked, bases[number], targets) for number in numbers]
+        parts = [apply(contribute, asked, predictors[number], targets) for number in numbers]
         answers.append(apply(assemble, asked, trend, targets, apply(_stacked, *given), *parts))
     return joined(answers, question.outputs, chunks)
 
@@ -78,8 +78,8 @@ def blocks_of(column: Column, chunks: tuple[int, ...]) -> list[Delayed]:
 
 
 def route(cover: Cover, radius: float, at: Column, blocks: Sequence[Delayed]) -> list[Integers]:
-    """Return the bases that each block of `at` needs. Only a choice among several reads them."""
-    if len(cover.bases) == 1:
+    """Return the predictors that each block of `at` needs. Only a choice reads the blocks."""
+    if len(cover.predictors) == 1:
         return [np.zeros(1, int)] * len(blocks)
     if not isinstance(at, dask.array.Array):
         return [touched(cover.borders, radius, b.compute(scheduler="sync")) for b in blocks]
@@ -96,25 +96,27 @@ def joined(blocks: Sequence[Any], rows: int, chunks: tuple[int, ...]) -> dask.ar
     return dask.array.Array(graph, name, ((rows,), chunks), meta=np.empty((0, 0)))
 
 
-def _answer_now(question: Question, basis: Basis, at: Floats, given: Floats | None) -> Floats:
+def _answer_now(
+    question: Question, predictor: Predictor, at: Floats, given: Floats | None
+) -> Floats:
     # The exact solver's matrix products bring their own threads.
-    if not isinstance(basis.data, Section) or len(at) * question.outputs < _THREADED_TARGETS:
-        return _answer(question, basis, at, given)
+    if not isinstance(predictor.data, Section) or len(at) * question.outputs < _THREADED_TARGETS:
+        return _answer(question, predictor, at, given)
     order = np.argsort(at)
     jobs = np.array_split(order, min(2 * (len(at) // _JOB_TARGETS + 1), len(at)))
     answers = np.empty((question.outputs, len(at)))
 
     def work(rows: Integers) -> None:
         answers[:, rows] = _answer(
-            question, basis, at[rows], None if given is None else given[rows]
+            question, predictor, at[rows], None if given is None else given[rows]
         )
 
     each(work, [(rows,) for rows in jobs])
     return answers
 
 
-def _answer(question: Question, basis: Basis, at: Floats, given: Floats | None) -> Floats:
-    return assemble(question, basis.trend, at, given, contribute(question, basis, at))
+def _answer(question: Question, predictor: Predictor, at: Floats, given: Floats | None) -> Floats:
+    return assemble(question, predictor.trend, at, given, contribute(question, predictor, at))
 
 
 def _stacked(*covariates: Any) -> Floats | None:

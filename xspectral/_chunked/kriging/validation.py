@@ -11,10 +11,10 @@ from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
 from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.tasks import apply
-from xspectral._kriging.prediction.predictor import Basis, Prediction
+from xspectral._kriging.prediction.predictor import Prediction, Predictor
 from xspectral._kriging.prediction.supports import Values
 from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.validation.rows import OUTPUTS, Table, validate
+from xspectral._kriging.validation.rows import OUTPUTS, Withheld, validate
 from xspectral._model.interface import Estimate, Model
 
 _INTERVAL = 1.959964  # Half the width of the 95% interval, in standard deviations.
@@ -44,13 +44,13 @@ class _Validator:
     terms: TrendTerms
     gap: float | None
 
-    def solve(self, points: Points) -> Basis:
+    def solve(self, points: Points) -> Predictor:
         trend = Prediction(Values(self.model), self.terms, False).solve(points).trend
-        return Basis(trend, Section(points, len(points)))
+        return Predictor(trend, Section(points, len(points)))
 
-    def tabulate(self, basis: Basis) -> Table:
-        assert isinstance(basis.data, Section)
-        return validate(self.model, self.terms, basis.trend, basis.data, self.gap)
+    def tabulate(self, predictor: Predictor) -> Withheld:
+        assert isinstance(predictor.data, Section)
+        return validate(self.model, self.terms, predictor.trend, predictor.data, self.gap)
 
 
 def cross_validate(
@@ -59,7 +59,8 @@ def cross_validate(
     """Predict each row without itself, or without all the rows in a `gap` centred on it."""
     if gap is not None and not 0 <= gap < np.inf:
         raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
-    record, validator = source.record, _Validator(estimate.model, estimate.options.trend, gap)
+    record = source.record
+    validator = _Validator(estimate.residual_model, estimate.terms(series), gap)
     parts = cover(validator.solve, estimate, series, source, slack=0.51 * (gap or 0.0))
     prediction, variance, residual, outlier, linear = _by_row(validator, parts, record)
     count = (~np.isnan(residual)).sum()
@@ -75,9 +76,9 @@ def _by_row(validator: _Validator, parts: Cover, record: Record) -> Any:
     """Return the (`OUTPUTS`, rows) results in the record's own order and chunks."""
     columns = [column for column in record.columns if column is not None]
     if not record.lazy:
-        return _gather(columns, apply(_Validator.tabulate, validator, parts.bases[0]))
+        return _gather(columns, apply(_Validator.tabulate, validator, parts.predictors[0]))
     common = shared(validator)
-    tables = [apply(_Validator.tabulate, common, basis) for basis in parts.bases]
+    tables = [apply(_Validator.tabulate, common, predictor) for predictor in parts.predictors]
     chunks = chunks_of(columns, len(record.x))
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
     routes = route(parts, 0.0, record.x, [block[0] for block in blocks])

@@ -40,11 +40,18 @@ def screen_statistic(summary: Summary) -> tuple[str, ...]:
     return (constant, *_notes(summary)) if _is_constant(summary) else _notes(summary)
 
 
+def screen_data(summary: Summary) -> None:
+    """Refuse data that cannot be kriged from. One point is enough, and so is a constant."""
+    if not summary.count:
+        raise EmptySeriesError("has no valid points to krige from. Give data that are not all NaN.")
+    _refuse_invalid(summary)
+
+
 def _is_constant(summary: Summary) -> bool:
     return summary.lowest.value == summary.highest.value
 
 
-def _refuse_bad_numbers(summary: Summary) -> None:
+def _refuse_invalid(summary: Summary) -> None:
     if summary.infinite:
         raise DataError(
             "holds infinite values. Mask them with `.where(np.isfinite)`: NaN is a missing value.",
@@ -56,6 +63,10 @@ def _refuse_bad_numbers(summary: Summary) -> None:
             "If they are nulls, mask or replace them with `where`.",
             "error",
         )
+
+
+def _refuse_bad_numbers(summary: Summary) -> None:
+    _refuse_invalid(summary)
     size = max(-summary.lowest.value, summary.highest.value)
     if size > _LARGEST or 0 < size < _SMALLEST:
         raise DataError(

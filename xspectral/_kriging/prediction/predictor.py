@@ -9,13 +9,13 @@ from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._kriging.prediction.supports import Kriged, Means, Support
 from xspectral._kriging.prediction.trend import Trend
-from xspectral._kriging.solvers.observations import Observations, observe
+from xspectral._kriging.solvers.measurements import Measurements, observe
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.simple import Window, krige_exactly, krige_locally
 from xspectral._kriging.solvers.system import System, factorise, standardised
 
 
-class Basis(NamedTuple):
+class Predictor(NamedTuple):
     """What targets are answered from: the system of a short record, or a section of a long one."""
 
     trend: Trend
@@ -23,7 +23,7 @@ class Basis(NamedTuple):
 
 
 class Part(NamedTuple):
-    """What one basis adds to the answers at some of the targets."""
+    """What one predictor adds to the answers at some of the targets."""
 
     rows: Integers
     kriged: Kriged
@@ -39,7 +39,7 @@ class Question(Protocol):
     def radius(self) -> float:
         """How far the support of a target extends to each side."""
 
-    def contribute(self, basis: Basis, at: Floats) -> Kriged:
+    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
         """Krige at finite, rising targets."""
 
     def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
@@ -59,15 +59,15 @@ class Prediction:
     def radius(self) -> float:
         return self.support.width / 2 if isinstance(self.support, Means) else 0.0
 
-    def solve(self, points: Points) -> Basis:
+    def solve(self, points: Points) -> Predictor:
         """Factorise a short record, and estimate its trend."""
         centre = (points.x[0] + points.x[-1]) / 2
-        return solve_whole(self.support, self.observe(points, centre), centre, 1)
+        return solve_whole(self.support, self.observe(points, centre), centre, self.terms)
 
-    def contribute(self, basis: Basis, at: Floats) -> Kriged:
-        if isinstance(basis.data, System):
-            return krige_exactly(self.support, basis.data, at)
-        return krige_locally(self.support, self.window(basis.data, basis.trend, at), at)
+    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
+        if isinstance(predictor.data, System):
+            return krige_exactly(self.support, predictor.data, at)
+        return krige_locally(self.support, self.window(predictor.data, predictor.trend, at), at)
 
     def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
         design = self.support.design(self.terms, at, given, trend.centre)
@@ -76,7 +76,7 @@ class Prediction:
             [prediction[:, 0], variance + self.include_nugget * self.support.model.nugget]
         )
 
-    def observe(self, points: Points, centre: float) -> Observations:
+    def observe(self, points: Points, centre: float) -> Measurements:
         design = self.terms.design(points.x, points.covariates, centre)
         return observe(self.support.model, points, design)
 
@@ -86,25 +86,33 @@ class Prediction:
         return Window(self.observe(near.points, trend.centre), near.offset, near.low, near.high)
 
 
-def solve_whole(support: Support, data: Observations, centre: float, sets: int) -> Basis:
-    """Factorise observations whose first `sets` columns are values, and regress those."""
+def solve_whole(
+    support: Support,
+    data: Measurements,
+    centre: float,
+    terms: TrendTerms,
+    draws: Floats | None = None,
+) -> Predictor:
+    """Factorise observations whose last columns are the terms, and regress the others on them."""
     system = factorise(support.model.kernel, data)
     columns = standardised(system, system.whitened)
-    return Basis(Trend.by_least_squares(centre, columns[:sets], columns[sets:]), system)
+    values, design = np.split(columns, [len(columns) - len(terms)])
+    trend = Trend.by_least_squares(centre, values, design, terms.prior_precision, draws)
+    return Predictor(trend, system)
 
 
-def contribute(question: Question, basis: Basis, at: Floats) -> Part | None:
-    """Krige at those targets, of any order, that the basis has a say in."""
+def contribute(question: Question, predictor: Predictor, at: Floats) -> Part | None:
+    """Krige at those targets, of any order, that the predictor has a say in."""
     wanted = np.isfinite(at)
-    if isinstance(basis.data, Section):
-        wanted &= (at + question.radius >= basis.data.low) & (
-            at - question.radius < basis.data.high
+    if isinstance(predictor.data, Section):
+        wanted &= (at + question.radius >= predictor.data.low) & (
+            at - question.radius < predictor.data.high
         )
     rows = np.flatnonzero(wanted)
     if not len(rows):
         return None
     rows = rows[np.argsort(at[rows], kind="stable")]
-    return Part(rows, question.contribute(basis, at[rows]))
+    return Part(rows, question.contribute(predictor, at[rows]))
 
 
 def assemble(

@@ -34,15 +34,30 @@ class Trend:
         return cls(centre, coefficients[:, None], root)
 
     @classmethod
-    def by_least_squares(cls, centre: float, values: Floats, design: Floats) -> Self:
-        """Regress whitened values on whitened terms. Both have one column for each point."""
+    def by_least_squares(
+        cls,
+        centre: float,
+        values: Floats,
+        design: Floats,
+        precision: Floats,
+        draws: Floats | None = None,
+    ) -> Self:
+        """Regress whitened values on whitened terms. Both have one column for each point.
+
+        A coefficient's prior `precision` is one more observation, of zero. For simulated values,
+        `draws` of shape (terms, sets of values) are the standardised errors of those observations.
+        """
+        points, known = design.shape[1], precision > 0
+        observed = np.zeros((known.sum(), len(values))) if draws is None else draws[known]
+        values = np.hstack([values, observed.T])
+        design = np.hstack([design, np.diag(np.sqrt(precision))[:, known]])
         size = np.linalg.norm(design, axis=1)
         size[size == 0] = 1.0
         left, singular, right = np.linalg.svd(design / size[:, None], full_matrices=False)
         if len(singular) < len(design) or (singular < 1e-13).any():
             raise DataError(
                 f"cannot determine the {len(design)} terms of the trend from its "
-                f"{design.shape[1]} points. Give more points, or fit a simpler trend."
+                f"{points} points. Give more points, or fit a simpler trend."
             )
         root = left / singular / size[:, None]
         return cls(centre, root @ (right @ values.T), root, own=True)

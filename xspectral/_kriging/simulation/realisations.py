@@ -9,11 +9,11 @@ import numpy as np
 
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._kriging.prediction.predictor import Basis, Prediction, solve_whole
+from xspectral._kriging.prediction.predictor import Prediction, Predictor, solve_whole
 from xspectral._kriging.prediction.supports import Kriged, Values
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.simulation.field import Field
-from xspectral._kriging.solvers.observations import Observations
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.simple import krige_exactly, krige_locally, points_used
 from xspectral._kriging.solvers.system import System
 
@@ -35,7 +35,7 @@ class Unconditional:
     def outputs(self) -> int:
         return len(self.field.keys)
 
-    def contribute(self, basis: Basis, at: Floats) -> Kriged:
+    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
         return Kriged(np.empty((len(at), 0)), np.zeros(len(at)))
 
     def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
@@ -53,17 +53,18 @@ class Unconditional:
 class Conditional(Unconditional):
     """A `Question` whose answers are realisations given the data."""
 
-    def solve(self, points: Points) -> Basis:
+    def solve(self, points: Points) -> Predictor:
         """Factorise a short record, and estimate its trend for each realisation."""
         centre = (points.x[0] + points.x[-1]) / 2
         data = self._prediction.observe(points, centre)
         data = _less_realisations(self.field, data, 0, np.arange(len(points)))
-        return solve_whole(self.support, data, centre, self.outputs)
+        draws = self.field.white(_TREND_ERROR, np.arange(len(self.terms)))
+        return solve_whole(self.support, data, centre, self.terms, draws)
 
-    def contribute(self, basis: Basis, at: Floats) -> Kriged:
-        if isinstance(basis.data, System):
-            return krige_exactly(self.support, basis.data, at)
-        window = self._prediction.window(basis.data, basis.trend, at)
+    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
+        if isinstance(predictor.data, System):
+            return krige_exactly(self.support, predictor.data, at)
+        window = self._prediction.window(predictor.data, predictor.trend, at)
         used = np.flatnonzero(points_used(self.support, window, at))
         batch, explained = max(_VALUES_AT_ONCE // len(window.data.x), 1), []
         for keys in np.split(self.field.keys, range(batch, self.outputs, batch)):
@@ -86,8 +87,8 @@ class Conditional(Unconditional):
 
 
 def _less_realisations(
-    field: Field, data: Observations, offset: int, used: Integers
-) -> Observations:
+    field: Field, data: Measurements, offset: int, used: Integers
+) -> Measurements:
     """Replace the values by their differences from each realisation, at the `used` points."""
     sets = len(field.keys)
     noise = np.sqrt(data.noise[used, None]) * field.white(_DATA_NOISE, offset + used)

@@ -19,11 +19,11 @@ from xspectral._kriging.solvers.groups import (
     oscillation,
     roughness,
 )
-from xspectral._kriging.solvers.observations import Observations
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.system import NOT_DEFINITE, ROUNDING, ROUNDING_STEPS
 from xspectral._kriging.solvers.workspace import (
     PROBES,
-    RING_ROOM,
+    RING_LIMIT,
     ZERO,
     Workspace,
     eliminate,
@@ -63,7 +63,7 @@ class _Probes(NamedTuple):
 
 
 @compiled
-def grow(kernel: Kernel, data: Observations, core: Core, tolerance: float, room: Workspace) -> int:
+def grow(kernel: Kernel, data: Measurements, core: Core, tolerance: float, work: Workspace) -> int:
     """Choose and factorise the neighbourhood of a core, and return its size.
 
     A ring that lowers no probe's variance by the share `tolerance` is the last on its side.
@@ -76,11 +76,11 @@ def grow(kernel: Kernel, data: Observations, core: Core, tolerance: float, room:
         count = ZERO + 1
         for i in range(core.start, core.stop - hole):
             point = i if i < core.hole_start else i + hole
-            _place(data, point, room, 0 if point == anchor else count)
+            _place(data, point, work, 0 if point == anchor else count)
             count += point != anchor
-        count = _add_rings(kernel, data, core, tolerance, room, count, rounding, size)
+        count = _add_rings(kernel, data, core, tolerance, work, count, rounding, size)
         if count:
-            whiten(room, count)
+            whiten(work, count)
             return count
         rounding *= 100
     raise ValueError(NOT_DEFINITE)
@@ -89,28 +89,28 @@ def grow(kernel: Kernel, data: Observations, core: Core, tolerance: float, room:
 @inlined
 def _add_rings(
     kernel: Kernel,
-    data: Observations,
+    data: Measurements,
     core: Core,
     tolerance: float,
-    room: Workspace,
+    work: Workspace,
     count: int,
     rounding: float,
     size: float,
 ) -> int:
     """Factorise the `count` placed observations and then rings. Return 0 if that breaks down."""
     x, done, side = data.x, ZERO, ZERO + 1
-    limit = count + RING_ROOM - RING
-    probes = _Probes(np.empty((PROBES, len(room.x))), np.empty(PROBES), np.empty(PROBES))
+    limit = count + RING_LIMIT - RING
+    probes = _Probes(np.empty((PROBES, len(work.x))), np.empty(PROBES), np.empty(PROBES))
     # For the left side and the right: the next point, the points left, and the longest run.
     ahead, left, strides = np.empty(2, np.int64), np.empty(2, np.int64), np.empty(2, np.int64)
     ahead[0], left[0], strides[0] = core.start - 1, min(core.start, REACH), 1
     ahead[1], left[1], strides[1] = core.stop, min(len(x) - core.stop, REACH), 1
-    room.resolved[0] = x[core.start] if core.start else -np.inf
-    room.resolved[1] = x[core.stop - 1] if core.stop < len(x) else np.inf
+    work.resolved[0] = x[core.start] if core.start else -np.inf
+    work.resolved[1] = x[core.stop - 1] if core.stop < len(x) else np.inf
     while True:
-        if not extend(kernel, room, done, count, rounding, size):
+        if not extend(kernel, work, done, count, rounding, size):
             return 0
-        gain = _gain(kernel, room, probes, done, count, 100 * rounding * size)
+        gain = _gain(kernel, work, probes, done, count, 100 * rounding * size)
         if done:
             last = x[ahead[side] + 1 - 2 * side]
             if gain < tolerance and (last >= core.high if side else last <= core.low):
@@ -122,7 +122,7 @@ def _add_rings(
         done, origin = count, x[core.stop - 1 if side else core.start]
         while count < done + RING and left[side]:
             taken = _place_run(
-                kernel, data, ahead[side], side, left[side], strides[side], origin, room, count
+                kernel, data, ahead[side], side, left[side], strides[side], origin, work, count
             )
             ahead[side] += taken * (2 * side - 1)
             left[side] -= taken
@@ -131,18 +131,18 @@ def _add_rings(
 
 @inlined
 def _gain(
-    kernel: Kernel, room: Workspace, probes: _Probes, start: int, stop: int, least: float
+    kernel: Kernel, work: Workspace, probes: _Probes, start: int, stop: int, least: float
 ) -> float:
     """Return the most that observations `start` to `stop` lower a variance, over what is left."""
     loadings, to_anchor, variance = probes
-    fill_covariances(kernel, room, room.probes, start, stop, to_anchor, loadings)
-    eliminate(room.factor, loadings, start, stop)
+    fill_covariances(kernel, work, work.probes, start, stop, to_anchor, loadings)
+    eliminate(work.factor, loadings, start, stop)
     gain = 0.0
     for p in range(PROBES):
         explained = 0.0
         for j in range(start, stop):
             explained += loadings[p, j] * loadings[p, j]
-        variance[p] = (variance[p] if start else prior_variance(room, to_anchor[p])) - explained
+        variance[p] = (variance[p] if start else prior_variance(work, to_anchor[p])) - explained
         gain = max(gain, explained / max(variance[p], least))
     return gain
 
@@ -158,13 +158,13 @@ def _next_stride(stride: int, tolerances: float) -> int:
 @inlined
 def _place_run(
     kernel: Kernel,
-    data: Observations,
+    data: Measurements,
     first: int,
     side: int,
     most: int,
     stride: int,
     origin: float,
-    room: Workspace,
+    work: Workspace,
     slot: int,
 ) -> int:
     """Make one observation of the run that leads outwards from `first`. Return its length."""
@@ -172,8 +172,8 @@ def _place_run(
     lossless = lossless_run(kernel, x, noise, first, direction, most, _LOSS)
     count = max(lossless, compact_run(x, first, direction, min(stride, most), origin))
     last = first + direction * (count - 1)
-    if count == lossless and room.resolved[side] == x[first - direction]:
-        room.resolved[side] = x[last] if 0 < last < len(x) - 1 else direction * np.inf
+    if count == lossless and work.resolved[side] == x[first - direction]:
+        work.resolved[side] = x[last] if 0 < last < len(x) - 1 else direction * np.inf
     best = first if count == lossless else most_precise(noise, first, direction, count)
     width, averaged = abs(x[last] - x[first]), count
     # Lines carry the error of an average from ring to ring, so they allow less of it.
@@ -181,18 +181,18 @@ def _place_run(
     if count > lossless and (blurred or roughness(kernel, width) * lossless >= 2 * noise[best]):
         averaged, last = lossless, first + direction * (lossless - 1)
     if averaged == 1:
-        _place(data, best, room, slot)
+        _place(data, best, work, slot)
     else:
-        start, out = min(first, last), room.whitened[:, slot]
+        start, out = min(first, last), work.whitened[:, slot]
         variation = roughness(kernel, abs(x[last] - x[first]))
         mean = average(x, noise, data.columns, start, start + averaged, variation, out)
-        room.x[slot], room.noise[slot] = mean
-        room.used[start : start + averaged] = True
+        work.x[slot], work.noise[slot] = mean
+        work.used[start : start + averaged] = True
     return count
 
 
 @inlined
-def _place(data: Observations, point: int, room: Workspace, slot: int) -> None:
-    room.x[slot], room.noise[slot], room.used[point] = data.x[point], data.noise[point], True
+def _place(data: Measurements, point: int, work: Workspace, slot: int) -> None:
+    work.x[slot], work.noise[slot], work.used[point] = data.x[point], data.noise[point], True
     for c in range(len(data.columns)):
-        room.whitened[c, slot] = data.columns[c, point]
+        work.whitened[c, slot] = data.columns[c, point]

@@ -8,20 +8,18 @@ from numpy.typing import NDArray
 
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.supports import Kriged, Means, Slopes, Support, Values
-from xspectral._kriging.solvers.observations import Observations
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.system import System
 from xspectral._kriging.solvers.tiles import (
     FINE,
     LARGE,
-    choose_layout,
+    choose_tiling,
     grow_tile,
     krige_tiles,
     share_out,
 )
-from xspectral._kriging.solvers.workspace import Workspace, make_room
+from xspectral._kriging.solvers.workspace import Workspace, allocate
 
-EXACT_POINTS = 2000
-"""Records of up to this many points are kriged from all of them."""
 _BATCH = 512  # Targets at a time, which bounds the (targets, observations) temporaries.
 
 
@@ -37,7 +35,7 @@ def krige_exactly(support: Support, system: System, at: Floats) -> Kriged:
 class Window:
     """Observations that follow `offset` others in the record, and answer from `low` to `high`."""
 
-    data: Observations
+    data: Measurements
     offset: int
     low: float
     high: float
@@ -65,21 +63,21 @@ def points_used(support: Values, window: Window, at: Floats) -> NDArray[np.bool_
 
 def _add_values(support: Values, window: Window, at: Floats, total: Kriged) -> Workspace:
     data, kernel = window.data, support.model.kernel
-    room = make_room(kernel, data, LARGE.core)
-    layout = choose_layout(support.model, room)
-    edges = layout.edges(window.offset, len(data.x))
-    shares = share_out(data.x, edges, layout.blend, at)
-    krige_tiles(kernel, data, layout, edges, shares, at, room, *total)
-    return room
+    work = allocate(kernel, data, LARGE.core)
+    tiling = choose_tiling(support.model, work)
+    edges = tiling.edges(window.offset, len(data.x))
+    shares = share_out(data.x, edges, tiling.blend, at)
+    krige_tiles(kernel, data, tiling, edges, shares, at, work, *total)
+    return work
 
 
 def _add_slopes(support: Slopes, window: Window, at: Floats, total: Kriged) -> None:
     data, kernel = window.data, support.model.kernel
-    edges, room = FINE.edges(window.offset, len(data.x)), make_room(kernel, data, FINE.core)
+    edges, work = FINE.edges(window.offset, len(data.x)), allocate(kernel, data, FINE.core)
     starts, stops, rising = share_out(data.x, edges, FINE.blend, at)
     falling = np.append(starts[1:], len(at))
     for tile in np.flatnonzero(stops > starts):
-        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room)
+        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], work)
         for batch in _batches(starts[tile], stops[tile]):
             share = np.where(batch < falling[tile], rising[batch], 1 - rising[batch])
             explained, variance = support.krige(system, at[batch])
@@ -90,14 +88,14 @@ def _add_slopes(support: Slopes, window: Window, at: Floats, total: Kriged) -> N
 def _add_means(support: Means, window: Window, at: Floats, total: Kriged) -> None:
     """Cut blocks at the tiles' borders. An integral has no jumps, so nothing needs blending."""
     data, kernel, half = window.data, support.model.kernel, support.width / 2
-    edges, room = FINE.edges(window.offset, len(data.x)), make_room(kernel, data, FINE.core)
+    edges, work = FINE.edges(window.offset, len(data.x)), allocate(kernel, data, FINE.core)
     borders = np.concatenate([[-np.inf], data.x[edges[1:-1]], [np.inf]])
     borders = np.clip(borders, window.low, window.high)
     starts = np.searchsorted(at + half, borders[:-1])
     stops = np.searchsorted(at - half, borders[1:], "right")
     for tile in np.flatnonzero((stops > starts) & (borders[1:] > borders[:-1])):
-        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], room)
-        (low, high), resolved = borders[tile : tile + 2], (room.resolved[0], room.resolved[1])
+        system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], work)
+        (low, high), resolved = borders[tile : tile + 2], (work.resolved[0], work.resolved[1])
         for batch in _batches(starts[tile], stops[tile]):
             inside = np.minimum(high - at[batch], half) - np.maximum(low - at[batch], -half)
             batch = batch[inside > 0]

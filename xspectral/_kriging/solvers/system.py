@@ -12,9 +12,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from xspectral._base.points import Floats, Integers
-from xspectral._kriging.solvers.observations import Observations
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._model.kernel import Kernel, semivariogram_matrix
 
+EXACT_POINTS = 2000
+"""Up to this many points make one system. Its cost grows with their cube."""
 ROUNDING = 1e-14
 """The relative error of a tabulated semivariogram, which the diagonal has to cover."""
 ROUNDING_STEPS = 8
@@ -60,7 +62,7 @@ class Projection(NamedTuple):
     to_anchor: Floats
 
 
-def factorise(kernel: Kernel, data: Observations) -> System:
+def factorise(kernel: Kernel, data: Measurements) -> System:
     """Return the system of all the observations, in the order of `from_middle`."""
     from scipy.linalg import cholesky
 
@@ -105,9 +107,9 @@ def with_rounding(attempt: Callable[[float], Result]) -> Result:
 
 def whiten(system: System, columns: Floats) -> Floats:
     """Return `System.whitened` for columns that are in the system's own order."""
-    lean = (system.sill - system.to_anchor) / (system.sill + system.anchor_noise)
-    lean[0] = 0.0
-    return _eliminate(system, columns - columns[:, :1] * lean)
+    anchor_weight = (system.sill - system.to_anchor) / (system.sill + system.anchor_noise)
+    anchor_weight[0] = 0.0
+    return _eliminate(system, columns - columns[:, :1] * anchor_weight)
 
 
 def standardised(system: System, whitened: Floats) -> Floats:
@@ -123,8 +125,8 @@ def project(system: System, semivariogram: Floats, mass: float = 1.0) -> Project
     covariance = given_anchor(sill, noise, semivariogram, to_anchor, system.to_anchor, mass)
     covariance[:, 0] = 0.0
     loadings = _eliminate(system, covariance)
-    lean = (mass * sill - to_anchor) / (sill + noise)
-    explained = loadings @ system.whitened.T + lean * system.whitened[:, 0]
+    anchor_weight = (mass * sill - to_anchor) / (sill + noise)
+    explained = loadings @ system.whitened.T + anchor_weight * system.whitened[:, 0]
     return Projection(explained, loadings, to_anchor[:, 0])
 
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats, Integers
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.neighbourhood import REACH, Core, grow
-from xspectral._kriging.solvers.observations import Observations
 from xspectral._kriging.solvers.system import System
 from xspectral._kriging.solvers.workspace import (
     BATCH,
     ZERO,
     Workspace,
+    anchor_weight,
     eliminate,
     fill_covariances,
-    lean,
     prior_variance,
 )
 from xspectral._model.interface import Model
@@ -30,7 +30,7 @@ MARGIN = REACH + 4096
 _GAP_REACH = 3.1415  # Rings pass this many of a tile's widest steps. It must not tie on a grid.
 
 
-class Layout(NamedTuple):
+class Tiling(NamedTuple):
     """The size of tiles, in points, and how far their neighbourhoods grow."""
 
     tile: int
@@ -56,21 +56,21 @@ def borders_among(offset: int, count: int, size: int, least: int) -> Integers:
     return np.concatenate([[0], borders[borders > least], [count]])
 
 
-SMALL = Layout(tile=32, blend=4, halo=2, tolerance=2e-5)
-LARGE = Layout(tile=128, blend=12, halo=4, tolerance=1e-5)
-FINE = Layout(tile=128, blend=8, halo=16, tolerance=1e-6)
+SMALL = Tiling(tile=32, blend=4, halo=2, tolerance=2e-5)
+LARGE = Tiling(tile=128, blend=12, halo=4, tolerance=1e-5)
+FINE = Tiling(tile=128, blend=8, halo=16, tolerance=1e-6)
 """For means and slopes, whose errors the probes only hint at."""
 
 
-def choose_layout(model: Model, room: Workspace) -> Layout:
+def choose_tiling(model: Model, work: Workspace) -> Tiling:
     """Return large tiles if the model has lines, or needs large neighbourhoods without them."""
     if len(model.kernel.sills) > 1:
         return LARGE
     index = np.arange(4096.0)
     x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
-    trial = Observations(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
-    room = room._replace(whitened=room.whitened[:0], used=np.zeros(len(x), bool))
-    system = grow_tile(model.kernel, trial, SMALL, 2048, 2048 + SMALL.tile, room)
+    trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
+    work = work._replace(whitened=work.whitened[:0], used=np.zeros(len(x), bool))
+    system = grow_tile(model.kernel, trial, SMALL, 2048, 2048 + SMALL.tile, work)
     return SMALL if len(system.x) < 4 * SMALL.tile else LARGE
 
 
@@ -96,18 +96,18 @@ def share_out(x: Floats, edges: Integers, blend: int, at: Floats) -> Shares:
 
 
 def grow_tile(
-    kernel: Kernel, data: Observations, layout: Layout, start: int, stop: int, room: Workspace
+    kernel: Kernel, data: Measurements, tiling: Tiling, start: int, stop: int, work: Workspace
 ) -> System:
     """Factorise the neighbourhood of the tile from point `start` to `stop`."""
-    core = _core(data.x, layout, start, stop, room.probes)
-    return room.system(grow(kernel, data, core, layout.tolerance, room))
+    core = _core(data.x, tiling, start, stop, work.probes)
+    return work.system(grow(kernel, data, core, tiling.tolerance, work))
 
 
 @compiled
-def _core(x: Floats, layout: Layout, start: int, stop: int, probes: Floats) -> Core:
+def _core(x: Floats, tiling: Tiling, start: int, stop: int, probes: Floats) -> Core:
     """Return the core of a tile, and place its probes."""
     last = len(x) - 1
-    first, final = max(start - layout.blend, 0), min(stop + layout.blend - 1, last)
+    first, final = max(start - tiling.blend, 0), min(stop + tiling.blend - 1, last)
     # The widest steps are the hardest to bridge, and the outermost have the least around them.
     for p in range(3):
         i = _widest_step(x, final - 6 if p == 1 else first, first + 6 if p == 0 else final)
@@ -120,7 +120,7 @@ def _core(x: Floats, layout: Layout, start: int, stop: int, probes: Floats) -> C
         probes[0 if start == 0 else 1], probes[3] = end + outwards / 8, end + 4 * outwards
         near, far = -np.inf, np.inf
     middle = (start + stop) // 2
-    low, high = max(first - layout.halo, 0), min(final + layout.halo, last) + 1
+    low, high = max(first - tiling.halo, 0), min(final + tiling.halo, last) + 1
     return Core(low, middle, middle, high, near, far)
 
 
@@ -137,36 +137,36 @@ def _widest_step(x: Floats, start: int, stop: int) -> int:
 @compiled
 def krige_tiles(
     kernel: Kernel,
-    data: Observations,
-    layout: Layout,
+    data: Measurements,
+    tiling: Tiling,
     edges: Integers,
     shares: Shares,
     at: Floats,
-    room: Workspace,
+    work: Workspace,
     explained: Floats,
     variance: Floats,
 ) -> None:
     """Add each tile's share of the simple-kriging estimates and variances at rising targets."""
-    rows, to_anchor = np.empty((BATCH, len(room.x))), np.empty(BATCH)
-    whitened = room.whitened
+    rows, to_anchor = np.empty((BATCH, len(work.x))), np.empty(BATCH)
+    whitened = work.whitened
     for tile in range(len(edges) - 1):
         start, stop = shares.starts[tile], shares.stops[tile]
         if start == stop:
             continue
         falling = shares.starts[tile + 1] if tile + 2 < len(edges) else stop
-        core = _core(data.x, layout, edges[tile], edges[tile + 1], room.probes)
-        count = grow(kernel, data, core, layout.tolerance, room)
+        core = _core(data.x, tiling, edges[tile], edges[tile + 1], work.probes)
+        count = grow(kernel, data, core, tiling.tolerance, work)
         for low in range(start, stop, BATCH):
             batch = at[low : min(low + BATCH, stop)]
-            fill_covariances(kernel, room, batch, ZERO, count, to_anchor, rows)
-            eliminate(room.factor, rows[: len(batch)], ZERO, count)
+            fill_covariances(kernel, work, batch, ZERO, count, to_anchor, rows)
+            eliminate(work.factor, rows[: len(batch)], ZERO, count)
             for i in range(len(batch)):
-                target, left = low + i, prior_variance(room, to_anchor[i])
+                target, left = low + i, prior_variance(work, to_anchor[i])
                 share = shares.rising[target] if target < falling else 1 - shares.rising[target]
                 for j in range(np.uint64(count)):
                     left -= rows[i, j] * rows[i, j]
                 variance[target] += share * left
-                rows[i, 0] = lean(room, to_anchor[i])
+                rows[i, 0] = anchor_weight(work, to_anchor[i])
                 for c in range(len(whitened)):
                     estimate = 0.0
                     for j in range(np.uint64(count)):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats
-from xspectral._kriging.solvers.observations import Observations
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.system import System, given_anchor
 from xspectral._model.kernel import (
     UNIFORM_FROM,
@@ -21,7 +21,7 @@ from xspectral._model.kernel import (
 PROBES = 4
 BATCH = 16
 """The most rows that `fill_covariances` takes."""
-RING_ROOM = 1280
+RING_LIMIT = 1280
 """The most observations around a core."""
 
 ZERO = cast(int, np.int64(0))
@@ -33,7 +33,7 @@ _given_anchor = inlined(given_anchor)
 
 
 class Workspace(NamedTuple):
-    """Room for a `System`, which one core after another fills from the front."""
+    """Memory for a `System`, which one core after another fills from the front."""
 
     sill: float
     flat: Kernel
@@ -59,9 +59,9 @@ class Workspace(NamedTuple):
         return System(self.sill, self.noise[0], x, to_anchor, factor, whitened)
 
 
-def make_room(kernel: Kernel, data: Observations, core: int) -> Workspace:
+def allocate(kernel: Kernel, data: Measurements, core: int) -> Workspace:
     """Allocate a workspace for cores of up to `core` points."""
-    size = core + RING_ROOM
+    size = core + RING_LIMIT
     flat, flat_reach = _flatten(kernel)
     return Workspace(
         flat=flat,
@@ -93,21 +93,21 @@ def _flatten(kernel: Kernel) -> tuple[Kernel, float]:
 
 
 @inlined
-def prior_variance(room: Workspace, to_anchor: float) -> float:
+def prior_variance(work: Workspace, to_anchor: float) -> float:
     """Return the variance of the signal at a location, given the anchor alone."""
-    return _given_anchor(room.sill, room.noise[0], 0.0, to_anchor, to_anchor, 1.0)
+    return _given_anchor(work.sill, work.noise[0], 0.0, to_anchor, to_anchor, 1.0)
 
 
 @inlined
-def lean(room: Workspace, to_anchor: float) -> float:
+def anchor_weight(work: Workspace, to_anchor: float) -> float:
     """Return the weight of the anchor, were it the only observation."""
-    return (room.sill - to_anchor) / (room.sill + room.noise[0])
+    return (work.sill - to_anchor) / (work.sill + work.noise[0])
 
 
 @compiled
 def fill_covariances(
     kernel: Kernel,
-    room: Workspace,
+    work: Workspace,
     locations: Floats,
     start: int,
     stop: int,
@@ -118,14 +118,14 @@ def fill_covariances(
 
     `to_anchor` belongs to the locations. It is written if `start` is 0, and read otherwise.
     """
-    scratch, theirs, sill, noise = room.scratch, room.to_anchor, room.sill, room.noise[0]
-    x = room.x
-    near = _within_reach(x, start, stop, locations, room.flat_reach)
+    scratch, theirs, sill, noise = work.scratch, work.to_anchor, work.sill, work.noise[0]
+    x = work.x
+    near = _within_reach(x, start, stop, locations, work.flat_reach)
     for part in range(2):
         first, last = (near, stop) if part else (start, near)
         if first == last:
             continue
-        fill_semivariogram(kernel if part else room.flat, locations, x[first:last], scratch)
+        fill_semivariogram(kernel if part else work.flat, locations, x[first:last], scratch)
         skipped = np.uint64(first)
         for i in range(0 if first else len(locations)):
             to_anchor[i] = scratch[i, 0]
@@ -176,22 +176,22 @@ def eliminate(factor: Floats, rows: Floats, start: int, stop: int) -> None:
 
 @compiled
 def extend(
-    kernel: Kernel, room: Workspace, start: int, stop: int, rounding: float, size: float
+    kernel: Kernel, work: Workspace, start: int, stop: int, rounding: float, size: float
 ) -> bool:
     """Add observations `start` to `stop` to the factor, and say whether that went well.
 
     The diagonal allows for `rounding` of a semivariogram of at least `size`.
     """
-    factor = room.factor
+    factor = work.factor
     for low in range(start, stop, 8):
         high = min(low + 8, stop)
-        rows, to_anchor = factor[low:high], room.to_anchor[low:high]
-        fill_covariances(kernel, room, room.x[low:high], ZERO, high, to_anchor, rows)
+        rows, to_anchor = factor[low:high], work.to_anchor[low:high]
+        fill_covariances(kernel, work, work.x[low:high], ZERO, high, to_anchor, rows)
         eliminate(factor, rows, ZERO, low)
         factor[0, 0] = 1.0
         for j in range(max(low, 1), high):
-            allowance = rounding * (size + room.to_anchor[j])
-            pivot = factor[j, j] + room.noise[j] + allowance
+            allowance = rounding * (size + work.to_anchor[j])
+            pivot = factor[j, j] + work.noise[j] + allowance
             for k in range(np.uint64(j)):
                 pivot -= factor[j, k] * factor[j, k]
             if not pivot > allowance / 2:
@@ -202,11 +202,11 @@ def extend(
 
 
 @inlined
-def whiten(room: Workspace, count: int) -> None:
+def whiten(work: Workspace, count: int) -> None:
     """Turn the columns of the first `count` observations into `System.whitened`."""
-    whitened = room.whitened
+    whitened = work.whitened
     for j in range(1, count):
-        weight = lean(room, room.to_anchor[j])
+        weight = anchor_weight(work, work.to_anchor[j])
         for c in range(len(whitened)):
             whitened[c, j] -= weight * whitened[c, 0]
-    eliminate(room.factor, whitened, ZERO, count)
+    eliminate(work.factor, whitened, ZERO, count)

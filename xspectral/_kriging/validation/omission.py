@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xspectral._base.points import Floats, Integers
+from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.neighbourhood import Core, grow
-from xspectral._kriging.solvers.observations import Observations
 from xspectral._kriging.solvers.system import (
     System,
     factorise,
@@ -24,7 +24,7 @@ from xspectral._kriging.solvers.system import (
     standardised,
     with_rounding,
 )
-from xspectral._kriging.solvers.workspace import Workspace, make_room
+from xspectral._kriging.solvers.workspace import Workspace, allocate
 from xspectral._model.kernel import Kernel, semivariogram_matrix
 
 _LOCAL_ITEMS = 400
@@ -40,7 +40,10 @@ class Errors(NamedTuple):
     """Each column less its estimate, with shape (points, columns)."""
     variance: Floats
     products: Floats
-    """For each point, the columns' products under the inverse covariance of what was kept."""
+    """For each point, the columns' products under the inverse covariance of what was kept.
+
+    Only an exact omission estimates the trend again, so any other has them for no column.
+    """
 
 
 class _Open(NamedTuple):
@@ -57,7 +60,7 @@ class Omission:
     """Point i is predicted without the points from `first[i]` to `last[i]`, itself among them."""
 
     kernel: Kernel
-    data: Observations
+    data: Measurements
     first: Integers
     last: Integers
     exact: bool
@@ -73,8 +76,8 @@ class Omission:
         )
         bare = self.first[start] == 0 and self.last[stop - 1] == len(self.data.x)
         if bare and stop - start == 1:
-            shape = (1, len(self.data.columns))
-            return Errors(np.full(shape, np.nan), np.full(1, np.nan), np.zeros((*shape, shape[1])))
+            shape, kept = (1, len(self.data.columns)), self.exact * len(self.data.columns)
+            return Errors(np.full(shape, np.nan), np.full(1, np.nan), np.zeros((1, kept, kept)))
         if bare or (not self.exact and len(items) > _LOCAL_ITEMS):
             middle = (start + stop) // 2
             return _joined(self.errors(start, middle), self.errors(middle, stop))
@@ -88,8 +91,8 @@ class Omission:
         return with_rounding(attempt)
 
     @cached_property
-    def _room(self) -> Workspace:
-        return make_room(self.kernel, self.data, 2 * _HALO)
+    def _work(self) -> Workspace:
+        return allocate(self.kernel, self.data, 2 * _HALO)
 
     def _outer_system(self, start: int, stop: int) -> System:
         """Factorise the observations that every point of the batch keeps."""
@@ -99,8 +102,8 @@ class Omission:
         before, after = max(low - _HALO, 0), min(high + _HALO, len(x))
         reach = 0.31 * (x[after - 1] - x[before])
         core = Core(before, low, high, after, x[low] - reach, x[high - 1] + reach)
-        self._room.probes[:] = np.linspace(x[start], x[stop - 1], len(self._room.probes))
-        return self._room.system(grow(self.kernel, self.data, core, _TOLERANCE, self._room))
+        self._work.probes[:] = np.linspace(x[start], x[stop - 1], len(self._work.probes))
+        return self._work.system(grow(self.kernel, self.data, core, _TOLERANCE, self._work))
 
     def _open(self, system: System, items: Integers) -> tuple[_Open, Floats]:
         """Condition on a system. Also return the size of what each variance was rounded beside."""
@@ -112,7 +115,7 @@ class Omission:
         prior = given_anchor(
             system.sill, system.anchor_noise, between, to_anchor[:, None], to_anchor, 1.0
         )
-        whitened = standardised(system, system.whitened)
+        whitened = standardised(system, system.whitened if self.exact else system.whitened[:0])
         covariance = prior - loadings @ loadings.T + np.diag(noise)
         state = _Open(items, covariance, columns.T - explained, whitened @ whitened.T)
         return state, rounding_scale(self.kernel, to_anchor)
@@ -142,7 +145,7 @@ def _conditioned(state: _Open, known: NDArray[np.bool_], rest: NDArray[np.bool_]
         state.items[rest],
         state.covariance[rest][:, rest] - loadings.T @ loadings,
         state.columns[rest] - loadings.T @ whitened,
-        state.products + whitened.T @ whitened,
+        state.products + _products(state, whitened),
     )
 
 
@@ -150,7 +153,8 @@ def _each_from(state: _Open, targets: Integers, keeps: NDArray[np.bool_]) -> Err
     """Predict each target from the items that its row of `keeps` marks."""
     np.linalg.cholesky(state.covariance)  # Raises if rounding has made a variance negative.
     both = keeps[:, :, None] & keeps[:, None, :]
-    cross, columns = state.covariance[targets] * keeps, state.columns * keeps[:, :, None]
+    cross = state.covariance[targets] * keeps
+    columns = state.columns[:, : len(state.products)] * keeps[:, :, None]
     matrices = np.where(both, state.covariance, np.eye(len(state.items)))
     solved = np.linalg.solve(matrices, np.dstack([cross, columns]))
     weights = solved[:, :, 0]
@@ -168,8 +172,14 @@ def _each_from_the_rest(state: _Open) -> Errors:
     inverse, _ = dtrtri(np.linalg.cholesky(state.covariance), lower=True)
     whitened, variance = inverse @ state.columns, 1 / (inverse**2).sum(axis=0)
     errors = inverse.T @ whitened * variance[:, None]
-    own = errors[:, :, None] * errors[:, None, :] / variance[:, None, None]
-    return Errors(errors, variance, state.products + whitened.T @ whitened - own)
+    kept = errors[:, : len(state.products)]
+    own = kept[:, :, None] * kept[:, None, :] / variance[:, None, None]
+    return Errors(errors, variance, state.products + _products(state, whitened) - own)
+
+
+def _products(state: _Open, whitened: Floats) -> Floats:
+    kept = whitened[:, : len(state.products)]
+    return kept.T @ kept
 
 
 def _joined(*parts: Errors) -> Errors:

@@ -8,9 +8,9 @@ import numpy as np
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._kriging.prediction.trend import Trend
-from xspectral._kriging.solvers.observations import observe
+from xspectral._kriging.solvers.measurements import observe
 from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.solvers.simple import EXACT_POINTS
+from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._kriging.solvers.tiles import borders_among
 from xspectral._kriging.validation.omission import Errors, Omission
 from xspectral._kriging.validation.outliers import flag_outliers
@@ -22,7 +22,7 @@ _STRETCH = 2048  # The points that share one robust scale.
 _BATCH = 128
 
 
-class Table(NamedTuple):
+class Withheld(NamedTuple):
     """Points, and their (`OUTPUTS`, points) results."""
 
     points: Points
@@ -51,13 +51,14 @@ class Table(NamedTuple):
 
 def validate(
     model: Model, terms: TrendTerms, trend: Trend, section: Section, gap: float | None
-) -> Table:
+) -> Withheld:
     """Predict each point without itself, or without all the points within `gap` / 2 of it."""
     points, exact = section.points, section.total <= EXACT_POINTS
     design = terms.design(points.x, points.covariates, trend.centre)
     # In this basis the coefficients are zero, and have unit covariance.
     data = observe(model, points, design @ trend.root)
     data.columns[0] -= design @ trend.coefficients[:, 0]
+    prior = np.sqrt(terms.prior_precision)[:, None] * np.hstack([-trend.coefficients, trend.root])
     alone = Omission(model.kernel, data, *_holes(points.x, None), exact)
     wide = alone if gap is None else Omission(model.kernel, data, *_holes(points.x, gap), exact)
     own = slice(*np.searchsorted(points.x, [section.low, section.high]))
@@ -67,16 +68,16 @@ def validate(
     ):
         if stop <= own.start or start >= own.stop:
             continue
-        errors, variance = _withhold(alone, start, stop)
+        errors, variance = _withhold(alone, prior, start, stop)
         results[3, start:stop] = flag_outliers(
             model.kernel, data, start, errors, variance, section.total
         )
         if wide is not alone:
-            errors, variance = _withhold(wide, start, stop)
+            errors, variance = _withhold(wide, prior, start, stop)
         prediction = points.y[start:stop] - errors
         results[:3, start:stop] = prediction, variance, errors / np.sqrt(variance)
     results[4] = _interpolate(points, wide.first, wide.last)
-    return Table(points[own], results[:, own])
+    return Withheld(points[own], results[:, own])
 
 
 def _holes(x: Floats, gap: float | None) -> tuple[Integers, Integers]:
@@ -87,10 +88,14 @@ def _holes(x: Floats, gap: float | None) -> tuple[Integers, Integers]:
     return np.searchsorted(x, x - half), np.searchsorted(x, x + half, "right")
 
 
-def _withhold(omission: Omission, start: int, stop: int) -> tuple[Floats, Floats]:
-    """Return the errors of universal kriging, and their variances."""
+def _withhold(omission: Omission, prior: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
+    """Return the errors of universal kriging, and their variances.
+
+    The rows of `prior` are the trend's prior, as whitened observations of the columns.
+    """
     if omission.exact:
-        return _with_new_trend(omission.errors(start, stop))
+        errors = omission.errors(start, stop)
+        return _with_new_trend(errors._replace(products=errors.products + prior.T @ prior))
     parts = [omission.errors(low, min(low + _BATCH, stop)) for low in range(start, stop, _BATCH)]
     columns = np.concatenate([part.columns for part in parts])
     variance = np.concatenate([part.variance for part in parts])

@@ -69,8 +69,11 @@ class View:
         crowded = survey.summary.count > MOST_POINTS // 4
         stride = int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1
         points = _declustered(excerpt(survey, stride, MOST_POINTS), longest / (2 * _BINS))
-        design = self.fitted.options.trend.design(points.x, points.covariates, fit.centre)
-        residuals = Source(Record(points.x, points.y - design @ fit.coefficients))
+        # Tones stay in, since the fitted variogram holds them.
+        terms = self.member.estimate.terms(self.member.place)
+        chosen = fit.coefficients * (terms.prior_precision == 0)
+        trend = terms.design(points.x, points.covariates, fit.centre) @ chosen
+        residuals = Source(Record(points.x, points.y - trend))
         result = statistics.variogram(residuals, max_lag=longest, bins=_BINS)
         return result._replace(semivariance=result.semivariance - survey.summary.error_variance)
 

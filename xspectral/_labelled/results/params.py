@@ -96,15 +96,16 @@ def _diagnostics(fitted: Fitted) -> dict[str, xr.Variable]:
 
 
 def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
-    """Give each term a variable of its own, since each has its own unit."""
+    """Give each term that the user chose a variable of its own, since each has its own unit."""
     dims, trend = fitted.series.dims, fitted.options.trend
     shape = (*fitted.series.shape, len(trend))
     values = np.full((fitted.series.size, len(trend)), np.nan)
     covariances = np.full((fitted.series.size, len(trend), len(trend)), np.nan)
     for number, member in enumerate(fitted.members):
         if member is not None:
-            values[number] = member.fit.coefficients
-            covariances[number] = member.fit.coefficient_covariance
+            chosen = member.estimate.terms(member.place).prior_precision == 0
+            values[number] = member.fit.coefficients[chosen]
+            covariances[number] = member.fit.coefficient_covariance[chosen][:, chosen]
     values, covariances = values.reshape(shape), covariances.reshape(*shape, len(trend))
 
     rows = [(term, values[..., k], covariances[..., k, k]) for k, term in enumerate(_terms(fitted))]

@@ -12,7 +12,7 @@ COINCIDENT = 1e-6
 _NEGLIGIBLE = 1e-6
 
 
-class Observations(NamedTuple):
+class Measurements(NamedTuple):
     """Writable, contiguous arrays in rising order of `x`."""
 
     x: Floats
@@ -21,16 +21,16 @@ class Observations(NamedTuple):
     columns: Floats
     """Shape (columns, points): the values, then the trend's terms. All get the same weights."""
 
-    def take(self, index: Integers) -> "Observations":
+    def take(self, index: Integers) -> "Measurements":
         """Return the observations at `index`."""
-        return Observations(self.x[index], self.noise[index], self.columns[:, index])
+        return Measurements(self.x[index], self.noise[index], self.columns[:, index])
 
 
-def observe(model: Model, points: Points, design: Floats) -> Observations:
+def observe(model: Model, points: Points, design: Floats) -> Measurements:
     """Return the observations of points whose trend has the given design matrix."""
     columns = np.empty((1 + design.shape[1], len(points)))
     columns[0], columns[1:] = points.y, design.T
-    return Observations(np.array(points.x), noise_variance(model, points), columns)
+    return Measurements(np.array(points.x), noise_variance(model, points), columns)
 
 
 def noise_variance(model: Model, points: Points) -> Floats:
