@@ -16,7 +16,7 @@ RANKS = {
     "_labelled": 2,
     "_chunked": 3,
     "_estimators": 4,
-    "_kriging": 4,
+    "_kriging": 4.5,
     "_model": 5,
     "_base": 6,
 }
