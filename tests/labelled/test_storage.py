@@ -1,8 +1,11 @@
 """A saved fit comes back whole, and a damaged one is refused."""
 
+import datetime
 import json
 import subprocess
 import sys
+from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 import cftime
@@ -15,6 +18,10 @@ import xspectral
 from tests.data.make_saved_fits import EXAMPLES, example_data
 from tests.labelled.records import assert_same, fit, long_table, profiles, quietly, record
 from xspectral import SpectralFit
+from xspectral._base.points import Floats, Integers
+from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.storage.fields import flatten, rebuild
+from xspectral._labelled.storage.variables import pack, unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 
@@ -77,6 +84,102 @@ def test_quantities_and_odd_labels_can_be_written(tmp_path):
     assert (restored.krige(3, data=ds).prediction.data == fitted.krige(3).prediction.data).all()
 
 
+LABELS = {
+    "stacked": STACKED.indexes["profile"],
+    "dates": [datetime.date(2020, 1, day) for day in (1, 2, 3, 4)],
+    "zoned": pd.date_range("2020", periods=4, tz="Europe/Oslo"),
+    "periods": pd.period_range("2020-01", periods=4, freq="M"),
+    "intervals": pd.interval_range(0, 4),
+    "durations": pd.to_timedelta([1, 2, 3, 4], "h"),
+    "categories": pd.CategoricalIndex(list("dcba")),
+    "360 days": xr.date_range("2000-02-28", periods=4, calendar="360_day", use_cftime=True),
+    "times": [datetime.time(hour) for hour in range(4)],
+    "mixed": pd.Index([1, "a", Decimal("2.5"), 4.5]),
+}
+
+
+@pytest.mark.parametrize("store", ["netcdf4", "zarr"])
+@pytest.mark.parametrize("kind", LABELS)
+def test_any_labels_are_saved_and_match_their_series(kind, store, tmp_path):
+    ds = STACKED if kind == "stacked" else DS.assign_coords(profile=LABELS[kind])
+    fitted = fit(ds, coord="depth", refine=False)
+    restored = SpectralFit.from_dataset(through(store, fitted.to_dataset(), tmp_path))
+    if kind not in ("times", "mixed"):
+        assert list(restored.params.indexes["profile"]) == list(LABELS[kind])
+    for chosen in ([3, 0, 2, 1], [2, 1], 2):
+        field = restored.krige(3.0, data=ds.isel(profile=chosen))
+        assert_same(field.variance, fitted.krige(3.0).variance.isel(profile=chosen))
+
+
+@pytest.mark.parametrize("pool", [None, "profile"])
+@pytest.mark.parametrize("chosen", [[30, 10, 0], 20])
+def test_a_selection_of_the_series_is_a_saved_fit(pool, chosen, tmp_path):
+    fitted = fit(HOLED, coord="depth", pool=pool)
+    saved = through("netcdf4", fitted.to_dataset().sel(profile=chosen), tmp_path)
+    restored = SpectralFit.from_dataset(saved)
+    xr.testing.assert_equal(restored.params, fitted.params.sel(profile=chosen))
+    field = quietly(restored.krige, 3.0, data=HOLED.sel(profile=chosen))
+    xr.testing.assert_allclose(field, fitted.krige(3.0).sel(profile=chosen))
+
+
+@pytest.mark.parametrize("pool", [None, "profile"])
+def test_fits_of_other_series_can_be_joined(pool, tmp_path):
+    parts = [DS.isel(profile=[0, 1]), DS.isel(profile=[2, 3], level=slice(30))]
+    fits = [fit(part, coord="depth", pool=pool) for part in parts]
+    saved = xr.concat([each.to_dataset() for each in fits], "profile", "all", join="outer")
+    restored = SpectralFit.from_dataset(through("zarr", saved, tmp_path))
+    for part, each in zip(parts, fits, strict=True):
+        xr.testing.assert_allclose(restored.krige(3.0, data=part), each.krige(3.0))
+
+
+def test_records_that_start_on_other_dates_can_be_joined():
+    start = np.array(["1950", "1987"], "M8[s]")
+    records = [record(seed=k).assign_coords(x=start[k] + SECONDS) for k in range(2)]
+    fits = [fit(each, trend="linear", periods=7) for each in records]
+    saved = xr.concat(
+        [f.to_dataset() for f in fits], pd.Index(["a", "b"], name="site"), join="outer"
+    )
+    restored = SpectralFit.from_dataset(saved)
+    for site, data, alone in zip("ab", records, fits, strict=True):
+        assert restored.params.trend_origin.sel(site=site) == alone.params.trend_origin
+        at, named = data.x.values[[3, -1]] + 9999, data.assign_coords(site=site)
+        assert_same(restored.krige(at, data=named).prediction, alone.krige(at).prediction, 1e-6)
+
+
+def test_fits_in_other_units_cannot_be_joined():
+    saved = [fit(RECORD.assign_attrs(units=unit)).to_dataset() for unit in ("m", "km")]
+    with pytest.raises(ValueError, match="joined only if"):
+        SpectralFit.from_dataset(xr.concat(saved, "site", join="outer"))
+
+
+@dataclass(frozen=True)
+class Inner:
+    knots: Floats
+    rows: Integers
+    heavy: bool = False
+
+
+@dataclass(frozen=True)
+class Outer:
+    level: float
+    inner: Inner | None = None
+    fixed: float | None = None
+    pairs: tuple[tuple[float, int], ...] = ()
+    several: tuple[Inner, ...] = ()
+    words: tuple[str, ...] = ()
+    added: float = 7.0
+
+
+def test_any_field_is_saved_and_a_missing_one_takes_its_default():
+    inner, empty = Inner(np.ones((2, 3)), np.arange(2), True), Inner(np.ones((0, 3)), np.arange(1))
+    items = [Outer(np.nan), Outer(1.0, inner, 0.0, ((0.5, 2),), (empty, inner), ("é", "b"))]
+    layout = Layout({"line": 3})
+    saved = pack("own", [*(flatten(item, "a", skip=["added"]) for item in items), None], layout, 0)
+    *leaves, absent = unpack(saved, "own", layout, 0)
+    assert absent is None
+    assert repr([rebuild(Outer, each, "a") for each in leaves]) == repr(items)
+
+
 def test_the_data_are_not_saved():
     restored = SpectralFit.from_dataset(saved := fit(record(20_000)).to_dataset())
     assert saved.nbytes < 50_000
@@ -111,7 +214,8 @@ def test_any_damage_is_noticed():
     saved = fit(RECORD).to_dataset()
     header = saved.attrs["xspectral_header"]
     damaged = [saved.drop_vars(name) for name in saved]
-    damaged += [saved.assign({name: saved[name].fillna(0) + 1}) for name in saved]
+    changed = {name: "[1]" if v.dtype.kind == "O" else v.fillna(0) + 1 for name, v in saved.items()}
+    damaged += [saved.assign({name: saved[name].copy(data=v)}) for name, v in changed.items()]
     damaged += [saved.isel(model_weights_entry=slice(-1)), saved.drop_attrs(), xr.Dataset()]
     damaged += [saved.assign(model_cutoff="__import__('os')"), saved.assign(model_cutoff=np.nan)]
     damaged += [saved.assign_attrs(xspectral_header=text) for text in (header[:-9], "[]", "{}", 3)]
@@ -121,8 +225,8 @@ def test_any_damage_is_noticed():
 
 
 def test_a_newer_format_asks_for_an_upgrade():
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        SpectralFit.from_dataset(fit(RECORD).to_dataset().assign_attrs(xspectral_format_version=2))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        SpectralFit.from_dataset(fit(RECORD).to_dataset().assign_attrs(xspectral_format_version=3))
 
 
 def test_a_path_is_not_a_dataset():
@@ -137,6 +241,9 @@ def test_files_of_version_1_still_open_and_predict(name):
     restored = SpectralFit.from_dataset(saved)
     field = restored.krige(expected["at"], data=example_data())
     assert saved.attrs["xspectral_format_version"] == 1
+    assert not restored._fitted.options.adaptive
+    again = SpectralFit.from_dataset(restored.to_dataset())
+    xr.testing.assert_identical(again.krige(expected["at"], data=example_data()), field)
     assert_same(restored.spectrum(expected["omega"]), expected["spectrum"], 1e-8)
     assert_same(field.prediction, expected["prediction"], 1e-6)
     assert_same(field.variance, expected["variance"], 1e-6)

@@ -16,6 +16,7 @@ from xspectral._labelled.messages import grouped, listed, quoted, warn
 from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.options import Choices, resolve
 from xspectral._labelled.reading.records import Observations, Request, read
+from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._model.interface import Estimate
 
@@ -80,15 +81,21 @@ def report(
             f"{len(failed):,} of {len(errors):,} series gave NaN: "
             f"{listed([name for name, _ in failed])}. {schema.explain(error, name)}"
         )
-    if any(notes):
-        named = zip(noted.names(), notes, strict=True)
-        for names, note in grouped((name, note) for name, own in named for note in own):
-            where = f" ({listed(names, most=5)})" if noted.dims else ""
-            first = f" For {names[0]}:" if len(names) > 1 and noted.dims else ""
-            sentences.append(f"{schema.values.name!r}{where}:{first} {note}")
+    sentences += worded(schema, notes, noted)
     for sentence in sentences:
         warn(sentence)
     return tuple(sentences)
+
+
+def worded(schema: Schema, notes: Sequence[Sequence[str]], noted: Layout) -> list[str]:
+    """Say each kind of note once, and name the entries of `noted` that have it."""
+    sentences = []
+    named = zip(noted.names(), notes, strict=True) if any(notes) else ()
+    for names, note in grouped((name, note) for name, own in named for note in own):
+        where = f" ({listed(names, most=5)})" if noted.dims else ""
+        first = f" For {names[0]}:" if len(names) > 1 and noted.dims else ""
+        sentences.append(f"{schema.values.name!r}{where}:{first} {note}")
+    return sentences
 
 
 def _screened(source: Source, options: Options) -> DataError | None:

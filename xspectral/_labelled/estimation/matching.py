@@ -54,16 +54,10 @@ def _screen(source: Source) -> tuple[DataError | None, tuple[str, ...]]:
 def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:
     """Return where each series lies along one of the fit's dimensions; -1 is new to a pool."""
     present = dim in series.sizes
-    if present:
-        order = fitted.series.locate(series, dim)
-        order = np.full(series.sizes[dim], -1) if order is None else order
-    elif dim in series.coords and series.coords[dim].ndim == 0:
-        known = fitted.series.labels(dim)
-        order = (
-            np.array([-1]) if known is None else known.get_indexer(series.coords[dim].values[None])
-        )
-    else:
-        order = np.array([0 if fitted.series.sizes[dim] == 1 else -1])
+    order = fitted.series.locate(series, dim)
+    if order is None:
+        alone = fitted.series.sizes[dim] == 1 and not present
+        order = np.full(series.sizes.get(dim, 1), 0 if alone else -1)
     if (order < 0).any() and dim not in fitted.pool:
         raise ValueError(
             f"`data` does not match the {fitted.series.sizes[dim]} fitted series along {dim!r}. "

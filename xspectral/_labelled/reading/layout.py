@@ -49,7 +49,10 @@ class Layout:
     def labels(self, dim: Hashable) -> pd.Index | None:
         if dim not in self.coords.variables:
             return None
-        return pd.Index(plain(strip(self.coords.variables[dim])[0]), tupleize_cols=False)
+        data = strip(self.coords.variables[dim])[0]
+        if not np.ndim(data):  # A selected label is a bare object, whose type pandas has to infer.
+            data = pd.Index(list(np.ravel(data)), tupleize_cols=False)
+        return pd.Index(plain(data), tupleize_cols=False)
 
     def names(self) -> list[str]:
         """Name every series, such as "line=3"."""
@@ -69,10 +72,22 @@ class Layout:
 
         Entries are matched by label, or else by position. None says that neither is possible.
         """
-        here, there = self.labels(dim), other.labels(dim)
+        names = self._levels(dim) or other._levels(dim)
+        if not names or not all(name in self.coords and name in other.coords for name in names):
+            names = [dim]
+        here, there = self._keys(names), other._keys(names)
         if here is None or there is None or here.equals(there) or not here.is_unique:
-            return np.arange(self.sizes[dim]) if self.sizes[dim] == other.sizes[dim] else None
-        return here.get_indexer(there)
+            in_order = dim in other.sizes and self.sizes[dim] == other.sizes[dim]
+            return np.arange(self.sizes[dim]) if in_order else None
+        return find_labels(here, there)
+
+    def _levels(self, dim: Hashable) -> list[Hashable]:
+        index = self.coords.indexes.get(dim)
+        return list(index.names) if isinstance(index, pd.MultiIndex) else []
+
+    def _keys(self, names: Sequence[Hashable]) -> pd.Index | None:
+        keys = [self.labels(name) for name in names]
+        return keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
 
     def dataset(
         self, variables: Mapping[str, xr.Variable], extra: Sequence[xr.Coordinates] = ()
@@ -99,6 +114,17 @@ class Layout:
                     f"The result needs a new dimension {dim!r}, but the series already lie along "
                     "one of that name. `rename` it before fitting."
                 )
+
+
+def find_labels(known: pd.Index, wanted: Any) -> Integers:
+    """Return the place of each label among the `known`, or -1.
+
+    A file keeps labels of unusual types only as text, so those are compared as text.
+    """
+    wanted = pd.Index(wanted, tupleize_cols=False)
+    if known.inferred_type == "string" and wanted.dtype == object:
+        wanted = wanted.map(str)
+    return known.get_indexer(wanted)
 
 
 def as_rows(data: Any, dims: Sequence[Hashable], rows: Layout, along: Layout) -> Any:

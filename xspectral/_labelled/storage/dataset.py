@@ -1,72 +1,87 @@
-"""The saved format: numbers in variables, and everything else in one JSON attribute.
+"""The saved format: what belongs to a series in variables, and what all share in a JSON header.
 
-docs/saved-format.md describes it. Any change to what is written needs a new `FORMAT_VERSION`.
+So a saved fit can be selected from and joined like any Dataset. docs/saved-format.md describes it.
+Once a version is released, any change to what is written needs a new `FORMAT_VERSION`.
 """
 
 import json
-import zlib
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xspectral._base.options import Options, TrendTerms
-from xspectral._base.points import Floats
+from xspectral._labelled.estimation.every_series import worded
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._labelled.reading.arrays import plain
 from xspectral._labelled.reading.axis import Axis, Label
+from xspectral._labelled.reading.dates import lasting
 from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.schema import Schema
-from xspectral._labelled.units import restore_unit, strip
+from xspectral._labelled.storage import labels
+from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
+from xspectral._labelled.storage.variables import checksum, leaves_of, pack, unpack
+from xspectral._labelled.units import restore_unit
 from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
 from xspectral._model.refined import RefinedModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_VERSION, _HEADER, _CHECKSUM = "xspectral_format_version", "xspectral_header", "xspectral_checksum"
+_VERSION, _HEADER, _CONTENTS = "xspectral_format_version", "xspectral_header", "xspectral_contents"
 _MODELS = {"refined": RefinedModel, "closed_form": ClosedFormModel, "hhc": ClosedFormModel}
 
 
-def to_dataset(fitted: Fitted) -> xr.Dataset:
-    estimates, first = fitted.estimates, fitted.successes[0]
-    variables = {
-        **_pack("model", [_fields(e.model) if e else None for e in estimates], fitted.models),
-        **_pack(
-            "diagnostic", [dict(e.diagnostics) if e else None for e in estimates], fitted.models
-        ),
-        **_pack("series", [m and _fields(m.fit) for m in fitted.members], fitted.series),
-    }
-    header: dict[str, Any] = {
-        "schema": _write_schema(fitted.schema),
-        "options": asdict(first.options),
-        "sizes": [[str(dim), size] for dim, size in fitted.series.sizes.items()],
-        "pool": list(map(str, fitted.pool)),
-        "diagnostics": list(first.diagnostics),
+def to_dataset(fitted: Fitted, prefix: str = "") -> xr.Dataset:
+    """Save a fit. With a `prefix` for each, one Dataset can hold several fits."""
+    options, origin = fitted.options, fitted.schema.axis.origin
+    header = json.dumps(
+        {
+            "schema": _write_schema(
+                replace(fitted.schema, axis=replace(fitted.schema.axis, origin=0))
+            ),
+            "options": {"method": options.method, "trend": asdict(options.trend)},
+            "diagnostics": list(fitted.successes[0].diagnostics),
+        }
+    )
+    estimates = [_estimate_leaves(each) if each else None for each in fitted.estimates]
+    members = [
+        member and flatten(member.fit, "series") | {"series_origin": float(origin)}
+        for member in fitted.members
+    ]
+    saved = pack("estimate", estimates, fitted.models, checksum(header), prefix)
+    saved.update(
+        pack("series", members, fitted.series, saved[f"{prefix}estimate_checksum"], prefix)
+    )
+    contents = {
+        "dims": list(map(str, fitted.series.dims)),
+        "variables": sorted(map(str, saved.data_vars)),
         "notes": fitted.notes,
-        "variables": sorted(variables),
-        "coords": sorted(map(str, coords := _plain_coords(fitted.series))),
+        "checksum": checksum(saved[f"{prefix}series_checksum"].values),
     }
-    saved = xr.Dataset(variables, coords, {_VERSION: FORMAT_VERSION, _HEADER: json.dumps(header)})
-    return saved.assign_attrs({_CHECKSUM: _checksum(saved, header["variables"])})
+    attrs = {prefix + _HEADER: header, prefix + _CONTENTS: json.dumps(contents)}
+    saved = saved.assign_coords(labels.write(fitted.series))
+    return saved.assign_attrs({_VERSION: FORMAT_VERSION} | attrs)
 
 
-def from_dataset(saved: xr.Dataset) -> Fitted:
+def from_dataset(saved: xr.Dataset, prefix: str = "") -> Fitted:
+    with reading(saved) as version:
+        return _read_version_1(saved) if version == 1 else _read(saved, prefix)
+
+
+@contextmanager
+def reading(saved: xr.Dataset) -> Iterator[int]:
+    """Give the format version, and report whatever fails inside as damage."""
     if not isinstance(saved, xr.Dataset):
         raise TypeError(
             f"`from_dataset` takes a Dataset, not {type(saved).__name__}. "
             "Open the file with `xr.open_dataset` or `xr.open_zarr` first."
         )
-    _require_version(saved)
+    version = _version(saved)
     try:
-        header = json.loads(saved.attrs[_HEADER])
-        saved = saved[[*header["variables"], *header["coords"]]].compute().copy(deep=True)
-        saved = saved.transpose(*dict(header["sizes"]), ..., missing_dims="ignore")
-        if _checksum(saved, header["variables"]) != saved.attrs[_CHECKSUM]:
-            raise ValueError("its contents do not match their checksum")
-        return _restore(saved, header)
+        yield version
     except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise ValueError(
@@ -75,12 +90,7 @@ def from_dataset(saved: xr.Dataset) -> Fitted:
         ) from None
 
 
-def _fields(instance: Any) -> dict[str, Any]:
-    """Return the fields of a dataclass, without what it has cached."""
-    return {field.name: getattr(instance, field.name) for field in fields(instance)}
-
-
-def _require_version(saved: xr.Dataset) -> None:
+def _version(saved: xr.Dataset) -> int:
     version = saved.attrs.get(_VERSION)
     if not isinstance(version, int | np.integer) or version < 1:
         raise ValueError(
@@ -92,107 +102,108 @@ def _require_version(saved: xr.Dataset) -> None:
             f"The saved fit has format version {version}, which is newer than version "
             f"{FORMAT_VERSION}, the latest that this xspectral reads. Upgrade xspectral."
         )
+    return int(version)
 
 
-def _checksum(saved: xr.Dataset, names: Iterable[str]) -> str:
-    total = zlib.crc32(saved.attrs[_HEADER].encode())
-    for name in names:
-        values = np.asarray(saved[name].values, float)
-        # NaN has many bit patterns, and a store may drop the sign of zero.
-        canonical = np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8")
-        total = zlib.crc32(canonical.tobytes(), total)
-    return f"crc32:{total:08x}"
+def _estimate_leaves(estimate: Estimate) -> Leaves:
+    return {
+        **flatten(estimate.model, "model"),
+        **flatten(estimate.options, "option", skip=("method", "trend")),
+        **{f"diagnostic_{name}": float(value) for name, value in estimate.diagnostics.items()},
+        **flatten(estimate, "estimate", skip=("model", "options", "series", "diagnostics")),
+    }
 
 
-def _pack(
-    prefix: str, entries: Sequence[dict[str, Any] | None], layout: Layout
-) -> dict[str, xr.Variable]:
-    """Lay out each field. Arrays are flattened and padded, and their shapes kept beside them."""
-    variables = {}
-
-    def add(name: str, rows: list[Floats], last: tuple[str, ...]) -> None:
-        # NetCDF takes a dimension of length zero for an unlimited one.
-        padded = np.full((layout.size, max(1, *map(len, rows))), np.nan)
-        for row, values in zip(padded, rows, strict=True):
-            row[: len(values)] = values
-        data = padded.reshape(layout.shape + padded.shape[1:] * len(last))
-        attrs = {"long_name": name.replace("_", " ")}
-        variables[name] = xr.Variable((*map(str, layout.dims), *last), data, attrs)
-
-    for key, example in next(entry for entry in entries if entry is not None).items():
-        name, absent = f"{prefix}_{key}", np.empty(0)
-        values = [absent if entry is None else np.ravel(entry[key]) for entry in entries]
-        add(name, values, (f"{name}_entry",) if np.ndim(example) else ())
-        if np.ndim(example):
-            shapes = [absent if e is None else np.array(e[key].shape) for e in entries]
-            add(f"{name}_shape", shapes, (f"{name}_axis",))
-    return variables
+def _read(saved: xr.Dataset, prefix: str) -> Fitted:
+    header, contents = (json.loads(saved.attrs[prefix + name]) for name in (_HEADER, _CONTENTS))
+    if missing := [name for name in contents["variables"] if name not in saved]:
+        raise KeyError(missing[0])
+    of_models, of_series = (saved[f"{prefix}{part}_checksum"] for part in ("estimate", "series"))
+    # The checksums lie on what `sel` and `concat` have left of the dimensions, or have added.
+    known = [dim for dim in contents["dims"] if dim in of_series.dims]
+    of_series = of_series.transpose(..., *known)
+    series = labels.read(saved, of_series.sizes)
+    pool = tuple(dim for dim in series.dims if dim not in of_models.dims)
+    models = series.without(pool)
+    estimates = unpack(saved, "estimate", models, checksum(saved.attrs[prefix + _HEADER]), prefix)
+    members = unpack(saved, "series", series, of_models, prefix)
+    fitted = _assemble(header, series, pool, estimates, members)
+    if checksum(of_series.values) == contents["checksum"]:
+        return replace(fitted, notes=tuple(contents["notes"]))
+    said = [() if each is None else each.notes for each in fitted.estimates]
+    return replace(fitted, notes=tuple(worded(fitted.schema, said, models)))
 
 
-def _unpack(saved: xr.Dataset, prefix: str, keys: Iterable[str], layout: Layout) -> list[Any]:
-    """Undo `_pack`. An absent entry has NaN, or None, for each field."""
-    entries: list[dict[str, Any]] = [{} for _ in range(layout.size)]
-    for key in keys:
-        name = f"{prefix}_{key}"
-        rows = saved[name].values.reshape(layout.size, -1)
-        if f"{name}_shape" not in saved:
-            values: list[Any] = rows[:, 0].tolist()
-        else:
-            shapes = saved[f"{name}_shape"].values.reshape(layout.size, -1)
-            values = [_unpadded(row, shape) for row, shape in zip(rows, shapes, strict=True)]
-        for entry, value in zip(entries, values, strict=True):
-            entry[key] = value
-    return entries
+def _read_version_1(saved: xr.Dataset) -> Fitted:
+    """Its header lists the series and has all options, and one checksum covers everything."""
+    header = json.loads(text := saved.attrs[_HEADER])
+    sizes, names, pool = dict(header["sizes"]), header["variables"], tuple(header["pool"])
+    saved = saved[[*names, *header["coords"]]].compute()
+    saved = saved.transpose(*sizes, ..., missing_dims="ignore")
+    found = checksum(text, *(np.asarray(saved[name].values, float) for name in names))
+    if f"crc32:{found:08x}" != saved.attrs["xspectral_checksum"]:
+        raise ValueError("its contents do not match their checksum")
+    series, own = labels.read(saved, sizes), [name for name in names if name.startswith("series_")]
+    estimates = leaves_of(saved, [name for name in names if name not in own], series.without(pool))
+    members = [each if each["series_count"] > 0 else None for each in leaves_of(saved, own, series)]
+    fitted = _assemble(header, series, pool, estimates, members)
+    return replace(fitted, notes=tuple(header["notes"]))
 
 
-def _unpadded(row: Floats, shape: Floats) -> Floats | None:
-    if np.isnan(shape).any():
-        return None
-    return row[: int(shape.prod())].reshape(shape.astype(int)).astype(float)
-
-
-def _restore(saved: xr.Dataset, header: dict[str, Any]) -> Fitted:
-    coords = saved.drop_vars(header["variables"]).drop_encoding().coords
-    series, pool = Layout(dict(header["sizes"]), coords), tuple(header["pool"])
-    layout, options = series.without(pool), _read_options(header["options"])
-    kind = _MODELS[options.method]
-    models = _unpack(saved, "model", [field.name for field in fields(kind)], layout)
-    diagnostics = _unpack(saved, "diagnostic", header["diagnostics"], layout)
-    members = _unpack(saved, "series", [field.name for field in fields(SeriesFit)], series)
-
-    estimates, places = [], np.full(series.size, -1)
-    for model, own, numbers in zip(models, diagnostics, series.pools(pool), strict=True):
-        kept = [number for number in numbers if members[number]["count"] > 0]
+def _assemble(
+    header: dict[str, Any],
+    series: Layout,
+    pool: tuple[Any, ...],
+    estimates: Sequence[Any],
+    members: Sequence[Any],
+) -> Fitted:
+    if not any(members):
+        raise ValueError("it holds no series that was fitted")
+    schema = _read_schema(header["schema"])
+    if origins := [
+        member["series_origin"] for member in members if "series_origin" in (member or ())
+    ]:
+        schema = replace(schema, axis=replace(schema.axis, origin=int(min(origins))))
+    restored, places = [], np.full(series.size, -1)
+    for leaves, numbers in zip(estimates, series.pools(pool), strict=True):
+        kept = [number for number in numbers if members[number]]
         places[kept] = np.arange(len(kept))
-        fits = tuple(SeriesFit(**members[k] | {"count": int(members[k]["count"])}) for k in kept)
-        estimates.append(Estimate(kind(**model), options, fits, own) if kept else None)
-    schema, notes = _read_schema(header["schema"]), tuple(header["notes"])
-    return Fitted(schema, series, pool, tuple(estimates), places, notes, None)
+        fits = tuple(_series_fit(members[number], schema.axis) for number in kept)
+        restored.append(_estimate(header, leaves, fits) if kept else None)
+    return Fitted(schema, series, pool, tuple(restored), places, (), None)
 
 
-def _plain_coords(series: Layout) -> dict[Any, xr.Variable]:
-    """Return the labels of the series in a form that any store can write."""
-    coords = {}
-    for name, variable in series.coords.variables.items():
-        data, unit = strip(variable)
-        values = np.array(plain(data))
-        if values.dtype.kind == "O" and values.size and isinstance(values.flat[0], tuple):
-            continue  # A MultiIndex. Its levels are coordinates too.
-        attrs = {"long_name": str(variable.attrs.get("long_name", name))}
-        if unit and values.dtype.kind in "iuf":
-            attrs["units"] = str(unit)
-        coords[str(name)] = xr.Variable(tuple(map(str, variable.dims)), values, attrs)
-    return coords
+def _estimate(header: dict[str, Any], leaves: Leaves, series: tuple[SeriesFit, ...]) -> Estimate:
+    shared = header["options"]
+    trend = TrendTerms(**{name: tuples(value) for name, value in shared["trend"].items()})
+    return rebuild(
+        Estimate,
+        leaves,
+        "estimate",
+        model=rebuild(_MODELS[shared["method"]], leaves, "model"),
+        options=rebuild(Options, leaves, "option", **shared | {"trend": trend}),
+        series=series,
+        diagnostics={name: leaves[f"diagnostic_{name}"] for name in header["diagnostics"]},
+    )
+
+
+def _series_fit(leaves: Leaves, axis: Axis) -> SeriesFit:
+    """Restore a series. Fits that were joined counted their dates from different origins."""
+    fit = rebuild(SeriesFit, leaves, "series")
+    if not (seconds := int(leaves.get("series_origin", axis.origin)) - axis.origin):
+        return fit
+    shift = float(lasting(np.array(seconds, "m8[s]"), str(axis.label.unit)))
+    return replace(fit, start=fit.start + shift, stop=fit.stop + shift)
 
 
 def _write_schema(schema: Schema) -> dict[str, Any]:
     def label(of: Label) -> dict[str, Any]:
         quantity = of.unit.registry is not None
-        return {**_fields(of), "unit": of.unit.factors, "quantity": quantity}
+        return {**vars(of), "unit": of.unit.factors, "quantity": quantity}
 
-    return _fields(schema) | {
+    return vars(schema) | {
         "values": label(schema.values),
-        "axis": _fields(schema.axis) | {"label": label(schema.axis.label)},
+        "axis": vars(schema.axis) | {"label": label(schema.axis.label)},
         "covariates": list(map(label, schema.covariates)),
     }
 
@@ -208,8 +219,3 @@ def _read_schema(written: dict[str, Any]) -> Schema:
         "covariates": tuple(map(label, written["covariates"])),
     }
     return Schema(**written | parts)
-
-
-def _read_options(written: dict[str, Any]) -> Options:
-    trend = written["trend"] | {"periods": tuple(written["trend"]["periods"]), "tones": ()}
-    return replace(Options(**written), trend=TrendTerms(**trend))
