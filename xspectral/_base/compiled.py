@@ -1,9 +1,14 @@
 """The one way that hot loops are compiled."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,13 +23,61 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Function) -> Function:
     """Compile on first call: serial, without the GIL, and cached on disk where that is possible."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
     """Compile a small helper into the `compiled` loops that call it. Python cannot call it."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+class _Cache(FunctionCache):
+    """numba watches only a loop's own file, but compiles in helpers and constants from others."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        text = repr(list(_ingredients((self._py_func, _OPTIONS), set())))
+        return *super()._index_key(signature, codegen), hashlib.sha256(text.encode()).hexdigest()
+
+
+def _ingredients(value: Any, seen: set[Any]) -> Iterator[Any]:
+    """Yield the bytecode and constants that `value` brings into a loop, to any depth."""
+    value, parts = getattr(value, "py_func", value), cast(Any, ())
+    if isinstance(value, FunctionType) and value not in seen:
+        seen.add(value)
+        names = sorted(_names(value.__code__))
+        used = [value.__globals__.get(name) for name in names]
+        modules = [vars(each) for each in used if isinstance(each, ModuleType)]
+        own = [m for m in modules if m["__package__"] != m["__name__"]]  # Not NumPy or numba.
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts = (
+            value.__code__,
+            value.__defaults__,
+            cells,
+            used,
+            [list(map(m.get, names)) for m in own],
+        )
+    elif isinstance(value, CodeType):
+        parts = value.co_code, value.co_names, value.co_consts
+    elif isinstance(value, tuple | list):
+        parts = value
+    elif isinstance(value, dict):
+        parts = list(value.items())
+    elif isinstance(value, set | frozenset):
+        yield sorted(map(repr, value))
+    elif isinstance(value, np.ndarray):
+        yield value.shape, value.tobytes()
+    elif isinstance(value, int | float | complex | str | bytes | np.generic):
+        yield value
+    elif isinstance(value, type):
+        yield value.__name__, getattr(value, "_fields", ())
+    for part in parts:
+        yield from _ingredients(part, seen)
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
+    return set(code.co_names).union(*inner)

@@ -3,6 +3,7 @@
 After each call, BLAS's idle threads spin for many milliseconds on the cores that ours need.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -32,3 +33,13 @@ def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def _after_fork() -> None:
+    """Let a child go on, though another thread of its parent held the lock."""
+    global _lock
+    _lock = Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

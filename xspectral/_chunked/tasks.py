@@ -4,10 +4,12 @@ Lazy work goes to the user's dask scheduler. Work in memory never leaves the pro
 is simply called, and several share dask's threads.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from threading import Lock
 from typing import Any, TypeVar
 
 import dask
@@ -95,3 +97,13 @@ def _opaque(value: Any) -> Any:
 
 def _listed(*values: Result) -> list[Result]:
     return list(values)
+
+
+def _after_fork() -> None:
+    """Forget dask's thread pools. A child has none of their threads, and would wait for ever."""
+    dask.threaded.default_pool, dask.threaded.pools_lock = None, Lock()
+    dask.threaded.pools.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
