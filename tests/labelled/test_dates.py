@@ -140,3 +140,33 @@ def test_the_origin_of_a_trend_is_a_date():
 
 def test_months_and_years_may_be_spelled_out(dated):
     assert_same(dated.covariance(["0.5 years", "1 month", "12h"]).lag, [182.625, 30.4375, 0.5])
+
+
+def daily(calendar):
+    days = xr.date_range("2000-01-01", periods=100, calendar=calendar, use_cftime=None)
+    return fit(xr.DataArray(record(100).values, {"time": days}), refine=False)
+
+
+@pytest.mark.filterwarnings("error::xspectral.SpectralWarning")
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_day_and_month_are_read_in_one_order(calendar):
+    fitted = daily(calendar)
+    expected = fitted.krige(["2000-02-01", "2000-02-13 06:00"])
+    for texts in (["01/02/2000", "13/02/2000 06:00"], ["1.2.00", "13.2.00 6:00"]):
+        xr.testing.assert_equal(fitted.krige(texts), expected)
+    xr.testing.assert_equal(fitted.krige(["02-01-2000", "02-13-2000 06:00"]), expected)
+    with pytest.raises(ValueError, match="day and month"):
+        fitted.krige(["13/02/2000", "02/13/2000"])
+    with pytest.raises(ValueError, match="day and month"):
+        fitted.krige(xr.DataArray(["01/02/2000", "13/02/2000"]).chunk(1)).compute()
+    with pytest.warns(UserWarning, match="month first"):
+        xr.testing.assert_allclose(fitted.krige(["02/01/2000"]), expected.isel(time=[0]))
+
+
+def test_text_is_read_in_the_calendar_of_the_record():
+    fitted = daily("360_day")
+    expected = fitted.krige([cftime.Datetime360Day(2000, 2, 30, 6)])
+    for text in ("2000-02-30 06:00", "2000-2-30T08:00+02:00", "20000230T06", "30/02/2000 6:00"):
+        xr.testing.assert_equal(fitted.krige([text]), expected)
+    with pytest.raises(ValueError, match="`at`"):
+        fitted.krige("2000-01-31")

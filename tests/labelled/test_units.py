@@ -10,6 +10,7 @@ from pint_xarray import unit_registry as ureg
 
 import xspectral
 from tests.labelled.records import answers, assert_same, fit, record, with_units
+from xspectral._labelled.units import Unit, convert
 
 RECORD = with_units(record(), values="m/s")
 
@@ -138,3 +139,69 @@ def test_attributes_that_outlived_arithmetic_do_no_harm():
     assert_same(fitted.psd(frequency), 4 * np.pi * fitted.spectrum(omega).values)
     with pytest.warns(xspectral.SpectralWarning, match="`nugget` is in 'm/s'"):
         RECORD.spectral.fit_yz(nugget=xr.DataArray(0.01, attrs=RECORD.attrs))
+
+
+def test_a_plain_registry_gives_every_result():
+    own, data = pint.UnitRegistry(), record()
+    coords = {"x": ("point", own.Quantity(data.x.values, "km"))}
+    results = outputs(xr.DataArray(own.Quantity(data.values, "m/s"), coords, "point", "gravity"))
+    for name, unit in UNITS.items():
+        found = results[name].attrs.get("units") or results[name].data.units
+        assert own.Unit(found) == own.Unit(unit), name
+    assert results["psd"].sel(frequency=0.1, method="nearest").data.check("[length]**3/[time]**2")
+
+
+@pytest.mark.parametrize("axis", ["degree", "degrees_north"])
+@pytest.mark.parametrize(
+    ("value", "unit"), [(0.25, "cycle/degree"), (np.pi / 2, "rad/degree"), (90, "cycle/turn")]
+)
+def test_cycles_are_counted_along_an_angle(axis, value, unit):
+    fitted = fit(with_units(record(), coordinate=axis))
+    frequency = ureg.Quantity(value, unit)
+    assert_same(fitted.psd(frequency), fitted.psd(0.25))
+    assert_same(fitted.spectrum(frequency), fitted.spectrum(np.pi / 2))
+    for method in (fitted.psd, fitted.spectrum):
+        assert_same(method(ureg.Quantity(0.25 / 60, "1/arcmin")), method(0.25))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("given", "wanted", "expected"),
+    [
+        ("cm s-1", "m/s", 0.02),
+        ("km.h-1", "m s^-1", 2 / 3.6),
+        ("g cm-3", "kg m-3", 2000),
+        ("W m-2 K-1", "mW/m2/K", 2000),
+        ("m2.s-2", "cm2 s-2", 2e4),
+        ("kN-m", "J", 2000),
+        ("degrees_north", "arcmin", 120),
+        ("degree_E", "degrees_east", 2),
+        ("degrees_C", "K", 275.15),
+        ("deg_K", "Celsius", -271.15),
+        ("Meters", "km", 0.002),
+        ("1e-3", "1", 0.002),
+        ("1e-3 kg m-2", "g m-2", 2),
+        ("%", "0.001", 20),
+        ("ppb", "ppmv", 0.002),
+        ("hours since 2000-01-03", "days since 2000-1-1 00:00:00", 2 + 2 / 24),
+    ],
+)
+def test_udunits_spellings_are_converted(given, wanted, expected):
+    assert_same(convert(np.array([2.0]), Unit.named(given), Unit.named(wanted), "it"), expected)
+
+
+def test_cf_temperatures_have_differences_and_epochs_need_a_calendar():
+    error = xr.DataArray(0.18, attrs={"units": "degrees_F"})
+    da = with_units(record(), "degrees_Celsius", "days since 2000-01-01")
+    fitted = fit(da, error=error)
+    assert_same(answers(fitted), answers(fit(da, error=0.1)))
+    with pytest.raises(ValueError, match="decode_cf"):
+        fitted.krige(xr.DataArray(2.0, attrs={"units": "days since 1950-01-01"}))
+
+
+def test_nothing_claims_a_unit_that_the_coordinate_did_not_give():
+    fitted = fit(record().assign_attrs(units="mGal"), trend="linear")
+    params = fitted.params
+    for result in (fitted.psd(), fitted.spectrum(), params.tail_scale, params.trend_linear):
+        assert "units" not in result.attrs
+    assert fitted.covariance().attrs["units"] == "mGal^2"

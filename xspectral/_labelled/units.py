@@ -6,20 +6,20 @@ only when something has to be converted.
 
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspectral._chunked.arrays import blockwise, specimen
 from xspectral._labelled.messages import warn
+from xspectral._labelled.udunits import for_pint, split_epoch
 
 # Scales with an offset cannot be multiplied. Their differences can.
-_DIFFERENCES = {
-    **dict.fromkeys(["degC", "°C", "celsius", "degreeC", "degree_Celsius"], "delta_degC"),
-    **dict.fromkeys(["degF", "°F", "fahrenheit", "degreeF", "degree_Fahrenheit"], "delta_degF"),
-}
+_DIFFERENCES = {"degC": "delta_degC", "degF": "delta_degF"}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -30,6 +30,8 @@ class Unit:
     factors: tuple[tuple[str, int], ...] = ()
     registry: Any = None
     """The input's pint registry, if results are to be Quantities."""
+    unknowable: bool = False
+    """Whether a factor is missing, so that no product with this unit is known either."""
 
     @classmethod
     def named(cls, text: object, registry: Any = None) -> Self:
@@ -45,6 +47,8 @@ class Unit:
             powers[name] = powers.get(name, 0) + power
         factors = tuple((name, power) for name, power in powers.items() if power)
         registry = other.registry if self.registry is None else self.registry
+        if self.unknowable or other.unknowable:
+            return Unit((), registry, unknowable=True)
         return Unit(factors or ((("1", 1),) if powers else ()), registry)
 
     def __pow__(self, exponent: int) -> "Unit":
@@ -60,7 +64,7 @@ class Unit:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A registry cannot be pickled. Like pint's own objects, this comes back in the default one.
-        return restore_unit, (self.factors, self.registry is not None)
+        return restore_unit, (self.factors, self.registry is not None, self.unknowable)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -68,8 +72,8 @@ class Unit:
     @property
     def difference(self) -> "Unit":
         """The unit of a difference of two values: of a lag, or of a standard deviation."""
-        names = [(re.sub(r"\s+since\s.*", "", name), power) for name, power in self.factors]
-        return replace(self, factors=tuple((_DIFFERENCES.get(n, n), power) for n, power in names))
+        names = [(_of_differences(split_epoch(name)[0]), power) for name, power in self.factors]
+        return replace(self, factors=tuple(names))
 
     @property
     def angular(self) -> "Unit":
@@ -81,20 +85,33 @@ class Unit:
         """The unit as a person would write it, for summaries and plots."""
         parsed = None if self.registry is None else self.parse(self.registry)
         text = str(self) if parsed is None else f"{parsed:~P}"
-        text = re.sub(r"delta_deg|Δ°", "°", _DIFFERENCES.get(text, text))
+        text = re.sub(r"delta_deg|Δ°", "°", _of_differences(text))
         text = re.sub(r"\^(-?\d+)(?![.\d])", lambda power: power[1].translate(_RAISED), text)
         return "" if text == "1" else text
 
     def parse(self, registry: Any) -> Any:
         """Return the pint unit, or None if `registry` does not know it."""
-        try:
-            return registry.Unit(str(self))
-        except Exception:  # pint's parser fails on free text in many different ways.
-            return None
+        scale, unit = self.measure(registry)
+        return unit if scale == 1 else None
+
+    def measure(self, registry: Any) -> tuple[float, Any]:
+        """Return a number and a pint unit, since CF allows "1e-3 m". The unit may be None."""
+        # pint's parser fails on free text in many different ways.
+        for text in (str(self), for_pint(str(self))):
+            with suppress(Exception):
+                return 1.0, registry.Unit(text)
+        with suppress(Exception):
+            quantity = registry.Quantity(1.0) * registry.parse_expression(text)
+            # In "m - 1", pint sees a subtraction.
+            if quantity.magnitude > 0 and not re.search(r"(?<![*^eE(])[-+]", text):
+                return float(quantity.magnitude), quantity.units
+        return 1.0, None
 
 
-def restore_unit(factors: tuple[tuple[str, int], ...], quantified: bool) -> Unit:
-    return Unit(factors, _default_registry() if quantified else None)
+def restore_unit(
+    factors: tuple[tuple[str, int], ...], quantified: bool, unknowable: bool = False
+) -> Unit:
+    return Unit(factors, _default_registry() if quantified else None, unknowable)
 
 
 def is_quantity(data: object) -> bool:
@@ -124,7 +141,12 @@ def convert(values: Any, given: Unit, wanted: Unit, what: str) -> Any:
     if not given or str(given) == str(wanted) or (not wanted and given.registry is None):
         return values
     registry = (given * wanted).registry or _default_registry()
-    source, target = given.parse(registry), wanted.parse(registry)
+    (step, epoch), (wanted_step, wanted_epoch) = split_epoch(str(given)), split_epoch(str(wanted))
+    if epoch and wanted_epoch:
+        unit = Unit.named(wanted_step)
+        shift = convert(_seconds(wanted_epoch, epoch, what), Unit.named("second"), unit, what)
+        return convert(values, Unit.named(step), unit, what) + shift
+    (scale, source), (wanted_scale, target) = given.measure(registry), wanted.measure(registry)
     known = source is not None and target is not None
     compatible = known and source.is_compatible_with(target)
     # An attribute outlives arithmetic: `record.var()` still claims to be in the record's unit.
@@ -137,20 +159,21 @@ def convert(values: Any, given: Unit, wanted: Unit, what: str) -> Any:
             f"{repr(str(wanted)) if wanted else 'match data that have no units'}. "
             "Give it a unit of the same dimension, or pass bare numbers."
         )
-    if source == target:
-        return values
-    return registry.Quantity(values, source).m_as(target)
+    if scale != wanted_scale:
+        return registry.Quantity(values * scale, source).m_as(target) / wanted_scale
+    return values if source == target else registry.Quantity(values, source).m_as(target)
 
 
-def counts_cycles(unit: Unit) -> bool | None:
+def counts_cycles(unit: Unit, lag: Unit) -> bool | None:
     """Say whether a Quantity counts cycles (Hz) or an angle, or None if it does not say."""
     if unit.registry is None:
         return None
-    registry, parsed = unit.registry, unit.parse(unit.registry)
-    # pint knows that a cycle is 2π radians, but takes both a radian and a hertz for 1/s.
-    if "radian" in f"{registry.get_root_units(parsed)[1]:D}":
+    # pint knows that a cycle is 2π radians, but takes both a radian and a hertz for 1/s. The lag
+    # may be an angle too, so it is what is counted over one lag that tells.
+    counted = (unit * lag).measure(unit.registry)[1]
+    if counted is not None and "radian" in f"{unit.registry.get_root_units(counted)[1]:D}":
         return False
-    return True if "hertz" in f"{parsed:D}" else None
+    return True if "hertz" in str(unit) else None
 
 
 def attach(dims: Any, data: Any, long_name: str, unit: Unit | None = None) -> xr.Variable:
@@ -173,16 +196,41 @@ def as_coordinate(name: str, variable: xr.Variable) -> xr.Coordinates:
         return xr.Coordinates({name: variable}, indexes={})
     if not unit:
         return xr.Coordinates({name: variable})
-    import pint_xarray  # noqa: F401
-
+    # Importing pint-xarray alters the global registry, and it refuses any that is not so altered.
+    if "pint_xarray" not in sys.modules or not _holds_arrays(unit.registry):
+        attrs = variable.attrs | {"units": str(unit)}
+        return xr.Coordinates({name: (name, data, attrs)})
     bare = xr.Dataset(coords={name: (name, data, variable.attrs)})
     return bare.pint.quantify({name: unit.parse(unit.registry)}).coords
 
 
-def _default_registry() -> Any:
-    import pint_xarray
+def _holds_arrays(registry: Any) -> bool:
+    return bool(registry.force_ndarray or registry.force_ndarray_like)
 
-    return pint_xarray.unit_registry
+
+def _default_registry() -> Any:
+    import pint
+
+    return pint.get_application_registry()
+
+
+def _of_differences(name: str) -> str:
+    return _DIFFERENCES.get(for_pint(name), name)
+
+
+def _seconds(start: str, stop: str, what: str) -> float:
+    """Return the time between two epochs. Only in one month is it the same in every calendar."""
+    try:
+        first, last = (pd.to_datetime(text, utc=True) for text in (start, stop))
+        if (first.year, first.month) == (last.year, last.month):
+            return float((last - first).total_seconds())
+    except ValueError:
+        if start == stop:
+            return 0.0
+    raise ValueError(
+        f"{what} counts from {stop}, and the record from {start}. The time between them depends "
+        "on the calendar: decode both with `xarray.decode_cf`."
+    )
 
 
 def _magnitude(block: Any) -> Any:

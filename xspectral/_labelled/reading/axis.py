@@ -1,7 +1,7 @@
 """What the values and the coordinate are, and how arguments are put in their units."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspectral._base.points import Floats
-from xspectral._chunked.arrays import blockwise, first_filled
+from xspectral._chunked.arrays import blockwise, first_filled, is_lazy
 from xspectral._labelled.reading import dates
 from xspectral._labelled.reading.arrays import Kind, kind_of, numbers, plain
 from xspectral._labelled.units import Unit, attach, convert, counts_cycles, strip
@@ -52,14 +52,16 @@ class Axis:
 
     @property
     def lag_unit(self) -> Unit:
-        return self.label.unit.difference
+        """Values without a unit are pure numbers, as CF has it, but a length never is."""
+        unit = self.label.unit
+        return unit.difference if unit else replace(unit, unknowable=True)
 
     def positions(self, argument: Any, what: str) -> Any:
         """Return places on the axis as floats, lazily if they are lazy."""
         data = plain(strip(argument)[0])
         kind = kind_of(data)
         if self.kind == "date":
-            return blockwise(partial(self._since_origin, what=what), data)
+            return blockwise(partial(self._since_origin, what=what, whole=not is_lazy(data)), data)
         if self.kind == "duration" and kind != "number":
             return blockwise(partial(self._lasting, what=what), data)
         return self.label.numbers(argument, what)
@@ -79,11 +81,11 @@ class Axis:
         """Return frequencies in radians, or else cycles, for each unit of the axis."""
         data, unit = strip(argument)
         values = np.asarray(numbers(data, what))
-        if unit.registry is None:
+        if unit.registry is None and str(unit) != str(self.lag_unit**-1):
             # An attribute survives `omega / (2 * np.pi)`, so it cannot tell cycles from radians.
             unit = Unit.named(re.sub(r"\b(rad|radians?|cycles?)\b", "1", str(unit)))
         values = np.asarray(convert(values, unit, self.lag_unit**-1, what))
-        if counts_cycles(unit) is angular:
+        if counts_cycles(unit, self.lag_unit) is angular:
             return values * (2 * np.pi) if angular else values / (2 * np.pi)
         return values
 
@@ -94,12 +96,14 @@ class Axis:
         stamps = dates.dates_at(positions, self.origin, self.calendar, str(self.label.unit))
         return xr.Variable(dims, stamps, {"long_name": long_name})
 
-    def _since_origin(self, block: Any, what: str) -> Floats:
+    def _since_origin(self, block: Any, what: str, whole: bool) -> Floats:
         if pd.isna(block).all() if kind_of(block) == "number" else not block.size:
             return np.full(block.shape, np.nan)
         try:
             if kind_of(block) not in ("date", "text"):
                 raise ValueError(f"it holds {kind_of(block)}s")
+            if kind_of(block) == "text":
+                block = dates.year_first(block, what, whole)
             return dates.since(block, self.origin, self.calendar, str(self.label.unit))
         except (ValueError, TypeError) as error:
             raise ValueError(

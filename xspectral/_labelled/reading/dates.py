@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xspectral._base.points import Floats
+from xspectral._labelled.messages import warn
 from xspectral._labelled.reading.arrays import first_item
 
 STANDARD = "proleptic_gregorian"
@@ -16,6 +17,8 @@ STANDARD = "proleptic_gregorian"
 
 _EPOCH = "microseconds since 1970-01-01"
 _REAL_CALENDARS = {STANDARD, "standard", "gregorian"}
+_YEAR_FIRST = re.compile(r"\s*(\d{4})([-/.]?)(\d\d|\d(?=\D))\2(\d\d?)(?!\d)(.*)")
+_YEAR_LAST = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ](\d{4}|\d\d)(?![\d:])(.*)")
 _TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 # Each unit's length in seconds, and its other spellings. The year is pint's: 365.25 days.
@@ -55,6 +58,29 @@ def earliest_second(dates: NDArray[Any], calendar: str) -> int:
 def since(dates: NDArray[Any], origin: int, calendar: str, time_unit: str) -> Floats:
     """Return the time from `origin`, which is in seconds since 1970, to each date."""
     return _count(_stamps(dates, calendar), origin, time_unit)
+
+
+def year_first(texts: NDArray[Any], what: str, whole: bool) -> NDArray[Any]:
+    """Rewrite dates such as "13/02/2021" as "2021-02-13", all with day and month in one order.
+
+    pandas would choose for each entry alone. Only the `whole` of an array can show the order.
+    """
+    flat = np.array([t.decode() if isinstance(t, bytes) else t for t in texts.flat], object)
+    found = {k: match for k, text in enumerate(flat) if (match := _YEAR_LAST.match(str(text)))}
+    day_first, month_first = (any(int(m[k]) > 12 for m in found.values()) for k in (1, 2))
+    doubtful = next((m[0] for m in found.values() if int(m[1]) != int(m[2])), None)
+    if (day_first and month_first) or (doubtful and not whole):
+        raise ValueError(f"the order of day and month is unclear in text such as {doubtful!r}")
+    if doubtful and not (day_first or month_first):
+        warn(
+            f"{what} holds {doubtful!r}, which is read with the month first. To be sure, put the "
+            "year first, or use `pandas.to_datetime` with a `format`."
+        )
+    for place, match in found.items():
+        month, day = map(int, match.group(2, 1) if day_first else match.group(1, 2))
+        year = match[3] if len(match[3]) == 4 else pd.Timestamp(f"1/1/{match[3]}").year
+        flat[place] = f"{year}-{month:02}-{day:02}{match[4]}"
+    return flat.reshape(texts.shape)
 
 
 def lasting(durations: NDArray[Any], time_unit: str) -> Floats:
@@ -122,6 +148,12 @@ def _in_calendar(date: Any, calendar: str) -> Any:
 
     if isinstance(date, cftime.datetime):
         return date
-    stamp = pd.Timestamp(str(date))
-    names = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-    return cftime.datetime(**{name: getattr(stamp, name) for name in names}, calendar=calendar)
+    # pandas knows no 30 February, so it reads only the time of day and the zone.
+    if match := _YEAR_FIRST.match(str(date)):
+        day = tuple(map(int, match.group(1, 3, 4)))
+        stamp, midnight = pd.Timestamp(f"2000-01-01{match[5]}"), pd.Timestamp("2000-01-01")
+    else:
+        stamp = pd.Timestamp(str(date))
+        day, midnight = (stamp.year, stamp.month, stamp.day), stamp.tz_localize(None).normalize()
+    time = (stamp if stamp.tz is None else stamp.tz_convert(None)) - midnight
+    return cftime.datetime(*day, calendar=calendar) + time.to_pytimedelta()
