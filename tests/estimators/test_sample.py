@@ -10,7 +10,7 @@ from xspectral._estimators.statistics import sample
 
 
 @pytest.mark.parametrize("edges", [[0, 5003], [0, 1, 2, 1000, 1001, 4097, 5003]])
-def test_levels_hold_the_first_points_and_sums_of_groups(edges, monkeypatch):
+def test_levels_hold_every_fourth_point_of_the_level_below(edges, monkeypatch):
     monkeypatch.setattr(sample, "RUN", 64)
     monkeypatch.setattr(sample, "BUDGETS", (1024, 256))
     x, y = np.arange(5003.0), np.random.default_rng(0).standard_normal(5003)
@@ -23,4 +23,3 @@ def test_levels_hold_the_first_points_and_sums_of_groups(edges, monkeypatch):
     for depth, level in enumerate(levels):
         starts = np.arange(0, len(x), 4**depth)
         np.testing.assert_array_equal(level.first[1], y[starts][level.index])
-        np.testing.assert_allclose(level.total[1], np.add.reduceat(y, starts)[level.index])

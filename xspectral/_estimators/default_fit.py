@@ -1,23 +1,31 @@
 """The default fit: bands, a tail, lines and a nugget, by penalised likelihood."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from xspectral._estimators.lines.selection import add_lines
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.search import climb, uncertainty
+from xspectral._estimators.refinement.search import climb, uncertainty, update
+from xspectral._estimators.statistics.multiscale import Pairs
 from xspectral._model.interface import Estimate
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
 _DOMINATING = 0.5
 
 
-def refine(problem: Problem) -> Estimate:
-    """Fit one model to the problem's series. Their trends are left to the caller."""
-    optimum = add_lines(problem, climb(problem, problem.averaged_blocks, first_guess(problem)))
-    root = uncertainty(problem, optimum)
+def refine(problem: Problem, read: Callable[[Problem], Pairs] | None = None) -> Estimate:
+    """Fit one model to the problem's series. Their trends are left to the caller.
+
+    Where the problem holds only a sample, `read` gives the pairs of every point.
+    """
+    optimum = add_lines(problem, climb(problem, problem.blocks, first_guess(problem)))
+    cells = problem.cells
+    if read and problem.sampled:
+        cells = problem.cells_of(read(problem))
+        optimum = update(problem, optimum, cells)
+    root = uncertainty(problem, optimum, cells)
     model = problem.model_of(optimum.state.covariance, root)
     rate_error, nugget_error = np.linalg.norm(root[len(model.weights) :][:2], axis=1)
     spikes = sum(len(spikes.rows) for spikes in problem.spikes)

@@ -155,7 +155,7 @@ def test_repeats_that_contradict_a_given_nugget_warn():
 
 
 def test_a_search_that_runs_out_of_steps_warns(monkeypatch):
-    def cut_short(state, likelihood, sampled, tolerance, limit):
+    def cut_short(state, likelihood, sampled, *_):
         return scoring.maximise(state, likelihood, sampled, tolerance=0, limit=1)
 
     monkeypatch.setattr(search, "maximise", cut_short)

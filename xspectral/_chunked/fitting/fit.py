@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.closed_form import fit_closed_form
+from xspectral._chunked.fitting.every_point import pairs_of
 from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Piece, Source, Survey
 from xspectral._estimators.default_fit import refine
@@ -30,7 +32,7 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
 
 def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
     samples = samples_of(surveys)
-    estimate = refine(problem_of(surveys, samples, options))
+    estimate = refine(problem_of(surveys, samples, options), partial(pairs_of, surveys))
     return _with_trends(estimate, surveys, samples)
 
 

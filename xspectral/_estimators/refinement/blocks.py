@@ -7,7 +7,7 @@ conditionals of its own.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.statistics.sample import STRIDE, TOP, Level, Sample, scatter
+from xspectral._estimators.statistics.sample import STRIDE, TOP, Sample, scatter
 
 _LENGTH = 32
 _NEAR = [*range(0, 49, STRIDE), *range(-1, -9, -1), -12, -16]
@@ -28,9 +28,6 @@ GIVEN, ROWS = len(_GIVEN), len(_OFFSETS)
 _COARSEST = np.array([0, *[TOP] * (GIVEN - 1), *range(1, TOP)])
 _BATCH = 48  # Blocks whose matrices stay in the processor's cache.
 
-# Means of white noise vary four times less at each level. Within this factor of that, the signal
-# inside a group is negligible, and its mean can stand for it.
-_STILL_WHITE = 1.2
 _FLOOR = 1e-9  # Of a block's variance: noise that covers the error of the covariance's table.
 _ABSENT = 1e60  # A noise variance that makes a padding row tell nothing.
 
@@ -42,7 +39,7 @@ class Nodes:
     x: Floats
     y: Floats
     share: Floats
-    """The part of the nugget in each value: 1, or 1/k for a mean of k points."""
+    """The part of the nugget in each value."""
     error_variance: Floats
     design: Floats
     """Shape (nodes, terms)."""
@@ -147,20 +144,13 @@ def arrange(
     terms: TrendTerms,
     centres: Sequence[float],
     left_out: Sequence[Integers] | None = None,
-    *,
-    averaged: bool = False,
 ) -> Blocks:
-    """Lay blocks over the samples, without the points whose indices are in `left_out`.
-
-    A group's first point stands for it. But thinning throws away the averaging that reveals a
-    signal under strong noise: if `averaged`, means of groups take over while noise dominates.
-    """
+    """Lay blocks over the samples, without the points whose indices are in `left_out`."""
     parts, starts, bounds, depths, offset = [], [], [], [], 0
     for series, (sample, centre) in enumerate(zip(samples, centres, strict=True)):
         skipped = np.empty(0, np.int64) if left_out is None else left_out[series]
-        means = white_levels(sample) if averaged else 0
-        for depth, (columns, share) in enumerate(_level_nodes(sample, skipped, means)):
-            index = sample.levels[depth].index
+        for depth, level in enumerate(sample.levels):
+            index, columns, share = level.index, level.first, np.ones(len(level.index))
             x, y, error_variance = columns[:3]
             design = terms.design(x, columns[3:].T if terms.covariates else None, centre)
             usable = ~np.isin(index * STRIDE**depth, skipped)
@@ -177,46 +167,9 @@ def arrange(
     return Blocks(nodes, start, np.concatenate(bounds), np.concatenate(depths), np.ones(len(start)))
 
 
-def white_levels(sample: Sample) -> int:
-    """Count the levels above the finest whose groups hold little but white noise."""
-    noise = _roughness(sample.levels[0])
-    for depth, level in enumerate(sample.levels[1:], 1):
-        if len(level.index) <= 100 or _roughness(level) * STRIDE**depth >= _STILL_WHITE * noise:
-            return depth - 1
-    return 0
-
-
 def _level_blocks(index: Integers) -> tuple[Integers, Integers]:
     """Return where each block starts, and the bounds of its run."""
     edges = np.concatenate([[0], np.flatnonzero(np.diff(index) > 1) + 1, [len(index)]])
     start = np.flatnonzero(index % _LENGTH == 0)
     run = np.searchsorted(edges, start, side="right")
     return start, np.column_stack([edges[run - 1], edges[run]])
-
-
-def _level_nodes(sample: Sample, skipped: Integers, means: int) -> Iterator[tuple[Floats, Floats]]:
-    """Yield each level's columns and nugget shares. Levels 1 to `means` hold means of groups."""
-    source: tuple[Integers, Floats, Floats] | None = None
-    for depth, level in enumerate(sample.levels):
-        columns, share = level.first, np.ones(len(level.index))
-        if 0 < depth <= means:
-            extent = level.last - level.first[0]
-            tight = extent <= 4 * np.median(extent)
-            tight &= ~np.isin(level.index, skipped // STRIDE**depth)
-            share[tight] = 1 / level.count[tight]
-            columns = np.where(tight, level.total * share, columns)
-            columns[2] *= share
-            source = level.index, columns, share
-        elif source is not None:
-            index, mean_columns, mean_share = source
-            wanted = level.index * STRIDE ** (depth - means)
-            at = np.minimum(np.searchsorted(index, wanted), len(index) - 1)
-            found = index[at] == wanted
-            columns = np.where(found, mean_columns[:, at], columns)
-            share = np.where(found, mean_share[at], share)
-        yield columns, share
-
-
-def _roughness(level: Level) -> float:
-    """Return the mean squared difference between the means of neighbouring groups."""
-    return float(np.mean(np.diff(level.total[1] / level.count)[np.diff(level.index) == 1] ** 2))

@@ -75,6 +75,18 @@ class Covariance:
         return np.concatenate([weights, weights[-1] * tail])
 
     @cached_property
+    def weight_derivatives(self) -> Floats:
+        """Of `weights`, with a row for each parameter of the background."""
+        slots, free = self.slots, self.basis.free
+        tail = self.weights[free:]
+        by_rate = -SPACING * np.arange(1.0, len(tail) + 1)
+        by_rate[-1] -= SPACING / np.expm1(SPACING * (self.decay_rate - 1))
+        derivatives = np.zeros((slots.background.stop, len(self.weights)))
+        derivatives[slots.log_weights, :free] = np.diag(self.weights[:free])
+        derivatives[slots.tail, free:] = tail, by_rate * tail
+        return derivatives
+
+    @cached_property
     def sills(self) -> Floats:
         return np.append(self.weights.sum(), self.lines[:, 0])
 
@@ -95,17 +107,11 @@ class Covariance:
 
         The constant adds to every lag. It is kept apart because an unknown mean cancels it.
         """
-        free, bands, weights = self.basis.free, self.basis.tables, self.weights
-        slots, tail = self.slots, weights[free:]
-        by_rate = -SPACING * np.arange(1.0, len(tail) + 1)
-        by_rate[-1] -= SPACING / np.expm1(SPACING * (self.decay_rate - 1))
-
+        slots, bands = self.slots, self.basis.tables
         tables = np.zeros((len(self.parameters), bands.shape[1]))
         at_zero, constant = np.zeros((2, len(tables)))
-        tables[slots.log_weights] = -weights[:free, None] * bands[:free]
-        constant[slots.log_weights] = weights[:free]
-        tables[slots.tail] -= np.array([tail, by_rate * tail]) @ bands[free:]
-        constant[slots.tail] += tail.sum(), by_rate @ tail
+        tables[slots.background] = -self.weight_derivatives @ bands
+        constant[slots.background] = self.weight_derivatives.sum(axis=1)
         if len(self.lines):
             tables[slots.lines] = self._line_derivatives().reshape(-1, bands.shape[1])
             at_zero[slots.of_lines(Line.VARIANCE)] = self.lines[:, 0]

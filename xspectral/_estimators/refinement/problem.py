@@ -8,10 +8,12 @@ import numpy as np
 
 from xspectral._base.options import Options
 from xspectral._base.points import Floats
-from xspectral._estimators.refinement.blocks import Blocks, arrange, white_levels
+from xspectral._estimators.refinement.blocks import Blocks, arrange
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.refinement.suspects import Repeats, Spikes, find_repeats, find_spikes
+from xspectral._estimators.refinement.whittle import Cells, cells_of
+from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.sample import Sample, scatter
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._estimators.trend import least_squares
@@ -22,6 +24,7 @@ CUTOFF_LIMIT = 1e4
 """The most that a cutoff may exceed the default."""
 _FEWEST_BANDS = 4
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
+_NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misled by repeats.
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 
 
@@ -92,17 +95,39 @@ class Problem:
         ]
 
     @cached_property
-    def white_levels(self) -> int:
-        return max(map(white_levels, self.samples))
-
-    @cached_property
     def blocks(self) -> Blocks:
         return self._scaled(self._detrended)
 
+    @property
+    def sampled(self) -> bool:
+        """Whether the samples lack some of the points."""
+        return any(len(sample.points) < sample.count for sample in self.samples)
+
     @cached_property
-    def averaged_blocks(self) -> Blocks:
-        """Better than `blocks` under strong noise, but blind to lines."""
-        return self._scaled(self._detrend(averaged=True)) if self.white_levels else self.blocks
+    def scales(self) -> multiscale.Scales:
+        """Those of the pair sums. Their step is the usual one over a few neighbouring points."""
+        steps = []
+        for sample, summary in zip(self.samples, self.summaries, strict=True):
+            x, index = sample.points.x[::_NEIGHBOURS], sample.levels[0].index[::_NEIGHBOURS]
+            lags = np.diff(x)[np.diff(index) == _NEIGHBOURS] / _NEIGHBOURS
+            steps.append(lags if len(lags) else [summary.step])
+        step = max(float(np.median(np.concatenate(steps))), self.typical_step)
+        return multiscale.choose_scales(step * self.cutoff, self.span)
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """Those of the points in hand."""
+        nodes, x, y = self.blocks.nodes, [], []
+        apart = 2 * multiscale.LAGS * self.scales.widths[-1]  # So that no pair spans two series.
+        for number, (sample, rows) in enumerate(zip(self.samples, nodes.by_series(), strict=True)):
+            kept = rows.start + np.flatnonzero(nodes.usable[rows][: len(sample.points)])
+            x.append(nodes.x[kept] - nodes.x[rows.start] + number * apart)
+            y.append(nodes.y[kept])
+        return self.cells_of(multiscale.scan(np.hstack(x), np.hstack(y), 0.0, self.scales).pairs)
+
+    def cells_of(self, pairs: multiscale.Pairs) -> Cells | None:
+        copies = len(self.samples) if self.options.ensemble else 1
+        return cells_of(pairs, self.scales, self.span, self.basis, copies)
 
     def likelihood(self, blocks: Blocks) -> Likelihood:
         return Likelihood(blocks, zero_mean=not len(self.options.trend), map=self.map)
@@ -154,15 +179,12 @@ class Problem:
 
     @cached_property
     def _detrended(self) -> Blocks:
-        return self._detrend(averaged=False)
-
-    def _detrend(self, *, averaged: bool) -> Blocks:
         terms, centres = self.options.trend, [summary.centre for summary in self.summaries]
         left_out = [
             sample.levels[0].index[np.append(spikes.rows, repeats.rows)]
             for sample, spikes, repeats in zip(self.samples, self.spikes, self.repeats, strict=True)
         ]
-        blocks = arrange(self.samples, terms, centres, left_out, averaged=averaged)
+        blocks = arrange(self.samples, terms, centres, left_out)
         nodes = blocks.nodes
         # The likelihood allows for an unknown constant by itself; the other terms are its drift.
         drift = nodes.design[:, min(terms.powers, 1) :].copy()

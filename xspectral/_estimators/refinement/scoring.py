@@ -1,5 +1,6 @@
 """Fisher scoring of the penalised likelihood, with a trust region."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.quadratic import inverse_root, log_determinant
 from xspectral._estimators.refinement.step import MAX_RADIUS, QuadraticModel
+from xspectral._estimators.refinement.whittle import Term
 
 MAX_STEPS = 60
 # The information is computed anew once a log weight, or the noise's share, has changed this much.
@@ -102,21 +104,25 @@ def maximise(
     sampled: Likelihood,
     tolerance: float,
     limit: int = MAX_STEPS,
+    beyond: Callable[[Covariance, Floats], Term] | None = None,
 ) -> Optimum:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
     `sampled` stands for `likelihood` in the information, which needs less precision than the
-    gradient.
+    gradient. `beyond` gives a term that steers the search too, but is no part of the `Optimum`.
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
     radius, gain, relaxation = MAX_RADIUS, 0.0, _Relaxation()
     for count in range(limit + 1):
         exact = _with_exact_nugget(information, state, score)
+        term = beyond(state.covariance, exact) if beyond else None
+        both = replace(score, gradient=score.gradient + term.gradient) if term else score
+        curvature = exact + term.information if term else exact
         if gain >= 0 and count < _ADAPTING_STEPS:
-            wanted = state.prior.adapted(state.parameters, score.gradient, exact)
+            wanted = state.prior.adapted(state.parameters, both.gradient, curvature)
             state = replace(state, prior=relaxation.towards(state.prior, wanted))
-        model = QuadraticModel(state.covariance, state.prior, score, exact)
+        model = QuadraticModel(state.covariance, state.prior, both, curvature)
         step = model.best_step(radius)
         trial, size, moved = state.moved(step), model.length(step), model.effect(step)
         # A step that the trust region cut short says nothing, unless the last one gained little.
@@ -126,7 +132,8 @@ def maximise(
             break
 
         outcome = likelihood.score(trial.covariance)
-        gain = np.nan_to_num(outcome.value - score.value + state.penalty - trial.penalty, nan=-1)
+        rise = outcome.value - score.value + (term.gain(trial.covariance) if term else 0)
+        gain = np.nan_to_num(rise + state.penalty - trial.penalty, nan=-1)
         if gain > moved / 4:
             radius = min(2 * radius, MAX_RADIUS)
         else:

@@ -1,14 +1,21 @@
 """The search for the most probable spectrum, on more and more of the data."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.blocks import Blocks
-from xspectral._estimators.refinement.likelihood import Likelihood
+from xspectral._estimators.refinement.covariance import Covariance
+from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
+from xspectral._estimators.refinement.step import QuadraticModel
+from xspectral._estimators.refinement.whittle import Cells, Term
+from xspectral._estimators.statistics.sample import STRIDE
 
 _STAGES = (8, 64, 512)  # Blocks of each level.
 _STAGE_TOLERANCE, _STAGE_STEPS = 3.0, 6
@@ -44,22 +51,65 @@ def polish(
     limit: int = MAX_STEPS,
 ) -> Optimum:
     """Maximise the likelihood of these blocks, from a state nearby."""
-    informing = _informing(problem, blocks)
-    return maximise(state, problem.likelihood(blocks), informing, tolerance, limit)
+    informing, beyond = _informing(problem, blocks), _beyond(problem, problem.cells, blocks)
+    return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond)
 
 
-def uncertainty(problem: Problem, optimum: Optimum) -> Floats:
+def update(problem: Problem, optimum: Optimum, cells: Cells | None) -> Optimum:
+    """Move the optimum to where other cells put it, with no further pass over the blocks."""
+    near = cast(Likelihood, _Expansion(optimum))
+    beyond = _beyond(problem, cells, optimum.blocks)
+    moved = maximise(optimum.state, near, near, _TOLERANCE, MAX_STEPS, beyond)
+    return replace(moved, converged=moved.converged and optimum.converged)
+
+
+def uncertainty(problem: Problem, optimum: Optimum, cells: Cells | None) -> Floats:
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
-    blocks = optimum.blocks
-    weight = blocks.weight**2
-    if blocks.nodes is not problem.blocks.nodes:
-        # Means repeat the points of finer levels, so about two levels see each frequency.
-        weight[(blocks.depth >= 0) & (blocks.depth <= problem.white_levels)] /= 2
-    if (weight == 1).all():
-        return optimum.uncertainty()
-    discounted = _informing(problem, replace(blocks, weight=weight))
-    information = discounted.information(optimum.state.covariance)
+    covariance, information = optimum.state.covariance, optimum.information
+    blocks = replace(optimum.blocks, weight=optimum.blocks.weight**2)
+    if (blocks.weight != 1).any():
+        information = _informing(problem, blocks).information(covariance)
+    if beyond := _beyond(problem, cells, blocks):
+        information = information + beyond(covariance, information).information
     return replace(optimum, information=information).uncertainty()
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """Stands for a likelihood near its optimum, where it is quadratic in the variances."""
+
+    optimum: Optimum
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.optimum.blocks
+
+    def score(self, covariance: Covariance) -> Score:
+        score, (change, jacobian) = self.optimum.score, self._change(covariance)
+        remaining = score.gradient - self.optimum.information @ change
+        value = score.value + float((score.gradient + remaining) @ change) / 2
+        return replace(score, value=value, gradient=remaining @ jacobian)
+
+    def information(self, covariance: Covariance) -> Floats:
+        jacobian = self._change(covariance)[1]
+        return jacobian.T @ self.optimum.information @ jacobian
+
+    def _change(self, covariance: Covariance) -> tuple[Floats, Floats]:
+        at, score, information = self.optimum.scored, self.optimum.score, self.optimum.information
+        model = QuadraticModel(at.covariance, at.prior, score, information)
+        return model.linear_change(covariance.parameters - at.parameters)
+
+
+def _beyond(
+    problem: Problem, cells: Cells | None, blocks: Blocks
+) -> Callable[[Covariance, Floats], Term] | None:
+    """Discount each cell as much as the level of the blocks that sees its frequency."""
+    if cells is None:
+        return None
+    depths, first = np.unique(blocks.depth, return_index=True)
+    level = np.log(1 / (cells.omega * problem.typical_step * problem.cutoff)) / np.log(STRIDE)
+    worth = np.interp(np.maximum(level, 0), depths, blocks.weight[first])
+    return partial(cells.beyond, worth=worth)
 
 
 def _informing(problem: Problem, blocks: Blocks) -> Likelihood:

@@ -70,10 +70,10 @@ class QuadraticModel:
 
     def effect(self, step: Floats) -> float:
         """Return half the squared length of a step in standard errors."""
-        change = self._linear_change(step)[0]
+        change = self.linear_change(step)[0]
         return float(change @ self.information @ change / 2)
 
-    def _linear_change(self, step: Floats) -> tuple[Floats, Floats]:
+    def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
         """Return the multiples of ∂K/∂θ that best make up a step's effect, and their Jacobian."""
         slots, growth = self.prior.slots, np.ones(len(step))
         growth[slots.log_weights] = np.exp(step[slots.log_weights])
@@ -88,7 +88,7 @@ class QuadraticModel:
 
     def _after(self, step: Floats) -> tuple[float, Floats, Floats]:
         """Return the value, gradient and curvature of the model after a step."""
-        change, jacobian = self._linear_change(step)
+        change, jacobian = self.linear_change(step)
         penalty = self.prior.penalty(self.covariance.parameters + step)
         remaining = self.score.gradient - self.information @ change
         gradient = remaining @ jacobian
