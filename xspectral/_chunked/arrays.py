@@ -68,6 +68,18 @@ def runs(labels: Any) -> tuple[NDArray[Any], Integers]:
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
+def distinct(labels: Any, most: int) -> NDArray[Any]:
+    """Return the labels that occur, apart from None and NaN. Each chunk stops at over `most`."""
+    blocks = labels.to_delayed().ravel() if is_lazy(labels) else [labels]
+    (parts,) = evaluate(each(_distinct, [(block, most) for block in blocks]))
+    return np.array(list(dict.fromkeys(label for part in parts for label in part)), object)
+
+
+def _distinct(labels: NDArray[Any], most: int) -> list[Any]:
+    found = dict.fromkeys(labels.ravel().tolist())
+    return [label for label in found if label is not None and (label == label) is True][: most + 1]
+
+
 def _runs(labels: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
     starts = np.flatnonzero(np.append(len(labels) > 0, labels[1:] != labels[:-1]))
     return labels[starts], np.diff(starts, append=len(labels))

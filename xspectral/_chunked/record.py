@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
+from xspectral._chunked.losses import Losses, count_losses
 from xspectral._chunked.tasks import Job, apply, each, evaluate
 from xspectral._estimators.statistics.summary import Summary, in_order, merge, summarise, tidy
 
@@ -67,6 +68,7 @@ class Survey:
 
     summary: Summary
     pieces: tuple[Piece, ...]
+    losses: Losses | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,11 @@ class Source:
     @cached_property
     def survey(self) -> Survey:
         return survey(self.record)
+
+    @property
+    def losses(self) -> Losses | None:
+        """Those of the survey, if that was made and did not fail."""
+        return self.survey.losses if "survey" in vars(self) else None
 
 
 class _Outline(NamedTuple):
@@ -102,11 +109,16 @@ def load(record: Record) -> Points | Delayed:
 
 def survey(record: Record) -> Survey:
     """Read the record once; or twice, if its chunks overlap and it has to be sorted."""
-    chunks = _read([apply(tidy, *job) for job in _chunk_columns(record)]) if record.lazy else None
-    if chunks is None or _overlap(chunks):
-        chunks = _read(_sorted_stretches(record, chunks or []))
-    summary = merge([chunk.outline.summary for chunk in chunks])
-    return Survey(replace(summary, x_precision=record.x_precision), _pieces(chunks))
+    jobs = _chunk_columns(record) if record.lazy else [record.columns]
+    stretches = (
+        [apply(tidy, *job) for job in jobs] if record.lazy else _sorted_stretches(record, [])
+    )
+    chunks, counts = _read(stretches, each(count_losses, jobs))
+    if record.lazy and _overlap(chunks):
+        chunks, _ = _read(_sorted_stretches(record, chunks))
+    summary = replace(merge([c.outline.summary for c in chunks]), x_precision=record.x_precision)
+    losses = np.sum(counts, axis=0)
+    return Survey(summary, _pieces(chunks), Losses(*losses) if losses.any() else None)
 
 
 def _chunk_columns(record: Record) -> list[Job]:
@@ -137,12 +149,12 @@ def _sorted_stretches(record: Record, chunks: list[_Chunk]) -> list[Points | Del
     return [apply(_cut, whole, start, start + PIECE_POINTS) for start in starts]
 
 
-def _read(stretches: list[Points | Delayed]) -> list[_Chunk]:
-    """Outline the stretches, and return those that hold any point, by position."""
-    (outlines,) = evaluate(each(_outline, [(stretch,) for stretch in stretches]))
+def _read(stretches: list[Points | Delayed], also: Any = None) -> tuple[list[_Chunk], Any]:
+    """Return the stretches that hold any point, by position, and `also` from the same read."""
+    outlines, also = evaluate(each(_outline, [(stretch,) for stretch in stretches]), also)
     chunks = [_Chunk(*pair) for pair in zip(outlines, stretches, strict=True)]
     filled = [chunk for chunk in chunks if chunk.outline.summary.count]
-    return sorted(filled, key=lambda c: (c.outline.summary.start, c.outline.summary.stop))
+    return sorted(filled, key=lambda c: (c.outline.summary.start, c.outline.summary.stop)), also
 
 
 def _outline(points: Points) -> _Outline:

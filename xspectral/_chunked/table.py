@@ -80,6 +80,21 @@ def group_runs(codes: Integers, lengths: Integers, count: int) -> tuple[Selectio
     return tuple(groups)
 
 
+def crossed_groups(splits: Sequence[tuple[Integers, Integers, int]]) -> tuple[Selection, ...]:
+    """Return the positions of each combination of groups, given arguments of `group_runs`."""
+    codes, lengths, count = splits[0]
+    for other_codes, other_lengths, other_count in splits[1:]:
+        ends = np.cumsum(lengths), np.cumsum(other_lengths)
+        shared = np.union1d(*ends)
+        outer, inner = (
+            codes[ends[0].searchsorted(shared)],
+            other_codes[ends[1].searchsorted(shared)],
+        )
+        codes = np.where((outer < 0) | (inner < 0), -1, outer * other_count + inner)
+        lengths, count = np.diff(shared, prepend=0), count * other_count
+    return group_runs(codes, lengths, count)
+
+
 def ungroup(flat: Any, groups: Sequence[Selection], rows: int, points: int) -> Any:
     """Put series that lie end to end back in their (rows, points). Points of no group get NaN."""
     grouped = reshaped(flat, (rows, len(flat) // rows, *flat.shape[1:]))

@@ -37,7 +37,8 @@ def fit_yz(
     """Fit a free-form spectrum with an algebraic tail to an irregularly sampled record.
 
     This is the estimator of Yang and Zhu, refined by likelihood. Rows may come in any order, and
-    NaN is a missing value. Other dimensions give one fit for each series. Chunked data are read
+    NaN is a missing value, as is one outside ``valid_range``.
+    Other dimensions give one fit for each series. Chunked data are read
     twice and never held in memory. A bare number is in the unit of the coordinate or the values.
 
     Parameters
@@ -47,7 +48,8 @@ def fit_yz(
         Which variable of a Dataset to fit. By default the only numeric one.
     coord : str, optional
         The index, other coordinate or data variable that places the values. It holds numbers,
-        dates or durations, and may vary by series. By default the only candidate.
+        dates or durations, and may vary by series. By default the only candidate. Dimensions that
+        the values lack make it an ensemble, such as of age models, whose members `pool` can join.
     dim : str, optional
         The dimension that each series runs along, where `coord` has several. By default the one
         along which it rises or falls, or else the longest.
@@ -73,13 +75,14 @@ def fit_yz(
     periods : float, Quantity, duration or a sequence of them, optional
         Known cycles, as further terms of the trend.
     covariates : str, array, or a sequence or mapping of them, optional
-        Other variables, as further terms of the trend.
+        Other variables, as further terms of the trend. Text gives each label an offset.
     error : str, array, float or Quantity, optional
         The standard error of each value. The nugget is noise beyond it.
     pool : str or sequence of str, optional
         Dimensions whose series share one spectrum, each with its own trend. It may name `by`.
-    by : str or array, optional
-        A label for each point of a long table. Each label is one series.
+    by : str, array, sequence of str or mapping of groupers, optional
+        Splits a long table into series, and takes what `groupby` takes: ``"line"``,
+        ``"time.month"`` or ``{"time": TimeResampler("YS")}``. A CF ragged array needs none.
     time_unit : str, default "day"
         The unit of lags if the coordinate holds dates or durations: "second", "hour", "year" ...
 

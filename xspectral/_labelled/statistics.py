@@ -1,6 +1,6 @@
 """Pair sums and the empirical variogram of labelled input."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -13,7 +13,8 @@ from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
 from xspectral._estimators.statistics.screening import screen_statistic
-from xspectral._labelled.estimation.every_series import report
+from xspectral._labelled.estimation.every_series import pool_of, pooled_dims, report
+from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.options import Choices, one_of, resolve, scalar
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.selection import Labelled
@@ -29,6 +30,7 @@ def pair_sums(
     coord: Hashable | None = None,
     dim: Hashable | None = None,
     by: Any = None,
+    pool: Hashable | Sequence[Hashable] | None = None,
     cutoff: Any = None,
     max_lag: Any = None,
     trend: Literal["zero", "constant"] = "constant",
@@ -43,6 +45,8 @@ def pair_sums(
     ----------
     obj, variable, coord, dim, by, time_unit
         As in `fit_yz`. Several series share one grid.
+    pool : str or sequence of str, optional
+        Dimensions over which the sums and counts are added up. Each series keeps its own mean.
     cutoff : float or Quantity, optional
         In radians for each unit of the coordinate. By default π over the mean step.
     max_lag : float, Quantity or duration, optional
@@ -63,15 +67,16 @@ def pair_sums(
     >>> xspectral.pair_sums(record, trend="zero")["pair_sum"].values.round(9)
     array([14.,  8.,  3.])
     """
-    observations = read(obj, Request(variable, coord, dim, by, time_unit=time_unit))
+    observations, pooled = _read(obj, Request(variable, coord, dim, by, time_unit=time_unit), pool)
     schema, series = observations.schema, observations.series
     trend = one_of(trend, ("zero", "constant"), "trend")
     options = resolve(Choices("hhc", cutoff=cutoff, max_lag=max_lag, trend=trend), schema)
     if series.size > 1 and options.cutoff is None:
         options = replace(options, cutoff=_typical(observations, _default_cutoff))
     results = _each(observations, partial(statistics.pair_sums, options=options))
+    results = _pooled(results, series, pooled, statistics.pool_pair_sums)
     lag = max((result.lag for result in results if result), key=len)
-    sums, counts = np.zeros((series.size, len(lag))), np.zeros((series.size, len(lag)), np.int64)
+    sums, counts = np.zeros((len(results), len(lag))), np.zeros((len(results), len(lag)), np.int64)
     for number, result in enumerate(results):
         if result is None:
             sums[number] = np.nan
@@ -81,6 +86,7 @@ def pair_sums(
     long_name = f"sum of products of {schema.values.long_name}"
     return _on_lags(
         observations,
+        pooled,
         lag,
         pair_sum=(sums, long_name, schema.values.unit.difference**2),
         count=(counts, "number of pairs", None),
@@ -94,6 +100,7 @@ def empirical_variogram(
     coord: Hashable | None = None,
     dim: Hashable | None = None,
     by: Any = None,
+    pool: Hashable | Sequence[Hashable] | None = None,
     max_lag: Any = None,
     bins: Any = None,
     estimator: Literal["classical", "cressie-hawkins"] = "classical",
@@ -105,6 +112,8 @@ def empirical_variogram(
     ----------
     obj, variable, coord, dim, by, time_unit
         As in `fit_yz`. Several series share one set of bins.
+    pool : str or sequence of str, optional
+        Dimensions whose series share each bin. A pair is always of one series.
     max_lag : float, Quantity or duration, optional
         The last edge of the bins. By default about 20 mean steps. A DataArray needs no
         `variable`, so for one this may come first: ``da.spectral.empirical_variogram(5.0)``.
@@ -131,7 +140,7 @@ def empirical_variogram(
     """
     if isinstance(obj, xr.DataArray) and max_lag is None and not isinstance(variable, str):
         variable, max_lag = None, variable
-    observations = read(obj, Request(variable, coord, dim, by, time_unit=time_unit))
+    observations, pooled = _read(obj, Request(variable, coord, dim, by, time_unit=time_unit), pool)
     schema, unit = observations.schema, observations.schema.axis.lag_unit
     estimator = one_of(estimator, ("classical", "cressie-hawkins"), "estimator")
     longest = scalar(max_lag, "max_lag", schema.axis.lengths)
@@ -140,7 +149,8 @@ def empirical_variogram(
     elif observations.series.size > 1 and longest is None:
         longest = _typical(observations, _default_max_lag)
     compute = partial(statistics.variogram, max_lag=longest, bins=bins, estimator=estimator)
-    results = _each(observations, compute)
+    combine = partial(statistics.pool_variograms, estimator=estimator)
+    results = _pooled(_each(observations, compute), observations.series, pooled, combine)
     edges = next(result.edges for result in results if result)
     empty = np.full(len(edges) - 1, np.nan)
     counts = np.array([np.zeros(len(empty), np.int64) if r is None else r.counts for r in results])
@@ -149,6 +159,7 @@ def empirical_variogram(
     long_name = f"semivariance of {schema.values.long_name}"
     return _on_lags(
         observations,
+        pooled,
         (edges[:-1] + edges[1:]) / 2,
         semivariance=(values, long_name, schema.values.unit.difference**2),
         count=(counts, "number of pairs", None),
@@ -159,8 +170,25 @@ def empirical_variogram(
     )
 
 
-def _on_lags(observations: Observations, lag: Any, **columns: tuple[Any, str, Any]) -> xr.Dataset:
-    series = observations.series
+def _read(obj: Labelled, request: Request, pool: Any) -> tuple[Observations, tuple[Hashable, ...]]:
+    observations = read(obj, replace(request, pool=pooled_dims(pool)))
+    return observations, pool_of(observations, pooled_dims(pool))
+
+
+def _pooled(
+    results: list[Any], series: Layout, pool: tuple[Hashable, ...], combine: Callable[..., Any]
+) -> list[Any]:
+    found = ([results[k] for k in numbers if results[k]] for numbers in series.pools(pool))
+    return [combine(each) if each else None for each in found] if pool else results
+
+
+def _on_lags(
+    observations: Observations,
+    pool: tuple[Hashable, ...],
+    lag: Any,
+    **columns: tuple[Any, str, Any],
+) -> xr.Dataset:
+    series = observations.series.without(pool)
     series.require_free("lag")
     variables = {
         name: attach((*series.dims, "lag"), values.reshape(*series.shape, -1), long_name, unit)
@@ -172,14 +200,14 @@ def _on_lags(observations: Observations, lag: Any, **columns: tuple[Any, str, An
 
 def _each(observations: Observations, statistic: Statistic) -> list[Any]:
     """Return the statistic of each series, or None with a warning where there is too little."""
-    results, errors, notes = zip(*_attempts(observations, statistic), strict=True)
-    report(observations, errors, notes, observations.series)
+    results, errors, notes, losses = zip(*_attempts(observations, statistic), strict=True)
+    report(observations, errors, notes, observations.series, losses)
     return list(results)
 
 
 def _typical(observations: Observations, default: Statistic) -> float | None:
     """Return the median of what each series would choose alone."""
-    chosen = [result for result, _, _ in _attempts(observations, default) if result is not None]
+    chosen = [result for result, *_ in _attempts(observations, default) if result is not None]
     return float(np.median(chosen)) if chosen else None
 
 
@@ -197,10 +225,10 @@ def _attempts(observations: Observations, statistic: Statistic) -> list[Any]:
     return for_each_pool(_attempt, observations.records, alone, [statistic] * count)
 
 
-def _attempt(sources: list[Source], statistic: Statistic) -> tuple[Any, Any, tuple[str, ...]]:
+def _attempt(sources: list[Source], statistic: Statistic) -> tuple[Any, ...]:
     (source,) = sources
     try:
         notes = screen_statistic(source.survey.summary)
-        return statistic(source), None, notes
+        return statistic(source), None, notes, source.losses
     except DataError as error:
-        return None, error.with_traceback(None), ()
+        return None, error.with_traceback(None), (), source.losses

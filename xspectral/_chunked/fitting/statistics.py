@@ -3,6 +3,7 @@
 Both refuse what `screen_statistic` refuses; its notes are for the caller to pass on.
 """
 
+from collections.abc import Sequence
 from functools import reduce as fold
 from typing import NamedTuple, get_args
 
@@ -34,6 +35,8 @@ class Variogram(NamedTuple):
     """The mean over each bin's pairs, or the middle of an empty bin."""
     semivariance: Floats
     counts: Integers
+    totals: Floats
+    """The sums behind these, which add up over series."""
 
 
 def pair_sums(source: Source, options: Options) -> PairSums:
@@ -68,10 +71,31 @@ def variogram(
     check_reach(source.survey, edges[-1])
     jobs = [(piece.points, binned.Bins(edges, estimator)) for piece in pieces]
     (whole,) = evaluate(reduce(_scan_bins, _join_bins, jobs))
-    counts, lags, _ = whole.totals.T
+    return _from_totals(edges, whole.totals, estimator)
+
+
+def pool_pair_sums(parts: Sequence[PairSums]) -> PairSums:
+    """Add up the sums of several series on one grid."""
+    lag = max((part.lag for part in parts), key=len)
+    sums, counts = np.zeros(len(lag)), np.zeros(len(lag), np.int64)
+    for part in parts:
+        sums[: len(part.lag)] += part.sums
+        counts[: len(part.lag)] += part.counts
+    return PairSums(lag, sums, counts)
+
+
+def pool_variograms(
+    parts: Sequence[Variogram], estimator: binned.Estimator = "classical"
+) -> Variogram:
+    """Return the variogram of the pairs of several series, which have the same bins."""
+    return _from_totals(parts[0].edges, np.sum([part.totals for part in parts], axis=0), estimator)
+
+
+def _from_totals(edges: Floats, totals: Floats, estimator: binned.Estimator) -> Variogram:
+    counts, lags, _ = totals.T
     lag = np.divide(lags, counts, out=(edges[:-1] + edges[1:]) / 2, where=counts > 0)
-    semivariance = binned.semivariances(whole.totals, estimator)
-    return Variogram(edges, lag, semivariance, counts.astype(np.int64))
+    semivariance = binned.semivariances(totals, estimator)
+    return Variogram(edges, lag, semivariance, counts.astype(np.int64), totals)
 
 
 def check_reach(survey: Survey, max_lag: float) -> None:

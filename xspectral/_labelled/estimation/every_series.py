@@ -1,6 +1,7 @@
 """Fitting every series of labelled input, and reporting what went wrong with which."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._chunked.batches import for_each_pool
+from xspectral._chunked.ensembles import is_ensemble
 from xspectral._chunked.fitting.fit import fit
+from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
 from xspectral._estimators.statistics.screening import screen
 from xspectral._labelled.estimation.state import Fitted
@@ -25,17 +28,14 @@ class _Outcome(NamedTuple):
     estimate: Estimate | None
     errors: list[DataError | None]
     """For each series of the pool, why it was left out."""
+    losses: list[Losses | None]
 
 
 def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
-    observations = read(obj, request, keep=True)
+    observations = read(obj, replace(request, constant=str(choices.trend) != "zero"), keep=True)
     series, schema = observations.series, observations.schema
-    if unknown := [dim for dim in request.pool if dim not in series.dims]:
-        raise ValueError(
-            f"pool={quoted(unknown)} is not a dimension of the series. "
-            f"They lie along: {quoted(series.dims)}."
-        )
-    options, pools = resolve(choices, schema), series.pools(request.pool)
+    pooled = pool_of(observations, request.pool)
+    options, pools = resolve(choices, schema), series.pools(pooled)
     outcomes = for_each_pool(
         _fit_pool, observations.records, pools.tolist(), [options] * len(pools)
     )
@@ -49,8 +49,22 @@ def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
             errors[number] = error
     estimates = tuple(outcome.estimate for outcome in outcomes)
     said = [() if each is None else each.notes for each in estimates]
-    notes = report(observations, errors, said, series.without(request.pool))
-    return Fitted(schema, series, request.pool, estimates, places, notes, observations.released())
+    losses = [each for outcome in outcomes for each in outcome.losses]
+    notes = report(observations, errors, said, series.without(pooled), losses)
+    return Fitted(schema, series, pooled, estimates, places, notes, observations.released())
+
+
+def pool_of(observations: Observations, pool: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """Check the pooled dimensions. Those of `by` may go by its own words, such as "time.month"."""
+    dims = observations.series.dims
+    aliases: dict[Hashable, str] = {key.source: key.name for key in observations.schema.keys}
+    pool = [dim if dim in dims else aliases.get(dim, dim) for dim in pool]
+    if unknown := [dim for dim in pool if dim not in dims]:
+        raise ValueError(
+            f"pool={quoted(unknown)} is not a dimension of the series. "
+            f"They lie along: {quoted(dims)}."
+        )
+    return tuple(dict.fromkeys(pool))
 
 
 def pooled_dims(pool: Any) -> tuple[Hashable, ...]:
@@ -64,19 +78,20 @@ def report(
     errors: Sequence[DataError | None],
     notes: Sequence[Sequence[str]],
     noted: Layout,
+    losses: Sequence[Losses | None] = (),
 ) -> tuple[str, ...]:
     """Raise if the input is unusable; else warn of empty series and of notes, and return those.
 
     There is an error, or None, for each series, and there are notes for each entry of `noted`.
     """
-    schema, sentences = observations.schema, []
+    schema, sentences = observations.schema, _dropped(observations.schema, losses)
     if any(errors):
         names = observations.series.names()
         failed = [(name, error) for name, error in zip(names, errors, strict=True) if error]
         fatal = [pair for pair in failed if not isinstance(pair[1], EmptySeriesError)]
         name, error = (fatal or failed)[0]
         if fatal or len(failed) == len(errors):
-            raise ValueError(schema.explain(error, name))
+            raise ValueError(" ".join([schema.explain(error, name), *sentences]))
         sentences.append(
             f"{len(failed):,} of {len(errors):,} series gave NaN: "
             f"{listed([name for name, _ in failed])}. {schema.explain(error, name)}"
@@ -98,6 +113,33 @@ def worded(schema: Schema, notes: Sequence[Sequence[str]], noted: Layout) -> lis
     return sentences
 
 
+def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
+    """Count, over all series, the points that were lost though they had a value."""
+    if not any(losses):
+        return []
+    columns = [
+        ("The coordinate ", schema.axis.label.name),
+        ("", schema.values.name),
+        ("The standard error ", schema.error),
+        *(("The covariate ", label.name) for label in schema.covariates),
+    ]
+    totals = np.sum([each for each in losses if each], axis=0).T
+    sentences = []
+    for (role, name), (invalid, missing) in dict(zip(columns, totals, strict=True)).items():
+        if invalid:
+            sentences.append(
+                f"{role}{name!r} is outside its valid_range, valid_min or valid_max, or is its "
+                f"fill value, at {invalid:,} of the points, which are taken as missing. If the "
+                "attribute no longer holds, as after arithmetic, delete it."
+            )
+        if missing:
+            sentences.append(
+                f"{role}{name!r} is missing at {missing:,} of the points that have a value of "
+                f"{schema.values.name!r}, so they were left out. Fill it in to keep them."
+            )
+    return sentences
+
+
 def _screened(source: Source, options: Options) -> DataError | None:
     try:
         screen(source.survey.summary, options)
@@ -109,7 +151,10 @@ def _screened(source: Source, options: Options) -> DataError | None:
 def _fit_pool(sources: list[Source], options: Options) -> _Outcome:
     errors = [_screened(source, options) if len(sources) > 1 else None for source in sources]
     usable = [source for source, error in zip(sources, errors, strict=True) if error is None]
+    if len(usable) > 1 and is_ensemble(usable):
+        options = replace(options, ensemble=True)
     try:
-        return _Outcome(fit(usable, options) if usable else None, errors)
+        estimate = fit(usable, options) if usable else None
     except DataError as failure:
-        return _Outcome(None, [error or failure.with_traceback(None) for error in errors])
+        estimate, errors = None, [error or failure.with_traceback(None) for error in errors]
+    return _Outcome(estimate, errors, [source.losses for source in sources])

@@ -33,10 +33,9 @@ def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
     observations = read_like(data, fitted.schema)
     series = observations.series
     if not observations.records.table.lazy:  # Reading chunked data would end their laziness.
-        errors, notes = zip(
-            *map(_screen, map(observations.records.source, range(series.size))), strict=True
-        )
-        report(observations, errors, notes, series)
+        sources = list(map(observations.records.source, range(series.size)))
+        errors, notes = zip(*map(_screen, sources), strict=True)
+        report(observations, errors, notes, series, [source.losses for source in sources])
     indices = [_positions(fitted, series, dim).set_dims(series.sizes) for dim in fitted.series.dims]
     places = np.array([index.transpose(*series.dims).values for index in indices], np.int64)
     return Paired(observations, [_member(fitted, p) for p in places.reshape(-1, series.size).T])

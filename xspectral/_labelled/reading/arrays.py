@@ -64,6 +64,12 @@ def numbers(data: Any, what: str) -> Any:
     return blockwise(partial(_floats, what=what), data)
 
 
+def texts(labels: Any) -> Any:
+    """Return labels as str. NetCDF 3 holds them as bytes."""
+    flat = [each.decode() if isinstance(each, bytes) else str(each) for each in labels.flat]
+    return np.array(flat, str).reshape(labels.shape)
+
+
 def require_room(count: float, what: str, remedy: str) -> None:
     if count > VALUE_LIMIT:
         raise ValueError(

@@ -11,8 +11,9 @@ import xarray as xr
 
 from xspectral._base.points import Floats
 from xspectral._chunked.arrays import blockwise, first_filled, is_lazy
+from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading import dates
-from xspectral._labelled.reading.arrays import Kind, kind_of, numbers, plain
+from xspectral._labelled.reading.arrays import Kind, kind_of, numbers, plain, texts
 from xspectral._labelled.units import Unit, attach, convert, counts_cycles, strip
 
 
@@ -23,6 +24,14 @@ class Label:
     name: str
     long_name: str
     unit: Unit
+    level: str | None = None
+    """For a covariate of text, the label that this term is the indicator of."""
+    levels: tuple[str, ...] = ()
+
+    @property
+    def term(self) -> str:
+        """A name that tells the terms of one covariate apart."""
+        return self.name if self.level is None else f"{self.name}_{self.level}"
 
     @classmethod
     def of(cls, name: object, variable: xr.Variable, unit: Unit | None = None) -> "Label":
@@ -32,12 +41,24 @@ class Label:
     def numbers(self, argument: Any, what: str) -> Any:
         """Return `argument` as floats in this variable's unit."""
         data, unit = strip(argument)
+        if self.level is not None:
+            return blockwise(partial(self._indicator, what=what), plain(data))
         return convert(numbers(data, what), unit, self.unit, what)
 
     def differences(self, argument: Any, what: str, power: int = 1) -> Any:
         """Return `argument` as floats in a power of the unit of this variable's differences."""
         data, unit = strip(argument)
         return convert(numbers(data, what), unit.difference, self.unit.difference**power, what)
+
+    def _indicator(self, block: Any, what: str) -> Floats:
+        codes, found = pd.factorize(np.ravel(block))
+        labels = texts(found)
+        if unknown := sorted(set(labels.tolist()) - set(self.levels)):
+            raise ValueError(
+                f"{what} holds {quoted(unknown)}, for which no offset was fitted. "
+                f"Choose from {quoted(self.levels)}."
+            )
+        return np.append(labels == self.level, np.nan)[codes].reshape(block.shape)
 
 
 @dataclass(frozen=True)

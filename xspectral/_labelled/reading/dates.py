@@ -150,10 +150,11 @@ def _in_calendar(date: Any, calendar: str) -> Any:
         return date
     # pandas knows no 30 February, so it reads only the time of day and the zone.
     if match := _YEAR_FIRST.match(str(date)):
-        day = tuple(map(int, match.group(1, 3, 4)))
+        year, month, day = map(int, match.group(1, 3, 4))
         stamp, midnight = pd.Timestamp(f"2000-01-01{match[5]}"), pd.Timestamp("2000-01-01")
     else:
         stamp = pd.Timestamp(str(date))
-        day, midnight = (stamp.year, stamp.month, stamp.day), stamp.tz_localize(None).normalize()
+        year, month, day = stamp.year, stamp.month, stamp.day
+        midnight = stamp.tz_localize(None).normalize()
     time = (stamp if stamp.tz is None else stamp.tz_convert(None)) - midnight
-    return cftime.datetime(*day, calendar=calendar) + time.to_pytimedelta()
+    return cftime.datetime(year, month, day, calendar=calendar) + time.to_pytimedelta()

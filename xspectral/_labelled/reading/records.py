@@ -5,17 +5,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from xarray.groupers import UniqueGrouper
 
 from xspectral._chunked.batches import Records
-from xspectral._chunked.table import Selection, Table, group_runs
+from xspectral._chunked.table import Table
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import plain
 from xspectral._labelled.reading.axis import Label, read_axis
+from xspectral._labelled.reading.categories import beside_values, terms_of
 from xspectral._labelled.reading.companions import companion, name_of
 from xspectral._labelled.reading.dates import time_unit_named
-from xspectral._labelled.reading.layout import Layout, as_rows, label_runs
+from xspectral._labelled.reading.groups import Grouping, group_by, is_known, read_groupings, split
+from xspectral._labelled.reading.layout import Layout, as_rows
+from xspectral._labelled.reading.ragged import describing_instances
+from xspectral._labelled.reading.recipes import grouper_from
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import (
     Labelled,
@@ -25,6 +29,7 @@ from xspectral._labelled.reading.selection import (
     look_up,
     variables_of,
 )
+from xspectral._labelled.reading.validity import valid
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ class Request:
     error: Any = None
     covariates: Mapping[str, Any] = field(default_factory=dict)
     time_unit: str = "day"
+    constant: bool = True
+    """Whether the trend has one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +59,15 @@ class Observations:
     """The dimensions and coordinates of the values themselves."""
     dim: Hashable
     coordinate: xr.Variable
+    along: Layout
+    """`dim`, and any other dimension that the labels of `by` lie on."""
 
     def released(self) -> "Observations":
         """Let go of the chunk that was kept from finding a date origin: it may be on a cluster."""
         coordinate, table = self.coordinate, self.records.table
-        if self.schema.axis.kind != "date" or coordinate.chunks is None or coordinate.ndim > 1:
+        if self.schema.axis.kind != "date" or coordinate.chunks is None:
+            return self
+        if coordinate.dims != (self.dim,) or len(self.along.dims) > 1:
             return self
         x = self.schema.axis.positions(coordinate, "The coordinate")
         return replace(self, records=Records(Table((x[None], *table.columns[1:]), table.groups)))
@@ -69,9 +80,9 @@ class _Parts(NamedTuple):
     coord: Hashable
     coordinate: xr.Variable
     dim: Hashable
-    labels: xr.Variable | None
+    groupings: list[Grouping]
     error: xr.Variable | None
-    covariates: list[xr.Variable]
+    covariates: dict[str, xr.Variable]
 
     def copy(self) -> "_Parts":
         # An index cannot be changed through xarray or pandas, and may be long.
@@ -81,7 +92,7 @@ class _Parts(NamedTuple):
         coordinate = copies.get(self.coord, self.coordinate)
         if self.coord not in copies and not _is_sealed_index(coordinate):
             coordinate = coordinate.copy()
-        covariates = [covariate.copy() for covariate in self.covariates]
+        covariates = {name: covariate.copy() for name, covariate in self.covariates.items()}
         return self._replace(values=values, coordinate=coordinate, covariates=covariates)
 
 
@@ -91,15 +102,19 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
     parts = _find(obj, request)
     parts = parts.copy() if keep else parts
     values = Label.of(_name(parts.values), parts.values.variable)
-    axis, x = read_axis(str(parts.coord), parts.coordinate, time_unit, values.unit)
-    by = None if parts.labels is None else name_of(request.by, "group")
+    axis, x = read_axis(
+        str(parts.coord), valid(parts.coordinate, parts.coord), time_unit, values.unit
+    )
     error: str | float | None = None if parts.error is None else name_of(request.error, "error")
     if parts.error is not None and not parts.error.ndim:
         error = float(values.differences(parts.error, "`error`"))
         if not 0 <= error < np.inf:
             raise ValueError(f"`error` must be finite and not negative, but it is {error}.")
-    covariates = tuple(map(Label.of, request.covariates, parts.covariates))
-    return _observe(parts, Schema(values, axis, str(parts.dim), by, error, covariates), x)
+    terms: list[Label] = []
+    for name, covariate in parts.covariates.items():
+        constant = request.constant or any(term.levels for term in terms)
+        terms += terms_of(name, covariate, parts.values.variable, constant)
+    return _observe(parts, Schema(values, axis, str(parts.dim), None, error, tuple(terms)), x)
 
 
 def read_like(obj: Labelled, schema: Schema) -> Observations:
@@ -113,55 +128,91 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
             "or add it with `assign_coords`."
         )
     variable = present.get(schema.values.name) if isinstance(obj, xr.Dataset) else None
-    coord, by = present.get(schema.axis.label.name), schema.by if schema.by in present else None
+    by = {}
+    for key in schema.keys:
+        if is_known(obj, key.source):
+            by[key.source] = grouper_from(key.recipe) if key.recipe else None
+        elif key.name in present:
+            by[key.name] = None
+    coord = present.get(schema.axis.label.name)
     dim = schema.dim if schema.dim in obj.dims else None
     parts = _find(obj, Request(variable, coord, dim, by, (), schema.error, covariates)).copy()
-    x = schema.axis.positions(parts.coordinate, f"The coordinate {parts.coord!r}")
-    return _observe(parts, replace(schema, by=by), x)
+    x = schema.axis.positions(
+        valid(parts.coordinate, parts.coord), f"The coordinate {parts.coord!r}"
+    )
+    return _observe(parts, schema, x)
 
 
 def _find(obj: Labelled, request: Request) -> _Parts:
-    roles = [request.coord, request.by, request.error, *request.covariates.values()]
-    taken: list[Hashable] = [role for role in roles if isinstance(role, str | int)]
+    by = group_by(request.by, obj)
+    # What a grouper bins, such as time, may still be the coordinate.
+    labels = [
+        given for given, grouper in by if grouper is None or isinstance(grouper, UniqueGrouper)
+    ]
+    roles = [request.coord, *labels, request.error, *request.covariates.values()]
+    taken = [role for role in roles if isinstance(role, str | int)] + describing_instances(obj)
     arrays = [role.name for role in roles if isinstance(role, xr.DataArray)]
-    values = choose_values(obj, request.variable, taken + arrays)
+    values = choose_values(
+        obj, request.variable, [*taken, *arrays, *(name_of(g, "") for g, _ in by)]
+    )
     if not values.ndim:
         raise ValueError(f"{_name(values)!r} is one value. A fit needs a series along a dimension.")
-    labels = None if request.by is None else companion(obj, values, request.by, "by")
-    dims = _possible_dims(values, request, labels)
+    groupings = read_groupings(obj, values, by)
+    dims = _possible_dims(values, request, groupings)
     taken += [name for name in arrays if name not in values.dims]
     coord = choose_coordinate(obj, values, taken, dims) if request.coord is None else request.coord
-    coordinate = companion(obj, values, look_up(obj, coord, "coord"), "coord")
+    coordinate = look_up(obj, coord, "coord")
     dim = choose_dimension(coord, coordinate, dims)
+    values = _for_each_member(values, coordinate, obj)
     error = None if request.error is None else companion(obj, values, request.error, "error", dim)
-    covariates = [companion(obj, values, c, "covariates", dim) for c in request.covariates.values()]
-    return _Parts(values, coord, coordinate, dim, labels, error, covariates)
+    covariates = {
+        name: companion(obj, values, given, "covariates", dim)
+        for name, given in request.covariates.items()
+    }
+    return _Parts(values, coord, coordinate, dim, groupings, error, covariates)
+
+
+def _for_each_member(values: xr.DataArray, coordinate: xr.Variable, obj: Labelled) -> xr.DataArray:
+    """Repeat the values along the further dimensions of an ensemble of alternative locations."""
+    members = {dim: size for dim, size in coordinate.sizes.items() if dim not in values.dims}
+    if not members:
+        return values
+    repeated = values.expand_dims(members)
+    repeated.encoding = values.encoding
+    unused = [dim for dim in obj.dims if dim not in repeated.dims]
+    return repeated.assign_coords(obj.coords.to_dataset().drop_dims(unused, errors="ignore").coords)
 
 
 def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     """Lay the parts out as a table of floats. `x` is the coordinate's."""
     values, name = parts.values, repr(_name(parts.values))
+    keys = tuple(grouping.key for grouping in parts.groupings)
+    schema = replace(schema, keys=keys, by=keys[-1].name if keys else None)
     points = Layout(dict(values.sizes), values.coords.to_dataset().coords)
-    rows, along = points.without([parts.dim]), Layout({parts.dim: values.sizes[parts.dim]})
-    series, groups = _split(rows, along, schema.by, parts.labels)
+    dims = parts.groupings[0].dims if keys else (parts.dim,)
+    rows, along = points.without(dims), Layout({dim: values.sizes[dim] for dim in dims})
+    series, groups = split(rows, along, parts.groupings)
     if not series.size:
         raise ValueError(f"{name} holds no series: their sizes are {dict(series.sizes)}.")
-    error_variance = None
-    if parts.error is not None:
-        error = schema.values.differences(parts.error, f"The standard error of {name}")
-        # The sign survives, so that screening can refuse a negative error.
-        error_variance = as_rows(plain(error * abs(error)), parts.error.dims, rows, along)
-    columns = (
+    y = schema.values.numbers(valid(values.variable, _name(values)), name)
+    columns = [
         as_rows(x, parts.coordinate.dims, rows, along),
-        as_rows(schema.values.numbers(values.variable, name), values.dims, rows, along),
-        error_variance,
-        *(
-            as_rows(label.numbers(each, f"The covariate {label.name!r}"), each.dims, rows, along)
-            for label, each in zip(schema.covariates, parts.covariates, strict=True)
-        ),
-    )
-    records = Records(Table(columns, groups), _precision(parts.coordinate))
-    return Observations(schema, records, series, points, parts.dim, parts.coordinate)
+        as_rows(y, values.dims, rows, along),
+        None,
+    ]
+    if parts.error is not None:
+        what = f"The standard error of {name}"
+        error = schema.values.differences(valid(parts.error, schema.error), what)
+        # The sign survives, so that screening can refuse a negative error.
+        columns[2] = as_rows(plain(error * abs(error)), parts.error.dims, rows, along)
+    for label in schema.covariates:
+        covariate = valid(parts.covariates[label.name], label.name)
+        if label.levels:
+            covariate = beside_values(covariate, values.variable)
+        column = label.numbers(covariate, f"The covariate {label.name!r}")
+        columns.append(as_rows(column, covariate.dims, rows, along))
+    records = Records(Table(tuple(columns), groups), _precision(parts.coordinate))
+    return Observations(schema, records, series, points, parts.dim, parts.coordinate, along)
 
 
 def _is_sealed_index(coordinate: xr.Variable) -> bool:
@@ -174,17 +225,12 @@ def _name(values: xr.DataArray) -> Hashable:
     return "values" if values.name is None else values.name
 
 
-def _possible_dims(values: xr.DataArray, request: Request, labels: xr.Variable | None) -> list[Any]:
+def _possible_dims(values: xr.DataArray, request: Request, by: list[Grouping]) -> list[Any]:
     """Return the dimensions that a series may run along."""
     if request.dim is not None and request.dim not in values.dims:
         raise ValueError(f"dim={request.dim!r} is unknown. Choose from {quoted(values.dims)}.")
-    if labels is not None and labels.ndim != 1:
-        raise ValueError(
-            f"`by` must label each point along one dimension, but it has dimensions {labels.dims}. "
-            "Other dimensions are fitted one series at a time without it."
-        )
-    if labels is not None:
-        return list(labels.dims)
+    if by:
+        return [dim for dim in by[0].dims if dim == request.dim] or list(by[0].dims)
     dims = [dim for dim in values.dims if request.dim in (None, dim) and dim not in request.pool]
     if not dims:
         raise ValueError(
@@ -192,21 +238,6 @@ def _possible_dims(values: xr.DataArray, request: Request, labels: xr.Variable |
             "Pool only the dimensions that tell one series from another."
         )
     return dims
-
-
-def _split(
-    rows: Layout, along: Layout, by: str | None, labels: xr.Variable | None
-) -> tuple[Layout, tuple[Selection, ...]]:
-    """Return the layout of the series, and the points of each label. Some may have no label."""
-    if by is None or labels is None:
-        return rows, (slice(0, along.size),)
-    rows.require_free(by)
-    run_labels, lengths = label_runs(labels)
-    codes, unique = pd.factorize(run_labels, sort=True)
-    if labels.dtype.kind in "iu":  # A nullable column has come as floats.
-        unique = unique.astype(np.int64)
-    coords = rows.coords.assign({by: (by, unique, dict(labels.attrs))})
-    return Layout({**rows.sizes, by: len(unique)}, coords), group_runs(codes, lengths, len(unique))
 
 
 def _precision(coordinate: xr.Variable) -> float:

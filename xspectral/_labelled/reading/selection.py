@@ -71,8 +71,12 @@ def choose_coordinate(
         name: variable
         for name, variable in variables_of(obj).items()
         if name not in taken and (values is obj or name != values.name)
-        if set(variable.dims) & set(dims) and set(variable.dims) <= set(values.dims)
+        if set(variable.dims) & set(dims)
     }
+    # One with further dimensions is an ensemble of alternative locations, and is the last resort.
+    fitting = {name: v for name, v in free.items() if set(v.dims) <= set(values.dims)}
+    ensembles = [name for name in free if name in obj.coords and name not in fitting]
+    free = fitting
     usable = [name for name in free if _kind(free[name]) != "text"]
     # `DataFrame.to_xarray()` numbers the rows, and row numbers are seldom what is meant.
     counted = "index" in usable and len(usable) > 1 and free["index"].dtype.kind == "i"
@@ -81,7 +85,7 @@ def choose_coordinate(
         or [name for name in usable if _kind(free[name]) == "date"]
         or (usable if counted else [name for name in free if name in values.coords])
     )
-    candidates = [name for name in candidates if free[name].size > 1] or candidates
+    candidates = [name for name in candidates if free[name].size > 1] or candidates or ensembles
     if not candidates:
         raise ValueError(_no_coordinate(list(dims), usable))
     if len(candidates) > 1:
@@ -102,7 +106,8 @@ def choose_dimension(name: Hashable, coordinate: xr.Variable, dims: Collection[A
     if not candidates:
         raise ValueError(
             f"The coordinate {name!r} has dimensions {coordinate.dims}, so it does not run along "
-            f"{quoted(dims)}. Choose another with `coord=`, or check `by`, `pool` and `dim`."
+            f"{quoted(dims)}. Choose another with `coord=`, or check `by`, `pool` and `dim`. "
+            "To pool the series of each label, fit each group of `groupby` with `pool=`."
         )
     candidates.sort(key=lambda dim: -coordinate.sizes[dim])
     rivals = [dim for dim in candidates if coordinate.sizes[dim] >= _FEWEST_TO_SHOW_ORDER]

@@ -2,15 +2,16 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from xspectral._chunked.arrays import is_lazy, reshaped
-from xspectral._chunked.table import Selection, Table, group_runs, ungroup
+from xspectral._chunked.table import Selection, Table, crossed_groups, ungroup
 from xspectral._labelled.reading.arrays import plain, require_room
-from xspectral._labelled.reading.layout import Layout, as_rows, label_runs
+from xspectral._labelled.reading.layout import Layout, as_rows, find_labels, label_runs
 from xspectral._labelled.units import strip
 
 FEWER_TARGETS = "Ask for fewer, or pass them as a chunked array and write the result to disk."
@@ -77,14 +78,19 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
 def place(argument: xr.DataArray, series: Layout, by: str | None = None) -> Targets:
     """Lay an aligned argument out against the series."""
     sizes = {dim: size for dim, size in argument.sizes.items() if dim not in series.sizes}
-    labelled = by in argument.coords and by in series.sizes and by not in argument.dims
-    rows = series.without([by]) if labelled else series
+    # The keys of `by` are the last dimensions of the series.
+    carried = set(argument.coords) - set(argument.dims) if by in series.sizes else set()
+    labelled = list(takewhile(carried.__contains__, reversed(series.dims)))[::-1]
+    rows = series.without(labelled)
     repeated = [name for name in argument.coords if name in rows.coords or name in rows.sizes]
     own = Layout(sizes, argument.coords.to_dataset().drop_vars(repeated).coords)
     if not labelled:
         return Targets(rows, own)
-    known, given = series.labels(by), argument.coords[by].variable
-    assert known is not None
-    flat = as_rows(plain(strip(given)[0]), given.dims, Layout(), own)[0]
-    labels, lengths = label_runs(xr.Variable("target", flat))
-    return Targets(rows, own, group_runs(known.get_indexer(labels), lengths, len(known)))
+    ranks = []
+    for dim in labelled:
+        known, given = series.labels(dim), argument.coords[dim].variable
+        flat = as_rows(plain(strip(given)[0]), given.dims, Layout(), own)[0]
+        labels, lengths = label_runs(xr.Variable("target", flat))
+        known = pd.RangeIndex(series.sizes[dim]) if known is None else known
+        ranks.append((find_labels(known, labels), lengths, len(known)))
+    return Targets(rows, own, crossed_groups(ranks))

@@ -19,7 +19,7 @@ from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.axis import Axis, Label
 from xspectral._labelled.reading.dates import lasting
 from xspectral._labelled.reading.layout import Layout
-from xspectral._labelled.reading.schema import Schema
+from xspectral._labelled.reading.schema import Key, Schema
 from xspectral._labelled.storage import labels
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
 from xspectral._labelled.storage.variables import checksum, leaves_of, pack, unpack
@@ -211,9 +211,13 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
 def _read_schema(written: dict[str, Any]) -> Schema:
     def label(of: dict[str, Any]) -> Label:
         unit = restore_unit(tuple(map(tuple, of["unit"])), of["quantity"])
-        return Label(of["name"], of["long_name"], unit)
+        return Label(
+            of["name"], of["long_name"], unit, of.get("level"), tuple(of.get("levels", ()))
+        )
 
+    by = written["by"]
     parts: dict[str, Any] = {
+        "keys": tuple(Key(*key) for key in written.get("keys", [(by, by)] if by else [])),
         "values": label(written["values"]),
         "axis": Axis(**written["axis"] | {"label": label(written["axis"]["label"])}),
         "covariates": tuple(map(label, written["covariates"])),

@@ -1,0 +1,56 @@
+"""Covariates of text labels, each of which has an offset of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xspectral._chunked.arrays import distinct, is_lazy
+from xspectral._labelled.reading.arrays import kind_of, plain, texts
+from xspectral._labelled.reading.axis import Label
+from xspectral._labelled.units import Unit, strip
+
+_MOST_LEVELS = 100
+"""Each is a column of the trend. More are likely to be numbers that were read as text."""
+_MOST_DECIMALS = 8  # A few labels such as "2.1" may be versions.
+
+
+def terms_of(name: str, covariate: xr.Variable, values: xr.Variable, constant: bool) -> list[Label]:
+    """Return one term for numbers, and one for each text label that occurs beside a value.
+
+    Where the trend has a `constant`, that stands for the first label.
+    """
+    label, data = Label.of(name, covariate), plain(strip(covariate)[0])
+    if data.dtype.kind == "O" and is_lazy(data):
+        kind = kind_of(distinct(data, _MOST_LEVELS))
+    else:
+        kind = kind_of(data)
+    if kind != "text":
+        return [label]
+    used = beside_values(covariate, values)
+    levels = tuple(np.unique(texts(distinct(used.data, _MOST_LEVELS))).tolist())
+    if len(levels) > _MOST_LEVELS or sum(map(_is_decimal, levels)) > _MOST_DECIMALS:
+        raise ValueError(
+            f"The covariate {name!r} holds text (strings), such as {levels[0]!r}, that looks like "
+            f"numbers or has over {_MOST_LEVELS} labels. Convert numbers with `pandas.to_numeric`, "
+            "or fit each label as a series with `by=` and `pool=`."
+        )
+    if len(levels) < 2:
+        raise ValueError(f"The covariate {name!r} needs two labels or more, but has {levels}.")
+    label = replace(label, unit=Unit(), levels=levels)
+    return [
+        replace(label, level=level, long_name=f"{label.long_name} being {level}")
+        for level in levels[constant:]
+    ]
+
+
+def beside_values(labels: xr.Variable, values: xr.Variable) -> xr.Variable:
+    """Drop the labels that have no value beside them, and so need no offset."""
+    present = xr.Variable(values.dims, plain(strip(values)[0])).notnull()
+    present = present.any([dim for dim in values.dims if dim not in labels.dims])
+    return xr.Variable(labels.dims, plain(labels.data).astype(object)).where(present)
+
+
+def _is_decimal(text: str) -> bool:
+    whole, _, fraction = text.strip().lstrip("+-").replace(",", ".").partition(".")
+    return whole.isdigit() and fraction.isdigit()

@@ -1,0 +1,154 @@
+"""`by=`, in the forms that `groupby` takes, as the points of each series."""
+
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.groupers import Grouper, Resampler, UniqueGrouper
+
+from xspectral._base.points import Integers
+from xspectral._chunked.table import Selection, crossed_groups
+from xspectral._labelled.reading.arrays import plain
+from xspectral._labelled.reading.companions import companion, name_of
+from xspectral._labelled.reading.layout import Layout, as_rows, label_runs
+from xspectral._labelled.reading.ragged import Ragged, ragged_along
+from xspectral._labelled.reading.recipes import recipe_of
+from xspectral._labelled.reading.schema import Key
+from xspectral._labelled.reading.selection import Labelled, look_up, variables_of
+from xspectral._labelled.units import strip
+
+
+class Grouping(NamedTuple):
+    """One way to split the points, which becomes one dimension of the series."""
+
+    key: Key
+    dims: tuple[Hashable, ...]
+    """Of the points that it splits."""
+    codes: Integers
+    """The group of each run of points, or -1."""
+    lengths: Integers
+    groups: Layout
+
+
+def group_by(by: Any, obj: Labelled) -> list[tuple[Any, Grouper | None]]:
+    """Return what to group, a name or an array, and how. A list may be of names or of labels."""
+    if isinstance(by, Grouper):
+        raise TypeError("A grouper needs the variable that it groups: `by={'time': grouper}`.")
+    if isinstance(by, Mapping):
+        if not all(isinstance(grouper, Grouper | None) for grouper in by.values()):
+            raise TypeError("A mapping in `by` takes names to groupers from `xarray.groupers`.")
+        return list(by.items())
+    several = isinstance(by, list | tuple) and all(
+        isinstance(each, xr.DataArray) or (isinstance(each, str) and is_known(obj, each))
+        for each in by
+    )
+    return [(each, None) for each in (by if several else [] if by is None else [by])]
+
+
+def is_known(obj: Labelled, name: str) -> bool:
+    """Tell whether a name, or one such as "time.month", labels points."""
+    variables = variables_of(obj)
+    variable = variables.get(name, variables.get(name.partition(".")[0]))
+    return variable is not None and variable.ndim > 0
+
+
+def read_groupings(
+    obj: Labelled, values: xr.DataArray, by: Sequence[tuple[Any, Grouper | None]]
+) -> list[Grouping]:
+    """Evaluate `by`. Without it, a ragged array has a series for each instance."""
+    ragged = ragged_along(obj, values.dims)
+    if ragged and (not by or [name_of(each, "") for each, _ in by] == [ragged.instance_dim]):
+        return [_instances(obj, ragged)]
+    sources = [_source(obj, values, given, ragged) for given, _ in by]
+    used = {dim for source in sources for dim in source.dims}
+    along = Layout({dim: size for dim, size in values.sizes.items() if dim in used})
+    groupings = []
+    for (given, grouper), source in zip(by, sources, strict=True):
+        name = name_of(given, "group")
+        key = Key(name if name in variables_of(obj) else name.rpartition(".")[2], name)
+        if not source.ndim:
+            raise ValueError(f"by={given!r} is one label. It must hold one for each point.")
+        if ragged and source.dims == (ragged.instance_dim,):
+            each = _factorize(source, key, grouper, Layout(source.sizes))
+            codes, lengths, _ = ragged.runs(obj)
+            codes = np.append(np.repeat(each.codes, each.lengths), -1)[codes]
+            groupings.append(each._replace(dims=(ragged.sample_dim,), codes=codes, lengths=lengths))
+        else:
+            groupings.append(_factorize(source, key, grouper, along))
+    return groupings
+
+
+def split(
+    rows: Layout, along: Layout, groupings: Sequence[Grouping]
+) -> tuple[Layout, tuple[Selection, ...]]:
+    """Return the layout of the series, and the points of each group. Some may be in none."""
+    if not groupings:
+        return rows, (slice(0, along.size),)
+    sizes, coords = dict(rows.sizes), rows.coords
+    for each in groupings:
+        Layout(sizes).require_free(each.key.name)
+        sizes, coords = sizes | dict(each.groups.sizes), coords.assign(each.groups.coords)
+    splits = [(each.codes, each.lengths, each.groups.size) for each in groupings]
+    return Layout(sizes, coords), crossed_groups(splits)
+
+
+def _instances(obj: Labelled, ragged: Ragged) -> Grouping:
+    """Label the series with the coordinates of the instances, or else with their `cf_role`."""
+    codes, lengths, count = ragged.runs(obj)
+    name, variables = str(ragged.instance_dim), variables_of(obj)
+    own = {key: v for key, v in variables.items() if v.dims == (name,) and key != ragged.name}
+    named = [key for key in own if "cf_role" in own[key].attrs]
+    coords = {key: own[key].compute().copy() for key in own if key in obj.coords or key in named}
+    if named and name not in coords:
+        coords[name] = coords[named[0]]
+    groups = Layout({name: count}, xr.Dataset(coords=coords).coords)
+    return Grouping(Key(name, name), (ragged.sample_dim,), codes, lengths, groups)
+
+
+def _source(obj: Labelled, values: xr.DataArray, given: Any, ragged: Ragged | None) -> xr.Variable:
+    if isinstance(given, str) and given not in variables_of(obj) and is_known(obj, given):
+        try:
+            given = obj[given]
+        except (KeyError, AttributeError):
+            raise ValueError(f"by={given!r} is no part of a date, as 'time.month' is.") from None
+    found = look_up(obj, given, "by") if isinstance(given, str) else given
+    if ragged and getattr(found, "dims", None) == (ragged.instance_dim,):
+        return getattr(found, "variable", found)
+    return companion(obj, values, given, "by")
+
+
+def _factorize(source: xr.Variable, key: Key, grouper: Grouper | None, along: Layout) -> Grouping:
+    flat = as_rows(plain(strip(source)[0]), source.dims, Layout(), along)[0]
+    labels, lengths = label_runs(xr.Variable("point", flat))
+    if grouper is None:
+        codes, index = pd.factorize(labels, sort=True)
+        if source.dtype.kind in "iu":  # A nullable column has come as floats.
+            index = index.astype(np.int64)
+    else:
+        grouper = copy.deepcopy(grouper)  # Groupers remember what they have seen.
+        name, codes, index = _apply(grouper, labels, key.name, getattr(source.dtype, "tz", None))
+        recipe = recipe_of(grouper)
+        key = Key(name, name) if recipe is None else Key(name, key.source, recipe)
+    coords = xr.Coordinates({key.name: (key.name, index, dict(source.attrs))})
+    return Grouping(key, along.dims, codes, lengths, Layout({key.name: len(index)}, coords))
+
+
+def _apply(grouper: Grouper, labels: Any, name: str, zone: Any) -> tuple[str, Integers, pd.Index]:
+    """Group the distinct labels, in rising order as a resampler needs them."""
+    places, distinct = pd.factorize(labels, sort=True)
+    if zone is not None:
+        distinct = pd.DatetimeIndex(distinct, tz="UTC").tz_convert(zone)
+    encoded = grouper.factorize(xr.Dataset(coords={name: distinct})[name])
+    codes = np.asarray(encoded.codes)
+    if codes.shape != distinct.shape:
+        if not isinstance(grouper, Resampler) or codes.ndim > 1:
+            raise ValueError(f"The groups of {name!r} overlap. A point can be in only one series.")
+        # Incomplete seasons have been dropped.
+        codes = encoded.codes.reindex({name: distinct}, fill_value=-1).values
+    # A resampler keeps the name of the dates, which results need for their targets.
+    own = str(encoded.unique_coord.dims[0])
+    own = f"{name}_bins" if own == name and not isinstance(grouper, UniqueGrouper) else own
+    return own, np.append(codes, -1)[places].astype(np.int64), encoded.full_index.rename(None)
