@@ -62,6 +62,7 @@ def test_labels_may_have_several_dimensions():
         fit(each, "value", coord="depth", by="layer", refine=False) for each in (ds, flat)
     )
     xr.testing.assert_allclose(wide.params, long.params)
+    assert_same(wide.cross_validate().residual.values.ravel(), long.cross_validate().residual)
 
 
 def ragged(form):

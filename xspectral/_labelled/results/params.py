@@ -141,8 +141,8 @@ def _terms(fitted: Fitted) -> Iterator[_Term]:
         yield _cycle(fitted, "cos", cycle, period)
         yield _cycle(fitted, "sin", cycle, period)
     for label in schema.covariates:
-        name = label.name + "_covariate" * (
-            label.name in ("constant", "linear", "quadratic", "origin")
+        name = label.term + "_covariate" * (
+            label.term in ("constant", "linear", "quadratic", "origin")
         )
         yield _Term(name, f"coefficient of {label.long_name}", change * label.unit.difference**-1)
 

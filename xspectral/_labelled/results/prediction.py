@@ -149,8 +149,9 @@ def _read_places(
             raise ValueError(f"`at` must hold the coordinate {name!r}, but has {quoted(at)}.")
         found, at = at, at[name]
     at = as_data_array(at, name, "`at`")
-    if isinstance(found, xr.Dataset) and schema.by in found.data_vars:
-        at = at.assign_coords({schema.by: found[schema.by]})
+    if isinstance(found, xr.Dataset):
+        keys = [key.name for key in schema.keys if key.name in found.data_vars]
+        at = at.assign_coords({key: found[key] for key in keys})
     at = align(at, series, "`at`")
     targets = place(at, series, schema.by)
     positions = xr.Variable(at.dims, axis.positions(at, "`at`"))
@@ -176,7 +177,7 @@ def _read_covariates(
     given: Any, found: Any, schema: Schema, at: xr.DataArray, targets: Targets
 ) -> list[xr.Variable]:
     """Return each covariate at the targets: from `given`, or else from what came with them."""
-    given, names = columns_of(given), [label.name for label in schema.covariates]
+    given, names = columns_of(given), schema.covariate_names
     if given is not None and not isinstance(given, Mapping):
         given = {names[0] if len(names) == 1 else getattr(given, "name", None): given}
     if given is not None and not names:

@@ -85,7 +85,7 @@ def _description(fitted: Fitted) -> list[str]:
     schema, trend = fitted.schema, fitted.options.trend
     members = [member for member in fitted.members if member is not None]
     terms = [TRENDS[trend.powers], *(f"period {period:g}" for period in trend.periods)]
-    terms += [label.name for label in schema.covariates]
+    terms += schema.covariate_names
     lines = [
         f"{_named(schema.values)} along {_named(schema.axis.label)}: "
         f"{sum(member.fit.count for member in members):,} points, trend {' + '.join(terms)}"

@@ -34,9 +34,9 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     width = scalar(gap, "gap", fitted.schema.axis.lengths, inclusive=True)
     observations, members = pair(fitted, data, "cross-validate")
     schema = observations.schema
-    points, series, dim = observations.points, observations.series, observations.dim
+    points, series, along = observations.points, observations.series, observations.along
     groups = observations.records.table.groups if schema.by else None
-    targets = Targets(points.without([dim]), Layout({dim: points.sizes[dim]}), groups)
+    targets = Targets(points.without(along.dims), along, groups)
     calls = [
         Call(member, [shape] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES))
         for member, shape in zip(members, targets.shapes(), strict=True)
@@ -59,19 +59,20 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
             long_name.format(schema.values.long_name),
             units.get(name),
         )
-    series = _beside_points(series, schema.by)
+    for key in schema.keys:
+        series = _beside_points(series, key.name)
     for name, long_name in _OF_SERIES.items():
         scores = reshaped(results[name], series.shape)
         variables[name] = attach(series.dims, scores, long_name, units.get(name))
     return points.dataset(variables, [series.coords] if schema.by else [])
 
 
-def _beside_points(series: Layout, by: str | None) -> Layout:
+def _beside_points(series: Layout, by: str) -> Layout:
     """Rename the dimension of labels, whose name the points' own labels may have."""
-    if by is None:
-        return series
     sizes = {f"{dim}_group" if dim == by else dim: size for dim, size in series.sizes.items()}
-    return Layout(sizes, series.coords.to_dataset().rename({by: f"{by}_group"}).coords)
+    coords = series.coords.to_dataset()
+    renamed = coords.rename({by: f"{by}_group"}) if by in coords.dims else coords
+    return Layout(sizes, renamed.coords)
 
 
 def _validate(member: Member, source: Source, *, gap: float | None) -> list[Any]:
