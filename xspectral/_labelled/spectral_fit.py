@@ -9,7 +9,15 @@ import xarray as xr
 
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.selection import Labelled
-from xspectral._labelled.results import curves, params, peaks, prediction, summary, validation
+from xspectral._labelled.results import (
+    curves,
+    params,
+    peaks,
+    periodograms,
+    prediction,
+    summary,
+    validation,
+)
 from xspectral._labelled.results.prediction import Query
 from xspectral._labelled.storage import dataset as storage
 
@@ -118,22 +126,68 @@ class SpectralFit:
         """
         return curves.slope(self._fitted, low, high)
 
-    def peaks(self, *, data: Labelled | None = None) -> xr.Dataset:
+    def peaks(
+        self, low: Any = None, high: Any = None, *, data: Labelled | None = None
+    ) -> xr.Dataset:
         """Test for peaks above the smooth background, under the record's own sampling.
 
         Parameters
         ----------
+        low, high : float or Quantity, optional
+            The range to search, in cycles for each unit of the coordinate. `high` may pass the
+            mean Nyquist frequency, which is its default.
         data : DataArray or Dataset, optional
             The data that were fitted, which a saved fit does not hold.
 
         Returns
         -------
         Dataset
-            ``frequency``, ``period``, ``variance`` and ``p_value`` on ``peak``, most significant
-            first. The p-value allows for the search over all frequencies. The best candidate that
-            is not significant is listed too, so select by ``p_value``.
+            ``frequency``, ``period``, ``variance``, ``amplitude``, ``phase``, their errors and
+            ``p_value`` on ``peak``, most significant first. The p-value allows for the search over
+            the range. The best candidate that is not significant is listed too, so select by
+            ``p_value``.
         """
-        return peaks.peaks(self._fitted, data)
+        return peaks.peaks(self._fitted, low, high, data)
+
+    def periodogram(
+        self, low: Any = None, high: Any = None, *, data: Labelled | None = None
+    ) -> xr.Dataset:
+        """Return the unsmoothed evidence for `psd`, free of leakage.
+
+        Parameters
+        ----------
+        low, high, data
+            As in `peaks`.
+
+        Returns
+        -------
+        Dataset
+            On ``frequency``: ``power``, which scatters about `psd` plus the noise floor, and the
+            ``threshold`` that the smooth background passes, anywhere in the range, in one record
+            of twenty.
+        """
+        return periodograms.periodogram(self._fitted, low, high, data)
+
+    def spectrogram(
+        self, window: Any = None, frequency: Any = None, *, data: Labelled | None = None
+    ) -> xr.DataArray:
+        """Return `periodogram`'s power in windows that slide along the record.
+
+        Parameters
+        ----------
+        window : float, Quantity or duration, optional
+            The windows' length. A longer one resolves frequency better, and place worse.
+        frequency : array_like, optional
+            In cycles for each unit of the coordinate.
+        data : DataArray or Dataset, optional
+            As in `peaks`.
+
+        Returns
+        -------
+        DataArray
+            On the coordinate and ``frequency``, in the units of `psd`.
+        """
+        return periodograms.spectrogram(self._fitted, window, frequency, data)
 
     def krige(
         self,
@@ -255,12 +309,21 @@ class SpectralFit:
     def plot_spectrum(
         self, *, ax: "Axes | None" = None, series: Series = None, data: Labelled | None = None
     ) -> "Axes":
-        """Draw `psd` with its 95% band, cutoff, noise floor, periods and peaks. See `plot`.
-
-        The peaks are those that `peaks` finds at the 5% level. For a pool, a saved fit or over
-        50,000 points they are the model's own, untested. A closed form has none marked.
-        """
+        """Draw `psd` with its 95% band and peaks, over the `periodogram`. See `plot`."""
         return _plots().single("spectrum", self._fitted, series, data, ax)
+
+    def plot_spectrogram(
+        self,
+        window: Any = None,
+        frequency: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        series: Series = None,
+        data: Labelled | None = None,
+    ) -> "Axes":
+        """Draw `spectrogram`, to show cycles that come and go. See `plot`."""
+        view = self._fitted, series, data, ax
+        return _plots().single("spectrogram", *view, window=window, frequency=frequency)
 
     def plot_variogram(
         self, *, ax: "Axes | None" = None, series: Series = None, data: Labelled | None = None

@@ -11,26 +11,27 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib: pip install matplotlib") from None
 
-from xspectral._labelled.plots import panels, spectrum
+from xspectral._labelled.plots import panels, spectrogram, spectrum
 from xspectral._labelled.plots.style import literal
 from xspectral._labelled.plots.view import choose
 
-_PANELS = {
+_PANELS: dict[str, Any] = {
     "spectrum": (spectrum.spectrum, (6.4, 4.6)),
+    "spectrogram": (spectrogram.spectrogram, (9.0, 4.2)),
     "variogram": (panels.variogram, (6.0, 4.0)),
     "kriging": (panels.kriging, (9.0, 3.6)),
     "cross_validation": (panels.cross_validation, (9.0, 3.6)),
 }
 
 
-def single(name: str, fitted: Fitted, series: Any, data: Any, ax: Any) -> Any:
+def single(name: str, fitted: Fitted, series: Any, data: Any, ax: Any, **options: Any) -> Any:
     view, (draw, size) = choose(fitted, series, data), _PANELS[name]
     if ax is None:
         figure, ax = plt.subplots(figsize=size, layout="constrained")
         if view.name:
             figure.suptitle(literal(view.name))
     with fitted.schema.explaining():
-        draw(view, ax)
+        draw(view, ax, **options)
     return ax
 
 
