@@ -1,12 +1,13 @@
-"""The default fit: bands, a tail, lines and a nugget, by penalised likelihood."""
+"""The default fit: bands, a tail, lines, tones and a nugget, by penalised likelihood."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from xspectral._estimators.lines.selection import add_lines
+from xspectral._estimators.lines.selection import add_cycles
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.scoring import Optimum
 from xspectral._estimators.refinement.search import climb, uncertainty, update
 from xspectral._estimators.statistics.multiscale import Pairs
 from xspectral._model.interface import Estimate
@@ -15,18 +16,22 @@ _DETERMINED = 0.25  # The largest relative standard error of a decay rate that c
 _DOMINATING = 0.5
 
 
-def refine(problem: Problem, read: Callable[[Problem], Pairs] | None = None) -> Estimate:
+def refine(
+    problem: Problem, read: Callable[[Problem], Pairs] | None = None, smooth: Optimum | None = None
+) -> Estimate:
     """Fit one model to the problem's series. Their trends are left to the caller.
 
-    Where the problem holds only a sample, `read` gives the pairs of every point.
+    Where the problem holds only a sample, `read` gives the pairs of every point. `smooth` is
+    the optimum without cycles, if the caller has found it.
     """
-    optimum = add_lines(problem, climb(problem, problem.blocks, first_guess(problem)))
+    found = add_cycles(problem, smooth or climb(problem, problem.blocks, first_guess(problem)))
+    problem, optimum = found.remainder, found.optimum
     cells = problem.cells
-    if read and problem.sampled:
+    if read and problem.sampled and not len(found.solution.tones):
         cells = problem.cells_of(read(problem))
         optimum = update(problem, optimum, cells)
     root = uncertainty(problem, optimum, cells)
-    model = problem.model_of(optimum.state.covariance, root)
+    model = found.with_tones(problem.model_of(optimum.state.covariance, root))
     rate_error, nugget_error = np.linalg.norm(root[len(model.weights) :][:2], axis=1)
     spikes = sum(len(spikes.rows) for spikes in problem.spikes)
     # The mean square of n spikes has a relative standard error of about √(2/n).

@@ -15,6 +15,15 @@ import numpy as np
 from xspectral._base.points import Floats
 
 
+def tone_lines(variance: Floats, omega: Floats, span: float) -> Floats:
+    """Return the lines that stand for tones in the spectrum of a record of length `span`.
+
+    They are nearly Gaussian, and one radian in the record wide: no record shows a tone to be
+    purer than that. Lorentzian wings would bury the background beside a strong one.
+    """
+    return np.column_stack([variance, omega, np.tile([2 / span, 2 * span], (len(omega), 1))])
+
+
 def envelope_exponent(lines: Floats, lag: Floats) -> Floats:
     """Return r (√(h² + s²) - s), with shape (lines, lags)."""
     width, core = lines[:, 2:3], lines[:, 3:4]

@@ -1,6 +1,6 @@
 """The refined model: bands up to the cutoff, an algebraic tail, lines and a nugget."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -22,6 +22,7 @@ from xspectral._model.lines import (
     line_semivariogram,
     line_slope_variance,
     line_spectra,
+    tone_lines,
 )
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
@@ -42,6 +43,8 @@ class RefinedModel:
     """Shape (lines, 4), as `xspectral._model.lines` describes."""
     uncertainty: Floats
     """R, where R Rᵀ is the covariance of (log weights, decay rate, log lines row by row)."""
+    tone_count: float = 0.0
+    """How many of the last lines stay coherent over the record, and so are terms of its trend."""
 
     @cached_property
     def _bands(self) -> tuple[Floats, Floats, Floats]:
@@ -50,13 +53,41 @@ class RefinedModel:
         return centres, widths, np.concatenate([self.weights, tail])
 
     @property
-    def tone_terms(self) -> tuple[tuple[float, float], ...]:
-        """As `TrendTerms.tones`."""
-        return ()
+    def tones(self) -> Floats:
+        """The rows of `lines` that are tones."""
+        return self.lines[len(self.lines) - int(self.tone_count) :]
 
     @property
+    def tone_terms(self) -> tuple[tuple[float, float], ...]:
+        """As `TrendTerms.tones`."""
+        return tuple((2 * np.pi / omega, variance) for variance, omega, *_ in self.tones.tolist())
+
+    @cached_property
     def without_tones(self) -> "RefinedModel":
-        return self
+        return self._with_first_lines(len(self.lines) - len(self.tones))
+
+    @cached_property
+    def background(self) -> "RefinedModel":
+        """The same without any line or tone."""
+        return self._with_first_lines(0)
+
+    def with_tones(
+        self, omega: Floats, variance: Floats, error: Floats, span: float
+    ) -> "RefinedModel":
+        """Add tones from a record of length `span`. `error` is that of each log variance."""
+        own = np.kron(np.diag(error), [[1], [0], [0], [0]])
+        before = self.uncertainty
+        return replace(
+            self,
+            lines=np.vstack([self.lines, tone_lines(variance, omega, span)]),
+            uncertainty=np.block(
+                [
+                    [before, np.zeros((len(before), len(omega)))],
+                    [np.zeros((len(own), before.shape[1])), own],
+                ]
+            ),
+            tone_count=self.tone_count + len(omega),
+        )
 
     @property
     def variance(self) -> float:
@@ -109,9 +140,12 @@ class RefinedModel:
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
         from scipy.special import ndtri
 
+        return self.spectrum(omega) * np.exp(np.outer(ndtri(quantiles), self.log_error(omega)))
+
+    def log_error(self, omega: Floats) -> Floats:
+        """Return the standard error of log f(ω)."""
         errors = [np.linalg.norm(self._log_errors(part), axis=1) for part in _batches(omega)]
-        spread = np.clip(np.concatenate(errors), np.finfo(float).tiny, _MOST_LOG_ERROR)
-        return self.spectrum(omega) * np.exp(np.outer(ndtri(quantiles), spread))
+        return np.clip(np.concatenate(errors), np.finfo(float).tiny, _MOST_LOG_ERROR)
 
     def covariance(self, lag: Floats) -> Floats:
         return self.variance - self.semivariogram(lag)
@@ -152,6 +186,12 @@ class RefinedModel:
         contrast /= contrast @ contrast
         error = np.linalg.norm(contrast @ self._log_errors(omega))
         return float(contrast @ np.log(self.spectrum(omega))), float(error)
+
+    def _with_first_lines(self, count: int) -> "RefinedModel":
+        if count == len(self.lines):
+            return self
+        uncertainty = self.uncertainty[: len(self.weights) + 1 + 4 * count]
+        return replace(self, lines=self.lines[:count], uncertainty=uncertainty, tone_count=0.0)
 
     def _parts(self, omega: Floats) -> Floats:
         """Return f(ω) of each band and then each line."""

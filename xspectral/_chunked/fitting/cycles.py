@@ -1,27 +1,132 @@
-"""The search of fitted records for cycles."""
+"""The search of fitted records for cycles.
 
-from collections.abc import Sequence
+A record that its sample holds whole is searched in memory. A longer one is cut into stretches of
+so many points, whatever its chunks, and each is whitened by itself on a worker.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
+from functools import partial
+from typing import Any, cast
 
-from xspectral._base.options import Options
+import numpy as np
+
+from xspectral._base.options import Options, TrendTerms
+from xspectral._base.points import Floats, Points
 from xspectral._base.threads import serial_blas
+from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.samples import problem_of, samples_of
-from xspectral._chunked.record import Source
-from xspectral._estimators.default_fit import refine
-from xspectral._estimators.lines import peaks
+from xspectral._chunked.record import Source, Survey
+from xspectral._chunked.tasks import Job, evaluate, reduce
+from xspectral._estimators.lines import peaks, spectrogram
+from xspectral._estimators.lines.periodogram import default_range
+from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.lines.whitening import Stretch, Whitened, stretches_of, whitened
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.statistics import sample
+from xspectral._estimators.statistics.summary import summarise
+from xspectral._estimators.trend import least_squares
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
 
+Range = tuple[float | None, float | None]
+"""Of angular frequency. None leaves an end to the record's length and steps."""
+
 
 @serial_blas()
-def find_peaks(estimate: Estimate, sources: Sequence[Source]) -> peaks.Peaks:
-    """Search the records for peaks. A closed form lends no smooth background, so one is fitted."""
-    model, surveys = estimate.model, [source.survey for source in sources]
-    samples = samples_of(surveys)
-    if isinstance(model, RefinedModel):
-        problem = problem_of(surveys, samples, replace(estimate.options, cutoff=model.cutoff))
-    else:
-        problem = problem_of(surveys, samples, Options(trend=estimate.options.trend))
-        model = cast(RefinedModel, refine(problem).model)
-    return peaks.find_peaks(problem, model)
+def find_peaks(
+    estimate: Estimate, sources: Sequence[Source], between: Range = (None, None)
+) -> peaks.Findings:
+    """Search the records for peaks."""
+    problem, model = _prepared(estimate, sources)
+    record = whitened(problem, model.without_tones)
+    low, high = (
+        end if given is None else given
+        for given, end in zip(between, default_range(record), strict=True)
+    )
+    low = max(low, record.cycle)
+    if not record.sampled:
+        return peaks.examine(peaks.search_between(record, low, high), model)
+    whole, tones = _every_point(record, sources, peaks.fitted_tones(record, model).tones)
+    return peaks.examine_long(peaks.search_between(whole, low, high), model, tones)
+
+
+@serial_blas()
+def power_in_windows(
+    estimate: Estimate, sources: Sequence[Source], centres: Floats, window: float, omega: Floats
+) -> Floats:
+    """Return the spectrogram of each record, with shape (records, centres, omega)."""
+    problem, model = _prepared(estimate, sources)
+    record = whitened(problem, model.background)
+    tones = peaks.fitted_tones(record, model).tones
+    if record.sampled:
+        record, tones = _every_point(record, sources, tones)
+    return spectrogram.spectrogram(record, tones, centres, window, omega)
+
+
+def _prepared(estimate: Estimate, sources: Sequence[Source]) -> tuple[Problem, RefinedModel]:
+    """A closed form lends no smooth background, so one is fitted."""
+    if not isinstance(estimate.model, RefinedModel):
+        given = estimate.options
+        estimate = fit(sources, Options(trend=given.trend, ensemble=given.ensemble))
+    model, surveys = cast(RefinedModel, estimate.model), [source.survey for source in sources]
+    options = replace(estimate.options, cutoff=model.cutoff)
+    return problem_of(surveys, samples_of(surveys), options), model
+
+
+def _every_point(
+    record: Whitened, sources: Sequence[Source], tones: Tones
+) -> tuple[Whitened, Tones]:
+    """Return the whole of a sampled record, less its trend, and the tones that go with that."""
+    problem, terms = record.problem, record.problem.options.trend
+    options = Options(cutoff=problem.cutoff, nugget=problem.options.nugget, trend=TrendTerms(0))
+    works, jobs = [], [_stretches(source.survey) for source in sources]
+    for series, (part, summary) in enumerate(zip(problem.samples, problem.summaries, strict=True)):
+        trend = least_squares(terms, part.points, summary.centre)
+        works.append((series, terms, trend, summary.centre, options, record.model))
+
+    def sums(function: Callable[[Stretch], Sequence[Any]]) -> tuple[Any, ...]:
+        each = zip(works, jobs, strict=True)
+        return evaluate(*(reduce(partial(_apply, function, *w), _added, own) for w, own in each))
+
+    segments = max(round(np.mean([len(own) for own in jobs])), 2)
+    return replace(record, sums=sums, segments=segments), replace(tones, trend=None)
+
+
+def _stretches(survey: Survey) -> list[Job]:
+    """Return, for each stretch, the points to skip and to take, and the pieces that hold them."""
+    count = survey.summary.count
+    total = -(-count // sample.BUDGETS[0])
+    offsets, jobs = [piece.offset for piece in survey.pieces], []
+    for start, stop in ((k * count // total, (k + 1) * count // total) for k in range(total)):
+        pieces = survey.pieces[
+            np.searchsorted(offsets, start, "right") - 1 : np.searchsorted(offsets, stop)
+        ]
+        jobs.append((start - pieces[0].offset, stop - start, *(p.points for p in pieces)))
+    return jobs
+
+
+@serial_blas()
+def _apply(
+    function: Callable[[Stretch], Sequence[Any]],
+    series: int,
+    terms: TrendTerms,
+    trend: Floats,
+    centre: float,
+    options: Options,
+    model: RefinedModel,
+    skip: int,
+    count: int,
+    *pieces: Points,
+) -> Sequence[Any]:
+    points = Points.concatenate([pieces[0][skip:], *pieces[1:]])[:count]
+    left = points.y - terms.design(points.x, points.covariates, centre) @ trend
+    points = Points(points.x, left, points.error_variance)
+    summary = summarise(points)
+    problem = Problem([sample.draw(points, 0, count)], [summary], options)
+    (stretch,) = stretches_of(problem, problem.covariance_of(model))
+    return function(replace(stretch, series=series, x=stretch.x + (summary.centre - centre)))
+
+
+def _added(*results: Sequence[Any]) -> list[Any]:
+    return [sum(column) for column in zip(*results, strict=True)]

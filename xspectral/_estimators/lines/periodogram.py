@@ -4,67 +4,135 @@ With r = K⁻¹y, |Σ r_j exp(iωx_j)|² over its expectation is the score stati
 is exponential with mean 1 where the model holds, however red the spectrum or uneven the sampling.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.refinement.covariance import Covariance
-from xspectral._estimators.refinement.likelihood import Likelihood, Score
-from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.lines.transform import Grid, on_grid
+from xspectral._estimators.lines.whitening import Stretch, Whitened
 
-_LARGEST_FFT = 2**22
-_FEWEST_CYCLES = 3
-_SLICE = 2**14
+MOST_ORDINATES = 2**20
+"""Of one grid. It bounds the memory, and coarsens the grid of a long record."""
+OVERSAMPLING = 4
+"""Ordinates to one cycle a record. More would place a summit better, at a cost in time."""
+_SLOW_ORDINATES = 2**16
+# A short window follows a narrow fault of the model, and a long one sees a slight fault.
+_FLANKS = (12, 48, 192, 768)
+_GUARD = 2  # Ordinates on each side that belong to the peak itself.
+_MISFIT = 2.5  # Standard errors. Fewer would hide true peaks, and more would admit false ones.
 
 
 @dataclass(frozen=True)
 class Periodogram:
-    """Power on an even grid of frequencies, in cutoffs, averaged over the series."""
+    """Power over its expectation, averaged over the series."""
 
-    omega: Floats
+    grid: Grid
     power: Floats
-    expected: Floats
-    """What the power was divided by. A line of variance v adds v * expected / 2 to it."""
-    series: float
-    """How many exponentials each ordinate averages, in effect."""
+    degrees: int
+    """How many independent exponentials each ordinate averages."""
     duration: float
     """The length of an even, stationary record whose ordinates would be as independent."""
-    spread: float
-    """The standard deviation of the locations, which sets how fast the power can change."""
+    knots: Floats
+    information: Floats
+    """At the knots. A line of variance v adds v * information / 2 to the power."""
+
+    def summits(self, above: float) -> tuple[Floats, Floats]:
+        """Return the frequencies and heights of the local maxima, the highest first."""
+        power = self.power
+        index = np.flatnonzero(power[1:-1] > above) + 1
+        index = index[(power[index] > power[index - 1]) & (power[index] >= power[index + 1])]
+        offset, height = summit(power, index)
+        order = np.argsort(-height)
+        return (self.grid.first + self.grid.step * (index + offset))[order], height[order]
+
+    def level(self, omega: Floats) -> Floats:
+        """Return the mean power beside each frequency, if on either side it is clearly above 1.
+
+        A peak must pass its surroundings as well as the model, which cannot follow a filter's
+        edge. Cube roots are averaged, which are nearly normal, and which other peaks barely lift.
+        """
+        level = np.ones(len(omega))
+        if not len(omega):
+            return level
+        each = max(2 * np.pi / self.duration / self.grid.step, 1)
+        centre = (omega - self.grid.first) / self.grid.step
+        variance = 1 / (9 * self.degrees)
+        for reach in (sign * length for length in _FLANKS for sign in (-1, 1)):
+            ends = centre + each * (np.sign(reach) * _GUARD + np.array([[0], [reach]]))
+            start, stop = np.sort(np.clip(np.rint(ends), 0, self.grid.size).astype(int), axis=0)
+            count = np.maximum(stop - start, 1)
+            mean = (self._root_sums[stop] - self._root_sums[start]) / count / (1 - variance)
+            error = np.sqrt(variance * np.minimum(each / count, 1)) / (1 - variance)
+            level = np.maximum(level, np.where(mean > 1 + _MISFIT * error, mean**3, 1))
+        return level
+
+    @cached_property
+    def _root_sums(self) -> Floats:
+        return np.append(0, np.cumsum(np.cbrt(self.power)))
 
 
-def periodogram(
-    problem: Problem, likelihood: Likelihood, covariance: Covariance, score: Score, blocks: int
-) -> Periodogram:
-    """Return the periodogram of a score. Its expectation is taken on `blocks` of each level."""
-    top = np.pi / (problem.typical_step * problem.cutoff)
-    cell = np.pi / (2 * top)
-    size = min(2 ** int(np.log2(6 * problem.span / cell + 64.5)), _LARGEST_FFT)
-    step = 2 * np.pi / (size * cell)
-    # Short of `top`, where the sine vanishes on a regular record.
-    margin = int(2 * np.pi / problem.span / step) + 1
-    bins = np.arange(_FEWEST_CYCLES * margin, size // 4 - margin)
-    if len(bins) < 4:
-        return Periodogram(np.empty(0), np.empty(0), np.empty(0), 1.0, problem.span, 0.0)
+def default_range(record: Whitened) -> tuple[float, float]:
+    """From the fewest cycles that show a repeat, to short of the Nyquist frequency of the steps."""
+    fewest = 3 if record.degrees == 1 else 1.5
+    # At the Nyquist frequency itself, the sine vanishes on a regular record.
+    return fewest * record.cycle, np.pi / record.problem.typical_step - record.cycle
 
-    nodes, omega = likelihood.blocks.nodes, bins * step
-    counts = np.array([rows.stop - rows.start for rows in nodes.by_series()])
-    power, extents = np.zeros(len(bins)), []
-    for rows in nodes.by_series():
-        power += _power(nodes.x[rows] / cell, score.weighted_residual[rows], size, bins)
-        extents.append((_duration(nodes.x[rows], score.error[rows]), nodes.x[rows].std()))
 
-    sampled = problem.likelihood(likelihood.blocks.sampled(blocks))
-    knots = _knots(omega[0], omega[-1], problem.dips(covariance))
-    expected = np.log(sampled.residual_power(covariance, knots) + 1e-300)
-    expected = np.exp(np.interp(np.log(omega), np.log(knots), expected))
-    power /= expected
-    series = counts.sum() ** 2 / (counts @ counts)
-    duration, spread = counts @ extents / counts.sum()
-    if series < 2:
-        _level(power, int(100 * 2 * np.pi / duration / step))
-    return Periodogram(omega, power, expected / series, series, duration, spread)
+def grids_between(
+    record: Whitened, low: float, high: float, most: int = MOST_ORDINATES
+) -> list[Grid]:
+    """Cover a range. If it is too wide to resolve, only its lowest frequencies are."""
+    step = record.cycle / OVERSAMPLING
+    size = int((high - low) / step + 1e-6) + 1
+    if size <= most:
+        return [Grid(low, step, size)] if size > 0 else []
+    if size <= 2 * most:
+        return [Grid(low, (high - low) / (most - 1), most)]
+    slow = Grid(low, step, min(_SLOW_ORDINATES, most))
+    size = min(int(size / record.segments / 2), most)
+    step = (high - slow.last) / size
+    return [slow, Grid(slow.last + step, step, size, record.segments)]
+
+
+def periodograms(
+    record: Whitened, tones: Tones, grids: Sequence[Grid], blocks: int
+) -> list[Periodogram]:
+    """Return those of what the tones leave. Expectations are taken on `blocks` of each level."""
+    if not grids:
+        return []
+    knots = knots_between(
+        record, min(grid.first for grid in grids), max(grid.last for grid in grids)
+    )
+    powers, places = [np.zeros(grid.size) for grid in grids], [np.log(g.omega) for g in grids]
+    count, informations, durations = len(record.spans), [], []
+    sums = record.sums(partial(_transforms, tones, grids, knots, blocks))
+    for series, (information, duration, *transforms) in enumerate(sums):
+        inflation = record.inflation(knots, information, series)
+        expected = np.log(count * information * inflation + 1e-300)
+        for grid, power, place, sum_ in zip(grids, powers, places, transforms, strict=True):
+            squares = sum_ if grid.segments > 1 else sum_.real**2 + sum_.imag**2
+            power += squares * np.exp(-np.interp(place, np.log(knots), expected))
+        informations.append(information / inflation)
+        durations.append(duration)
+    common = knots, np.mean(informations, axis=0)
+    return [
+        Periodogram(g, power, record.degrees * g.segments, np.mean(durations) / g.segments, *common)
+        for g, power in zip(grids, powers, strict=True)
+    ]
+
+
+def level_at(spectra: Sequence[Periodogram], omega: Floats) -> Floats:
+    """Return `Periodogram.level` from whichever of the rising periodograms holds each frequency."""
+    level = np.ones(len(omega))
+    for spectrum in spectra:
+        inside = (omega >= spectrum.grid.first) & (omega <= spectrum.grid.last)
+        level[inside] = spectrum.level(omega[inside])
+    return level
 
 
 def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
@@ -75,45 +143,35 @@ def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
     return offset, middle + offset * (right - left) / 4
 
 
-def _knots(low: float, high: float, dips: list[tuple[float, float]]) -> Floats:
+def _transforms(
+    tones: Tones, grids: Sequence[Grid], knots: Floats, blocks: int, stretch: Stretch
+) -> list[Any]:
+    weighted, errors = stretch.solve(tones.residual(stretch))
+    information = sum(terms.sum(axis=0) for _, terms in stretch.information(knots, blocks))
+    sums: list[Any] = [information, _duration(stretch.x, errors)]
+    for grid in grids:
+        transform = on_grid(stretch.x, weighted, grid)
+        sums.append(np.abs(transform) ** 2 if grid.segments > 1 else transform)
+    return sums
+
+
+def knots_between(record: Whitened, low: float, high: float) -> Floats:
     """Return frequencies that resolve the expectation."""
     knots = [np.geomspace(low, high, int(2 * np.log2(high / low)) + 2)]
-    for frequency, width in dips:
-        offsets = np.geomspace(width, frequency / 4, 8)
+    # Past the Nyquist frequency, the slow part of the spectrum returns as dips.
+    nyquist = np.pi / record.problem.typical_step
+    if high > nyquist:
+        knots.append(np.linspace(max(low, nyquist), high, 128))
+    given = [(2 * np.pi / period, 0) for period in record.problem.options.trend.periods]
+    for frequency, width in [*record.model.lines[:, 1:3], *given]:
+        offsets = np.geomspace(width + 1 / record.span, frequency / 4, 8)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]
     return np.unique(np.clip(np.concatenate(knots), low, high))
-
-
-def _power(position: Floats, values: Floats, size: int, bins: Integers) -> Floats:
-    """Return |Σ values exp(2πi position bin / size)|², by cubic B-splines on a periodic grid.
-
-    A record longer than the grid wraps round it. Each ordinate is then still right, and they are
-    only further apart than the record could resolve.
-    """
-    grid = np.zeros(size)
-    for part in (slice(start, start + _SLICE) for start in range(0, len(values), _SLICE)):
-        whole = np.floor(position[part])
-        index, t = whole.astype(np.int64), position[part] - whole
-        last, square = t * t * t / 6, t * t
-        first, second = 1 / 6 + (square - t) / 2 - last, 2 / 3 - square + 3 * last
-        for shift, weight in enumerate([first, second, 1 - first - second - last, last]):
-            np.add.at(grid, (index + shift) & (size - 1), weight * values[part])
-    blur = np.square(np.square(np.sinc(bins / size)))
-    return np.square(np.abs(np.fft.rfft(grid)[bins[0] : bins[-1] + 1]) / blur)
 
 
 def _duration(x: Floats, error: Floats) -> float:
     """Return (∫v)² / ∫v², where v is the squared prediction error per unit length."""
     cells = int(np.clip(len(x) // 32, 1, 256))
-    width = np.ptp(x) / cells
+    width = np.ptp(x) / cells or 1.0
     sums = np.bincount(np.minimum((x - x.min()) / width, cells - 1).astype(int), error**2) + 1e-30
     return float(width * sums.sum() ** 2 / (sums @ sums))
-
-
-def _level(power: Floats, shortest: int) -> None:
-    """Scale down each octave whose median is too high, as the model is then wrong throughout it."""
-    stop = len(power)
-    while stop > 2 * max(shortest, 1):
-        octave = power[stop // 2 : stop]
-        octave /= max(np.median(octave[:: len(octave) // 4096 + 1]) / np.log(2), 1)
-        stop //= 2

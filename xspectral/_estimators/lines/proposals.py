@@ -1,76 +1,129 @@
 """Candidate lines, of any width, from the periodogram of what a fit leaves unexplained."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.periodogram import Periodogram, periodogram, summit
+from xspectral._estimators.lines.detection import Search
+from xspectral._estimators.lines.periodogram import Periodogram, default_range, summit
+from xspectral._estimators.lines.tones import Solution
+from xspectral._estimators.lines.whitening import Whitened, stretches_of, whitened
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.scoring import Optimum, State
+from xspectral._estimators.refinement.scoring import Optimum
+from xspectral._model.refined import RefinedModel
 
+_MOST_TONES = 32  # More would sharpen a tide's spectrum, but each adds two terms to kriging.
+_FALSE_TONES = 0.002  # The share of records that gain a tone by chance.
+_BLOCKS = 6  # Of each level. More would make the expectation smoother, and every fit slower.
+_MOST_PROPOSALS = 4
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then gains a false line.
 _ABSORBED = 1 / 8  # Among few cycles, the bands take up most of a peak, real or not.
 _RAGGED = 0.6  # Bends this large may be the bands' attempt at a line.
+_UNRESOLVED = 12  # Cycles in the record, below which one band can pass for a tone.
+_CONSPICUOUS = 1.5  # The prominence at which such a band is tried as one.
 
 
-def propose(problem: Problem, fitted: Optimum, most: int) -> Floats:
-    """Return at most `most` lines, the best first."""
-    state, score = fitted.scored, fitted.score
-    likelihood = problem.likelihood(problem.blocks)
-    if fitted.blocks is not problem.blocks:
-        score = likelihood.score(state.covariance)
-    spectrum = periodogram(problem, likelihood, state.covariance, score, blocks=6)
-    if not len(spectrum.omega):
-        return np.empty((0, 4))
-    # Bands that have risen to meet a line hide it, so their rise counts in its favour.
-    ragged = state.prior.bend > _RAGGED
-    favour = 3 * _prominence(state, spectrum.omega) if ragged else np.zeros(len(spectrum.omega))
-    found = np.hstack([np.empty((5, 0)), *_candidates(spectrum, favour, problem.span)])
-    return _separated(found[0], found[1:].T, most)
+def model_at(problem: Problem, optimum: Optimum) -> RefinedModel:
+    """Return an optimum's model, with no uncertainty."""
+    state = optimum.state
+    return problem.model_of(state.covariance, np.empty((len(state.parameters), 0)))
 
 
-def _candidates(spectrum: Periodogram, favour: Floats, span: float) -> Iterator[Floats]:
+def search_of(problem: Problem, model: RefinedModel) -> Search:
+    """Return the search for tones that a fit makes."""
+    record = whitened(problem, model)
+    return Search(record, *default_range(record), _FALSE_TONES, _MOST_TONES, _BLOCKS)
+
+
+def first_look(search: Search, fitted: Optimum) -> list[Periodogram]:
+    """Scan the residuals of a fit, without whitening them again if it has done so."""
+    problem, score = search.record.problem, fitted.score
+    if fitted.blocks.nodes is problem.blocks.nodes and len(fitted.blocks) == len(problem.blocks):
+        scored = score.weighted_residual, score.error
+        stretches = stretches_of(problem, fitted.scored.covariance, scored)
+        search = replace(search, record=whitened(problem, search.record.model, stretches))
+    return search.scan(Solution.none(len(problem.samples)).tones)
+
+
+def propose(record: Whitened, fitted: Optimum, spectra: list[Periodogram]) -> Floats:
+    """Return a few lines, the best first."""
+    # Bands that have risen to meet a line hide it, so their rise is evidence of it.
+    ragged = fitted.scored.prior.bend > _RAGGED
+    found = [np.empty((5, 0))]
+    for spectrum in spectra:
+        log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
+        omega = spectrum.grid.omega
+        prominence = _prominence(record.model, omega) if ragged else np.zeros(len(omega))
+        found += _candidates(spectrum, prominence, record.span, log_range)
+    gain, *lines = np.hstack(found)
+    return _separated(gain, np.transpose(lines))
+
+
+def absorbed(record: Whitened, spectrum: Periodogram) -> Floats:
+    """Return the frequency of a slow tone that a band may have taken up whole, if there is one."""
+    omega = spectrum.grid.omega[spectrum.grid.omega < _UNRESOLVED * record.cycle]
+    prominence = _prominence(record.model, omega) if len(omega) else omega
+    if prominence.max(initial=0) < _CONSPICUOUS:
+        return omega[:0]
+    return omega[[np.argmax(np.exp(prominence) * spectrum.power[: len(omega)])]]
+
+
+def _candidates(
+    spectrum: Periodogram, prominence: Floats, span: float, log_range: float
+) -> Iterator[Floats]:
     """Yield, for ever wider windows, the lines that promise more than chance would.
 
     Each column holds the log-likelihood by which a line clears that bar, and then the line.
     """
-    omega, power, width = spectrum.omega, spectrum.power, 0.0
-    log_range = np.log(omega[-1] / omega[0])
+    omega, power, width = spectrum.grid.omega, _levelled(spectrum), 0.0
     while len(power) > 2:
         # Each window holds this many independent ordinates.
         ordinates = np.hypot(1, width * spectrum.duration / (2 * np.pi))
-        index = np.flatnonzero((power > 2) & (omega > width / _BROADEST))
+        index = np.flatnonzero(power > 2)
+        index = index[omega[index] > width / _BROADEST]
         height, step = power[index], omega[1] - omega[0]
-        gain = ordinates * spectrum.series * (height - 1 - np.log(height)) + favour[index]
+        gain = ordinates * spectrum.degrees * (height - 1 - np.log(height)) + 3 * prominence[index]
         # The bar rises with the number of places tried. Each octave has an equal share of the
         # false alarms, so a slow cycle is not held to the count of all the fast ones.
         places = np.minimum(omega[index] * log_range * _ABSORBED, omega[-1]) * span / (2 * np.pi)
-        gain -= np.maximum(np.log(places / ordinates), 3) + _MARGIN
+        gain -= np.log(np.maximum(places / ordinates, np.exp(3))) + _MARGIN
         if (chosen := gain > 0).any():
             centre = omega[index[chosen]] + step * summit(power, index[chosen])[0]
-            expected = np.interp(centre, spectrum.omega, spectrum.expected)
-            variance = 2 * (height[chosen] - 1) * ordinates / expected
+            information = np.exp(np.interp(centre, spectrum.knots, np.log(spectrum.information)))
+            variance = 2 * (height[chosen] - 1) * ordinates / information
             half_width = np.full(len(centre), width / 3 + 1 / span)
             yield np.array([gain[chosen], variance, centre, half_width, 1 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
-        omega, favour, width = omega[1:-1:2], favour[1:-1:2], 3 * step
+        omega, prominence, width = omega[1:-1:2], prominence[1:-1:2], 3 * step
 
 
-def _prominence(state: State, omega: Floats) -> Floats:
-    """Return how far the log weights at these frequencies stand above those an octave away."""
-    weights = state.parameters[1 : state.prior.free]
-    octaves = np.arange(1 - len(weights), 1) / 2
-    here, above, below = (np.interp(np.log2(omega) + k, octaves, weights) for k in (0, 1, -1))
+def _levelled(spectrum: Periodogram) -> Floats:
+    """Scale down each octave whose median is too high, as the model is then wrong throughout it."""
+    power, stop = spectrum.power.copy(), spectrum.grid.size
+    shortest = max(int(100 * 2 * np.pi / spectrum.duration / spectrum.grid.step), 1)
+    while spectrum.degrees == 1 and stop > 2 * shortest:
+        octave = power[stop // 2 : stop]
+        octave /= max(np.median(octave[:: len(octave) // 4096 + 1]) / np.log(2), 1)
+        stop //= 2
+    return power
+
+
+def _prominence(model: RefinedModel, omega: Floats) -> Floats:
+    """Return how far the bands' log variance stands above that an octave to either side."""
+    weights = np.log(model.weights[1:])
+    octaves, at = np.arange(1 - len(weights), 1) / 2, np.log2(omega / model.cutoff)
+    here, above, below = (np.interp(at + k, octaves, weights) for k in (0, 1, -1))
     return np.maximum(here - np.maximum(above, below), 0)
 
 
-def _separated(gain: Floats, lines: Floats, most: int) -> Floats:
+def _separated(gain: Floats, lines: Floats) -> Floats:
     """Keep the best lines that do not overlap, and are too strong to be echoes of the first."""
     kept: list[Floats] = []
     left = np.flatnonzero(gain >= gain.max(initial=0) / 5 - 4)
-    while len(left) and len(kept) < most:
+    while len(left) and len(kept) < _MOST_PROPOSALS:
         kept.append(best := lines[left[gain[left].argmax()]])
         left = left[np.abs(lines[left, 1] - best[1]) > 5 * (lines[left, 2] + best[2])]
     return np.reshape(kept, (-1, 4))

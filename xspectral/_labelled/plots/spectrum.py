@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from xspectral._base.points import Floats
 from xspectral._chunked.fitting import cycles
+from xspectral._estimators.lines.peaks import LISTED, Density, Findings
 from xspectral._labelled.plots.style import (
     ACCENT,
     BAND,
@@ -23,6 +24,7 @@ from xspectral._model.refined import RefinedModel
 MOST_TESTED = 50_000
 _CYCLE = 2 * np.pi
 _MOST_OTHERS, _MOST_NAMED_PEAKS = 60, 5
+_COLUMNS = 2000
 
 
 def spectrum(view: View, ax: Axes) -> None:
@@ -40,8 +42,12 @@ def spectrum(view: View, ax: Axes) -> None:
     low, high = _power_limits(power, floor)
     if floor > low:
         ax.axhline(floor, **GUIDE, linestyle=":", label="noise floor")
+    evidence = _evidence(view)
+    if evidence is not None and len(evidence.density.omega) > 1:
+        _periodogram(ax, evidence.density)
+        high = max(high, 3 * 2 * _CYCLE * evidence.density.power.max())
     ax.set_ylim(low, high)
-    _mark_peaks(view, ax)
+    _mark_peaks(ax, *_peaks(view, evidence))
     ax.set_xlabel(titled("frequency", lag**-1))
     ax.set_ylabel(titled("power spectral density", view.fitted.density_unit))
     periods = ax.secondary_xaxis("top", functions=(_reciprocal, _reciprocal))
@@ -67,16 +73,15 @@ def _power_limits(power: Floats, floor: float) -> tuple[float, float]:
     return low / margin, positive.max() * margin
 
 
-def _mark_peaks(view: View, ax: Axes) -> None:
-    omega, label = _peaks(view)
+def _mark_peaks(ax: Axes, omega: Floats, heights: Floats, label: str) -> None:
     if not len(omega):
         return
-    frequency, power = omega / _CYCLE, 2 * _CYCLE * view.model.spectrum(omega)
+    frequency, power = omega / _CYCLE, 2 * _CYCLE * heights
     ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label=label)
     named: list[float] = []
-    room = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
+    spacing = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
     for at, height in zip(frequency, power, strict=True):
-        if len(named) < _MOST_NAMED_PEAKS and all(abs(np.log(at / n)) > room for n in named):
+        if len(named) < _MOST_NAMED_PEAKS and all(abs(np.log(at / n)) > spacing for n in named):
             named.append(at)
             place: dict[str, Any] = {
                 "xytext": (0, 8),
@@ -90,15 +95,34 @@ def _reciprocal(values: Any) -> Any:
     return 1 / np.maximum(values, 1e-300)
 
 
-def _peaks(view: View) -> tuple[Floats, str]:
-    """Return ω of the peaks to mark, strongest first, and what to call them.
-
-    They are tested where that is quick and all of the model's data are at hand.
-    """
-    estimate, model = view.member.estimate, view.model
-    if not isinstance(model, RefinedModel):
-        return np.empty(0), ""
+def _evidence(view: View) -> Findings | None:
+    """Search the record, where that is quick and all of the model's data are at hand."""
+    estimate = view.member.estimate
     if view.data is None or len(estimate.series) > 1 or view.member.fit.count > MOST_TESTED:
-        return model.lines[np.argsort(-model.lines[:, 0]), 1], "fitted peaks"
-    found = cycles.find_peaks(estimate, [view.data])
-    return found.omega[found.p_value < 0.05], "peaks (p < 0.05)"
+        return None
+    refined = isinstance(view.model, RefinedModel)
+    return cycles.find_peaks(estimate, [view.data]) if refined else None
+
+
+def _periodogram(ax: Axes, density: Density) -> None:
+    frequency, power, threshold = density.omega / _CYCLE, *(2 * _CYCLE * v for v in density[1:])
+    # Where ordinates crowd, the highest and lowest of each few draw the same picture.
+    columns = np.log(frequency / frequency[0]) / np.log(frequency[-1] / frequency[0] + 1e-9)
+    starts = np.flatnonzero(np.diff(np.floor(_COLUMNS * columns), prepend=-1))
+    ends = np.column_stack([f.reduceat(power, starts) for f in (np.minimum, np.maximum)])
+    style: dict[str, Any] = {"color": DATA, "alpha": 0.55, "linewidth": 0.7, "zorder": 1}
+    ax.plot(np.repeat(frequency[starts], 2), ends.ravel(), **style, label="periodogram")
+    style |= {"color": ACCENT, "linestyle": "-."}
+    ax.plot(frequency[starts], threshold[starts], **style, label="5% threshold")
+
+
+def _peaks(view: View, evidence: Findings | None) -> tuple[Floats, Floats, str]:
+    """Return ω and height of the peaks to mark, strongest first, and what to call them."""
+    model = view.model
+    if evidence is not None and len(evidence.density.omega):
+        omega = evidence.peaks.omega[evidence.peaks.p_value < LISTED]
+        height = np.maximum(np.interp(omega, *evidence.density[:2]), model.spectrum(omega))
+        return omega, height, "peaks (p < 0.05)"
+    lines = model.lines if isinstance(model, RefinedModel) else np.empty((0, 4))
+    omega = lines[np.argsort(-lines[:, 0]), 1]
+    return omega, model.spectrum(omega), "fitted peaks"

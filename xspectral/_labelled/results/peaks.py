@@ -1,6 +1,8 @@
 """The peaks of each spectrum, as a table."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -9,49 +11,118 @@ from xspectral._base.points import Floats
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
+from xspectral._estimators.lines.peaks import LISTED, Peaks
+from xspectral._estimators.lines.rounding import rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._labelled.units import as_coordinate, attach
+from xspectral._labelled.messages import warn
+from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Estimate
 
+Result = TypeVar("Result")
+_CYCLE = 2 * np.pi
+_MOST_NAMED = 3
 
-def peaks(fitted: Fitted, data: Any) -> xr.Dataset:
-    models, lag = fitted.models, fitted.schema.lag_unit
+
+def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
+    models, lag, size = fitted.models, fitted.schema.lag_unit, fitted.schema.values.unit.difference
     models.require_free("peak")
-    found = find(fitted, data)
-    count = max(table.shape[1] for table in found)
-    padded = np.full((3, len(found), count), np.nan)
-    for number, table in enumerate(found):
-        padded[:, number, : table.shape[1]] = table
-    omega, variance, p_value = padded.reshape(3, *models.shape, count)
-    dims = (*models.dims, "peak")
+    results = of_each_model(
+        partial(_find, read_range(fitted, low, high)), fitted, data, "find peaks"
+    )
+    count = max(result[0].shape[1] for result in results if result)
+    padded = np.full((len(Peaks._fields), len(results), count), np.nan)
+    for number, result in enumerate(results):
+        if result:
+            padded[:, number, : result[0].shape[1]] = result[0]
+    _warn_of_aliases(Peaks(*padded), fitted)
+    _warn_of_rounding([result[1] for result in results if result], fitted)
+    found, dims = Peaks(*padded.reshape(len(padded), *models.shape, count)), (*models.dims, "peak")
+    radian = Unit.named("rad", (lag * size).registry)
+    columns = {
+        "frequency": (found.omega / _CYCLE, "frequency", lag**-1),
+        "frequency_error": (found.omega_error / _CYCLE, "standard error of the frequency", lag**-1),
+        "period": (_CYCLE / found.omega, "period", lag),
+        "variance": (found.variance, "variance of the peak", fitted.variance_unit),
+        "amplitude": (np.sqrt(2 * found.variance), "amplitude", size),
+        "amplitude_error": (found.amplitude_error, "standard error of the amplitude", size),
+        "phase": (found.phase, "phase of the cosine at the middle of the record", radian),
+        "phase_error": (found.phase_error, "standard error of the phase", radian),
+        "p_value": (found.p_value, "chance that the background gives so high a peak", None),
+    }
     return models.dataset(
-        {
-            "frequency": attach(dims, omega / (2 * np.pi), "frequency", lag**-1),
-            "period": attach(dims, 2 * np.pi / omega, "period", lag),
-            "variance": attach(dims, variance, "variance of the peak", fitted.variance_unit),
-            "p_value": attach(dims, p_value, "chance that the background gives so high a peak"),
-        },
+        {name: attach(dims, *column) for name, column in columns.items()},
         [as_coordinate("peak", attach("peak", np.arange(count), "rank by significance"))],
     )
 
 
-def find(fitted: Fitted, data: Any) -> list[Floats]:
-    """Return rows of ω, variance and p-value for each model."""
-    observations, _ = pair(fitted, data, "find peaks")
+def read_range(fitted: Fitted, low: Any, high: Any) -> cycles.Range:
+    """Return the ends, which are given in cycles, as angular frequencies."""
+    ends: list[float | None] = []
+    for end, what in [(low, "`low`"), (high, "`high`")]:
+        value = None if end is None else fitted.schema.axis.frequencies(end, what, angular=False)
+        if value is not None and (value.size != 1 or not 0 <= value.item() < np.inf):
+            raise ValueError(f"{what} must be one finite frequency, not below 0, but it is {end}.")
+        ends.append(None if value is None else _CYCLE * value.item())
+    if ends[1] is not None and ends[1] <= (ends[0] or 0):
+        raise ValueError(f"A range needs 0 <= low < high, but they are {low} and {high}.")
+    return ends[0], ends[1]
+
+
+def of_each_model(
+    function: Callable[[Estimate, list[Source]], Result], fitted: Fitted, data: Any, purpose: str
+) -> list[Result | None]:
+    """Apply a function to each estimate that exists, and the series that it was fitted to."""
+    observations, _ = pair(fitted, data, purpose)
     if list(observations.series.sizes.items()) != list(fitted.series.sizes.items()) or (
         observations.series.names() != fitted.series.names()
     ):
-        raise ValueError("To find peaks, `data` must hold the series that were fitted, in order.")
+        raise ValueError(f"To {purpose}, `data` must hold the series that were fitted, in order.")
     pools = [pool[fitted.places[pool] >= 0].tolist() for pool in fitted.series.pools(fitted.pool)]
     with fitted.schema.explaining():
         return for_each_pool(
-            _find, observations.records, [p or [0] for p in pools], fitted.estimates
+            partial(_if_fitted, function),
+            observations.records,
+            [p or [0] for p in pools],
+            fitted.estimates,
         )
 
 
-def _find(sources: list[Source], estimate: Estimate | None) -> Floats:
-    if estimate is None:
-        return np.empty((3, 0))
-    found = cycles.find_peaks(estimate, sources)
-    return np.array([found.omega, found.variance, found.p_value], float)
+def _if_fitted(
+    function: Callable[[Estimate, list[Source]], Result],
+    sources: list[Source],
+    estimate: Estimate | None,
+) -> Result | None:
+    return None if estimate is None else function(estimate, sources)
+
+
+def _find(between: cycles.Range, estimate: Estimate, sources: list[Source]) -> tuple[Floats, float]:
+    """Return the rows of `Peaks`, and the step of any rounding that may have made them."""
+    findings = cycles.find_peaks(estimate, sources, between)
+    found, samples = findings.peaks, findings.search.record.problem.samples
+    step = max(map(rounding_step, samples)) if (found.p_value < LISTED).any() else 0.0
+    return np.array(found), step
+
+
+def _warn_of_aliases(found: Peaks, fitted: Fitted) -> None:
+    doubtful = np.argwhere(np.isfinite(found.alias) & (found.p_value < LISTED))
+    names = [f" in {name}" if name else "" for name in fitted.models.names()]
+    period, alias = _CYCLE / found.omega, _CYCLE / found.alias
+    cases = [f"{alias[m, k]:.6g} for {period[m, k]:.6g}{names[m]}" for m, k in doubtful]
+    if len(cases) > _MOST_NAMED:
+        cases[_MOST_NAMED:] = [f"and {len(cases) - _MOST_NAMED} more"]
+    if cases:
+        warn(
+            "At these locations an alias fits about as well as the period given: "
+            f"{'; '.join(cases)}. Narrow the range with `low` and `high`, if you know where the "
+            "cycle lies."
+        )
+
+
+def _warn_of_rounding(steps: list[float], fitted: Fitted) -> None:
+    if any(steps):
+        warn(
+            f"The coordinate {fitted.schema.axis.label.name!r} looks like an even one that was "
+            f"rounded to {max(steps):.3g}. Such errors repeat, and can make peaks of their own. "
+            "If the pace was even, restore the coordinate with `numpy.linspace` and fit again."
+        )

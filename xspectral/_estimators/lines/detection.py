@@ -1,0 +1,157 @@
+"""The search for tones: fit the periodogram's summits, and look again at what is left."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.lines.periodogram import (
+    MOST_ORDINATES,
+    OVERSAMPLING,
+    Periodogram,
+    grids_between,
+    periodograms,
+)
+from xspectral._estimators.lines.significance import Trials
+from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
+from xspectral._estimators.lines.transform import Grid
+from xspectral._estimators.lines.whitening import Whitened
+from xspectral._estimators.statistics import sample
+
+_ROUNDS, _PER_ROUND = 8, 24
+_DYNAMIC_RANGE = 300  # Summits further under the highest are likely its echoes, and can wait.
+_SIDELOBES = 3.0  # In cycles a record: how far from a new tone the next must be, in one round.
+_RESOLVED = 0.6  # Likewise from a tone that is fitted already. Closer ones cannot be told apart.
+_SHARPENED = 8  # Summits of an averaged periodogram that are sharpened though not significant.
+
+
+@dataclass(frozen=True)
+class Search:
+    """A range of angular frequencies, and how thoroughly to look in it."""
+
+    record: Whitened
+    low: float
+    high: float
+    chance: float
+    """The p-value under which a tone is taken."""
+    most: int
+    blocks: int
+    """Of each level, for the periodogram's expectation."""
+    ordinates: int = MOST_ORDINATES
+
+    @cached_property
+    def grids(self) -> list[Grid]:
+        return grids_between(self.record, self.low, self.high, self.ordinates)
+
+    @cached_property
+    def trials(self) -> Trials:
+        return Trials(self.record.degrees, max(self.high - self.low, 0) * self.record.spread)
+
+    @cached_property
+    def bar(self) -> float:
+        return self.trials.threshold(self.chance)
+
+    def holds(self, omega: Floats) -> np.ndarray:
+        return (omega >= self.low) & (omega <= self.high)
+
+    def scan(self, tones: Tones) -> list[Periodogram]:
+        return periodograms(self.record, tones, self.grids, self.blocks)
+
+    def extend(
+        self, solution: Solution, spectra: list[Periodogram]
+    ) -> tuple[Solution, list[Periodogram]]:
+        """Add tones for as long as some pass the bar. `spectra` are of what the solution leaves."""
+        for _ in range(_ROUNDS):
+            held = len(solution.tones)
+            omega, level = self.candidates(solution.tones, spectra, self.bar)
+            if held >= self.most or not len(omega):
+                break
+            equations = Equations.of(self.record, solution.tones.joined(omega))
+            chosen = equations.select(held, self.bar * level)[: self.most]
+            if len(chosen) == held:
+                break
+            solution = self.pruned(equations.keeping(chosen).solve())
+            spectra = self.scan(solution.tones)
+        return solution, spectra
+
+    def pruned(self, solution: Solution) -> Solution:
+        """Settle the tones, and drop those that the others have made needless."""
+        while True:
+            if not solution.settled:
+                solution = fit_tones(self.record, solution.tones)
+            omega, height = solution.tones.omega, solution.height
+            # Two tones that have run together hide each other, so only the weaker goes.
+            close = np.abs(omega - omega[:, None]) < _SIDELOBES * self.record.cycle
+            weakest = ~(close & (height < height[:, None])).any(axis=1)
+            needless = weakest & (height < 1 + (self.bar - 1) / 2)
+            if not needless.any():
+                return solution
+            solution = fit_tones(self.record, solution.tones[~needless])
+
+    def candidates(
+        self, tones: Tones, spectra: list[Periodogram], bar: float
+    ) -> tuple[Floats, Floats]:
+        """Return the best summits that pass `bar` times the level beside them, and that level."""
+        record, found = self.record, [np.empty((3, 0))]
+        coarse = [s for s in spectra if s.grid.step > record.cycle / 1.9]
+        zooms = [grid for spectrum in coarse for grid in self._zooms(spectrum)]
+        resolved = [spectrum for spectrum in spectra if not any(spectrum is c for c in coarse)]
+        for spectrum in resolved + periodograms(record, tones, zooms, self.blocks):
+            # The expectation is approximate, so a summit a little short of the bar is tried too.
+            omega, height = spectrum.summits(lowered := 1 + 0.85 * (bar - 1))
+            level = spectrum.level(omega)
+            if spectrum.grid in zooms and record.segments > 1:
+                level = np.maximum(level, coarse[0].level(omega))
+            found.append(np.array([omega, height, level])[:, height > lowered * level])
+        omega, height, level = np.hstack(found)
+        free = np.flatnonzero(self.clear(omega, tones))
+        free = free[height[free] > height[free].max(initial=0) / _DYNAMIC_RANGE]
+        kept = free[_apart(omega[free], height[free], _SIDELOBES * record.cycle, _PER_ROUND)]
+        return omega[kept], level[kept]
+
+    def clear(self, omega: Floats, tones: Tones) -> np.ndarray:
+        """Say which frequencies are clear of the tones, the lines and the given periods."""
+        record = self.record
+        given = 2 * np.pi / np.array(record.problem.options.trend.periods)
+        _, lines, widths, _ = record.model.lines.T
+        centres = np.concatenate([tones.omega, given, lines])
+        cycles = np.repeat([_RESOLVED, 1, 1], [len(tones), len(given), len(lines)])
+        reach = cycles * record.cycle + np.pad(widths, (len(tones) + len(given), 0))
+        return (np.abs(omega[:, None] - centres) > reach).all(axis=1)
+
+    def _zooms(self, spectrum: Periodogram) -> list[Grid]:
+        """Return grids that resolve the highest summits of a periodogram that does not."""
+        record, grid = self.record, spectrum.grid
+        bar = Trials(spectrum.degrees, grid.size / 2).threshold(self.chance)
+        if grid.segments > 1:
+            omega, height = spectrum.summits(np.quantile(spectrum.power, 0.998))
+            height /= spectrum.level(omega)
+            reach, most = 2 * grid.step, int(np.sum(height > bar)) + _SHARPENED
+        else:
+            omega, height = spectrum.summits(bar)
+            # What shows of a tone in a sample may be an echo, as far off as one run resolves.
+            run = 2 * np.pi / (sample.RUN * record.problem.typical_step)
+            reach, most = max(8 * grid.step, 1.5 * run * record.sampled), _SHARPENED
+        step = record.cycle / OVERSAMPLING
+        size = int(2 * reach / step) + 2
+        most = int(np.clip(2 * MOST_ORDINATES // size, 1, min(most, 2 * _PER_ROUND)))
+        return [
+            Grid(
+                max(centre - reach, self.low) + start * step,
+                step,
+                min(size - start, MOST_ORDINATES),
+            )
+            for centre in omega[_apart(omega, height, reach, most)]
+            for start in range(0, min(size, 8 * MOST_ORDINATES), MOST_ORDINATES - 2)
+        ]
+
+
+def _apart(omega: Floats, height: Floats, distance: float, most: int) -> list[int]:
+    """Choose the highest summits, none within `distance` of a higher one that is chosen."""
+    chosen: list[int] = []
+    left = np.argsort(-height)
+    while len(left) and len(chosen) < most:
+        chosen.append(left[0])
+        left = left[np.abs(omega[left] - omega[left[0]]) > distance]
+    return chosen

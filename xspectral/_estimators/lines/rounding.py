@@ -1,0 +1,28 @@
+"""An even coordinate that was rounded. Its errors repeat, and so copy the spectrum as peaks."""
+
+import numpy as np
+
+from xspectral._estimators.statistics.sample import RUN, Sample
+
+_SHARE = 0.95  # Of the steps. The rest may be gaps.
+_COARSE = 0.05  # Of the mean step. Finer rounding, such as the calendar's of months, is harmless.
+_LAG = 16
+
+
+def rounding_step(sample: Sample) -> float:
+    """Return the step to which the locations seem to have been rounded, or else zero.
+
+    Neighbours then lie one of two whole numbers of such steps apart, and so do points further
+    apart, which a random choice between the two would not give.
+    """
+    x = sample.levels[0].first[0, :RUN]
+    if len(x) < 4 * _LAG:
+        return 0.0
+    steps, far = np.diff(x), x[_LAG:] - x[:-_LAG]
+    short, long = np.quantile(steps, [0.02, 0.98], method="nearest")
+    quantum = long - short
+    if quantum <= _COARSE * long:
+        return 0.0
+    whole = np.abs(steps / quantum - np.rint(steps / quantum)) < 0.01
+    steady = np.abs(far[_LAG:] - far[:-_LAG]) < 1.5 * quantum
+    return float(quantum) if min(whole.mean(), steady.mean() + 0.15) > _SHARE else 0.0

@@ -1,0 +1,70 @@
+"""The periodogram in tapered windows that slide along a series."""
+
+from functools import partial
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.lines.periodogram import knots_between
+from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.lines.transform import at_frequencies
+from xspectral._estimators.lines.whitening import Stretch, Whitened
+
+_FEWEST_POINTS = 4  # Weighted by the taper. A window with fewer gives NaN.
+_BLOCKS = 2**20  # Every one, since the sampling may change from window to window.
+
+
+def spectrogram(
+    record: Whitened, tones: Tones, centres: Floats, window: float, omega: Floats
+) -> Floats:
+    """Return the power in the units of the spectrum, with shape (series, centres, omega).
+
+    The record's model must hold no line, which would spread a cycle to where it is absent.
+    """
+    knots, result = knots_between(record, omega.min(), omega.max()), []
+    offsets = centres - np.array([[summary.centre] for summary in record.problem.summaries])
+    sums = record.sums(partial(_windows, tones, offsets, window, omega, knots))
+    for series, (transform, count, *moments) in enumerate(sums):
+        gain, variance = (
+            np.exp(
+                [np.interp(np.log(omega), np.log(knots), row) for row in np.log(moment + 1e-300)]
+            )
+            for moment in moments
+        )
+        # The tones were subtracted so as not to leak. They return as even sampling would show them.
+        for centre, (a, b) in zip(tones.omega, tones.coefficients[series], strict=True):
+            cycles = (omega - centre) * window / (2 * np.pi)
+            response = np.sinc(cycles) + (np.sinc(cycles - 1) + np.sinc(cycles + 1)) / 2
+            local = (a - 1j * b) / 2 * np.exp(1j * centre * offsets[series])
+            transform = transform + gain * np.outer(local, response)
+        power = np.abs(transform) ** 2 / variance * record.background(omega)
+        result.append(np.where(count[:, None] >= _FEWEST_POINTS, power, np.nan))
+    return np.array(result)
+
+
+def _windows(
+    tones: Tones, offsets: Floats, window: float, omega: Floats, knots: Floats, stretch: Stretch
+) -> tuple[np.ndarray, Floats, Floats, Floats]:
+    """Return each window's transform and points, and at the knots its gain and variance."""
+    centres = offsets[stretch.series]
+    transform = np.zeros((len(centres), len(omega)), complex)
+    count, (gain, variance) = np.zeros(len(centres)), np.zeros((2, len(centres), len(knots)))
+    order = np.argsort(stretch.x, kind="stable")
+    x, weighted = stretch.x[order], stretch.solve(tones.residual(stretch))[0][order]
+    bounds = np.searchsorted(x, centres[:, None] + [-window / 2, window / 2])
+    for number in np.flatnonzero(bounds[:, 1] > bounds[:, 0]):
+        inside = slice(*bounds[number])
+        offset = x[inside] - centres[number]
+        taper = _hann(offset / window)
+        transform[number] = at_frequencies(offset, taper * weighted[inside], omega)
+    for at, terms in stretch.information(knots, _BLOCKS):
+        near = slice(*np.searchsorted(centres, [at.min() - window / 2, at.max() + window / 2]))
+        tapers = _hann((at - centres[near, None]) / window)
+        count[near] += tapers @ terms.any(axis=1)
+        gain[near] += tapers @ terms
+        variance[near] += tapers**2 @ terms
+    return transform, count, gain, variance
+
+
+def _hann(position: Floats) -> Floats:
+    return np.cos(np.pi * position) ** 2 * (np.abs(position) < 0.5)

@@ -1,0 +1,236 @@
+"""Tones: cycles that stay coherent, fitted together by generalised least squares.
+
+Each series has a cosine and a sine of its own. The frequencies are shared, and move by
+Gauss-Newton steps.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from xspectral._base.points import Floats, Integers
+from xspectral._estimators.lines.whitening import Stretch, Whitened
+
+_VAGUE = 100.0  # A coefficient's prior variance, over the values'. It keeps aliases apart.
+_LONGEST_STEP = 0.3  # Of a frequency, in cycles a record. Beyond, the wave is far from linear.
+_MOST_STEPS = 6
+_NEGLIGIBLE = 0.5  # Of χ².
+
+
+@dataclass(frozen=True)
+class Tones:
+    """Σ a cos ωx + b sin ωx, with x from the centre of each series."""
+
+    omega: Floats
+    coefficients: Floats
+    """Shape (series, tones, 2)."""
+    trend: Floats | None = None
+    """Shape (series, terms): the coefficients of `Stretch.trend` that go with them."""
+
+    def __len__(self) -> int:
+        return len(self.omega)
+
+    def __getitem__(self, chosen: Any) -> Self:
+        return replace(self, omega=self.omega[chosen], coefficients=self.coefficients[:, chosen])
+
+    def joined(self, omega: Floats) -> Self:
+        """Add tones with no amplitude yet."""
+        coefficients = np.pad(self.coefficients, [(0, 0), (0, len(omega)), (0, 0)])
+        return replace(self, omega=np.append(self.omega, omega), coefficients=coefficients)
+
+    def at(self, series: int, x: Floats) -> Floats:
+        total = np.zeros(len(x))
+        for omega, (a, b) in zip(self.omega, self.coefficients[series], strict=True):
+            total += np.hypot(a, b) * np.cos(omega * x - np.arctan2(b, a))
+        return total
+
+    def residual(self, stretch: Stretch) -> Floats:
+        left = stretch.y - self.at(stretch.series, stretch.x)
+        return left if self.trend is None else left - stretch.trend @ self.trend[stretch.series]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Fitted tones, and how well they are known."""
+
+    tones: Tones
+    height: Floats
+    """Half the χ² that each tone removes from a series. Chance gives 1 on average."""
+    covariance: Floats
+    """Shape (series, tones, 2, 2), of the coefficients."""
+    omega_error: Floats
+    misfit: float
+    """χ² of the residuals."""
+    gain: float
+    """How far the last step lowered it."""
+    settled: bool
+
+    @classmethod
+    def none(cls, series: int) -> Self:
+        tones, empty = Tones(np.empty(0), np.empty((series, 0, 2))), np.empty(0)
+        return cls(tones, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True)
+
+    def __getitem__(self, chosen: Any) -> Self:
+        return replace(
+            self,
+            tones=self.tones[chosen],
+            height=self.height[chosen],
+            covariance=self.covariance[:, chosen],
+            omega_error=self.omega_error[chosen],
+        )
+
+    @property
+    def variance(self) -> Floats:
+        """Half the squared amplitude. In a pool, its mean without the share that noise adds."""
+        noise = np.trace(self.covariance, axis1=2, axis2=3) / 2
+        squares = np.sum(self.tones.coefficients**2, axis=2) / 2
+        weight = (noise + np.median(squares, axis=0)) ** -2.0
+        raw, bias = (np.average(part, 0, weight) for part in (squares, noise))
+        return np.maximum(raw - bias * (1 - 1 / len(noise)), raw / len(noise))
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The normal equations for a change of the tones."""
+
+    record: Whitened
+    tones: Tones
+    products: Floats
+    """Shape (series, columns, columns). Each tone has cos, sin, x cos and x sin, with x in spans.
+    The trend follows, and last the residual."""
+
+    @classmethod
+    def of(cls, record: Whitened, tones: Tones) -> Self:
+        sums = record.sums(partial(_products, tones, record.span))
+        return cls(record, tones, np.array([products for (products,) in sums]))
+
+    def keeping(self, chosen: Integers) -> Self:
+        """Drop the other tones, which must have no amplitude yet."""
+        rest = np.arange(4 * len(self.tones), self.products.shape[1])
+        columns = np.append(_columns(chosen, 4), rest)
+        products = self.products[:, columns[:, None], columns]
+        return replace(self, tones=self.tones[chosen], products=products)
+
+    def select(self, held: int, bars: Floats) -> Integers:
+        """Return the first `held` tones, and those others whose heights pass their `bars`.
+
+        Each is judged given the better ones, so an echo in the sampling is never taken.
+        """
+        chosen, left = list(range(held)), np.arange(held, len(self.tones))
+        bars = bars * self._inflation.mean(axis=0)[held:]
+        products = _eliminated(self._penalised(), self._linear(np.arange(held)))
+        while len(left):
+            pairs = _columns(left, 2).reshape(-1, 2)
+            matrices = products[:, pairs[:, :, None], pairs[:, None]]
+            heights = _quadratic(matrices, products[:, pairs, -1]).mean(axis=0) / 2
+            passing = heights > bars[left - held]
+            if not passing.any():
+                break
+            chosen.append(best := left[np.where(passing, heights, -1).argmax()])
+            products, left = _eliminated(products, _columns([best], 4)), left[left != best]
+        return np.array(chosen, np.int64)
+
+    def solve(self) -> Solution:
+        record, tones, count = self.record, self.tones, len(self.tones)
+        products, linear = self._penalised(), self._linear(np.arange(count))
+        inverse = _inverse(products[:, linear[:, None], linear])
+        # Regressions on the linear columns: of the residual, and of each wave's slope.
+        explained = inverse @ products[:, linear]
+        left = products - products[:, :, linear] @ explained
+        shape = tones.coefficients.shape
+        a, b = np.moveaxis(tones.coefficients + explained[:, : 2 * count, -1].reshape(shape), 2, 0)
+        slopes, each = np.zeros((len(products), products.shape[1], count)), np.arange(count)
+        slopes[:, 4 * each + 2, each], slopes[:, 4 * each + 3, each] = b, -a
+        share = record.degrees / len(products)
+        curvature = share * np.sum(slopes.transpose(0, 2, 1) @ left @ slopes, axis=0)
+        gradient = share * np.einsum("sc,sct->t", left[:, -1], slopes)
+        step_covariance = _inverse(curvature + np.eye(count) / np.pi**2)
+        step = np.clip(step_covariance @ gradient, *(2 * np.pi * _LONGEST_STEP * np.array([-1, 1])))
+        moved = explained @ slopes
+        change = explained[:, :, -1] - moved @ step
+        trend = change[:, 2 * count :] + (0 if tones.trend is None else tones.trend)
+        coefficients = tones.coefficients + change[:, : 2 * count].reshape(shape)
+
+        pairs, inflation = np.arange(2 * count).reshape(-1, 2), self._inflation
+        given = inverse[:, pairs[:, :, None], pairs[:, None]] * inflation[..., None, None]
+        by_frequency = moved[:, pairs] @ step_covariance @ moved[:, pairs].transpose(0, 1, 3, 2)
+        gain = float(step @ (2 * gradient - curvature @ step))
+        misfit = float(share * left[:, -1, -1].sum()) - gain
+        return Solution(
+            Tones(np.abs(tones.omega + step / record.span), coefficients, trend),
+            _quadratic(given, np.stack([a, b], axis=2)).mean(axis=0) / 2,
+            given + by_frequency * inflation[..., None, None],
+            np.sqrt(np.diagonal(step_covariance) * inflation.mean(axis=0)) / record.span,
+            misfit,
+            float(share * self.products[:, -1, -1].sum()) - misfit,
+            # What a step leaves undone is of the next order in the phase that it turns.
+            step**2 @ np.diagonal(curvature) * np.max(step**2, initial=0) / 4 < _NEGLIGIBLE,
+        )
+
+    @property
+    def _inflation(self) -> Floats:
+        squares = np.diagonal(self.products, 0, 1, 2)[:, : 4 * len(self.tones)]
+        return self.record.inflation(self.tones.omega, squares[:, ::4] + squares[:, 1::4])
+
+    def _linear(self, tones: Integers) -> Integers:
+        trend = np.arange(4 * len(self.tones), self.products.shape[1] - 1)
+        return np.append(_columns(tones, 2), trend)
+
+    def _penalised(self) -> Floats:
+        products, waves = self.products.copy(), _columns(np.arange(len(self.tones)), 2)
+        precision = 1 / (_VAGUE * self.record.problem.scale**2)
+        present = self.tones.coefficients.reshape(len(products), -1)
+        products[:, waves, waves] += precision
+        products[:, waves, -1] = products[:, -1, waves] = (
+            products[:, waves, -1] - precision * present
+        )
+        return products
+
+
+def fit_tones(record: Whitened, tones: Tones) -> Solution:
+    """Return the tones nearby that fit best. Its `gain` is that of all the steps."""
+    gain = 0.0
+    for _ in range(_MOST_STEPS):
+        solution = Equations.of(record, tones).solve()
+        tones, gain = solution.tones, gain + solution.gain
+        if solution.settled:
+            break
+    return replace(solution, gain=gain)
+
+
+def _products(tones: Tones, span: float, stretch: Stretch) -> tuple[Floats]:
+    count, size = len(tones), 4 * len(tones) + stretch.trend.shape[1] + 1
+    rest = np.column_stack([stretch.trend, tones[:0].residual(stretch)])
+    total = np.zeros((size, size))
+    for nodes, index, matrix, _ in stretch.rows():
+        x, columns = stretch.x[nodes, None], np.empty((len(nodes), size))
+        waves = np.exp(1j * tones.omega * x)
+        both = np.stack([waves, waves * (x / span)], axis=2).view(float)
+        columns[:, : 4 * count], columns[:, 4 * count :] = both.reshape(len(x), -1), rest[nodes]
+        columns[:, -1] -= waves.view(float) @ tones.coefficients[stretch.series].ravel()
+        errors = (matrix @ columns[index]).reshape(-1, size)
+        total += errors.T @ errors
+    return (total,)
+
+
+def _columns(tones: Any, each: int) -> Integers:
+    return (4 * np.asarray(tones, np.int64)[:, None] + np.arange(each)).ravel()
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """Invert positive matrices whose rows differ vastly in size, and may be nearly dependent."""
+    size = np.sqrt(np.maximum(np.diagonal(matrices, 0, -2, -1), 1e-200))
+    sizes = size[..., :, None] * size[..., None, :]
+    return np.linalg.inv(matrices / sizes + 1e-12 * np.eye(size.shape[-1])) / sizes
+
+
+def _quadratic(matrices: Floats, vectors: Floats) -> Floats:
+    return np.einsum("...i,...ij,...j->...", vectors, _inverse(matrices), vectors)
+
+
+def _eliminated(products: Floats, columns: Integers) -> Floats:
+    """Return the products of what a regression on some of the columns leaves of each."""
+    inverse = _inverse(products[:, columns[:, None], columns])
+    return products - products[:, :, columns] @ (inverse @ products[:, columns])
