@@ -1,8 +1,12 @@
 """Distances along a track."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
+
+from xspectral import SpectralWarning
 
 DEGREE = 111.319490793  # Of longitude on the equator of WGS84, in km.
 QUARTER_MERIDIAN = 10001.965729
@@ -75,3 +79,55 @@ def test_the_rows_of_a_grid_are_tracks():
     np.testing.assert_array_equal(grid.isel(lat=1).spectral.along_track()["distance"], rows[1])
     with pytest.raises(ValueError, match="`dim=`"):
         grid.spectral.along_track()
+
+
+def voyage(step, count=4000):
+    """Return a gently bending course with fixes `step` metres apart, and its true length."""
+    heading = 0.6 + 0.5 * np.sin(np.arange(count) / 300)
+    lon, lat = (np.cumsum(step / 111e3 * part(heading)) for part in (np.sin, np.cos))
+    return lon + 150, lat + 40, track(lon + 150, lat + 40).spectral.along_track().distance.values
+
+
+def spoiled(fault):
+    step = {"jitter": 10, "large jitter": 1, "rounded": 4, "float32": 0.5}[fault]
+    *angles, truth = voyage(step)
+    noise = np.random.default_rng(0).normal(0, 3 / 111e3, np.shape(angles))
+    stored = {"rounded": np.round(angles, 4), "float32": np.float32(angles)}
+    return track(*stored.get(fault, angles + noise)), truth
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("fault", ["jitter", "large jitter", "rounded", "float32"])
+def test_a_stretched_distance_is_pointed_out_with_its_cure(fault, lazy):
+    ds, truth = spoiled(fault)
+    given = ds.chunk(2000) if lazy else ds
+    with pytest.warns(SpectralWarning, match="jitter") as said:
+        assert given.spectral.along_track().distance.values[-1] > 1.03 * truth[-1]
+    window = int(re.search(r"window=(\d+)", str(said[0].message))[1])
+    cured = given.spectral.along_track(window=window).distance
+    np.testing.assert_allclose(cured, truth, atol=0.01 * truth[-1])
+    np.testing.assert_array_equal(cured, ds.chunk(37).spectral.along_track(window=window).distance)
+
+
+@pytest.mark.filterwarnings("error")
+def test_real_turns_are_no_jitter():
+    rng = np.random.default_rng(0)
+    rows = np.arange(2000)
+    survey = 1e-3 * np.abs(rows % 40 - 20), 2e-3 * (rows // 20)
+    for lon, lat in (survey, rng.normal(0, 1e-3, (2, 2000)).cumsum(1), voyage(10)[:2]):
+        track(lon, lat).spectral.along_track()
+
+
+def test_a_window_keeps_gaps_and_rows_without_a_fix():
+    lon = np.array([0, 1, 2, np.nan, 4, 40, 41, 42])
+    distance = track(lon).spectral.along_track(window=2).distance
+    np.testing.assert_allclose(distance, DEGREE * lon)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_each_track_of_a_ragged_array_starts_at_zero(lazy):
+    ds = track([0.0, 50, 1, 52, 2]).assign(
+        ship=("fix", [0, 1, 0, 1, 0], {"instance_dimension": "id"})
+    )
+    distance = (ds.chunk(2) if lazy else ds).spectral.along_track().distance
+    np.testing.assert_allclose(distance, DEGREE * np.array([0, 0, 1, 2, 2]))

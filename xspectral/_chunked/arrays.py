@@ -27,6 +27,15 @@ def blockwise(function: Callable[[Any], Any], data: Any, dtype: DTypeLike = floa
     return data.map_blocks(function, meta=np.empty((0,) * data.ndim, dtype))
 
 
+def blockwise_pair(function: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+    """Do the same with two float arrays of one shape."""
+    if not (is_lazy(first) or is_lazy(second)):
+        return function(first, second)
+    chunks = (first if is_lazy(first) else second).chunks
+    both = (dask.array.asarray(each).rechunk(chunks) for each in (first, second))
+    return dask.array.map_blocks(function, *both, meta=np.empty((0,) * first.ndim))
+
+
 def computed(*arrays: Any) -> tuple[Any, ...]:
     """Compute those arrays that are lazy, in one pass."""
     return dask.compute(*arrays)

@@ -13,27 +13,37 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats
 from xspectral._chunked.arrays import is_lazy
+from xspectral._chunked.jitter import course_at
 
 
-def distance_along(lon: Any, lat: Any, name: str) -> Any:
-    """Return kilometres along the last axis, lazily if an angle is. `name` is the latitude's."""
+def distance_along(lon: Any, lat: Any, name: str, window: int | None = None) -> Any:
+    """Return kilometres along the last axis, lazily if an angle is. `name` is the latitude's.
+
+    With a `window`, only the part of each step along the course over so many rows counts.
+    """
     _geodesic()  # Without pyproj, fail now and not when the result is computed.
     if not (is_lazy(lon) or is_lazy(lat)):
-        return _distances(_no_fix(lon.shape), lon, lat, name)
+        course = None if window is None else course_at(lon, lat, window)
+        return _distances(_no_fix(lon.shape), lon, lat, course, name)
     chunks = (lon if is_lazy(lon) else lat).chunks
-    lon, lat = (dask.array.asarray(angle).rechunk(chunks) for angle in (lon, lat))
-    token = tokenize(lon, lat)
+    inputs = [dask.array.asarray(angle).rechunk(chunks) for angle in (lon, lat)]
+    if window is not None:
+        reach = {lon.ndim - 1: min(window, lon.shape[-1])}
+        steer = partial(course_at, window=window)
+        course = dask.array.map_overlap(steer, *inputs, depth=reach, boundary="none", dtype=float)
+        inputs.append(course.rechunk(chunks))
+    token = tokenize(*inputs)
     distance, last_fix = f"distance-{token}", f"last-fix-{token}"
     # One layer, because dask takes quadratic time over a chain of `delayed` calls.
     layer: dict[Any, Any] = {}
-    for index in np.ndindex(lon.numblocks):
+    for index in np.ndindex(inputs[0].numblocks):
         if index[-1] == 0:
             before: Any = _no_fix(tuple(sizes[at] for sizes, at in zip(chunks, index, strict=True)))
-        angles = (lon.name, *index), (lat.name, *index)
-        layer[distance, *index] = (partial(_distances, name=name), before, *angles)
-        layer[last_fix, *index] = (_last_fix, before, *angles, (distance, *index))
+        blocks = [*((each.name, *index) for each in inputs), None][:3]
+        layer[distance, *index] = (partial(_distances, name=name), before, *blocks)
+        layer[last_fix, *index] = (_last_fix, before, *blocks[:2], (distance, *index))
         before = (last_fix, *index)
-    graph = HighLevelGraph.from_collections(distance, layer, [lon, lat])
+    graph = HighLevelGraph.from_collections(distance, layer, inputs)
     return dask.array.Array(graph, distance, chunks, float)
 
 
@@ -41,7 +51,9 @@ def _no_fix(shape: tuple[int, ...]) -> Floats:
     return np.tile([np.nan, np.nan, 0.0], (*shape[:-1], 1))
 
 
-def _distances(before: Floats, lon: Floats, lat: Floats, name: str) -> Floats:
+def _distances(
+    before: Floats, lon: Floats, lat: Floats, course: Floats | None, name: str
+) -> Floats:
     """Go on from `before`, which holds the longitude, latitude and distance of each last fix."""
     if (np.abs(lat) > 90).any() or (np.abs(lon) > 720).any():
         raise ValueError(
@@ -52,11 +64,19 @@ def _distances(before: Floats, lon: Floats, lat: Floats, name: str) -> Floats:
     distances, geodesic = np.full(lon.shape, np.nan), _geodesic()
     for track in np.ndindex(lon.shape[:-1]):
         fixed = ~np.isnan(lon[track] + lat[track])
+        if not fixed.any():
+            continue
         east = np.append(before[track][0], lon[track][fixed])
         north = np.append(before[track][1], lat[track][fixed])
-        steps = np.nan_to_num(geodesic.line_lengths(east, north)) / 1000 if fixed.any() else []
+        if course is None:
+            steps = geodesic.line_lengths(east, north)
+        else:
+            _, back, steps = geodesic.inv(east[:-1], north[:-1], east[1:], north[1:])
+            # A step back counts against the distance, so that errors along the track cancel.
+            steps = steps * np.nan_to_num(-np.cos(np.radians(back - course[track][fixed])), nan=1)
         # Summing on from the distance so far gives the same floats for any chunks.
-        distances[track][fixed] = np.cumsum(np.append(before[track][2], steps))[1:]
+        so_far = np.append(before[track][2], np.nan_to_num(steps) / 1000)
+        distances[track][fixed] = np.cumsum(so_far)[1:]
     return distances
 
 

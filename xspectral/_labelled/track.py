@@ -1,14 +1,23 @@
 """Distance along a track, from longitude and latitude."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import xarray as xr
 
+from xspectral._base.points import Floats
+from xspectral._chunked.arrays import blockwise_pair
+from xspectral._chunked.jitter import jitter
+from xspectral._chunked.table import group_runs, ungroup
 from xspectral._chunked.track import distance_along
-from xspectral._labelled.messages import quoted
+from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.reading.arrays import numbers
+from xspectral._labelled.reading.options import whole
+from xspectral._labelled.reading.ragged import ragged_along
 from xspectral._labelled.reading.selection import look_up, variables_of
+from xspectral._labelled.reading.validity import valid
 from xspectral._labelled.units import Unit, attach, convert, strip
 
 Track = TypeVar("Track", xr.DataArray, xr.Dataset)
@@ -33,12 +42,13 @@ def along_track(
     lat: Hashable | None = None,
     *,
     dim: Hashable | None = None,
+    window: int | None = None,
 ) -> Track:
     """Add a ``distance`` coordinate: kilometres along the track, on the WGS84 ellipsoid.
 
     The track runs through the fixes in the order of the rows, and may cross the antimeridian or
     stand still. A row without a fix gets NaN, and the track goes on from the fix before it.
-    Chunked input stays lazy. This needs pyproj.
+    Each track of a CF ragged array starts at zero. Chunked input stays lazy. This needs pyproj.
 
     Parameters
     ----------
@@ -49,11 +59,20 @@ def along_track(
     dim : str, optional
         The dimension along the track, if the positions have several. By default the longest.
         On a grid of longitudes and latitudes, it makes a track of each row or column.
+    window : int, optional
+        For positions that jitter or are rounded: each step counts only as far as it leads along
+        the course, which is taken over this many rows on either side.
 
     Returns
     -------
     DataArray or Dataset
         `obj` with the new coordinate, which is 0 at the first fix.
+
+    Warns
+    -----
+    SpectralWarning
+        If jitter or rounding stretches the distance by over 1%. Chunked positions are checked
+        when the distance is computed.
 
     Examples
     --------
@@ -77,9 +96,36 @@ def along_track(
         raise ValueError(f"dim={dim!r} is unknown. Choose from {quoted(sizes)}.")
     along = max(reversed(sizes), key=sizes.__getitem__) if dim is None else dim
     east, north = east.set_dims(sizes).transpose(..., along), north.set_dims(sizes)
-    kilometres = distance_along(east.data, north.transpose(*east.dims).data, str(names[1]))
+    angles = east.data, north.transpose(*east.dims).data
+    window = None if window is None else whole(window, "window", 1)
+    measure = partial(_measure, name=str(names[1]), window=window)
+    if ragged := ragged_along(obj, east.dims if east.ndim == 1 else ()):
+        groups = group_runs(*ragged.runs(obj))
+        tracks = np.concatenate([measure(*(angle[group] for angle in angles)) for group in groups])
+        kilometres = ungroup(tracks, groups, 1, east.size)[0]
+    else:
+        kilometres = measure(*angles)
     unit = Unit.named("km", strip(variables_of(obj)[names[0]])[1].registry)
     return obj.assign_coords(distance=attach(east.dims, kilometres, "distance along track", unit))
+
+
+def _measure(lon: Any, lat: Any, name: str, window: int | None) -> Any:
+    if window is None:
+        lat = blockwise_pair(partial(_checked, name=name), lon, lat)
+    return distance_along(lon, lat, name, window)
+
+
+def _checked(lon: Floats, lat: Floats, name: str) -> Floats:
+    """Pass the latitudes on, with a warning if the positions jitter."""
+    found = (jitter(lon[track], lat[track]) for track in np.ndindex(lon.shape[:-1]))
+    if worst := max(filter(None, found), default=None):
+        warn(
+            f"The positions ({name!r} and its longitude) jitter, or are rounded too coarsely for "
+            f"their spacing, which stretches the distance by about {worst[0]:.0%}. Positions alone "
+            "cannot tell that from a real zigzag. If it is none, measure along the course with "
+            f"`along_track(window={worst[1]})`."
+        )
+    return lat
 
 
 def _find(obj: Any, given: Hashable | None, angle: _Angle) -> Hashable:
@@ -105,7 +151,7 @@ def _find(obj: Any, given: Hashable | None, angle: _Angle) -> Hashable:
 
 
 def _degrees(name: Hashable, variable: xr.Variable) -> xr.Variable:
-    data, unit = strip(variable)
+    data, unit = strip(valid(variable, name))
     values = numbers(data, repr(name))
     if unit.registry is not None or str(unit) in ("rad", "radian", "radians"):
         values = convert(values, unit, Unit.named("degree"), repr(name))
