@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from xspectral._estimators.lines.selection import add_cycles
+from xspectral._estimators.lines.tones import Tones
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum
@@ -17,7 +18,9 @@ _DOMINATING = 0.5
 
 
 def refine(
-    problem: Problem, read: Callable[[Problem], Pairs] | None = None, smooth: Optimum | None = None
+    problem: Problem,
+    read: Callable[[Problem, Tones], Pairs] | None = None,
+    smooth: Optimum | None = None,
 ) -> Estimate:
     """Fit one model to the problem's series. Their trends are left to the caller.
 
@@ -27,8 +30,8 @@ def refine(
     found = add_cycles(problem, smooth or climb(problem, problem.blocks, first_guess(problem)))
     problem, optimum = found.remainder, found.optimum
     cells = problem.cells
-    if read and problem.sampled and not len(found.solution.tones):
-        cells = problem.cells_of(read(problem))
+    if read and problem.sampled:
+        cells = problem.cells_of(read(problem, found.solution.tones))
         optimum = update(problem, optimum, cells)
     root = uncertainty(problem, optimum, cells)
     model = found.with_tones(problem.model_of(optimum.state.covariance, root))

@@ -9,6 +9,7 @@ from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.record import Survey
 from xspectral._chunked.tasks import evaluate, reduce
+from xspectral._estimators.lines.tones import Tones
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.trend import least_squares
@@ -23,15 +24,17 @@ class _Frame(NamedTuple):
     start: float
     cutoff: float
     scale: float
+    tones: Tones
+    series: int
 
 
-def pairs_of(surveys: Sequence[Survey], problem: Problem) -> multiscale.Pairs:
-    """Return the pairs of all the points of every record, in the problem's units."""
+def pairs_of(surveys: Sequence[Survey], problem: Problem, tones: Tones) -> multiscale.Pairs:
+    """Return the pairs of all the points of every record, less the tones, in the problem's units."""
     terms, stretches = problem.options.trend, []
-    for survey, sample in zip(surveys, problem.samples, strict=True):
+    for series, (survey, sample) in enumerate(zip(surveys, problem.samples, strict=True)):
         summary = survey.summary
         trend = terms, least_squares(terms, sample.points, summary.centre), summary.centre
-        frame = _Frame(*trend, summary.start, problem.cutoff, problem.scale)
+        frame = _Frame(*trend, summary.start, problem.cutoff, problem.scale, tones, series)
         jobs = [(piece.points, frame, problem.scales) for piece in survey.pieces]
         stretches.append(reduce(_scan, multiscale.join, jobs))
     return fold(add, (stretch.pairs for stretch in evaluate(*stretches)))
@@ -39,5 +42,6 @@ def pairs_of(surveys: Sequence[Survey], problem: Problem) -> multiscale.Pairs:
 
 def _scan(points: Points, frame: _Frame, scales: multiscale.Scales) -> multiscale.Stretch:
     trend = frame.terms.design(points.x, points.covariates, frame.centre) @ frame.coefficients
+    trend += frame.tones.at(frame.series, points.x - frame.centre)
     x, residuals = (points.x - frame.start) * frame.cutoff, (points.y - trend) / frame.scale
     return multiscale.scan(x, residuals, 0.0, scales)
