@@ -21,9 +21,10 @@ from xspectral._estimators.statistics.sample import STRIDE, TOP, Sample, scatter
 _LENGTH = 32
 _NEAR = [*range(0, 49, STRIDE), *range(-1, -9, -1), -12, -16]
 _GIVEN = [*(k for k in _NEAR if k != 44), -32, -64, -128, 64, 96, 160]
-_OFFSETS = np.array([*_GIVEN, *(k for k in range(_LENGTH) if k % STRIDE)])
+OFFSETS = np.array([*_GIVEN, *(k for k in range(_LENGTH) if k % STRIDE)])
 """Of a block's rows from its first point: the given points, then those that it predicts."""
-GIVEN, ROWS = len(_GIVEN), len(_OFFSETS)
+GIVEN, ROWS = len(_GIVEN), len(OFFSETS)
+PREDICTED = ROWS - GIVEN
 # The coarsest level is one block, which predicts every point but the first.
 _COARSEST = np.array([0, *[TOP] * (GIVEN - 1), *range(1, TOP)])
 _BATCH = 48  # Blocks whose matrices stay in the processor's cache.
@@ -64,6 +65,15 @@ class Batch:
     share: Floats
     known_noise: Floats
     weight: Floats
+
+    @classmethod
+    def of(cls, nodes: Nodes, rows: Integers, present: NDArray[np.bool_], weight: Floats) -> Self:
+        rows = np.where(present, rows, rows[:, :1])
+        y = nodes.y[rows]
+        floor = _FLOOR * np.mean((y - y[:, :1]) ** 2, axis=1, keepdims=True)
+        noise = np.where(present, nodes.error_variance[rows] + floor, _ABSENT)
+        noise[:, 0] = nodes.error_variance[rows[:, 0]] + floor[:, 0]
+        return cls(rows, present, nodes.x[rows], y, nodes.share[rows], noise, weight)
 
 
 @dataclass(frozen=True)
@@ -114,21 +124,16 @@ class Blocks:
         edges = np.arange(batches + 1) * len(self) // batches
         return list(map(slice, edges, edges[1:]))
 
-    def batch(self, which: slice) -> Batch:
+    def batch(self, which: slice | Integers) -> Batch:
         nodes, start = self.nodes, self.start[which, None]
         low, high = self.bounds[which, :1], self.bounds[which, 1:]
-        rows = start + np.where(self.depth[which, None] < 0, _COARSEST, _OFFSETS)
+        rows = start + np.where(self.depth[which, None] < 0, _COARSEST, OFFSETS)
         present = (rows >= low) & (rows < high)
         rows = np.where(present, rows, start)
         present &= nodes.usable[rows]
         if not present[:, 0].all():
             _lead_with_present(rows, present)
-        rows = np.where(present, rows, rows[:, :1])
-        y = nodes.y[rows]
-        floor = _FLOOR * np.mean((y - y[:, :1]) ** 2, axis=1, keepdims=True)
-        noise = np.where(present, nodes.error_variance[rows] + floor, _ABSENT)
-        noise[:, 0] = nodes.error_variance[rows[:, 0]] + floor[:, 0]
-        return Batch(rows, present, nodes.x[rows], y, nodes.share[rows], noise, self.weight[which])
+        return Batch.of(nodes, rows, present, self.weight[which])
 
 
 def _lead_with_present(rows: Integers, present: NDArray[np.bool_]) -> None:

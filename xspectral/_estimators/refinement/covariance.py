@@ -117,6 +117,27 @@ class Covariance:
             at_zero[slots.of_lines(Line.VARIANCE)] = self.lines[:, 0]
         return tables, at_zero, constant
 
+    @cached_property
+    def derivatives_by_cell(self) -> Floats:
+        """The tables of `derivatives`, with shape (cells, TERMS, parameters)."""
+        return np.ascontiguousarray(self.derivatives[0].T).reshape(-1, TERMS, len(self.parameters))
+
+    def gradient(self, moments: Floats, at_zero: float) -> Floats:
+        """Return Σ weight ∂C/∂θ over pairs, less the constant, from `kernels.add_moments`."""
+        tables, zero_lag, _ = self.derivatives
+        moments = moments.reshape(len(moments), -1)
+        carriers = [2 * line + k for line in range(len(self.lines)) for k in (1, 2, 1, 1)]
+        by_line = np.sum(tables[self.slots.lines] * moments[carriers], axis=1)
+        return np.append(tables[self.slots.background] @ moments[0], by_line) + at_zero * zero_lag
+
+    def phases(self, x: Floats) -> Floats:
+        """Return the `phases` that `kernels` take, for (blocks, rows) locations."""
+        phases = np.zeros((len(x), len(self.sills), 2, x.shape[1]))
+        if len(self.lines):
+            angle = self.lines[:, 1:2] * (x - x[:, :1])[:, None]
+            phases[:, 1:, 0], phases[:, 1:, 1] = np.cos(angle), np.sin(angle)
+        return phases
+
     def _line_derivatives(self) -> Floats:
         lag = self.basis.lags.ravel()
         variance, frequency, _, core = self.lines.T[:, :, None]

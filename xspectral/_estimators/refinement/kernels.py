@@ -15,13 +15,45 @@ _1, _2, _3, _4 = (np.uint64(k) for k in range(1, 5))
 
 
 @inlined
-def _cell(cells: Cells, lag: float) -> tuple[Index, float]:
+def nearest_cell(cells: Cells, lag: float) -> tuple[Index, float]:
     cell, t = locate(cells, lag)
     if cell < 0:
         return np.uint64(0), -1.0
     if cell >= cells.total:
         return np.uint64(cells.total - 1), 1.0
     return np.uint64(cell), t
+
+
+@inlined
+def fill_semivariograms(
+    cells: Cells,
+    tables: Floats,
+    sills: Floats,
+    x: Floats,
+    phases: Floats,
+    drift: Floats,
+    b: int,
+    matrix: Floats,
+) -> None:
+    """Write the semivariogram between the points of block `b` to the lower triangle."""
+    size = np.uint64(x.shape[1])
+    for i in range(size):
+        matrix[i, i] = 0.0
+        for j in range(i):
+            lag = abs(x[b, i] - x[b, j])
+            value = 0.0
+            if lag > 0:
+                cell, t = nearest_cell(cells, lag)
+                value = polynomial(tables, 0, cell, t)
+                for c in range(1, len(tables)):
+                    lost = polynomial(tables, c, cell, t)
+                    chord = (phases[b, c, 0, i] - phases[b, c, 0, j]) ** 2
+                    chord += (phases[b, c, 1, i] - phases[b, c, 1, j]) ** 2
+                    value += lost + (sills[c] - lost) * chord / 2
+            matrix[i, j] = value
+        for term in range(drift.shape[2]):
+            for j in range(i):
+                matrix[i, j] += (drift[b, i, term] - drift[b, j, term]) ** 2 / 2
 
 
 @compiled
@@ -45,24 +77,7 @@ def whitening_matrices(
     size = np.uint64(x.shape[1])
     matrix, floor, to_first = np.empty((size, size)), np.empty(size), np.empty(size)
     for b in range(len(x)):
-        for i in range(size):
-            matrix[i, i] = 0.0
-            for j in range(i):
-                lag = abs(x[b, i] - x[b, j])
-                value = 0.0
-                if lag > 0:
-                    cell, t = _cell(cells, lag)
-                    value = polynomial(tables, 0, cell, t)
-                    for c in range(1, len(tables)):
-                        lost = polynomial(tables, c, cell, t)
-                        chord = (phases[b, c, 0, i] - phases[b, c, 0, j]) ** 2
-                        chord += (phases[b, c, 1, i] - phases[b, c, 1, j]) ** 2
-                        value += lost + (sills[c] - lost) * chord / 2
-                matrix[i, j] = value
-            for term in range(drift.shape[2]):
-                for j in range(i):
-                    matrix[i, j] += (drift[b, i, term] - drift[b, j, term]) ** 2 / 2
-
+        fill_semivariograms(cells, tables, sills, x, phases, drift, b, matrix)
         precision = 1 / (sill + noise[b, 0])
         for i in range(size):
             to_first[i] = matrix[i, 0] + noise[b, 0]
@@ -169,17 +184,17 @@ def add_moments(
                 if lag == 0:
                     at_zero += weight
                     continue
-                cell, t = _cell(cells, abs(lag))
-                _add_powers(out, 0, cell, t, weight)
+                cell, t = nearest_cell(cells, abs(lag))
+                add_powers(out, 0, cell, t, weight)
                 for c in range(1, phases.shape[1]):
                     cosine, sine = _carriers(phases, b, c, i, j, lag)
-                    _add_powers(out, 2 * c - 1, cell, t, weight * cosine)
-                    _add_powers(out, 2 * c, cell, t, weight * sine)
+                    add_powers(out, 2 * c - 1, cell, t, weight * cosine)
+                    add_powers(out, 2 * c, cell, t, weight * sine)
     return at_zero
 
 
 @inlined
-def _add_powers(out: Floats, carrier: int, cell: Index, t: float, weight: float) -> None:
+def add_powers(out: Floats, carrier: int, cell: Index, t: float, weight: float) -> None:
     square, row = t * t, np.uint64(carrier)
     fourth = square * square
     powers = (1.0, t, square, square * t, fourth, fourth * t, fourth * square, fourth * square * t)
@@ -205,7 +220,7 @@ def fill_derivatives(
                 for p in range(count):
                     row[p] = at_zero[p]
             else:
-                cell, t = _cell(cells, abs(lag))
+                cell, t = nearest_cell(cells, abs(lag))
                 for p in range(count):
                     value = 0.0
                     for k in range(TERMS - 1, -1, -1):

@@ -9,15 +9,15 @@ With K = L Lᵀ for a block, z = L⁻¹y and M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement import kernels
-from xspectral._estimators.refinement.blocks import GIVEN, ROWS, Batch, Blocks
+from xspectral._estimators.refinement.blocks import GIVEN, PREDICTED, ROWS, Batch, Blocks
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._model.kernel import TERMS
 
@@ -26,7 +26,6 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 _KEPT_BATCHES = 64  # Up to this many are gathered once and not at every step: memory for time.
 _TASKS = 2  # More would use more threads, but each holds arrays as long as the record.
-_UP_TO_DIAGONAL = np.flatnonzero(np.tri(ROWS)[GIVEN:])
 
 
 @dataclass(frozen=True)
@@ -73,16 +72,10 @@ class Likelihood:
     def score(self, covariance: Covariance) -> Score:
         parts = self._over_batches(partial(self._sums, covariance))
         sums = _Sums._make(reduce(add, column) for column in zip(*parts, strict=True))
-        tables, zero_lag, constant = covariance.derivatives
-        moments = sums.moments.reshape(len(sums.moments), -1)
-        slots = covariance.slots
-        carriers = [2 * line + k for line in range(len(covariance.lines)) for k in (1, 2, 1, 1)]
-        by_line = np.sum(tables[slots.lines] * moments[carriers], axis=1)
-        gradient = np.append(tables[slots.background] @ moments[0], by_line)
-        gradient += sums.at_zero * zero_lag
+        gradient = covariance.gradient(sums.moments, sums.at_zero)
         if self.zero_mean:
-            gradient += (sums.moments[0, :, 0].sum() + sums.at_zero) * constant
-        gradient[slots.nugget], information, noise = sums.nugget
+            gradient += (sums.moments[0, :, 0].sum() + sums.at_zero) * covariance.derivatives[2]
+        gradient[covariance.slots.nugget], information, noise = sums.nugget
         share = covariance.nugget * noise / sums.points
         return Score(sums.value, gradient, sums.weighted_residual, sums.error, information, share)
 
@@ -101,10 +94,7 @@ class Likelihood:
 
     def whiten(self, covariance: Covariance, batch: Batch) -> tuple[Floats, Floats]:
         """Return L⁻¹ of each block, and the phases of its points."""
-        phases = np.zeros((len(batch.x), len(covariance.sills), 2, batch.x.shape[1]))
-        if len(covariance.lines):
-            angle = covariance.lines[:, 1:2] * (batch.x - batch.x[:, :1])[:, None]
-            phases[:, 1:, 0], phases[:, 1:, 1] = np.cos(angle), np.sin(angle)
+        phases = covariance.phases(batch.x)
         inverse = np.empty((*batch.x.shape, batch.x.shape[1]))
         kernels.whitening_matrices(
             covariance.basis.cells,
@@ -120,13 +110,7 @@ class Likelihood:
         return inverse, phases
 
     def _predict(self, inverse: Floats, batch: Batch) -> tuple[float, Floats, Floats]:
-        """Return the log-likelihood, the predicted points' errors, and both parts of K⁻¹y."""
-        errors, residuals = np.empty(batch.x.shape), np.zeros((len(inverse), 2, ROWS))
-        y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
-        kernels.predict(inverse, y, GIVEN, errors, residuals)
-        errors = errors[:, GIVEN:] * batch.present[:, GIVEN:]
-        scales = np.log(inverse.diagonal(0, 1, 2)[:, GIVEN:]) * batch.present[:, GIVEN:]
-        return batch.weight @ (scales - errors**2 / 2).sum(axis=1), errors, residuals
+        return predict(inverse, batch.y if self.zero_mean else batch.y - batch.y[:, :1], batch)
 
     def _value(self, covariance: Covariance, batches: Iterable[Batch]) -> float:
         return sum(self._predict(self.whiten(covariance, b)[0], b)[0] for b in batches)
@@ -150,24 +134,14 @@ class Likelihood:
         return _Sums(value, count, moments, at_zero, nugget, residual, error)
 
     def _information(self, covariance: Covariance, batches: Iterable[Batch]) -> Floats:
-        tables, at_zero, constant = covariance.derivatives
-        cells, count = covariance.basis.cells, len(tables)
-        tables = np.ascontiguousarray(tables.T).reshape(-1, TERMS, count)
+        count = len(covariance.parameters)
         total, derivative = np.zeros((count, count)), np.empty((ROWS, ROWS, count))
-        by_nugget = derivative.reshape(-1, count)[:: ROWS + 1, covariance.slots.nugget]
         for batch in batches:
             inverses, phases = self.whiten(covariance, batch)
             for b, inverse in enumerate(inverses):
-                kernels.fill_derivatives(cells, tables, at_zero, batch.x, phases, b, derivative)
-                if self.zero_mean:
-                    derivative += constant
-                by_nugget[:] = batch.share[b]
-                # whitened[t, j, p] is M_p,tj.
+                fill_derivatives(covariance, batch, phases, b, derivative, self.zero_mean)
                 half = inverse[GIVEN:] @ derivative.reshape(ROWS, -1)
-                whitened = inverse @ half.reshape(-1, ROWS, count)
-                whitened[np.arange(ROWS - GIVEN), np.arange(GIVEN, ROWS)] *= np.sqrt(0.5)
-                terms = whitened.reshape(-1, count).take(_UP_TO_DIAGONAL, axis=0)
-                total += batch.weight[b] * (terms.T @ terms)
+                total += batch.weight[b] * block_information(inverse, half.reshape(-1, ROWS, count))
         return total
 
     @cached_property
@@ -191,3 +165,42 @@ class Likelihood:
             return [work(self._batches([0]))]
         shares = [self._batches(range(first, total, _TASKS)) for first in range(_TASKS)]
         return list(self.map(work, shares))
+
+
+def predict(inverse: Floats, y: Floats, batch: Batch) -> tuple[float, Floats, Floats]:
+    """Return the log-likelihood, the predicted points' errors, and both parts of K⁻¹y.
+
+    The batch's rows are the last of `y`. Any before them are given too.
+    """
+    errors, residuals = np.empty(y.shape), np.zeros((len(y), 2, y.shape[1]))
+    given, present = y.shape[1] - PREDICTED, batch.present[:, GIVEN:]
+    kernels.predict(inverse, y, given, errors, residuals)
+    errors = errors[:, given:] * present
+    scales = np.log(inverse.diagonal(0, 1, 2)[:, given:]) * present
+    return batch.weight @ (scales - errors**2 / 2).sum(axis=1), errors, residuals
+
+
+def fill_derivatives(
+    covariance: Covariance, batch: Batch, phases: Floats, b: int, out: Floats, zero_mean: bool
+) -> None:
+    """Write ∂K[i, j]/∂θ_p of block `b` to out[i, j, p]."""
+    cells, tables = covariance.basis.cells, covariance.derivatives_by_cell
+    _, at_zero, constant = covariance.derivatives
+    kernels.fill_derivatives(cells, tables, at_zero, batch.x, phases, b, out)
+    if zero_mean:
+        out += constant
+    out.reshape(-1, len(at_zero))[:: len(out) + 1, covariance.slots.nugget] = batch.share[b]
+
+
+def block_information(inverse: Floats, half: Floats) -> Floats:
+    """Return one block's information, where half[t, :, p] is row t of L⁻¹ ∂K/∂θ_p."""
+    predicted, rows, count = half.shape
+    whitened = inverse @ half  # whitened[t, j, p] is M_p,tj.
+    whitened[np.arange(predicted), np.arange(rows - predicted, rows)] *= np.sqrt(0.5)
+    terms = whitened.reshape(-1, count).take(_up_to_diagonal(rows), axis=0)
+    return terms.T @ terms
+
+
+@cache
+def _up_to_diagonal(rows: int) -> Integers:
+    return np.flatnonzero(np.tri(rows)[-PREDICTED:])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.quadratic import inverse_root, log_determinant
-from xspectral._estimators.refinement.step import MAX_RADIUS, QuadraticModel
+from xspectral._estimators.refinement.step import MAX_RADIUS, QuadraticModel, RecordScaling
 from xspectral._estimators.refinement.whittle import Term
 
 MAX_STEPS = 60
@@ -43,6 +43,15 @@ class State:
 
     def moved(self, step: Floats) -> Self:
         return self.at(self.parameters + step, self.prior)
+
+    def mended(self, information: Floats, score: Score) -> Floats:
+        return with_exact_nugget(information, self.prior.slots.nugget, score.nugget_information)
+
+    def quadratic(self, score: Score, information: Floats) -> QuadraticModel:
+        scaling = RecordScaling(self.covariance, self.prior, score)
+        return QuadraticModel(
+            self.parameters, self.prior.penalty, score.gradient, information, scaling
+        )
 
     def with_line(self, line: Floats, span: float) -> Self:
         return self.at(np.append(self.parameters, np.log(line)), self.prior.with_line(line, span))
@@ -84,18 +93,43 @@ class Optimum:
 
 
 @dataclass
-class _Relaxation:
+class Relaxation:
     """Damps the changes of the bends' size each time that they turn back, so that it settles."""
 
     factor: float = 1.0
     last: float = 0.0
 
-    def towards(self, prior: Prior, wanted: Prior) -> Prior:
+    def __call__(self, state: State, gradient: Floats, information: Floats) -> State:
+        """Adapt the prior to a quadratic log-likelihood."""
+        prior = state.prior
+        wanted = prior.adapted(state.parameters, gradient, information)
         change = np.log(wanted.bend / prior.bend)
         if change * self.last < 0:
             self.factor /= 2
         self.last = change
-        return replace(wanted, bend=prior.bend * np.exp(self.factor * change))
+        return replace(state, prior=replace(wanted, bend=prior.bend * np.exp(self.factor * change)))
+
+
+class Searchable(Protocol):
+    """What `ascend` needs of a point of the search, for one record or two."""
+
+    @property
+    def covariance(self) -> Any: ...
+
+    @property
+    def parameters(self) -> Floats: ...
+
+    @property
+    def penalty(self) -> float: ...
+
+    def moved(self, step: Floats) -> Self: ...
+
+    def mended(self, information: Floats, score: Any) -> Floats: ...
+
+    def quadratic(self, score: Any, information: Floats) -> QuadraticModel: ...
+
+
+Point = TypeVar("Point", bound=Searchable)
 
 
 def maximise(
@@ -106,28 +140,42 @@ def maximise(
     limit: int = MAX_STEPS,
     beyond: Callable[[Covariance, Floats], Term] | None = None,
 ) -> Optimum:
+    """Find one record's optimum, as `ascend` does."""
+    found = ascend(state, Relaxation(), likelihood, sampled, tolerance, limit, beyond)
+    return Optimum(*found[:4], likelihood.blocks, converged=found[4])
+
+
+def ascend(
+    state: Point,
+    adapt: Callable[[Point, Floats, Floats], Point],
+    likelihood: Any,
+    sampled: Any,
+    tolerance: float,
+    limit: int,
+    beyond: Callable[[Any, Floats], Any] | None = None,
+) -> tuple[Point, Point, Any, Floats, bool]:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
-    `sampled` stands for `likelihood` in the information, which needs less precision than the
-    gradient. `beyond` gives a term that steers the search too, but is no part of the `Optimum`.
+    `likelihood` gives the `score`, and `sampled` the `information`, which needs less precision.
+    The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `Term` that
+    steers the search too, but is no part of the result.
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    radius, gain, relaxation = MAX_RADIUS, 0.0, _Relaxation()
+    radius, gain = MAX_RADIUS, 0.0
     for count in range(limit + 1):
-        exact = _with_exact_nugget(information, state, score)
+        exact = state.mended(information, score)
         term = beyond(state.covariance, exact) if beyond else None
         both = replace(score, gradient=score.gradient + term.gradient) if term else score
         curvature = exact + term.information if term else exact
         if gain >= 0 and count < _ADAPTING_STEPS:
-            wanted = state.prior.adapted(state.parameters, both.gradient, curvature)
-            state = replace(state, prior=relaxation.towards(state.prior, wanted))
-        model = QuadraticModel(state.covariance, state.prior, both, curvature)
+            state = adapt(state, both.gradient, curvature)
+        model = state.quadratic(both, curvature)
         step = model.best_step(radius)
         trial, size, moved = state.moved(step), model.length(step), model.effect(step)
         # A step that the trust region cut short says nothing, unless the last one gained little.
         if moved < tolerance and size < 1 and (size < radius / 2 or gain < 3 * tolerance):
-            return Optimum(trial, state, score, exact, likelihood.blocks, converged=True)
+            return trial, state, score, exact, True
         if count == limit:
             break
 
@@ -145,16 +193,16 @@ def maximise(
             information = sampled.information(trial.covariance)
             informed = trial, outcome
         state, score = trial, outcome
-    return Optimum(state, state, score, exact, likelihood.blocks, converged=False)
+    return state, state, score, exact, False
 
 
-def _with_exact_nugget(information: Floats, state: State, score: Score) -> Floats:
+def with_exact_nugget(information: Floats, nugget: int, exact: float) -> Floats:
     """Mend the nugget's information where the sample of blocks has it far wrong.
 
     A small error is left, since mending one entry would bend the valley between nugget and tail.
     """
-    nugget, mended = state.prior.slots.nugget, information.copy()
-    error = np.log(score.nugget_information / information[nugget, nugget])
+    mended = information.copy()
+    error = np.log(exact / information[nugget, nugget])
     factor = np.exp(error * np.clip(abs(error) / 0.7 - 0.5, 0, 1))
     mended[nugget] *= np.sqrt(min(factor, 1))
     mended[:, nugget] *= np.sqrt(min(factor, 1))

@@ -13,7 +13,7 @@ from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
-from xspectral._estimators.refinement.step import QuadraticModel
+from xspectral._estimators.refinement.step import RecordScaling
 from xspectral._estimators.refinement.whittle import Cells, Term
 from xspectral._estimators.statistics.sample import STRIDE
 
@@ -95,9 +95,9 @@ class _Expansion:
         return jacobian.T @ self.optimum.information @ jacobian
 
     def _change(self, covariance: Covariance) -> tuple[Floats, Floats]:
-        at, score, information = self.optimum.scored, self.optimum.score, self.optimum.information
-        model = QuadraticModel(at.covariance, at.prior, score, information)
-        return model.linear_change(covariance.parameters - at.parameters)
+        at = self.optimum.scored
+        scaling = RecordScaling(at.covariance, at.prior, self.optimum.score)
+        return scaling.linear_change(covariance.parameters - at.parameters)
 
 
 def _beyond(

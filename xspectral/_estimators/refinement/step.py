@@ -6,8 +6,10 @@ quadratic in the linear change, and solves for the log weights by Gauss-Newton. 
 curved valley along which the nugget trades against the tail.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Score
 from xspectral._estimators.refinement.parameters import Line
-from xspectral._estimators.refinement.prior import Prior
+from xspectral._estimators.refinement.prior import Penalty, Prior
 from xspectral._estimators.refinement.quadratic import bounded_step
 from xspectral._model.bands import SPACING
 
@@ -24,19 +26,33 @@ MAX_RADIUS = 3.0
 _CORRECTIONS = 4  # Gauss-Newton passes. They cost no likelihood, but seldom gain after these.
 
 
+class Scaling(Protocol):
+    """How steps in a model's parameters are measured, bounded, and felt by the likelihood."""
+
+    @property
+    def units(self) -> Floats:
+        """What a unit change of each parameter counts as, beside that of a log weight."""
+
+    def bounds(self, radius: float) -> tuple[Floats, Floats]: ...
+
+    def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
+        """Return the multiples of ∂K/∂θ that best make up a step's effect, and their Jacobian."""
+
+
 @dataclass(frozen=True)
 class QuadraticModel:
     """What the trust region takes the penalised likelihood to be, near some parameters."""
 
-    covariance: Covariance
-    prior: Prior
-    score: Score
+    parameters: Floats
+    penalty: Callable[[Floats], Penalty]
+    gradient: Floats
     information: Floats
+    scaling: Scaling
 
     def best_step(self, radius: float) -> Floats:
         """Return the best change of the parameters whose `length` is about `radius` at most."""
-        low, high = self._bounds(radius)
-        step, squares = np.zeros(len(low)), self._units**2
+        low, high = self.scaling.bounds(radius)
+        step, squares = np.zeros(len(low)), self.scaling.units**2
         value, gradient, curvature = self._after(step)
         damping = 0.0
         for _ in range(40):
@@ -66,15 +82,35 @@ class QuadraticModel:
 
     def length(self, step: Floats) -> float:
         """Return the largest change, in terms comparable with that of a log weight."""
-        return float(np.abs(step * self._units).max())
+        return float(np.abs(step * self.scaling.units).max())
 
     def effect(self, step: Floats) -> float:
         """Return half the squared length of a step in standard errors."""
-        change = self.linear_change(step)[0]
+        change = self.scaling.linear_change(step)[0]
         return float(change @ self.information @ change / 2)
 
+    def _after(self, step: Floats) -> tuple[float, Floats, Floats]:
+        """Return the value, gradient and curvature of the model after a step."""
+        change, jacobian = self.scaling.linear_change(step)
+        penalty = self.penalty(self.parameters + step)
+        remaining = self.gradient - self.information @ change
+        gradient = remaining @ jacobian
+        return (
+            float((self.gradient + remaining) @ change) / 2 - penalty.value,
+            gradient - penalty.gradient,
+            jacobian.T @ self.information @ jacobian + penalty.curvature,
+        )
+
+
+@dataclass(frozen=True)
+class RecordScaling:
+    """The `Scaling` of one record's parameters."""
+
+    covariance: Covariance
+    prior: Prior
+    score: Score
+
     def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
-        """Return the multiples of ∂K/∂θ that best make up a step's effect, and their Jacobian."""
         slots, growth = self.prior.slots, np.ones(len(step))
         growth[slots.log_weights] = np.exp(step[slots.log_weights])
         growth[slots.lines] = np.repeat(np.exp(step[slots.of_lines(Line.VARIANCE)]), len(Line))
@@ -86,18 +122,6 @@ class QuadraticModel:
         jacobian[tail, slots.decay_rate] = level * (above - here) / 1e-6
         return change, jacobian
 
-    def _after(self, step: Floats) -> tuple[float, Floats, Floats]:
-        """Return the value, gradient and curvature of the model after a step."""
-        change, jacobian = self.linear_change(step)
-        penalty = self.prior.penalty(self.covariance.parameters + step)
-        remaining = self.score.gradient - self.information @ change
-        gradient = remaining @ jacobian
-        return (
-            float((self.score.gradient + remaining) @ change) / 2 - penalty.value,
-            gradient - penalty.gradient,
-            jacobian.T @ self.information @ jacobian + penalty.curvature,
-        )
-
     def _tail_change(self, rate_step: float) -> Floats:
         """Match the variance and mean log frequency of the tail after a change of its rate."""
         excess = self.covariance.decay_rate - 1
@@ -105,7 +129,7 @@ class QuadraticModel:
         tilt = (before - after) / (before * (1 + before))
         return (1 + after) / (1 + before) * np.array([1 + tilt * before, tilt / SPACING])
 
-    def _bounds(self, radius: float) -> tuple[Floats, Floats]:
+    def bounds(self, radius: float) -> tuple[Floats, Floats]:
         parameters = self.covariance.parameters
         rate, nugget = self.prior.slots.decay_rate, self.prior.slots.nugget
         low, high = self.prior.lower - parameters, self.prior.upper - parameters
@@ -127,7 +151,7 @@ class QuadraticModel:
         return marked
 
     @cached_property
-    def _units(self) -> Floats:
+    def units(self) -> Floats:
         units, slots = np.ones(len(self.score.gradient)), self.prior.slots
         units[slots.decay_rate], units[slots.nugget] = 3 / (self.covariance.decay_rate - 1), 0
         _, frequency, width, _ = self.covariance.lines.T
