@@ -7,6 +7,7 @@ to the function as it is, and so is worked on out of core.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import dask.array
@@ -18,13 +19,14 @@ from xspectral._base.errors import EmptySeriesError
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.table import Table
-from xspectral._chunked.tasks import apply, each, evaluate
+from xspectral._chunked.tasks import apply, each, evaluate, in_turn, is_watched, on_one_core
 
 Result = TypeVar("Result")
 
 BATCH_POINTS = 2**20
 """The most points that one task loads."""
 _BATCHES_PER_CORE = 4
+_WATCHED_BATCHES = 100  # Small batches cost a little more, and move a progress bar smoothly.
 _MOST_SERIES = 256
 
 
@@ -71,13 +73,15 @@ def for_each_pool(
     """Compute `function(sources, argument)` for each pool of series, and its own argument."""
     lengths = [sum(map(records.table.length, pool)) for pool in pools]
     if max(lengths) > BATCH_POINTS or (len(pools) == 1 and len(pools[0]) == 1):
-        sources = ([records.source(series) for series in pool] for pool in pools)
-        return list(map(function, sources, arguments))
+        sources = [[records.source(series) for series in pool] for pool in pools]
+        calls = list(zip(sources, arguments, strict=True))
+        return in_turn(function, calls) if len(calls) > 1 else [function(*calls[0])]
     jobs = []
     for batch in _batches(lengths):
         part, numbers = _part(records, [series for pool in pools[batch] for series in pool])
         jobs.append((function, part, numbers, list(map(len, pools[batch])), arguments[batch]))
-    (results,) = evaluate(each(_run_pools, jobs))
+    run = partial(on_one_core, _run_pools) if len(jobs) > 1 else _run_pools
+    (results,) = evaluate(each(run, jobs))
     return [result for batch in results for result in batch]
 
 
@@ -111,7 +115,8 @@ def for_each_series(
 
 
 def _batches(lengths: Sequence[int]) -> list[slice]:
-    most = min(math.ceil(len(lengths) / (_BATCHES_PER_CORE * CPU_COUNT)), _MOST_SERIES)
+    count = max(_BATCHES_PER_CORE * CPU_COUNT, _WATCHED_BATCHES * is_watched())
+    most = min(math.ceil(len(lengths) / count), _MOST_SERIES)
     starts, points = [0], 0
     for index, length in enumerate(lengths):
         if index - starts[-1] == most or points + length > BATCH_POINTS:

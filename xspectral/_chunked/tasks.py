@@ -1,19 +1,23 @@
 """Running one function over many stretches, whether they are in memory or lazy.
 
 Lazy work goes to the user's dask scheduler. Work in memory never leaves the process: a single job
-is simply called, and several share dask's threads.
+is simply called, and several share dask's threads. Either way dask's callbacks, such as its
+`ProgressBar`, see the work.
 """
 
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from threading import Lock
 from typing import Any, TypeVar
 
 import dask
+import dask.local
 import dask.threaded
+from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 
@@ -25,6 +29,7 @@ Job = tuple[Any, ...]
 
 _FAN_IN = 4
 _SERIAL = ("sync", "synchronous", "single-threaded")
+_sharing_cores = ContextVar("sharing_cores", default=False)
 
 
 def apply(function: Callable[..., Result], *arguments: Any) -> Result | Delayed:
@@ -51,6 +56,28 @@ def in_threads(function: Callable[[Any], Result], arguments: Sequence[Any]) -> l
     return _run(function, [(argument,) for argument in arguments], callbacks=())
 
 
+def in_turn(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result]:
+    """Run jobs one after another, as the steps of one progress bar. Each may use every core."""
+    if not is_watched():
+        return [function(*job) for job in jobs]
+    graph = _graph(function, jobs)
+    return list(dask.local.get_sync(graph, list(graph)))
+
+
+def on_one_core(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call one of several jobs that run at once. Threads of its own would only fight the others."""
+    token = _sharing_cores.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        _sharing_cores.reset(token)
+
+
+def is_watched() -> bool:
+    """Tell whether a progress bar, or another of dask's callbacks, waits for tasks."""
+    return bool(Callback.active) and not _sharing_cores.get()
+
+
 def reduce(
     function: Callable[..., Result], combine: Callable[..., Result], jobs: Sequence[Job]
 ) -> Result | Delayed:
@@ -72,11 +99,18 @@ def evaluate(*values: Any) -> tuple[Any, ...]:
 
 
 def _run(function: Callable[..., Result], jobs: Sequence[Job], **options: Any) -> list[Result]:
-    if len(jobs) < 2 or dask.config.get("scheduler", None) in _SERIAL:
+    serial = dask.config.get("scheduler", None) in _SERIAL
+    if len(jobs) < 2 or _sharing_cores.get() or (serial and options):
         return [function(*job) for job in jobs]
-    graph = {("xspectral", index): (partial(function, *job),) for index, job in enumerate(jobs)}
+    if serial:
+        return in_turn(function, jobs)
+    graph = _graph(partial(on_one_core, function), jobs)
     with serial_blas(), _threads() as pool:
         return list(dask.threaded.get(graph, list(graph), pool=pool, **options))
+
+
+def _graph(function: Callable[..., Any], jobs: Sequence[Job]) -> dict[Any, Any]:
+    return {("xspectral", index): (partial(function, *job),) for index, job in enumerate(jobs)}
 
 
 def _threads() -> AbstractContextManager[Executor | None]:
