@@ -19,6 +19,9 @@ from xspectral._model.kernel import Kernel, fill_semivariogram
 
 _ROUNDING = 1e-13  # Of the variance: the least noise that a covariance matrix can hold.
 _GRID = 128
+_SLOPE_RADIANS = 4.0  # In the record: where a fitted slope responds most.
+_ONE_SIGMA = 0.8413
+_MOST_SPREAD = 1.5  # Of a log variance. Beyond it the data, and not a normal tail, bound the mean.
 _MANY_TERMS = 16
 
 
@@ -89,6 +92,19 @@ def estimate_trend(
         least = np.linalg.inv(precision) / np.outer(size, size)
         covariance[powers, powers] = _larger(covariance[powers, powers], least)
     return start + basis @ trend.coefficients[:, 0], covariance
+
+
+def polynomial_inflation(model: Model, start: float, stop: float, count: int) -> float:
+    """Return the posterior mean of a slope's variance, over its value at the fitted spectrum.
+
+    A slope draws on less than one cycle a record, where the spectrum is least known. Its variance
+    is therefore about log-normal, with a mean well above the median.
+    """
+    omega = np.array([_SLOPE_RADIANS / (stop - start)])
+    middle, high = model.spectrum_quantiles(omega, np.array([0.5, _ONE_SIGMA]))[:, 0]
+    floor = model.nugget * (stop - start) / (2 * np.pi * count)
+    spread = np.log(high / middle) * middle / (middle + floor) if middle > 0 else 0.0
+    return float(np.exp(min(spread, _MOST_SPREAD) ** 2 / 2))
 
 
 def variance_of_average(model: Model, start: float, stop: float, count: int) -> float:

@@ -72,6 +72,9 @@ class SeriesFit:
     coefficients: Floats
     """Of `TrendTerms.design`, about `centre`."""
     coefficient_covariance: Floats
+    """Given the spectrum."""
+    polynomial_inflation: float = 1.0
+    """What the spectrum's own uncertainty multiplies the variance of the slope and curvature by."""
 
     @property
     def centre(self) -> float:

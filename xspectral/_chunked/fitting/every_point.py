@@ -29,7 +29,7 @@ class _Frame(NamedTuple):
 
 
 def pairs_of(surveys: Sequence[Survey], problem: Problem, tones: Tones) -> multiscale.Pairs:
-    """Return the pairs of all the points of every record, less the tones, in the problem's units."""
+    """Return the pairs of all the records' points, less the tones, in the problem's units."""
     terms, stretches = problem.options.trend, []
     for series, (survey, sample) in enumerate(zip(surveys, problem.samples, strict=True)):
         summary = survey.summary

@@ -17,7 +17,12 @@ from xspectral._estimators.default_fit import refine
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.screening import screen
 from xspectral._estimators.statistics.summary import Summary
-from xspectral._estimators.trend import estimate_trend, least_squares, variance_of_average
+from xspectral._estimators.trend import (
+    estimate_trend,
+    least_squares,
+    polynomial_inflation,
+    variance_of_average,
+)
 from xspectral._model.interface import Estimate, Model, SeriesFit
 
 
@@ -67,7 +72,11 @@ def _with_trends(
     series = []
     for number, (survey, sample) in enumerate(zip(surveys, samples, strict=True)):
         model, terms, summary = estimate.residual_model, estimate.terms(number), survey.summary
-        series.append(_series(summary, *estimate_trend(model, terms, sample, summary.centre)))
+        fitted = _series(summary, *estimate_trend(model, terms, sample, summary.centre))
+        if terms.powers > 1 and estimate.options.method == "refined":
+            inflation = polynomial_inflation(model, summary.start, summary.stop, summary.count)
+            fitted = replace(fitted, polynomial_inflation=inflation)
+        series.append(fitted)
     return replace(estimate, series=tuple(series))
 
 

@@ -1,10 +1,10 @@
 """What is believed of a spectrum before the data are seen.
 
-    log f(ω) = level - (γ/2) log(knee² + ω²) + d(ω)
+    log f(ω) = level - (γ/2) log(knee² + ω²) + (β/2) log(1 + knee²/ω²) + d(ω)
 
-The first part is flat at low frequency and a power law at high. The free form d is zero from the
-cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of itself
-and gains a normal bend. The marginal likelihood chooses the size of the bends, and the knee.
+The first parts fall as ω^(-β) below the knee and as ω^(-γ) above it. The free form d is zero from
+the cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of
+itself and gains a normal bend. The marginal likelihood chooses the knee, β and the bends' size.
 
 `Slots` names the parameters. Frequencies are in cutoffs.
 """
@@ -24,6 +24,9 @@ _RATE_RANGE = (1.02, 16.0)
 _TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.5  # The spread is of log(γ - 1).
 _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
+# Values of β, and their odds. Long memory is common in nature, but each share given to it costs
+# accuracy where the spectrum does level off.
+_MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1, 1.75]), np.array([1, 0.15, 0.15, 0.15])
 _BEND_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 
@@ -51,6 +54,11 @@ class Prior:
     upper: Floats
     log_knee: float
     bend: float = _TYPICAL_BEND
+    memory: float = 0.0
+    """β."""
+    memory_error: float = 0.0
+    bend_error: float = 0.0
+    """Of its logarithm."""
 
     @cached_property
     def slots(self) -> Slots:
@@ -62,7 +70,7 @@ class Prior:
 
     def penalty(self, parameters: Floats) -> Penalty:
         score, precision, value = self._single_beliefs(parameters)
-        bends = self._to_bends @ parameters - _geometry(self.free).extent_bends / self.bend
+        bends = self._to_bends @ parameters - self._centre_bends
         return Penalty(
             value + float(bends @ bends) / 2,
             bends @ self._to_bends - score,
@@ -70,15 +78,18 @@ class Prior:
         )
 
     def loose_precision(self, parameters: Floats) -> Floats:
-        """Return the prior's precision once the knee is admitted to be uncertain."""
-        precision, along = self.penalty(parameters).curvature, np.zeros(len(parameters))
-        above, below = _shapes(self.free, self.log_knee + np.array([[1e-3], [-1e-3]]))
-        along[self.slots.log_weights] = parameters[self.slots.decay_rate] * (above - below) / 2e-3
-        link = self._bend_precision @ along
-        return precision - np.outer(link, link) / (along @ link + self._knee_belief[1] ** -2)
+        """Return the prior's precision once the knee, β and the bends' size are uncertain."""
+        looser = replace(self, bend=self.bend * np.exp(self.bend_error))
+        precision, along = looser.penalty(parameters).curvature, np.zeros((2, len(parameters)))
+        knees, bands = self.log_knee + np.array([[1e-3], [-1e-3]]), self.slots.log_weights
+        above, below = _shapes(self.free, knees) * (parameters[self.slots.decay_rate] - self.memory)
+        along[0, bands] = (above - below) / 2e-3 * self._knee_belief[1]
+        along[1, bands] = _memory_shapes(self.free, self.log_knee) * self.memory_error
+        link = along @ looser._bend_precision
+        return precision - link.T @ np.linalg.solve(link @ along.T + np.eye(2), link)
 
     def adapted(self, parameters: Floats, gradient: Floats, information: Floats) -> Self:
-        """Move the knee and the bends' size to their means under a quadratic log-likelihood."""
+        """Move the knee, β and the bends' size to their means under a quadratic likelihood."""
         free, geometry, rate = self.free, _geometry(self.free), self.slots.decay_rate
         gradient, information = self._marginal(parameters, gradient, information)
         sizes, axes = np.linalg.eigh(information[:-1, :-1])
@@ -89,37 +100,48 @@ class Prior:
         rotated = geometry.differences.T @ axes
         by_rate = _shapes(free, knees[:, None]) @ rotated
         log_spectrum = parameters[self.slots.log_weights] - geometry.log_extents
-        bends = log_spectrum @ rotated - parameters[rate] * by_rate
+        by_memory = _MEMORIES[:, None, None] * (_memory_shapes(free, knees[:, None]) @ rotated)
+        bends = log_spectrum @ rotated - parameters[rate] * by_rate - by_memory
         inflation = 1 + np.outer(sizes, choices**2)
         variance = choices**2 / inflation
 
-        # Twice the log marginal likelihood of each (knee, size): integrate out the bends, then γ.
+        # Twice the log marginal likelihood of each (β, knee, size), without the bends and γ.
         straight, tilt = score + sizes * bends, link + sizes * by_rate
-        belief = straight**2 @ variance - np.sum(bends * (score + straight), axis=1, keepdims=True)
+        belief = straight**2 @ variance - np.sum(bends * (score + straight), axis=2, keepdims=True)
         belief -= np.log(inflation).sum(axis=0)
         if self.lower[rate] < parameters[rate] < self.upper[rate]:
-            slope = gradient[-1] + np.sum(by_rate * score + bends * tilt, axis=1, keepdims=True)
+            slope = gradient[-1] + np.sum(by_rate * score + bends * tilt, axis=2, keepdims=True)
             curve = information[-1, -1] + np.sum(by_rate * (tilt + link), axis=1, keepdims=True)
             curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
             belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
         belief -= (np.log(choices / _TYPICAL_BEND) / _BEND_SPREAD) ** 2
         belief -= ((knees[:, None] - self._knee_belief[0]) / self._knee_belief[1]) ** 2
-        weights = np.exp((belief - belief.max()) / 2) * np.gradient(knees)[:, None]
+        weights = np.exp((belief - belief.max()) / 2)
+        weights *= (_MEMORY_ODDS[:, None] * np.gradient(knees))[:, :, None]
         weights /= weights.sum()
+        chances, by_size = weights.sum(axis=(1, 2)), weights.sum(axis=(0, 1))
+        memory, bend = _MEMORIES @ chances, choices @ by_size
         return replace(
-            self, log_knee=knees @ weights.sum(axis=1), bend=choices @ weights.sum(axis=0)
+            self,
+            log_knee=knees @ weights.sum(axis=(0, 2)),
+            bend=bend,
+            memory=memory,
+            # The data narrow it again in `loose_precision`, so it starts wider than they leave it.
+            memory_error=np.sqrt(2 * (_MEMORIES - memory) ** 2 @ chances),
+            bend_error=np.sqrt(np.log(choices / bend) ** 2 @ by_size),
         )
 
-    def with_line(self, line: Floats, span: float) -> Self:
-        """Add vague beliefs about a line near the proposed one."""
+    def with_line(self, line: Floats, span: float, spreads: Floats | None = None) -> Self:
+        """Add beliefs about a line near the proposed one, by default vague ones."""
         variance, frequency, width, _ = line
         slack = 5 * width / frequency
-        lower = [variance * 1e-4, frequency / (1 + slack), 1e-6 / span, 0.1 / frequency]
-        upper = [variance * 1e6, frequency * (1 + slack), frequency / 4, 1e3 / frequency]
+        spreads = np.array([3, slack / 5, 2, 1.5]) if spreads is None else spreads
+        lower = [variance * 1e-4, frequency / (1 + slack), 1e-6 / span, 0.03 / frequency]
+        upper = [variance * 1e6, frequency * (1 + slack), frequency / 2, 1e3 / frequency]
         return replace(
             self,
             mean=np.append(self.mean, np.log(line)),
-            precision=np.append(self.precision, np.array([3, slack / 5, 2, 1.5]) ** -2.0),
+            precision=np.append(self.precision, spreads**-2.0),
             lower=np.append(self.lower, np.log(lower)),
             upper=np.append(self.upper, np.log(upper)),
         )
@@ -172,6 +194,13 @@ class Prior:
         return matrix
 
     @cached_property
+    def _centre_bends(self) -> Floats:
+        """Those of the part of the centre that no parameter moves."""
+        geometry = _geometry(self.free)
+        fixed = geometry.log_extents + self.memory * _memory_shapes(self.free, self.log_knee)
+        return geometry.differences @ fixed / self.bend
+
+    @cached_property
     def _bend_precision(self) -> Floats:
         return self._to_bends.T @ self._to_bends
 
@@ -206,7 +235,6 @@ class _Geometry(NamedTuple):
     """Turns bends into d."""
     differences: Floats
     """Turns d, plus any constant, into bends."""
-    extent_bends: Floats
 
 
 @lru_cache(maxsize=64)
@@ -218,10 +246,15 @@ def _geometry(free: int) -> _Geometry:
     sums = np.vstack([np.linalg.inv(differences[:, :-1]), np.zeros(free - 1)])
     squares = np.append(centres[0] / 2, centres) ** 2
     lowest = float(np.log(centres[0]))
-    return _Geometry(squares, lowest, log_extents, sums, differences, differences @ log_extents)
+    return _Geometry(squares, lowest, log_extents, sums, differences)
 
 
 def _shapes(free: int, log_knee: float | Floats) -> Floats:
     """Return -log(knee² + ω²)/2 at each band, from its value at the cutoff."""
     knee = np.exp(2 * log_knee)
     return -np.log((knee + _geometry(free).squares) / (knee + 1)) / 2
+
+
+def _memory_shapes(free: int, log_knee: float | Floats) -> Floats:
+    """Return log(1 + knee²/ω²)/2 at each band, from its value at the cutoff."""
+    return -_shapes(free, log_knee) - np.log(_geometry(free).squares) / 2

@@ -90,7 +90,8 @@ class Cells:
         jacobian = np.zeros((len(matrix), len(information)))
         jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
         whitened = whitening @ jacobian
-        unknown, axes = np.linalg.eigh(whitened @ solve(information, whitened.T))
+        ridge = np.diag(1e-6 * information.diagonal())  # So that rounding decides nothing.
+        unknown, axes = np.linalg.eigh(whitened @ solve(information + ridge, whitened.T))
         weights = np.sqrt(1 - 1 / np.maximum(unknown, 1))[:, None] * axes.T @ whitening
         return Term(self, weights, weights @ self.residual(covariance), weights @ jacobian)
 

@@ -106,6 +106,8 @@ def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
             chosen = member.estimate.terms(member.place).prior_precision == 0
             values[number] = member.fit.coefficients[chosen]
             covariances[number] = member.fit.coefficient_covariance[chosen][:, chosen]
+            powers = slice(1, trend.powers)
+            covariances[number, powers, powers] *= member.fit.polynomial_inflation
     values, covariances = values.reshape(shape), covariances.reshape(*shape, len(trend))
 
     rows = [(term, values[..., k], covariances[..., k, k]) for k, term in enumerate(_terms(fitted))]
