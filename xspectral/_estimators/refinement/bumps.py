@@ -17,14 +17,16 @@ from xspectral._model.bands import SPACING, band_layout
 NARROWEST = 0.05
 """Half-width over frequency. A sharper peak is left to the search for cycles."""
 _MOST = 3
-_FEWEST_CYCLES = 8  # In the record. Fewer leave too few ordinates under a peak to show its width.
+_FEWEST_CYCLES = 12  # In the record. Fewer leave too few ordinates under a peak to show its width.
 _WIDTH = 0.18  # A new peak's half-width, over its frequency.
 _CORE = 0.3  # In radians. A damped oscillator has none, and its wings reach all frequencies.
 _SPREADS = np.array([1.5, 0.25, 0.5, 1.5])  # Of its log variance, frequency, width and core.
 _FOOTPRINT = 0.8  # In bands: the standard deviation of the rise that it gives their log weights.
+_BELOW = 6.0  # The knee starts again at least this many times lower than the peak.
 _STIFF_BEND = 0.15  # The test takes no larger bends for granted, since a peak is what causes them.
-# Lower bars find fainter peaks. The first costs time, and the second errors where there is none.
-_TRIED, _KEPT = 2.0, 2.0  # In standard errors, and in log marginal likelihood.
+# Lower bars find fainter peaks, but cost time and raise the error where there is none.
+_TRIED, _CERTAIN = 2.0, 3.2  # In standard errors.
+_KEPT = 2.5  # In log marginal likelihood.
 _BLOCKS, _TOLERANCE, _STEPS = 256, 0.3, 15
 
 
@@ -32,28 +34,36 @@ def add_bumps(problem: Problem, smooth: Optimum) -> Optimum:
     """Return the optimum with the broad peaks that the data call for, if any."""
     best, blocks = smooth, smooth.blocks.thinned(_BLOCKS)
     for _ in range(_MOST):
-        if (state := _proposal(problem, best)) is None:
+        if (proposal := _proposal(problem, best)) is None:
             break
+        state, score = proposal
+        # Where the rise is beyond chance, the line need only describe it better than bends do.
+        needed = np.interp(score, [_TRIED, _CERTAIN], [_KEPT, 0])
         if len(best.blocks) > len(blocks):
             best = polish(problem, blocks, best.state, _TOLERANCE, _STEPS)
         trial = polish(problem, blocks, state, _TOLERANCE, _STEPS)
         _, frequency, width, _ = trial.state.covariance.lines[-1]
-        if trial.evidence() - best.evidence() < _KEPT or width < NARROWEST * frequency:
+        if trial.evidence() - best.evidence() < needed or width < NARROWEST * frequency:
             break
         best = trial
     if len(best.state.parameters) == len(smooth.state.parameters):
         return smooth
+    # The peak's wings trade against the knee along a shallow valley, which needs a finer search.
+    best = polish(problem, blocks, best.state, _TOLERANCE / 10, _STEPS)
+    best = replace(best, converged=True)
     return best if blocks is smooth.blocks else polish(problem, smooth.blocks, best.state)
 
 
-def _proposal(problem: Problem, optimum: Optimum) -> State | None:
-    """Return a state with a wide line where the bands most want to rise, if they want to enough."""
+def _proposal(problem: Problem, optimum: Optimum) -> tuple[State, float] | None:
+    """Return a state with a wide line where the bands most want to rise, and the test's score."""
     state, covariance = optimum.scored, optimum.scored.covariance
     slots, free = covariance.slots, covariance.basis.free
     centres = band_layout(free, 0)[0]
     place = np.arange(2, free - 1.9, 0.5)
     omega = centres[1] * np.exp(SPACING * (place - 1))
-    clear = omega * problem.span > 2 * np.pi * _FEWEST_CYCLES
+    clear = (omega * problem.span > 2 * np.pi * _FEWEST_CYCLES) & (
+        omega * problem.scales.step < np.pi
+    )
     for _, frequency, width, _ in covariance.lines:
         clear &= (np.abs(omega - frequency) > 2 * width) | (width < NARROWEST * frequency)
     if not clear.any():
@@ -83,5 +93,8 @@ def _proposal(problem: Problem, optimum: Optimum) -> State | None:
     parameters[slots.log_weights] -= rise * np.clip(1 - _STIFF_BEND / state.prior.bend, 0, 1)
     variance = np.exp(parameters[slots.log_weights]) @ np.expm1(rise)
     line = np.array([variance, omega[best], _WIDTH * omega[best], _CORE / omega[best]])
-    prior = state.prior.with_line(line, problem.span, _SPREADS)
-    return state.at(np.append(parameters, np.log(line)), prior)
+    # A peak draws the knee to its upper flank, where the search would leave it.
+    log_knee = min(state.prior.log_knee, np.log(omega[best] / _BELOW))
+    prior = replace(state.prior, log_knee=log_knee, memory=0.0)
+    prior = prior.with_line(line, problem.span, _SPREADS)
+    return state.at(np.append(parameters, np.log(line)), prior), score[best]

@@ -26,7 +26,7 @@ _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 # Values of β, and their odds. Long memory is common in nature, but each share given to it costs
 # accuracy where the spectrum does level off.
-_MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1, 1.75]), np.array([1, 0.15, 0.15, 0.15])
+_MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1]), np.array([1, 0.15, 0.15])
 _BEND_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 

@@ -76,7 +76,10 @@ class Cells:
         return self.rows.omega
 
     def residual(self, covariance: Covariance) -> Floats:
-        return self.rows.observed - self.by_band @ covariance.weights
+        residual = self.rows.observed - self.by_band @ covariance.weights
+        if len(covariance.lines):
+            residual -= self.rows.contrast @ line_semivariogram(covariance.lines, self.lags)
+        return residual
 
     def beyond(self, covariance: Covariance, information: Floats, worth: Floats) -> Term:
         """Return the term to add to a likelihood that has this `information` already.
