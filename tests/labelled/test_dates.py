@@ -117,7 +117,7 @@ def test_text_targets_follow_the_calendar():
 def test_a_table_is_placed_by_its_only_column_of_dates(dated):
     table = pd.DataFrame({"value": RECORD.values, "time": zoned(SECONDS)}).to_xarray()
     field = fit(table).krige(pd.Series(zoned(AT)))
-    assert field.indexes["time"].equals(zoned(AT))
+    assert list(map(str, field.indexes["time"])) == list(map(str, zoned(AT)))
     assert_same(field.prediction, dated.krige(AXES["seconds"](AT)).prediction)
 
 

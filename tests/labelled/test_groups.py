@@ -21,9 +21,7 @@ BY = {
     "resampler": {"time": groupers.TimeResampler("MS")},
     "edges": {"depth": groupers.BinGrouper([0, 3, 8])},
     "bins": {"depth": groupers.BinGrouper(3), "sensor": groupers.UniqueGrouper()},
-    "seasons": {"time": groupers.SeasonGrouper(["MAM", "DJF", "JJA"])}
-    if hasattr(groupers, "SeasonGrouper")
-    else "time.season",
+    "seasons": {"time": groupers.SeasonGrouper(["MAM", "DJF", "JJA"])},
 }
 
 

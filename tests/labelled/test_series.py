@@ -1,6 +1,7 @@
 """Many series give what each gives alone."""
 
 import io
+from collections.abc import Mapping
 
 import dask
 import numpy as np
@@ -183,7 +184,7 @@ def test_a_task_fits_a_batch_on_the_users_scheduler(monkeypatch):
     values, reads = counted(da.values, 15)
 
     def scheduler(graph, keys, **options):
-        graphs.append(dict(graph.__dask_graph__()))
+        graphs.append(dict(graph if isinstance(graph, Mapping) else graph.__dask_graph__()))
         return dask.get(graph, keys, **options)
 
     with dask.config.set(scheduler=scheduler):
