@@ -111,6 +111,14 @@ def test_any_labels_are_saved_and_match_their_series(kind, store, tmp_path):
         assert_same(field.variance, fitted.krige(3.0).variance.isel(profile=chosen))
 
 
+@pytest.mark.parametrize("chosen", [[3, 0, 2, 1], [2], 1])
+def test_series_with_no_index_are_matched_by_their_other_labels(chosen):
+    ds = STACKED.reset_index("profile")
+    fitted = fit(ds, coord="depth", refine=False)
+    field = SpectralFit.from_dataset(fitted.to_dataset()).krige(3.0, ds.isel(profile=chosen))
+    assert_same(field.variance, fitted.krige(3.0).variance.isel(profile=chosen))
+
+
 @pytest.mark.parametrize("pool", [None, "profile"])
 @pytest.mark.parametrize("chosen", [[30, 10, 0], 20])
 def test_a_selection_of_the_series_is_a_saved_fit(pool, chosen, tmp_path):

@@ -151,6 +151,12 @@ def test_a_plain_registry_gives_every_result():
     assert results["psd"].sel(frequency=0.1, method="nearest").data.check("[length]**3/[time]**2")
 
 
+def test_options_may_be_scalars_of_a_plain_registry():
+    quantity, da = pint.UnitRegistry().Quantity, with_units(record(), "m s-1")
+    given = fit(da, error=quantity(5, "cm/s"), nugget=quantity(100, "cm²/s²"))
+    assert_same(answers(given), answers(fit(da, error=0.05, nugget=0.01)))
+
+
 @pytest.mark.parametrize("axis", ["degree", "degrees_north"])
 @pytest.mark.parametrize(
     ("value", "unit"), [(0.25, "cycle/degree"), (np.pi / 2, "rad/degree"), (90, "cycle/turn")]

@@ -4,9 +4,11 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspectral._base.errors import DataError, EmptySeriesError
+from xspectral._base.points import Integers
 from xspectral._chunked.record import Source
 from xspectral._estimators.statistics.screening import screen_statistic
 from xspectral._labelled.estimation.every_series import report
@@ -53,7 +55,8 @@ def _screen(source: Source) -> tuple[DataError | None, tuple[str, ...]]:
 def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:
     """Return where each series lies along one of the fit's dimensions; -1 is new to a pool."""
     present = dim in series.sizes
-    order = fitted.series.locate(series, dim)
+    order = _by_other_labels(fitted.series, series, dim)
+    order = fitted.series.locate(series, dim) if order is None else order
     if order is None:
         alone = fitted.series.sizes[dim] == 1 and not present
         order = np.full(series.sizes.get(dim, 1), 0 if alone else -1)
@@ -63,6 +66,21 @@ def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:
             "Pass series that were fitted, with their labels, or fit one model with `pool=`."
         )
     return xr.Variable([dim], order) if present else xr.Variable((), order[0])
+
+
+def _by_other_labels(known: Layout, given: Layout, dim: Hashable) -> Integers | None:
+    """Match along a dimension that has no index by its other coordinates, such as station names."""
+    if dim in known.coords and dim in given.coords:
+        return None
+    names = [n for n, v in known.coords.items() if v.dims == (dim,) and n in given.coords]
+    names = [name for name in names if given.coords[name].dims in ((), (dim,))]
+    if not names:
+        return None
+    here, there = (
+        pd.MultiIndex.from_arrays(list(map(each.labels, names))) for each in (known, given)
+    )
+    order = here.get_indexer(there) if here.is_unique else np.array([-1])
+    return order if (order >= 0).all() and len(order) == given.sizes.get(dim, 1) else None
 
 
 def _member(fitted: Fitted, place: np.ndarray) -> Member | None:

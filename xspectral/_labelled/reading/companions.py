@@ -23,7 +23,10 @@ def companion(
     elif isinstance(given, xr.DataArray):
         given = align(given, Layout(values.sizes, values.coords), f"`{option}`").variable
     elif not isinstance(given, xr.Variable):
-        data = given if is_quantity(given) else plain(given)
+        # xarray needs an array, which a Quantity of a plain registry may not hold.
+        data = (
+            type(given)(plain(given.magnitude), given.units) if is_quantity(given) else plain(given)
+        )
         shape = np.shape(data)
         dims = values.dims if len(shape) > 1 else (dim or values.dims[-1],)[: len(shape)]
         if len(dims) != len(shape):

@@ -41,10 +41,9 @@ def group_by(by: Any, obj: Labelled) -> list[tuple[Any, Grouper | None]]:
         if not all(isinstance(grouper, Grouper | None) for grouper in by.values()):
             raise TypeError("A mapping in `by` takes names to groupers from `xarray.groupers`.")
         return list(by.items())
-    several = isinstance(by, list | tuple) and all(
-        isinstance(each, xr.DataArray) or (isinstance(each, str) and is_known(obj, each))
-        for each in by
-    )
+    several = isinstance(by, list | tuple) and len(by) > 0
+    several = several and (isinstance(by[0], xr.DataArray) or is_known(obj, str(by[0])))
+    several = several and len({name_of(each, "") for each in by}) == len(by)
     return [(each, None) for each in (by if several else [] if by is None else [by])]
 
 

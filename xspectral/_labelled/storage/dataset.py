@@ -122,6 +122,8 @@ def _read(saved: xr.Dataset, prefix: str) -> Fitted:
     # The checksums lie on what `sel` and `concat` have left of the dimensions, or have added.
     known = [dim for dim in contents["dims"] if dim in of_series.dims]
     of_series = of_series.transpose(..., *known)
+    if not of_series.notnull().any():
+        raise ValueError("it holds no series that was fitted")
     series = labels.read(saved, of_series.sizes)
     pool = tuple(dim for dim in series.dims if dim not in of_models.dims)
     models = series.without(pool)
@@ -142,7 +144,10 @@ def _read_version_1(saved: xr.Dataset) -> Fitted:
     saved = saved.transpose(*sizes, ..., missing_dims="ignore")
     found = checksum(text, *(np.asarray(saved[name].values, float) for name in names))
     if f"crc32:{found:08x}" != saved.attrs["xspectral_checksum"]:
-        raise ValueError("its contents do not match their checksum")
+        raise ValueError(
+            "its contents do not match their checksum. A file of version 1 must be restored whole, "
+            "and saved again, before series are selected from it"
+        )
     series, own = labels.read(saved, sizes), [name for name in names if name.startswith("series_")]
     estimates = leaves_of(saved, [name for name in names if name not in own], series.without(pool))
     members = [each if each["series_count"] > 0 else None for each in leaves_of(saved, own, series)]
@@ -157,8 +162,6 @@ def _assemble(
     estimates: Sequence[Any],
     members: Sequence[Any],
 ) -> Fitted:
-    if not any(members):
-        raise ValueError("it holds no series that was fitted")
     schema = _read_schema(header["schema"])
     if origins := [
         member["series_origin"] for member in members if "series_origin" in (member or ())
