@@ -144,7 +144,7 @@ class RefinedModel:
 
     def log_error(self, omega: Floats) -> Floats:
         """Return the standard error of log f(ω)."""
-        errors = [np.linalg.norm(self._log_errors(part), axis=1) for part in _batches(omega)]
+        errors = [np.linalg.norm(self.log_errors(part), axis=1) for part in _batches(omega)]
         return np.clip(np.concatenate(errors), np.finfo(float).tiny, _MOST_LOG_ERROR)
 
     def covariance(self, lag: Floats) -> Floats:
@@ -184,7 +184,7 @@ class RefinedModel:
         omega = np.geomspace(low, high, 256)
         contrast = np.log(omega) - np.log(omega).mean()
         contrast /= contrast @ contrast
-        error = np.linalg.norm(contrast @ self._log_errors(omega))
+        error = np.linalg.norm(contrast @ self.log_errors(omega))
         return float(contrast @ np.log(self.spectrum(omega))), float(error)
 
     def _with_first_lines(self, count: int) -> "RefinedModel":
@@ -199,7 +199,7 @@ class RefinedModel:
         bands = weights[:, None] / self.cutoff * band_spectra(centres, widths, omega / self.cutoff)
         return np.vstack([bands, line_spectra(self.lines, omega)])
 
-    def _log_errors(self, omega: Floats) -> Floats:
+    def log_errors(self, omega: Floats) -> Floats:
         """Return E, where E Eᵀ is the covariance of log f(ω), to first order."""
         parts, free = self._parts(omega), len(self.weights)
         tail = parts[free : free + _TAIL_BANDS]

@@ -31,13 +31,13 @@ def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
         optimum = polish(problem, weighed.thinned(size), state, _STAGE_TOLERANCE, _STAGE_STEPS)
         state = optimum.state
         if size > _STAGES[0]:
-            weighed = _discounted(blocks, optimum.score.error)
+            weighed = discounted(blocks, optimum.score.error)
     # After the last stage only its sampling noise is left to remove, and one step does that.
     excess = most / _STAGES[-1]
     tolerance = len(state.parameters) * excess if excess >= 3 else _TOLERANCE
     if weighed is blocks:
         optimum = polish(problem, blocks, state, tolerance, _STAGE_STEPS)
-        state, weighed = optimum.state, _discounted(blocks, optimum.score.error)
+        state, weighed = optimum.state, discounted(blocks, optimum.score.error)
         if optimum.converged and weighed is blocks:
             return optimum
     return polish(problem, weighed, state, tolerance)
@@ -116,7 +116,7 @@ def _informing(problem: Problem, blocks: Blocks) -> Likelihood:
     return problem.likelihood(blocks.sampled(8, root=1.0))
 
 
-def _discounted(blocks: Blocks, error: Floats) -> Blocks:
+def discounted(blocks: Blocks, error: Floats) -> Blocks:
     """Discount each level whose squared errors vary more than Gaussian ones would.
 
     Heavy tails and changing variance make a record worth fewer points: taken at face value, it

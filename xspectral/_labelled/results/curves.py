@@ -1,6 +1,7 @@
 """Spectrum, covariance and variogram, and what follows from them, for every model of a fit."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +16,13 @@ from xspectral._labelled.reading.options import pure
 from xspectral._labelled.reading.targets import Targets, as_data_array, place
 from xspectral._labelled.results.grids import default_lags, default_omega
 from xspectral._labelled.units import Unit, as_coordinate, attach
-from xspectral._model.interface import Model
+from xspectral._model.interface import Estimate, Model
 
 _CYCLE = 2 * np.pi
 
 
 @dataclass(frozen=True, eq=False)
-class _Argument:
+class Argument:
     """Frequencies or lags as floats, with the coordinates that will label a result."""
 
     values: xr.Variable
@@ -41,17 +42,61 @@ def spectrum(fitted: Fitted, omega: Any, quantile: Any) -> xr.DataArray:
 
 
 def psd(fitted: Fitted, frequency: Any, quantile: Any) -> xr.DataArray:
+    frequency = default_omega(fitted.successes) / _CYCLE if frequency is None else frequency
+    argument = read_frequencies(fitted, frequency)
+    return _density(fitted, argument, quantile, "psd", "power spectral density", _CYCLE, 2 * _CYCLE)
+
+
+def read_frequencies(fitted: Fitted, frequency: Any) -> Argument:
     axis = fitted.schema.axis
     argument = _read(
         fitted,
-        default_omega(fitted.successes) / _CYCLE if frequency is None else frequency,
+        frequency,
         lambda given, what: axis.frequencies(given, what, angular=False),
         ("frequency", "frequency", axis.lag_unit**-1),
     )
     with np.errstate(divide="ignore", over="ignore"):
         period = attach(argument.values.dims, 1 / argument.values.data, "period", axis.lag_unit)
     argument.coords.append(xr.Coordinates({"period": period}, indexes={}))
-    return _density(fitted, argument, quantile, "psd", "power spectral density", _CYCLE, 2 * _CYCLE)
+    return argument
+
+
+def read_lags(fitted: Fitted, lag: Any) -> Argument:
+    axis = fitted.schema.axis
+    return _read(fitted, lag, axis.lengths, ("lag", "lag", axis.lag_unit))
+
+
+def tabulate(
+    fitted: Fitted,
+    models: Sequence[Any],
+    argument: Argument,
+    quantile: Any,
+    function: Callable[[Any, Floats, Any], Any],
+    label: tuple[str, str, Unit],
+) -> xr.DataArray:
+    """Label `function(model, values, quantiles or None)` of each model that is not None."""
+    targets, coords, levels = argument.targets, argument.coords, None
+    dims, shape = targets.dims, targets.shape
+    if quantile is not None:
+        fitted.models.require_free("quantile")
+        levels = np.array(pure(quantile, "`quantile`"))
+        if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"`quantile` must lie strictly between 0 and 1, but it is {quantile}.")
+        level = attach(("quantile",) * levels.ndim, levels, "quantile")
+        dims, coords = (*level.dims, *dims), [*coords, as_coordinate("quantile", level)]
+        shape, levels = levels.shape + shape, levels.ravel()
+    require_room(math.prod(shape), "The result", "Ask for fewer.")
+    table = targets.table(argument.values)
+    copies = 1 if levels is None else len(levels)
+    values = np.full((copies, targets.rows.size, targets.own.size), np.nan)
+    for number, model in enumerate(models):
+        if model is not None and values.size:
+            found = function(model, table.series(number)[0], levels)
+            values = values.astype(np.result_type(values, found), copy=False)
+            values[:, number] = found
+    name, long_name, unit = label
+    variable = attach(dims, values.reshape(shape), long_name, unit)
+    return fitted.models.dataset({name: variable}, coords)[name]
 
 
 def covariance(fitted: Fitted, lag: Any) -> xr.DataArray:
@@ -98,69 +143,38 @@ def _band(fitted: Fitted, low: Any, high: Any) -> tuple[float, float]:
 def _of_lag(
     fitted: Fitted, lag: Any, name: str, function: Callable[[Model, Floats], Floats]
 ) -> xr.DataArray:
-    axis = fitted.schema.axis
-    lag = default_lags(fitted.successes) if lag is None else lag
-    argument = _read(fitted, lag, axis.lengths, ("lag", "lag", axis.lag_unit))
-    long_name = f"{name} of {fitted.schema.values.long_name}"
-    values = _evaluate(fitted, argument, function)[0]
-    variable = attach(argument.targets.dims, values, long_name, fitted.variance_unit)
-    return fitted.models.dataset({name: variable}, argument.coords)[name]
+    argument = read_lags(fitted, default_lags(fitted.successes) if lag is None else lag)
+    label = name, f"{name} of {fitted.schema.values.long_name}", fitted.variance_unit
+    return tabulate(
+        fitted, fitted.estimates, argument, None, lambda e, at, _: function(e.model, at), label
+    )
 
 
 def _density(
     fitted: Fitted,
-    argument: _Argument,
+    argument: Argument,
     quantile: Any,
     name: str,
     long_name: str,
     to_omega: float,
     factor: float,
 ) -> xr.DataArray:
-    dims, coords = argument.targets.dims, argument.coords
-    if quantile is None:
-        values = _evaluate(fitted, argument, lambda model, at: model.spectrum(to_omega * at))[0]
-    else:
-        fitted.models.require_free("quantile")
-        levels = np.array(pure(quantile, "`quantile`"))
-        if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(f"`quantile` must lie strictly between 0 and 1, but it is {quantile}.")
-        values = _evaluate(
-            fitted,
-            argument,
-            lambda model, at: model.spectrum_quantiles(to_omega * at, levels.ravel()),
-            levels.size,
-        ).reshape(levels.shape + argument.targets.shape)
-        level = attach(("quantile",) * levels.ndim, levels, "quantile")
-        dims, coords = (*level.dims, *dims), [*coords, as_coordinate("quantile", level)]
-    long_name = f"{long_name} of {fitted.schema.values.long_name}"
-    variable = attach(dims, factor * values, long_name, fitted.density_unit)
-    return fitted.models.dataset({name: variable}, coords)[name]
+    def density(estimate: Estimate, at: Floats, levels: Floats | None) -> Floats:
+        if levels is None:
+            return factor * estimate.model.spectrum(to_omega * at)
+        return factor * estimate.model.spectrum_quantiles(to_omega * at, levels)
+
+    label = name, f"{long_name} of {fitted.schema.values.long_name}", fitted.density_unit
+    return tabulate(fitted, fitted.estimates, argument, quantile, density, label)
 
 
 def _read(
     fitted: Fitted, given: Any, read: Callable[[Any, str], Floats], label: tuple[str, str, Unit]
-) -> _Argument:
+) -> Argument:
     name, long_name, unit = label
     fitted.models.require_free(name)
     array = align(as_data_array(given, name, f"`{name}`"), fitted.models, f"`{name}`")
     targets = place(array, fitted.models)
     values = xr.Variable(array.dims, np.array(read(array, f"`{name}`")))
     coordinate = as_coordinate(name, attach(values.dims, values.data, long_name, unit))
-    return _Argument(values, targets, [targets.own.coords, coordinate])
-
-
-def _evaluate(
-    fitted: Fitted,
-    argument: _Argument,
-    function: Callable[[Model, Floats], Floats],
-    copies: int = 1,
-) -> Floats:
-    """Return `function` of each model, with shape (copies, *targets.shape)."""
-    targets = argument.targets
-    require_room(copies * targets.rows.size * targets.own.size, "The result", "Ask for fewer.")
-    table = targets.table(argument.values)
-    values = np.full((copies, targets.rows.size, targets.own.size), np.nan)
-    for number, estimate in enumerate(fitted.estimates):
-        if estimate is not None and values.size:
-            values[:, number] = function(estimate.model, *table.series(number))
-    return values.reshape(copies, *targets.shape)
+    return Argument(values, targets, [targets.own.coords, coordinate])
