@@ -43,8 +43,8 @@ def test_the_summary_of_many_series_gives_their_range():
 def test_the_summary_says_when_noise_hides_the_decay_rate():
     noise = RECORD.copy(data=np.random.default_rng(0).normal(size=RECORD.size))
     hidden = fit(noise)
-    assert "decay rate is not determined" in repr(hidden)
-    assert "decay rate is not determined" in hidden._repr_html_()
+    assert "(not determined)" in repr(hidden)
+    assert "(not determined)" in hidden._repr_html_()
     assert "not determined" not in repr(fit(noise, decay_rate=2))
 
 

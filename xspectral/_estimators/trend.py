@@ -142,7 +142,7 @@ def _whiten_in_blocks(
         whitened += [columns[blocks.depth[which] < 0, 0]]
         if len(terms) > _MANY_TERMS and sum(map(len, whitened)) > 16 * len(terms):
             # The triangular factor has the same products, in far less memory.
-            whitened = [np.linalg.qr(np.concatenate(whitened), mode="r")]
+            whitened = [np.asarray(np.linalg.qr(np.concatenate(whitened), mode="r"))]
     return np.concatenate(whitened)
 
 

@@ -11,6 +11,7 @@ from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.results import (
     curves,
+    jumps,
     params,
     peaks,
     periodograms,
@@ -66,9 +67,9 @@ class SpectralFit:
         """The numbers of the fit, each with a ``long_name`` and its unit.
 
         They are ``cutoff``, ``decay_rate``, ``fractal_dimension``, ``tail_scale``, ``variance``,
-        ``nugget``, ``smoothing``, ``mean``, ``count``, the method's own diagnostics, and a
-        ``trend_<term>`` for each term of the trend. A name that ends in ``_error`` is a standard
-        error. The manual's page on conventions defines each.
+        ``nugget``, ``correlation_length``, ``smoothing``, ``mean``, ``count``, the method's own
+        diagnostics, and a ``trend_<term>`` for each term of the trend. A name that ends in
+        ``_error`` is a standard error. The manual's page on conventions defines each.
         """
         return params.params(self._fitted)
 
@@ -198,6 +199,8 @@ class SpectralFit:
         block: Any = None,
         derivative: int = 0,
         covariates: Any = None,
+        quantile: Any = None,
+        max_gap: Any = None,
     ) -> xr.Dataset:
         """Predict the record at new places. The result is lazy if the data or targets are.
 
@@ -211,20 +214,25 @@ class SpectralFit:
             What to predict from. By default the fitted data, which a saved fit does not hold.
         include_nugget : bool, default False
             Gives the variance of a new observation, and not of the signal.
-        block : float, Quantity or duration, optional
-            Predicts means over intervals of this width, centred on the targets.
+        block : float, Quantity, duration or array_like of them, optional
+            Predicts means over intervals centred on the targets: of one width, or each of its own.
         derivative : {0, 1}
             1 predicts slopes, which exist if the decay rate is above 3.
         covariates : mapping or array_like, optional
             The trend's covariates at the targets, unless `at` holds them.
+        quantile : float or sequence of float, optional
+            Adds ``interval``, the quantiles of what is predicted, on a ``quantile`` dimension.
+        max_gap : float, Quantity or duration, optional
+            Gives NaN where the valid points on either side lie further apart than this, as in
+            `DataArray.interpolate_na`, and beyond the ends of the data.
 
         Returns
         -------
         Dataset
             ``prediction`` and its ``variance``, which includes the uncertainty of the trend.
         """
-        query = Query(at, data, covariates, include_nugget)
-        return prediction.krige(self._fitted, query, block, derivative)
+        query = Query(at, data, covariates, include_nugget, max_gap)
+        return prediction.krige(self._fitted, query, block, derivative, quantile)
 
     def simulate(
         self,
@@ -236,12 +244,13 @@ class SpectralFit:
         data: Labelled | None = None,
         include_nugget: bool = False,
         covariates: Any = None,
+        max_gap: Any = None,
     ) -> xr.DataArray:
         """Draw realisations of the record. The result is lazy if the data or targets are.
 
         Parameters
         ----------
-        at, data, covariates
+        at, data, covariates, max_gap
             As in `krige`.
         size : int, default 1
             The length of the ``realization`` dimension.
@@ -252,7 +261,7 @@ class SpectralFit:
         include_nugget : bool, default False
             Adds the noise of new observations.
         """
-        query = Query(at, data, covariates, include_nugget)
+        query = Query(at, data, covariates, include_nugget, max_gap)
         return prediction.simulate(self._fitted, query, size, seed, conditional)
 
     def cross_validate(self, gap: Any = None, *, data: Labelled | None = None) -> xr.Dataset:
@@ -275,6 +284,39 @@ class SpectralFit:
             to that of linear interpolation. With ``by="line"`` these lie along ``line_group``.
         """
         return validation.cross_validate(self._fitted, gap, data)
+
+    def jumps(self, *, data: Labelled | None = None) -> xr.Dataset:
+        """List the offsets in the record. One record in a hundred without any is said to have some.
+
+        Parameters
+        ----------
+        data : DataArray or Dataset, optional
+            What to search. By default the fitted data, whose jumps even a saved fit holds.
+
+        Returns
+        -------
+        Dataset
+            ``location``, ``size``, ``size_error`` and ``p_value`` on ``jump``, in rising order of
+            location. That is midway between two neighbouring points, and ``location_error`` is half
+            their distance. The p-value allows for the search of the whole record.
+        """
+        return jumps.jumps(self._fitted, data)
+
+    def local_scales(self, at: Any = None, *, data: Labelled | None = None) -> xr.Dataset:
+        """Return how much rougher and noisier than the fit the record is, along the coordinate.
+
+        Parameters
+        ----------
+        at, data : optional
+            As in `krige`. By default 1,000 targets span the fitted record.
+
+        Returns
+        -------
+        Dataset
+            ``signal`` and ``noise``, the factors on their standard deviations. Both are 1
+            throughout an even record, and return to 1 far from the data.
+        """
+        return prediction.local_scales(self._fitted, at, data)
 
     def to_dataset(self) -> xr.Dataset:
         """Return the model without the data, ready for ``to_netcdf`` or ``to_zarr``."""
@@ -342,6 +384,12 @@ class SpectralFit:
     ) -> "Axes":
         """Draw the standardised residuals of `cross_validate`, and the outliers. See `plot`."""
         return _plots().single("cross_validation", self._fitted, series, data, ax)
+
+    def plot_local_scales(
+        self, *, ax: "Axes | None" = None, series: Series = None, data: Labelled | None = None
+    ) -> "Axes":
+        """Draw `local_scales` along the record, and its jumps. See `plot`."""
+        return _plots().single("local_scales", self._fitted, series, data, ax)
 
     def __repr__(self) -> str:
         return summary.text(self._fitted)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
 from xspectral._model.refined import RefinedModel
+from xspectral._model.unevenness import Jumps, Unevenness
 
 
 class Model(Protocol):
@@ -75,10 +76,19 @@ class SeriesFit:
     """Given the spectrum."""
     polynomial_inflation: float = 1.0
     """What the spectrum's own uncertainty multiplies the variance of the slope and curvature by."""
+    jumps: Jumps | None = None
+    """The trend describes the series without them."""
 
     @property
     def centre(self) -> float:
         return (self.start + self.stop) / 2
+
+    def shifted(self, shift: float) -> Self:
+        """Return the same fit on a coordinate whose values are greater by `shift`."""
+        jumps = self.jumps
+        if jumps is not None:
+            jumps = replace(jumps, before=jumps.before + shift, after=jumps.after + shift)
+        return replace(self, start=self.start + shift, stop=self.stop + shift, jumps=jumps)
 
 
 @dataclass(frozen=True)
@@ -92,11 +102,17 @@ class Estimate:
     """Further entries of `params`. One method always gives the same keys."""
     notes: tuple[str, ...] = ()
     """Whole sentences to warn with, and to show in the summary."""
+    unevenness: Unevenness | None = None
+    """None for records that have one variance, Gaussian errors and no jumps."""
 
     def terms(self, series: int) -> TrendTerms:
         """Return the terms that one series' coefficients belong to."""
         tones = self.model.tone_terms if isinstance(self.model, RefinedModel) else ()
         return replace(self.options.trend, tones=tones)
+
+    @property
+    def expected_spikes(self) -> tuple[float, float]:
+        return self.unevenness.expected_spikes if self.unevenness else (0.0, 0.0)
 
     @property
     def residual_model(self) -> Model:

@@ -9,10 +9,11 @@ import numpy as np
 from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
+from xspectral._chunked.fitting.adaptive import fit_smooth, with_unevenness
 from xspectral._chunked.fitting.closed_form import fit_closed_form
 from xspectral._chunked.fitting.every_point import pairs_of
-from xspectral._chunked.fitting.samples import problem_of, samples_of
-from xspectral._chunked.record import Piece, Source, Survey
+from xspectral._chunked.fitting.samples import in_hand, samples_of
+from xspectral._chunked.record import Source, Survey
 from xspectral._estimators.default_fit import refine
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.screening import screen
@@ -36,9 +37,11 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
 
 
 def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
-    samples = samples_of(surveys)
-    estimate = refine(problem_of(surveys, samples, options), partial(pairs_of, surveys))
-    return _with_trends(estimate, surveys, samples)
+    smooth = fit_smooth(surveys, options)
+    surveys = [record.survey for record in smooth.records]
+    samples = [record.sample for record in smooth.records]
+    estimate = refine(smooth.problem, partial(pairs_of, surveys), smooth.optimum)
+    return with_unevenness(_with_trends(estimate, surveys, samples), smooth)
 
 
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
@@ -54,16 +57,8 @@ def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
         _series(summary, least_squares(terms, sample.points, summary.centre))
         for summary, sample in zip(summaries, samples, strict=True)
     ]
-    in_hand = list(map(_from_sample, surveys, samples))
-    return _with_trends(fit_closed_form(in_hand, series, options), surveys, samples)
-
-
-def _from_sample(survey: Survey, sample: Sample) -> Survey:
-    """Spare a third read where the sample holds the whole record."""
-    points, summary = sample.points, survey.summary
-    if len(points) < summary.count:
-        return survey
-    return Survey(summary, (Piece(0, summary.count, summary.start, summary.stop, points),))
+    held = list(map(in_hand, surveys, samples))
+    return _with_trends(fit_closed_form(held, series, options), surveys, samples)
 
 
 def _with_trends(

@@ -1,12 +1,18 @@
 """The read of each record for its bounded sample."""
 
 from collections.abc import Sequence
+from typing import Any
+
+from dask.delayed import Delayed
 
 from xspectral._base.options import Options
-from xspectral._chunked.record import Survey
+from xspectral._base.points import Points
+from xspectral._chunked.record import Piece, Survey
 from xspectral._chunked.tasks import evaluate, in_threads, reduce
+from xspectral._estimators.adaptive.evenness import largest_steps, merge_steps
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.statistics.sample import Sample, draw, merge
+from xspectral._estimators.statistics.sample import BUDGETS, Sample, draw, merge
+from xspectral._estimators.statistics.summary import Summary
 
 
 def sample_of(survey: Survey) -> Sample:
@@ -14,12 +20,34 @@ def sample_of(survey: Survey) -> Sample:
 
 
 def samples_of(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
-    return evaluate(
-        *(
-            reduce(draw, merge, [(p.points, p.offset, survey.summary.count) for p in survey.pieces])
-            for survey in surveys
-        )
-    )
+    return evaluate(*map(_sample, surveys))
+
+
+def samples_and_steps(surveys: Sequence[Survey]) -> tuple[Sequence[Sample], Sequence[Any]]:
+    """In the same read, find the `largest_steps` of each record that its sample cannot hold."""
+    steps = [
+        reduce(largest_steps, merge_steps, [(piece.points,) for piece in survey.pieces])
+        if survey.summary.count > BUDGETS[0]
+        else None
+        for survey in surveys
+    ]
+    found = evaluate(*map(_sample, surveys), *steps)
+    return found[: len(surveys)], found[len(surveys) :]
+
+
+def _sample(survey: Survey) -> Sample | Delayed:
+    return reduce(draw, merge, [(p.points, p.offset, survey.summary.count) for p in survey.pieces])
+
+
+def in_hand(survey: Survey, sample: Sample) -> Survey:
+    """Spare another read where the sample holds the whole record."""
+    points, summary = sample.points, survey.summary
+    return survey_of(points, summary) if len(points) == summary.count else survey
+
+
+def survey_of(points: Points, summary: Summary) -> Survey:
+    """Return the survey of a whole record that is in memory."""
+    return Survey(summary, (Piece(0, summary.count, summary.start, summary.stop, points),))
 
 
 def problem_of(surveys: Sequence[Survey], samples: Sequence[Sample], options: Options) -> Problem:

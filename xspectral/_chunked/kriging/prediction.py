@@ -1,15 +1,19 @@
 """Kriging of a record at any targets."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+
+from xspectral._chunked.arrays import computed, is_lazy
 from xspectral._chunked.kriging.sections import cover
-from xspectral._chunked.kriging.targets import answer, check_size, check_targets
+from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
-from xspectral._kriging.prediction.predictor import Prediction
+from xspectral._kriging.prediction.predictor import Prediction, Scales
 from xspectral._kriging.prediction.supports import Values, choose_support
 from xspectral._model.interface import Estimate
 
-__all__ = ["check_size", "krige"]
+__all__ = ["check_size", "krige", "local_scales"]
 
 
 def krige(
@@ -20,18 +24,47 @@ def krige(
     *,
     covariates: Sequence[Column] = (),
     include_nugget: bool = False,
-    block: float | None = None,
+    block: Any = None,
     derivative: int = 0,
-) -> tuple[Column, Column]:
-    """Return the prediction and its variance at each target, lazily if any input is lazy."""
+    max_gap: float | None = None,
+    levels: tuple[float, ...] = (),
+) -> tuple[Column, ...]:
+    """Return the prediction, its variance and each quantile, lazily if any input is lazy.
+
+    `block` is one width, or that of each target.
+    """
+    widths = block if getattr(block, "ndim", 0) else None
+    widest = block if widths is None else _widest(widths)
     terms = estimate.terms(series)
-    support = choose_support(estimate.residual_model, terms, block, derivative)
+    support = choose_support(estimate.residual_model, terms, widest, derivative)
     if include_nugget and not isinstance(support, Values):
         raise ValueError(
             "`include_nugget` adds the noise of one new observation, which a mean over a `block` "
             "or a `derivative` does not have. Leave it out."
         )
-    check_targets(at, covariates, terms.covariates)
-    question = Prediction(support, terms, include_nugget)
-    answers = answer(question, cover(question.solve, estimate, series, source), at, covariates)
-    return answers[0], answers[1]
+    question = Prediction(support, terms, include_nugget, max_gap, estimate.expected_spikes, levels)
+    check_targets(at, covariates, terms.covariates, max(len(levels), 1))
+    parts = cover(question.solve, estimate, series, source, extent=extent_of(at, question.radius))
+    return tuple(answer(question, parts, at, covariates, widths))
+
+
+def local_scales(estimate: Estimate, series: int, source: Source, at: Column) -> tuple[Column, ...]:
+    """Return the factors on the standard deviations of the signal and of the noise."""
+    question = Scales(Values(estimate.residual_model), estimate.terms(series))
+    check_targets(at, (), 0)
+    parts = cover(question.solve, estimate, series, source, extent=extent_of(at))
+    return tuple(answer(question, parts, at, ()))
+
+
+def _widest(widths: Column) -> float:
+    """Check the widths. One that is NaN gives NaN, as a target does."""
+    if not widths.size:
+        return 1.0
+    known = np.where(np.isnan(widths), np.finfo(float).tiny, widths)
+    least, most = (
+        computed(known.min(), known.max()) if is_lazy(known) else (known.min(), known.max())
+    )
+    if not 0 < least <= most < np.inf:
+        bad = most if least > 0 else least
+        raise ValueError(f"`block` must hold positive, finite widths, but one is {bad:g}.")
+    return float(most)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xspectral._base.points import Points
 from xspectral._chunked.kriging.sections import Cover, cover
-from xspectral._chunked.kriging.targets import answer, check_size, check_targets
+from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
 from xspectral._kriging.prediction.predictor import Predictor
 from xspectral._kriging.prediction.supports import Values
@@ -16,6 +16,7 @@ from xspectral._kriging.simulation.realisations import Conditional, Unconditiona
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._model.interface import Estimate
+from xspectral._model.unevenness import Jumps
 
 
 def simulate(
@@ -28,6 +29,7 @@ def simulate(
     seed: int | tuple[int, ...],
     covariates: Sequence[Column] = (),
     include_nugget: bool = False,
+    max_gap: float | None = None,
 ) -> Column:
     """Return (size, targets) realisations given `source`, or about the fitted trend without one.
 
@@ -39,10 +41,14 @@ def simulate(
     check_targets(at, covariates, terms.covariates, size)
     check_size(size * (1 if source is None else min(len(source.record.x), EXACT_POINTS)))
     field = Field.of(model, fitted.start, size, seed)
+    asked = Values(model), terms, include_nugget, max_gap, estimate.expected_spikes
     if source is not None:
-        given = Conditional(Values(model), terms, include_nugget, field)
-        return answer(given, cover(given.solve, estimate, series, source), at, covariates)
-    free = Unconditional(Values(model), terms, include_nugget, field)
-    trend = Trend(fitted.centre, fitted.coefficients[:, None], np.zeros((len(terms), 0)))
+        given = Conditional(*asked, field=field)
+        parts = cover(given.solve, estimate, series, source, extent=extent_of(at))
+        return answer(given, parts, at, covariates)
+    if max_gap is not None:
+        raise ValueError("`max_gap` is a gap in the data, so it needs `conditional=True`.")
+    free, known = Unconditional(*asked, field=field), np.zeros((len(terms), 0))
+    trend = Trend(fitted.centre, fitted.coefficients[:, None], known, jumps=fitted.jumps or Jumps())
     nothing = Predictor(trend, Section(Points(np.empty(0), np.empty(0)), total=0))
     return answer(free, Cover(trend, [nothing], np.empty(0)), at, covariates)

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats, Integers
-from xspectral._chunked.kriging.sections import Cover, touched
+from xspectral._chunked.kriging.sections import EVERYWHERE, Cover, Extent, touched
 from xspectral._chunked.record import Column
 from xspectral._chunked.tasks import apply, each, evaluate
 from xspectral._kriging.prediction.predictor import Predictor, Question, assemble, contribute
@@ -43,19 +43,32 @@ def check_targets(at: Column, covariates: Sequence[Column], expected: int, size:
     check_size(size * (max(at.chunks[0]) if isinstance(at, dask.array.Array) else len(at)))
 
 
-def answer(question: Question, cover: Cover, at: Column, covariates: Sequence[Column]) -> Any:
-    """Return the (outputs, targets) answers, as a dask array if anything is lazy."""
-    columns = [at, *covariates]
+def extent_of(at: Column, radius: float = 0.0) -> Extent:
+    """Return the stretch that the targets cover, as far as that is known without reading them."""
+    finite = np.empty(0) if isinstance(at, dask.array.Array) else at[np.isfinite(at)]
+    return (finite.min() - radius, finite.max() + radius) if len(finite) else EVERYWHERE
+
+
+def answer(
+    question: Question, cover: Cover, at: Column, covariates: Sequence[Column], widths: Any = None
+) -> Any:
+    """Return the (outputs, targets) answers, as a dask array if anything is lazy.
+
+    The targets' own `widths` take the place of the question's, which is the greatest of them.
+    """
+    columns = [at, *covariates] + ([] if widths is None else [widths])
     lazy = any(isinstance(column, dask.array.Array) for column in columns)
     if not lazy and isinstance(cover.predictors[0], Predictor):
+        question = question if widths is None else question.with_widths(widths)
         return _answer_now(question, cover.predictors[0], np.asarray(at), _stacked(*covariates))
     chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
-    asked, trend = shared(question), shared(cover.trend)
+    common, trend = shared(question), shared(cover.trend)
     predictors = [shared(predictor) for predictor in cover.predictors]
     routes = route(cover, question.radius, at, [block[0] for block in blocks])
     answers = []
     for (targets, *given), numbers in zip(blocks, routes, strict=True):
+        asked = common if widths is None else apply(Question.with_widths, common, given.pop())
         parts = [apply(contribute, asked, predictors[number], targets) for number in numbers]
         answers.append(apply(assemble, asked, trend, targets, apply(_stacked, *given), *parts))
     return joined(answers, question.outputs, chunks)
@@ -108,7 +121,7 @@ def _answer_now(
 
     def work(rows: Integers) -> None:
         answers[:, rows] = _answer(
-            question, predictor, at[rows], None if given is None else given[rows]
+            question.taking(rows), predictor, at[rows], None if given is None else given[rows]
         )
 
     each(work, [(rows,) for rows in jobs])

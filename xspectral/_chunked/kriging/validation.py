@@ -11,13 +11,11 @@ from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
 from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.tasks import apply
-from xspectral._kriging.prediction.predictor import Prediction, Predictor
+from xspectral._kriging.prediction.predictor import Predictor, Question
 from xspectral._kriging.prediction.supports import Values
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.validation.rows import OUTPUTS, Withheld, validate
 from xspectral._model.interface import Estimate, Model
-
-_INTERVAL = 1.959964  # Half the width of the 95% interval, in standard deviations.
 
 
 class Validation(NamedTuple):
@@ -43,14 +41,14 @@ class _Validator:
     model: Model
     terms: TrendTerms
     gap: float | None
+    spikes: tuple[float, float]
 
     def solve(self, points: Points) -> Predictor:
-        trend = Prediction(Values(self.model), self.terms, False).solve(points).trend
+        trend = Question(Values(self.model), self.terms).solve(points).trend
         return Predictor(trend, Section(points, len(points)))
 
     def tabulate(self, predictor: Predictor) -> Withheld:
-        assert isinstance(predictor.data, Section)
-        return validate(self.model, self.terms, predictor.trend, predictor.data, self.gap)
+        return validate(predictor, self.model, self.terms, self.gap, self.spikes)
 
 
 def cross_validate(
@@ -60,15 +58,17 @@ def cross_validate(
     if gap is not None and not 0 <= gap < np.inf:
         raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
     record = source.record
-    validator = _Validator(estimate.residual_model, estimate.terms(series), gap)
+    validator = _Validator(
+        estimate.residual_model, estimate.terms(series), gap, estimate.expected_spikes
+    )
     parts = cover(validator.solve, estimate, series, source, slack=0.51 * (gap or 0.0))
-    prediction, variance, residual, outlier, linear = _by_row(validator, parts, record)
+    prediction, variance, residual, outlier, linear, inside = _by_row(validator, parts, record)
     count = (~np.isnan(residual)).sum()
     with np.errstate(divide="ignore", invalid="ignore"):
         rmse, baseline = (
             np.sqrt(np.nansum((record.y - p) ** 2) / count) for p in (prediction, linear)
         )
-        scores = rmse, (abs(residual) <= _INTERVAL).sum() / count, 1 - rmse / baseline
+        scores = rmse, (inside == 1).sum() / count, 1 - rmse / baseline
     return Validation(prediction, variance, residual, outlier == 1, linear, *scores)
 
 

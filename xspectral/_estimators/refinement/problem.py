@@ -11,7 +11,13 @@ from xspectral._base.points import Floats
 from xspectral._estimators.refinement.blocks import Blocks, arrange
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
-from xspectral._estimators.refinement.suspects import Repeats, Spikes, find_repeats, find_spikes
+from xspectral._estimators.refinement.suspects import (
+    NO_SPIKES,
+    Repeats,
+    Spikes,
+    find_repeats,
+    find_spikes,
+)
 from xspectral._estimators.refinement.whittle import Cells, cells_of
 from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.sample import Sample, scatter
@@ -40,6 +46,8 @@ class Problem:
     summaries: Sequence[Summary]
     options: Options
     map: Map = map
+    cleaned: bool = False
+    """Whether spikes have been taken out already."""
 
     @cached_property
     def typical_step(self) -> float:
@@ -76,7 +84,7 @@ class Problem:
     @cached_property
     def spikes(self) -> list[Spikes]:
         """They are left out of the blocks."""
-        return [find_spikes(sample.points) for sample in self.samples]
+        return [NO_SPIKES if self.cleaned else find_spikes(s.points) for s in self.samples]
 
     @cached_property
     def spike_variance(self) -> float:

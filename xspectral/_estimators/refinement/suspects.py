@@ -24,6 +24,9 @@ class Spikes:
     """Their part of the variance from one point to the next."""
 
 
+NO_SPIKES = Spikes(np.empty(0, np.int64), 0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Repeats:
     """Second and later points at a location."""
@@ -49,17 +52,16 @@ def find_repeats(points: Points, within: float, nugget: float | None) -> Repeats
 
 def find_spikes(points: Points) -> Spikes:
     """Find the spikes, unless together they are too small to matter."""
-    none = Spikes(np.empty(0, np.int64), 0.0, 0.0)
     y = points.y
     if len(y) < 4 * len(_NEIGHBOURS):
-        return none
+        return NO_SPIKES
     jumps = np.abs(np.diff(y))
     # Zeros are left out, so that each step of a rounded record is not a spike.
     some = jumps[scatter(len(jumps), 2**12)]
     typical = 1.5 * np.median(some[some > 0]) if some.any() else np.inf
     large = np.flatnonzero(jumps > _THRESHOLD * typical / 2)
     if not len(large):
-        return none
+        return NO_SPIKES
 
     rows = np.union1d(large, large + 1)
     deviation, spread = _against_neighbours(y, rows)
@@ -70,7 +72,7 @@ def find_spikes(points: Points) -> Spikes:
     squares = float(deviation[far] @ deviation[far])
     share = min(2 * squares / float(jumps @ jumps), 1.0)
     if share < _NEGLIGIBLE or far.sum() > _MOST * len(y):
-        return none
+        return NO_SPIKES
     return Spikes(rows[far], squares / len(y), share)
 
 

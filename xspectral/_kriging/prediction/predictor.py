@@ -1,18 +1,22 @@
 """Universal kriging of a record, or of a section of one, at any targets."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._kriging.prediction.supports import Kriged, Means, Support
+from xspectral._kriging.prediction.distribution import Distribution
+from xspectral._kriging.prediction.local import Locality, LocalScales, gaps
+from xspectral._kriging.prediction.supports import Kriged, Means, Slopes, Support, taking
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.solvers.measurements import Measurements, observe
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.simple import Window, krige_exactly, krige_locally
 from xspectral._kriging.solvers.system import System, factorise, standardised
+
+_ACROSS = (np.arange(48) + 0.5) / 48 - 0.5  # Where the local scale is read, in a block's widths.
 
 
 class Predictor(NamedTuple):
@@ -20,6 +24,12 @@ class Predictor(NamedTuple):
 
     trend: Trend
     data: System | Section
+    scales: LocalScales | None = None
+    """None for an even record."""
+
+    def answers_for(self, at: Floats) -> Any:
+        whole = isinstance(self.data, System)
+        return True if whole else (at >= self.data.low) & (at < self.data.high)  # type: ignore[union-attr]
 
 
 class Part(NamedTuple):
@@ -27,37 +37,37 @@ class Part(NamedTuple):
 
     rows: Integers
     kriged: Kriged
-
-
-class Question(Protocol):
-    """What is asked at each target. An answer is a column of `outputs` numbers."""
-
-    @property
-    def outputs(self) -> int: ...
-
-    @property
-    def radius(self) -> float:
-        """How far the support of a target extends to each side."""
-
-    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
-        """Krige at finite, rising targets."""
-
-    def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
-        """Return the (outputs, targets) answers at finite targets with `given` covariates."""
+    locality: Floats
+    """The rows of `Locality`."""
 
 
 @dataclass(frozen=True)
-class Prediction:
-    """A `Question` whose answer is the prediction and its variance."""
+class Question:
+    """What is asked at each target. An answer is a column of `outputs` numbers."""
 
     support: Support
     terms: TrendTerms
-    include_nugget: bool
-    outputs: int = 2
+    include_nugget: bool = False
+    max_gap: float | None = None
+    spikes: tuple[float, float] = (0.0, 0.0)
+    """The share and the variance of those that a new observation may be."""
 
     @property
-    def radius(self) -> float:
+    def outputs(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def radius(self) -> Any:
+        """How far the support of each target, or of all, extends to each side."""
         return self.support.width / 2 if isinstance(self.support, Means) else 0.0
+
+    def taking(self, rows: Any) -> Self:
+        """Return the question at some of the targets."""
+        return replace(self, support=taking(self.support, rows))
+
+    def with_widths(self, widths: Floats) -> Self:
+        assert isinstance(self.support, Means)
+        return replace(self, support=replace(self.support, width=widths))
 
     def solve(self, points: Points) -> Predictor:
         """Factorise a short record, and estimate its trend."""
@@ -65,16 +75,14 @@ class Prediction:
         return solve_whole(self.support, self.observe(points, centre), centre, self.terms)
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
-        if isinstance(predictor.data, System):
-            return krige_exactly(self.support, predictor.data, at)
-        return krige_locally(self.support, self.window(predictor.data, predictor.trend, at), at)
+        """Krige at finite, rising targets. A question about the locality alone kriges nothing."""
+        return Kriged(np.empty((len(at), 0)), np.zeros(len(at)))
 
-    def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
-        design = self.support.design(self.terms, at, given, trend.centre)
-        prediction, variance = trend.complete(design, kriged)
-        return np.stack(
-            [prediction[:, 0], variance + self.include_nugget * self.support.model.nugget]
-        )
+    def finish(
+        self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
+    ) -> Floats:
+        """Return the (outputs, targets) answers at finite targets with `given` covariates."""
+        raise NotImplementedError
 
     def observe(self, points: Points, centre: float) -> Measurements:
         design = self.terms.design(points.x, points.covariates, centre)
@@ -82,8 +90,62 @@ class Prediction:
 
     def window(self, section: Section, trend: Trend, at: Floats) -> Window:
         """Return the observations that rising targets need."""
-        near = section.around(at[0] - self.radius, at[-1] + self.radius)
+        near = section.around(np.min(at - self.radius), np.max(at + self.radius))
         return Window(self.observe(near.points, trend.centre), near.offset, near.low, near.high)
+
+
+@dataclass(frozen=True)
+class Prediction(Question):
+    """Its answer is the prediction, its variance, and the quantile at each of `levels`."""
+
+    levels: tuple[float, ...] = ()
+
+    @property
+    def outputs(self) -> int:
+        return 2 + len(self.levels)
+
+    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
+        if isinstance(predictor.data, System):
+            return krige_exactly(self.support, predictor.data, at)
+        return krige_locally(self.support, self.window(predictor.data, predictor.trend, at), at)
+
+    def finish(
+        self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
+    ) -> Floats:
+        design = self.support.design(self.terms, at, given, trend.centre)
+        prediction, variance = trend.complete(design, kriged)
+        mean, core = prediction[:, 0], near.signal * variance
+        jump = chance = np.zeros(len(at))
+        if self.include_nugget:
+            core += near.noise * self.support.model.nugget
+        if trend.jumps and isinstance(self.support, Means):
+            level, doubt = trend.jumps.over(at - self.radius, at + self.radius)
+            mean, core = mean + level, core + doubt + near.doubt
+        elif trend.jumps and not isinstance(self.support, Slopes):
+            level, jump, chance = trend.jumps.at(at)
+            mean, core = mean + level + jump * chance, core + near.doubt
+        spikes = self.spikes if self.include_nugget else (0.0, 0.0)
+        found = Distribution(mean, core, near.spread, jump, chance, *spikes)
+        return np.vstack([mean, found.variance, found.quantiles(self.levels)])
+
+
+@dataclass(frozen=True)
+class Scales(Question):
+    """Its answer is the factors on the standard deviations of the signal and of the noise."""
+
+    @property
+    def outputs(self) -> int:
+        return 2
+
+    def solve(self, points: Points) -> Predictor:
+        return Predictor(
+            Trend(0.0, np.empty((0, 1)), np.empty((0, 0))), Section(points, len(points))
+        )
+
+    def finish(
+        self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
+    ) -> Floats:
+        return np.sqrt([near.signal, near.noise])
 
 
 def solve_whole(
@@ -103,16 +165,37 @@ def solve_whole(
 
 def contribute(question: Question, predictor: Predictor, at: Floats) -> Part | None:
     """Krige at those targets, of any order, that the predictor has a say in."""
-    wanted = np.isfinite(at)
-    if isinstance(predictor.data, Section):
-        wanted &= (at + question.radius >= predictor.data.low) & (
-            at - question.radius < predictor.data.high
-        )
+    wanted, data, radius = np.isfinite(at + question.radius), predictor.data, question.radius
+    if isinstance(data, Section):
+        wanted &= (at + radius >= data.low) & (at - radius < data.high)
     rows = np.flatnonzero(wanted)
     if not len(rows):
         return None
     rows = rows[np.argsort(at[rows], kind="stable")]
-    return Part(rows, question.contribute(predictor, at[rows]))
+    question, at = question.taking(rows), at[rows]
+    return Part(rows, question.contribute(predictor, at), _locality(question, predictor, at))
+
+
+def _locality(question: Question, predictor: Predictor, at: Floats) -> Floats:
+    """Return the predictor's part of each target's `Locality`."""
+    found, scales, data = (
+        np.zeros((len(Locality._fields), len(at))),
+        predictor.scales,
+        predictor.data,
+    )
+    own = predictor.answers_for(at)
+    if scales is None:
+        found[:2] = own
+    elif isinstance(question.support, Means):
+        nodes = (at[:, None] + np.reshape(question.support.width, (-1, 1)) * _ACROSS).ravel()
+        values = np.multiply(scales.at(nodes), predictor.answers_for(nodes))
+        found[:4] = values.reshape(4, len(at), -1).mean(axis=2)
+    else:
+        found[:4] = scales.at(at)
+    if question.max_gap is not None:
+        x = np.sort(data.x) if isinstance(data, System) else data.points.x
+        found[4] = np.where(own, gaps(x, at), 0.0)
+    return found
 
 
 def assemble(
@@ -122,20 +205,26 @@ def assemble(
     answers, present = np.full((question.outputs, len(at)), np.nan), [p for p in parts if p]
     if not present:
         return answers
-    rows, kriged = present[0] if len(present) == 1 else _added(present, len(at))
-    covariates = None if given is None else given[rows]
+    rows, kriged, locality = present[0] if len(present) == 1 else _added(present, len(at))
+    covariates, near = None if given is None else given[rows], Locality(*locality)
     with np.errstate(invalid="ignore"):
-        answers[:, rows] = question.finish(trend, at[rows], covariates, kriged)
+        answers[:, rows] = question.taking(rows).finish(trend, at[rows], covariates, kriged, near)
     if given is not None:
         answers[:, ~np.isfinite(given).all(axis=1)] = np.nan
+    if question.max_gap is not None:
+        # On a grid, rounding must not decide about a gap of just that width.
+        answers[:, rows[near.gap > question.max_gap * (1 + 1e-9)]] = np.nan
     return answers
 
 
 def _added(parts: list[Part], targets: int) -> Part:
     explained = np.zeros((targets, parts[0].kriged.explained.shape[1]))
     variance, answered = np.zeros(targets), np.zeros(targets, bool)
-    for rows, kriged in parts:
+    locality = np.zeros((len(Locality._fields), targets))
+    for rows, kriged, near in parts:
         explained[rows] += kriged.explained
         variance[rows] += kriged.variance
+        locality[:, rows] += near
         answered[rows] = True
-    return Part(np.flatnonzero(answered), Kriged(explained[answered], variance[answered]))
+    kriged = Kriged(explained[answered], variance[answered])
+    return Part(np.flatnonzero(answered), kriged, locality[:, answered])

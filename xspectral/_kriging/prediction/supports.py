@@ -1,8 +1,8 @@
 """What is kriged at a target: the value there, the slope, or the mean over an interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -71,22 +71,30 @@ class Slopes:
 
 @dataclass(frozen=True)
 class Means:
-    """The mean of the signal over a block of the given width around each target."""
+    """The mean of the signal over a block around each target."""
 
     model: Model
-    width: float
+    width: Any
+    """One for all the targets, or an array with that of each."""
+    integrals: tuple[Piecewise, Piecewise]
+    """Of the semivariogram, once and twice."""
 
-    @cached_property
-    def _integrals(self) -> tuple[Piecewise, Piecewise]:
-        once = Piecewise.of(self.model.kernel).integral()
-        return once, once.integral()
+    @classmethod
+    def of(cls, model: Model, width: Any) -> Self:
+        once = Piecewise.of(model.kernel).integral()
+        return cls(model, width, (once, once.integral()))
+
+    def taking(self, rows: Any) -> Self:
+        """Return the support of some of the targets."""
+        return replace(self, width=self.width[rows]) if np.ndim(self.width) else self
 
     def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
         """Return the mean of each term. Covariates are taken to be means already."""
         means = terms.design(at, given, centre)
-        means[:, 2 : terms.powers] += self.width**2 / 12
-        cycles = np.repeat(np.sinc(self.width / np.array(terms.cycles)), 2)
-        means[:, terms.powers : terms.powers + len(cycles)] *= cycles
+        width = np.reshape(self.width, (-1, 1))
+        means[:, 2 : terms.powers] += width**2 / 12
+        cycles = np.repeat(np.sinc(width / np.array(terms.cycles)), 2, axis=1)
+        means[:, terms.powers : terms.powers + cycles.shape[1]] *= cycles
         return means
 
     def krige(
@@ -107,7 +115,7 @@ class Means:
         part = near = project(system, self._to_points(system.x, at, a, b))
         if (c < a).any() or (d > b).any():
             near = project(system, self._to_points(system.x, at, c, d))
-        scale, twice = self.model.kernel.scale, self._integrals[1]
+        scale, twice = self.model.kernel.scale, self.integrals[1]
         area = twice((b - c) * scale) + twice((d - a) * scale)
         area -= twice((a - c) * scale) + twice((d - b) * scale)
         covariance = error_covariance(system, part, near, area / ((b - a) * (d - c) * scale**2))
@@ -116,8 +124,8 @@ class Means:
 
     def _to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
         """Return the mean semivariogram between points and the intervals `at` + (low, high)."""
-        kernel, once = self.model.kernel, self._integrals[0]
-        farthest = once.extent / kernel.scale + self.width
+        kernel, once = self.model.kernel, self.integrals[0]
+        farthest = once.extent / kernel.scale + np.max(self.width, initial=0)
         lag = np.clip(at[:, None] - x, -farthest, farthest) * kernel.scale
         start, stop = lag + low[:, None] * kernel.scale, lag + high[:, None] * kernel.scale
         width = (high - low)[:, None] * kernel.scale
@@ -135,6 +143,11 @@ class Means:
 Support = Values | Slopes | Means
 
 
+def taking(support: Support, rows: Any) -> Support:
+    """Return the support of some of the targets."""
+    return support.taking(rows) if isinstance(support, Means) else support
+
+
 def choose_support(
     model: Model, terms: TrendTerms, block: float | None, derivative: int
 ) -> Support:
@@ -146,7 +159,7 @@ def choose_support(
     if block is not None:
         if not 0 < block < np.inf:
             raise ValueError(f"`block` must be a positive, finite width, not {block!r}.")
-        return Means(model, float(block))
+        return Means.of(model, float(block))
     if not derivative:
         return Values(model)
     if not np.isfinite(model.slope_variance):

@@ -4,7 +4,7 @@ With weights w from simple kriging, the trend adds uᵀβ to the prediction and 
 variance, where u = f(target) - Σ w f(x) is what the weights leave of each term.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.supports import Kriged
+from xspectral._model.unevenness import Jumps
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Trend:
     """R, where R Rᵀ is their covariance."""
     own: bool = False
     """Whether each set of values has coefficients that were estimated from it."""
+    jumps: Jumps = field(default_factory=Jumps)
+    """They were taken out of the values, and are to be added to a prediction."""
 
     @classmethod
     def from_covariance(cls, centre: float, coefficients: Floats, covariance: Floats) -> Self:

@@ -55,6 +55,14 @@ class Field:
         """Return `white` noise that belongs to locations, down to a millionth of a step."""
         return self.white(stream, np.fmod(np.rint(self._scaled(x) * 2**20), 2**62).astype(np.int64))
 
+    def smooth_at(self, stream: int, x: Floats, length: float) -> Floats:
+        """Return standard normal values that change over `length` inverse cutoffs."""
+        nodes, across = np.divmod(self._scaled(x) / length, 1.0)
+        index, turn = nodes.astype(np.int64), np.pi / 2 * across[:, None]
+        return np.cos(turn) * self.white(stream, index) + np.sin(turn) * self.white(
+            stream, index + 1
+        )
+
     def _scaled(self, x: Floats) -> Floats:
         return np.fmod(x - self.origin, 2.0**64 / self.scale) * self.scale
 

@@ -1,15 +1,16 @@
 """Realisations of the fitted process, free or conditional on the data.
 
-A conditional realisation is a free one, plus the kriging of what the data differ from it by.
+A conditional realisation is the prediction, plus the error of kriging a free one at the local
+scale. So it has the prediction's `Distribution`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._kriging.prediction.predictor import Prediction, Predictor, solve_whole
+from xspectral._kriging.prediction.local import Locality
+from xspectral._kriging.prediction.predictor import Predictor, Question, solve_whole
 from xspectral._kriging.prediction.supports import Kriged, Values
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.simulation.field import Field
@@ -17,82 +18,106 @@ from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.simple import krige_exactly, krige_locally, points_used
 from xspectral._kriging.solvers.system import System
 
-_DATA_NOISE, _TARGET_NOISE, _TREND_ERROR = range(3)
+_DATA_NOISE, _TARGET_NOISE, _TREND_ERROR, _SCALE, _JUMP, _SIZE, _SPIKE, _SPIKE_SIZE = range(8)
 _VALUES_AT_ONCE = 2**23
+_SCALE_LENGTH = 30.0  # In inverse cutoffs, about ten steps: how far the error of a scale persists.
 
 
 @dataclass(frozen=True)
-class Unconditional:
-    """A `Question` whose answers are realisations about the trend. It reads no data."""
+class Unconditional(Question):
+    """Its answers are realisations about the trend and the jumps, at the record's mean scale."""
 
-    support: Values
-    terms: TrendTerms
-    include_nugget: bool
+    _: KW_ONLY
     field: Field
-    radius: float = 0.0
 
     @property
     def outputs(self) -> int:
         return len(self.field.keys)
 
-    def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
-        return Kriged(np.empty((len(at), 0)), np.zeros(len(at)))
-
-    def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
+    def finish(
+        self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
+    ) -> Floats:
         mean = self.terms.design(at, given, trend.centre) @ trend.coefficients
-        return (mean + self._free(at)).T
+        return self._realised(trend, at, near, mean, self.field.signal(at))
 
-    def _free(self, at: Floats) -> Floats:
-        values = self.field.signal(at)
+    def _realised(
+        self, trend: Trend, at: Floats, near: Locality, mean: Floats, errors: Floats
+    ) -> Floats:
+        """Bring (targets, realisations) errors to the local scale, and add all the rest."""
+        from scipy.special import ndtr
+
+        field, errors = self.field, errors * np.sqrt(near.signal[:, None])
         if self.include_nugget:
-            values += np.sqrt(self.support.model.nugget) * self.field.white_at(_TARGET_NOISE, at)
-        return values
+            noise = np.sqrt(near.noise * self.support.model.nugget)
+            errors += noise[:, None] * field.white_at(_TARGET_NOISE, at)
+        if near.doubt.any():
+            middles = (trend.jumps.after[1:] + trend.jumps.before[:-1]) / 2
+            errors += np.sqrt(near.doubt[:, None]) * field.white(
+                _SIZE, np.searchsorted(middles, at)
+            )
+        if near.spread.any():
+            spread, smooth = near.spread[:, None], field.smooth_at(_SCALE, at, _SCALE_LENGTH)
+            errors *= np.exp(np.sqrt(spread) * smooth / 2 - spread / 4)
+        if trend.jumps:
+            level, size, chance = (column[:, None] for column in trend.jumps.at(at))
+            place = ndtr(field.white(_JUMP, np.searchsorted(trend.jumps.after, at, "right")))
+            errors += level + size * (place < chance)
+        if self.include_nugget and self.spikes[0]:
+            struck = ndtr(field.white_at(_SPIKE, at)) < self.spikes[0]
+            errors += struck * np.sqrt(self.spikes[1]) * field.white_at(_SPIKE_SIZE, at)
+        return (mean + errors).T
 
 
 @dataclass(frozen=True)
 class Conditional(Unconditional):
-    """A `Question` whose answers are realisations given the data."""
+    """Its answers are realisations given the data.
+
+    The columns that are kriged are the values, each free realisation with its noise, and the terms.
+    """
 
     def solve(self, points: Points) -> Predictor:
-        """Factorise a short record, and estimate its trend for each realisation."""
+        """Factorise a short record, and find the trend of the values and of each realisation."""
         centre = (points.x[0] + points.x[-1]) / 2
-        data = self._prediction.observe(points, centre)
-        data = _less_realisations(self.field, data, 0, np.arange(len(points)))
-        draws = self.field.white(_TREND_ERROR, np.arange(len(self.terms)))
-        return solve_whole(self.support, data, centre, self.terms, draws)
+        data = _with_realisations(
+            self.field, self.observe(points, centre), 0, np.arange(len(points))
+        )
+        return solve_whole(self.support, data, centre, self.terms, self._trend_errors())
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
+        assert isinstance(self.support, Values)
         if isinstance(predictor.data, System):
             return krige_exactly(self.support, predictor.data, at)
-        window = self._prediction.window(predictor.data, predictor.trend, at)
+        window = self.window(predictor.data, predictor.trend, at)
         used = np.flatnonzero(points_used(self.support, window, at))
         batch, explained = max(_VALUES_AT_ONCE // len(window.data.x), 1), []
         for keys in np.split(self.field.keys, range(batch, self.outputs, batch)):
             field = replace(self.field, keys=keys)
-            data = _less_realisations(field, window.data, window.offset, used)
+            data = _with_realisations(field, window.data, window.offset, used)
             kriged = krige_locally(self.support, replace(window, data=data), at)
-            explained.append(kriged.explained[:, : len(keys)])
-        return Kriged(np.hstack([*explained, kriged.explained[:, len(keys) :]]), kriged.variance)
+            values, realised, terms = np.split(kriged.explained, [1, 1 + len(keys)], axis=1)
+            explained.append(realised)
+        return Kriged(np.hstack([values, *explained, terms]), kriged.variance)
 
-    def finish(self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged) -> Floats:
+    def finish(
+        self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
+    ) -> Floats:
         if not trend.own:
-            errors = self.field.white(_TREND_ERROR, np.arange(len(self.terms)))
-            trend = replace(trend, coefficients=trend.coefficients + trend.root @ errors)
-        correction, _ = trend.complete(self.terms.design(at, given, trend.centre), kriged)
-        return (correction + self._free(at)).T
+            errors = -trend.root @ self._trend_errors()[:, 1:]
+            trend = replace(trend, coefficients=np.hstack([trend.coefficients, errors]))
+        predicted, _ = trend.complete(self.terms.design(at, given, trend.centre), kriged)
+        errors = self.field.signal(at) - predicted[:, 1:]
+        return self._realised(trend, at, near, predicted[:, :1], errors)
 
-    @property
-    def _prediction(self) -> Prediction:
-        return Prediction(self.support, self.terms, include_nugget=False)
+    def _trend_errors(self) -> Floats:
+        """Return draws for each term: zero for the values, then one for each realisation."""
+        return np.pad(self.field.white(_TREND_ERROR, np.arange(len(self.terms))), ((0, 0), (1, 0)))
 
 
-def _less_realisations(
+def _with_realisations(
     field: Field, data: Measurements, offset: int, used: Integers
 ) -> Measurements:
-    """Replace the values by their differences from each realisation, at the `used` points."""
-    sets = len(field.keys)
+    """Put a column after the values for each realisation, as observed at the `used` points."""
     noise = np.sqrt(data.noise[used, None]) * field.white(_DATA_NOISE, offset + used)
-    columns = np.zeros((sets + len(data.columns) - 1, len(data.x)))
-    columns[:sets, used] = data.columns[0, used] - (field.signal(data.x[used]) + noise).T
-    columns[sets:] = data.columns[1:]
-    return data._replace(columns=columns)
+    realised = np.zeros((len(field.keys), len(data.x)))
+    realised[:, used] = (field.signal(data.x[used]) + noise).T
+    return data._replace(columns=np.vstack([data.columns[:1], realised, data.columns[1:]]))

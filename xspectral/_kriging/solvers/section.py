@@ -20,8 +20,8 @@ class Section:
     low: float = -np.inf
     high: float = np.inf
 
-    def around(self, first: float, last: float) -> Self:
+    def around(self, first: float, last: float, margin: int = MARGIN) -> Self:
         """Drop the points that have no say between two locations."""
-        start = max(int(np.searchsorted(self.points.x, first)) - MARGIN, 0)
-        stop = int(np.searchsorted(self.points.x, last, "right")) + MARGIN
+        start = max(int(np.searchsorted(self.points.x, first)) - margin, 0)
+        stop = int(np.searchsorted(self.points.x, last, "right")) + margin
         return replace(self, points=self.points[start:stop], offset=self.offset + start)

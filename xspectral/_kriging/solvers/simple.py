@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xspectral._base.points import Floats
-from xspectral._kriging.prediction.supports import Kriged, Means, Slopes, Support, Values
+from xspectral._kriging.prediction.supports import Kriged, Means, Slopes, Support, Values, taking
 from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.system import System
 from xspectral._kriging.solvers.tiles import (
@@ -27,7 +27,9 @@ def krige_exactly(support: Support, system: System, at: Floats) -> Kriged:
     """Krige from one system that holds the whole record."""
     total = _zeros(len(at), len(system.whitened))
     for batch in _batches(0, len(at)):
-        total.explained[batch], total.variance[batch] = support.krige(system, at[batch])
+        total.explained[batch], total.variance[batch] = taking(support, batch).krige(
+            system, at[batch]
+        )
     return total
 
 
@@ -87,19 +89,22 @@ def _add_slopes(support: Slopes, window: Window, at: Floats, total: Kriged) -> N
 
 def _add_means(support: Means, window: Window, at: Floats, total: Kriged) -> None:
     """Cut blocks at the tiles' borders. An integral has no jumps, so nothing needs blending."""
-    data, kernel, half = window.data, support.model.kernel, support.width / 2
+    data, kernel = window.data, support.model.kernel
+    half = np.broadcast_to(support.width / 2, len(at))
     edges, work = FINE.edges(window.offset, len(data.x)), allocate(kernel, data, FINE.core)
     borders = np.concatenate([[-np.inf], data.x[edges[1:-1]], [np.inf]])
     borders = np.clip(borders, window.low, window.high)
-    starts = np.searchsorted(at + half, borders[:-1])
-    stops = np.searchsorted(at - half, borders[1:], "right")
+    starts = np.searchsorted(np.maximum.accumulate(at + half), borders[:-1])
+    stops = np.searchsorted(np.minimum.accumulate((at - half)[::-1])[::-1], borders[1:], "right")
     for tile in np.flatnonzero((stops > starts) & (borders[1:] > borders[:-1])):
         system = grow_tile(kernel, data, FINE, edges[tile], edges[tile + 1], work)
         (low, high), resolved = borders[tile : tile + 2], (work.resolved[0], work.resolved[1])
         for batch in _batches(starts[tile], stops[tile]):
-            inside = np.minimum(high - at[batch], half) - np.maximum(low - at[batch], -half)
-            batch = batch[inside > 0]
-            explained, variance = support.krige(system, at[batch], (low, high), resolved)
+            upper, lower = high - at[batch], low - at[batch]
+            batch = batch[np.minimum(upper, half[batch]) > np.maximum(lower, -half[batch])]
+            explained, variance = support.taking(batch).krige(
+                system, at[batch], (low, high), resolved
+            )
             total.explained[batch] += explained
             total.variance[batch] += variance
 

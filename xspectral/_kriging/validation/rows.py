@@ -7,7 +7,8 @@ import numpy as np
 
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._kriging.prediction.trend import Trend
+from xspectral._kriging.prediction.distribution import Distribution
+from xspectral._kriging.prediction.predictor import Predictor
 from xspectral._kriging.solvers.measurements import observe
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import EXACT_POINTS
@@ -16,8 +17,9 @@ from xspectral._kriging.validation.omission import Errors, Omission
 from xspectral._kriging.validation.outliers import flag_outliers
 from xspectral._model.interface import Model
 
-OUTPUTS = 5
-"""Prediction, variance, standardised residual, outlier (0 or 1) and linear interpolation."""
+OUTPUTS = 6
+"""Prediction, variance, standardised residual, outlier, linear interpolation, and whether the
+value lies in its 95% interval."""
 _STRETCH = 2048  # The points that share one robust scale.
 _BATCH = 128
 
@@ -50,9 +52,18 @@ class Withheld(NamedTuple):
 
 
 def validate(
-    model: Model, terms: TrendTerms, trend: Trend, section: Section, gap: float | None
+    predictor: Predictor,
+    model: Model,
+    terms: TrendTerms,
+    gap: float | None,
+    spikes: tuple[float, float],
 ) -> Withheld:
-    """Predict each point without itself, or without all the points within `gap` / 2 of it."""
+    """Predict each point without itself, or without all the points within `gap` / 2 of it.
+
+    `spikes` are the share and the variance of those that an observation may be.
+    """
+    trend, section, scales = predictor
+    assert isinstance(section, Section)
     points, exact = section.points, section.total <= EXACT_POINTS
     design = terms.design(points.x, points.covariates, trend.centre)
     # In this basis the coefficients are zero, and have unit covariance.
@@ -62,21 +73,29 @@ def validate(
     alone = Omission(model.kernel, data, *_holes(points.x, None), exact)
     wide = alone if gap is None else Omission(model.kernel, data, *_holes(points.x, gap), exact)
     own = slice(*np.searchsorted(points.x, [section.low, section.high]))
-    results = np.empty((OUTPUTS, len(points)))
+    errors, variance = np.full((2, len(points)), np.nan)
+    outlier = np.zeros(len(points), bool) if scales is None else scales.spikes
     for start, stop in pairwise(
         borders_among(section.offset, len(points), _STRETCH, _STRETCH // 4)
     ):
         if stop <= own.start or start >= own.stop:
             continue
-        errors, variance = _withhold(alone, prior, start, stop)
-        results[3, start:stop] = flag_outliers(
-            model.kernel, data, start, errors, variance, section.total
-        )
-        if wide is not alone:
-            errors, variance = _withhold(wide, prior, start, stop)
-        prediction = points.y[start:stop] - errors
-        results[:3, start:stop] = prediction, variance, errors / np.sqrt(variance)
-    results[4] = _interpolate(points, wide.first, wide.last)
+        found = _withhold(wide, prior, start, stop)
+        errors[start:stop], variance[start:stop] = found
+        if scales is None:
+            found = found if wide is alone else _withhold(alone, prior, start, stop)
+            outlier[start:stop] = flag_outliers(model.kernel, data, start, *found, section.total)
+    mean, spread = points.y - errors + trend.jumps.mean(points.x), np.zeros(len(points))
+    if scales is not None:
+        points, (signal, _, spread, doubt) = scales.points, scales.at(points.x)
+        noise = scales.noise * np.exp(spread / 2)
+        variance = signal * np.maximum(variance - data.noise, 0) + noise + doubt
+    errors, none = errors if scales is None else points.y - mean, np.zeros(len(points))
+    expected = Distribution(mean, variance, spread, none, none, *spikes)
+    inside = np.abs(errors) <= expected.quantiles((0.975,))[0] - mean
+    linear = _interpolate(points, wide.first, wide.last)
+    residual = errors / np.sqrt(expected.variance)
+    results = np.array([mean, expected.variance, residual, outlier, linear, inside])
     return Withheld(points[own], results[:, own])
 
 

@@ -20,6 +20,7 @@ _PANELS: dict[str, Any] = {
     "spectrogram": (spectrogram.spectrogram, (9.0, 4.2)),
     "variogram": (panels.variogram, (6.0, 4.0)),
     "kriging": (panels.kriging, (9.0, 3.6)),
+    "local_scales": (panels.local_scales, (9.0, 3.6)),
     "cross_validation": (panels.cross_validation, (9.0, 3.6)),
 }
 

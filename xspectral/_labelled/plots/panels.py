@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from xspectral._chunked.excerpts import thinned_and_flagged
+from xspectral._chunked.fitting.cleaning import jumps_of
 from xspectral._chunked.kriging import validation
 from xspectral._labelled.plots.style import (
     ACCENT,
@@ -31,8 +32,7 @@ def variogram(view: View, ax: Axes) -> None:
     lags = np.linspace(0, longest, 1000)
     fitted = model.nugget + model.semivariogram(lags)
     ax.plot(lags, fitted, color=MODEL, label="fit")
-    if view.data is not None and view.data.survey.summary.locations > 1:
-        empirical = view.empirical_variogram(longest)
+    if (empirical := view.empirical_variogram(longest)) is not None:
         sizes = 8 + 22 * np.sqrt(empirical.counts / max(empirical.counts.max(), 1))
         ax.scatter(
             empirical.lag, empirical.semivariance, sizes, DATA, lw=0, zorder=3, label="empirical"
@@ -47,15 +47,36 @@ def variogram(view: View, ax: Axes) -> None:
 
 def kriging(view: View, ax: Axes) -> None:
     schema, points = view.fitted.schema, view.points
-    at, mean, variance = view.kriged()
-    x, spread = along(ax, schema.axis, at), _NORMAL_95 * np.sqrt(variance)
+    at, mean, low, high = view.kriged()
+    x = along(ax, schema.axis, at)
     label = "data" if len(points) == view.source.survey.summary.count else "data (thinned)"
     ax.plot(along(ax, schema.axis, points.x), points.y, **dots(len(points)), label=label)
     ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
-    ax.fill_between(x, mean - spread, mean + spread, **BAND, label="95% interval")
+    ax.fill_between(x, low, high, **BAND, label="95% interval")
     ax.margins(x=0.01)
     ax.set_ylabel(titled(schema.values.long_name, schema.values.unit, width=26))
     finish(ax, ncols=3, markerscale=2, **_ABOVE)
+
+
+def local_scales(view: View, ax: Axes) -> None:
+    axis, (at, signal, noise) = view.fitted.schema.axis, view.local_scales()
+    x, model = along(ax, axis, at), view.model
+    ax.plot(x, signal, color=MODEL, linewidth=1.2, label="signal")
+    # The scale of a noise that no step could show would mean nothing.
+    step = np.full(1, view.source.survey.summary.step)
+    if model.nugget > 1e-4 * model.semivariogram(step)[0]:
+        ax.plot(x, noise, color=ACCENT, linewidth=1.2, label="noise")
+    if jumps := jumps_of(*view.member, view.source):
+        places = along(ax, axis, (jumps.before + jumps.after) / 2)
+        style: dict[str, Any] = {**GUIDE, "linestyle": ":", "transform": ax.get_xaxis_transform()}
+        ax.vlines(places, 0, 1, **style, label="jumps")
+    ax.set_yscale("log", base=2)
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, 0.5), max(high, 2))
+    ax.yaxis.set_major_formatter("{x:.3g}")
+    ax.margins(x=0.01)
+    ax.set_ylabel("standard deviation over the fit's")
+    finish(ax, ncols=3, **_ABOVE)
 
 
 def cross_validation(view: View, ax: Axes) -> None:

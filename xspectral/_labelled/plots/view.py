@@ -1,7 +1,7 @@
 """The one series that a figure shows, and the plain arrays that it draws of it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,11 @@ from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
 from xspectral._chunked.fitting import statistics
+from xspectral._chunked.fitting.cleaning import fitted_background
 from xspectral._chunked.kriging import prediction
 from xspectral._chunked.record import Record, Source
+from xspectral._estimators.adaptive import cleaning
+from xspectral._kriging.solvers.section import Section
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
@@ -22,6 +25,7 @@ from xspectral._labelled.reading.layout import Layout
 from xspectral._model.interface import Model
 
 MOST_POINTS = 20_000
+_FEWEST_POINTS = 1000  # Of each series of a pool.
 _TARGETS = 2000
 _BINS, _STEPS_PER_BIN = 24, 10
 
@@ -33,6 +37,8 @@ class View:
     name: str
     """Which series this is, if there are several."""
     data: Source | None
+    pool: Sequence[tuple[Member, Source]] = ()
+    """The series that share its model, itself among them, if there are data."""
 
     @property
     def model(self) -> Model:
@@ -53,29 +59,54 @@ class View:
         return excerpt(survey, -(-survey.summary.count // MOST_POINTS), MOST_POINTS)
 
     def kriged(self) -> tuple[Floats, ...]:
-        """Return targets across the record, and the prediction and its variance there."""
-        summary, known = self.source.survey.summary, self.points.covariates
+        """Return targets across the record, and the prediction and its 95% interval there."""
+        known = self.points.covariates
         # Covariates are known only where the data are.
-        at = np.linspace(summary.start, summary.stop, _TARGETS) if known is None else self.points.x
+        at = self._targets if known is None else self.points.x
         covariates = () if known is None else tuple(known.T)
-        return at, *computed(
-            *prediction.krige(*self.member, self.source, at, covariates=covariates)
+        mean, _, *limits = prediction.krige(
+            *self.member, self.source, at, covariates=covariates, levels=(0.025, 0.975)
         )
+        return at, *computed(mean, *limits)
 
-    def empirical_variogram(self, longest: float) -> statistics.Variogram:
-        """Bin the residuals from the trend, less their known errors, at a bounded cost."""
-        survey, fit = self.source.survey, self.member.fit
-        steps = longest / survey.summary.step
-        crowded = survey.summary.count > MOST_POINTS // 4
-        stride = int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1
-        points = _declustered(excerpt(survey, stride, MOST_POINTS), longest / (2 * _BINS))
-        # Tones stay in, since the fitted variogram holds them.
-        terms = self.member.estimate.terms(self.member.place)
-        chosen = fit.coefficients * (terms.prior_precision == 0)
-        trend = terms.design(points.x, points.covariates, fit.centre) @ chosen
-        residuals = Source(Record(points.x, points.y - trend))
-        result = statistics.variogram(residuals, max_lag=longest, bins=_BINS)
-        return result._replace(semivariance=result.semivariance - survey.summary.error_variance)
+    def local_scales(self) -> tuple[Floats, ...]:
+        """Return targets across the record, and the scales of the signal and the noise there."""
+        at = self._targets
+        return at, *computed(*prediction.local_scales(*self.member, self.source, at))
+
+    @property
+    def _targets(self) -> Floats:
+        return np.linspace(self.points.x[0], self.source.survey.summary.stop, _TARGETS)
+
+    def empirical_variogram(self, longest: float) -> statistics.Variogram | None:
+        """Bin the residuals of all the series that share the model, less their known errors."""
+        pool = [(m, source) for m, source in self.pool if source.survey.summary.locations > 1]
+        most = max(MOST_POINTS // max(len(pool), 1), _FEWEST_POINTS)
+        parts = [_variogram(member, source, longest, most) for member, source in pool]
+        if not parts:
+            return None
+        known = [source.survey.summary.error_variance for _, source in pool]
+        error = np.average(known, weights=[part.counts.sum() + 1 for part in parts])
+        result = statistics.pool_variograms(parts)
+        return result._replace(semivariance=result.semivariance - error)
+
+
+def _variogram(member: Member, source: Source, longest: float, most: int) -> statistics.Variogram:
+    """Leave out the trend, the jumps and the spikes, and use about `most` points at most."""
+    survey, unevenness = source.survey, member.estimate.unevenness
+    steps, crowded = longest / survey.summary.step, survey.summary.count > most // 4
+    points = excerpt(survey, int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1, most)
+    background = fitted_background(*member)
+    if unevenness is not None:
+        features = cleaning.search(Section(points, len(points)), background, unevenness.resolution)
+        spikes = cleaning.spikes_among(features, unevenness.follows_excursions)
+        points = points[np.delete(np.arange(len(points)), spikes.rows)]
+    # Tones stay in, since the fitted variogram holds them.
+    chosen = background.coefficients * (background.terms.prior_precision == 0)
+    points = _declustered(points, longest / (2 * _BINS))
+    residuals = replace(background, coefficients=chosen).residuals(points)
+    edges = np.linspace(0, longest, _BINS + 1)
+    return statistics.variogram(Source(Record(points.x, residuals.y)), bins=edges)
 
 
 def _declustered(points: Points, widest: float) -> Points:
@@ -94,8 +125,14 @@ def choose(fitted: Fitted, labels: Any, data: Any) -> View:
         series, records = observations.series, observations.records
     for number in _matching(series, {} if labels is None else labels):
         if member := members[number]:
-            source = records.source(number) if records else None
-            return View(fitted, member, series.names()[number], source)
+            if records is None:
+                return View(fitted, member, series.names()[number], None)
+            pool = [
+                (other, records.source(k))
+                for k, other in enumerate(members)
+                if other and other.estimate is member.estimate
+            ]
+            return View(fitted, member, series.names()[number], records.source(number), pool)
     raise ValueError(f"The series {labels} could not be fitted. Choose another with `series=`.")
 
 

@@ -9,9 +9,13 @@ import xarray as xr
 
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.units import Unit, attach
+from xspectral._model.interface import Estimate
 
 _FEWEST_INDEPENDENT = 4
 """How many independent values a record must be worth for its constant to count as its mean."""
+
+_LOST = 1 - np.exp(-1)
+_LAGS = np.append(0.0, 2.0 ** np.arange(-6, 36, 0.5))  # In inverse cutoffs.
 
 _DIAGNOSTICS = {
     "smoothing": "strength of the roughness penalty",
@@ -55,7 +59,23 @@ def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
         "tail_scale": field("tail_scale", "level of the tail at the cutoff", fitted.density_unit),
         "variance": field("variance", "variance of the signal", fitted.variance_unit),
         "nugget": field("nugget", "variance of the noise", fitted.variance_unit),
+        "correlation_length": attach(
+            fitted.models.dims,
+            fitted.of_estimates(_correlation_length),
+            "lag at which the correlation, without tones, falls to 1/e",
+            fitted.schema.lag_unit,
+        ),
     }
+
+
+def _correlation_length(estimate: Estimate) -> float:
+    model = estimate.residual_model
+    lags = _LAGS / model.cutoff
+    lost = np.maximum.accumulate(model.semivariogram(lags) / max(model.variance, 1e-300))
+    after = min(int(np.searchsorted(lost, _LOST)), len(lags) - 1)
+    lags = np.linspace(lags[max(after - 1, 0)], lags[after], 12)
+    lost = np.maximum.accumulate(model.semivariogram(lags) / max(model.variance, 1e-300))
+    return float(np.interp(_LOST, lost, lags, right=np.nan))
 
 
 def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
@@ -71,13 +91,13 @@ def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
 def _mean(member: Member) -> float:
     """Return the trend's constant where that describes the record, and otherwise the average.
 
-    Beside other terms, the constant is only an intercept. On a record that holds few correlation
-    lengths it is an extrapolation, and may lie far outside the values.
+    Beside other terms or jumps, the constant is only an intercept. On a record that holds few
+    correlation lengths it is an extrapolation, and may lie far outside the values.
     """
     terms, model, series = member.estimate.options.trend, member.estimate.model, member.fit
     if not len(terms):
         return 0.0
-    if len(terms) == terms.powers == 1:
+    if len(terms) == terms.powers == 1 and not series.jumps:
         variance = series.coefficient_covariance[0, 0]
         if _FEWEST_INDEPENDENT * variance <= model.variance + model.nugget:
             return series.coefficients[0]

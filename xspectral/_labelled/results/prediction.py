@@ -1,13 +1,14 @@
 """Kriging and simulation at labelled targets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xspectral._base.points import Floats
 from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.kriging import prediction, simulation
 from xspectral._chunked.record import Source
@@ -18,10 +19,12 @@ from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import kind_of, plain, require_room
 from xspectral._labelled.reading.companions import columns_of
 from xspectral._labelled.reading.layout import Layout, align
-from xspectral._labelled.reading.options import flag, one_of, scalar, whole
+from xspectral._labelled.reading.options import flag, one_of, pure, scalar, whole
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.targets import FEWER_TARGETS, Targets, as_data_array, place
 from xspectral._labelled.units import as_coordinate, attach, strip
+
+_DEFAULT_TARGETS = 1000
 
 
 @dataclass(frozen=True)
@@ -32,13 +35,14 @@ class Query:
     data: Any = None
     covariates: Any = None
     include_nugget: bool = False
+    max_gap: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Places:
     targets: Targets
     table: Table
-    """The positions, then the covariates there."""
+    """The positions, then the covariates there, then any widths."""
     coordinate: xr.Coordinates
 
     def dataset(self, variables: Mapping[str, xr.Variable], *extra: xr.Coordinates) -> xr.Dataset:
@@ -46,35 +50,64 @@ class _Places:
         return self.targets.rows.dataset(variables, coords)
 
 
-def krige(fitted: Fitted, query: Query, block: Any, derivative: int) -> xr.Dataset:
-    schema = fitted.schema
+def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: Any) -> xr.Dataset:
+    schema, levels = fitted.schema, _read_levels(quantile)
+    varying = np.ndim(strip(block)[0]) > 0 and np.size(strip(block)[0]) != 1
     options: dict[str, Any] = {
-        "include_nugget": flag(query.include_nugget, "include_nugget"),
-        "block": scalar(block, "block", schema.axis.lengths),
+        **_common_options(query, schema),
+        "block": None if varying else scalar(block, "block", schema.axis.lengths),
         "derivative": int(one_of(derivative, (0, 1), "derivative")),
+        "levels": tuple(levels.ravel().tolist()),
     }
     observations, members = pair(fitted, query.data, "krige")
     if derivative:
         _require_slopes(members, observations.series, schema)
-    places = _read_places(query, schema, observations.series, observations.records, 1)
-    targets = places.targets
-    calls = [Call(m, [shape] * 2) for m, shape in zip(members, targets.shapes(), strict=True)]
+    series, records, copies = observations.series, observations.records, max(levels.size, 1)
+    places = _read_places(query, schema, series, records, copies, block if varying else None)
+    targets, each = places.targets, zip(members, places.targets.shapes(), strict=True)
+    calls = [Call(member, [shape] * (2 + levels.size)) for member, shape in each]
     with schema.explaining():
-        outputs = for_each_series(
-            partial(_krige, **options), observations.records, places.table, calls
-        )
-    mean, variance = map(targets.arrange, outputs)
+        outputs = for_each_series(partial(_krige, varying, **options), records, places.table, calls)
+    mean, variance, *limits = map(targets.arrange, outputs)
     unit, name = schema.values.unit, schema.values.long_name
     if derivative:
         unit, name = unit.difference * schema.axis.lag_unit**-1, f"slope of {name}"
     if block is not None:
         name = f"block mean of {name}"
+    variables = {
+        "prediction": attach(targets.dims, mean, f"kriged {name}", unit),
+        "variance": attach(
+            targets.dims, variance, f"kriging variance of {name}", unit.difference**2
+        ),
+    }
+    if not limits:
+        return places.dataset(variables)
+    for layout in (targets.rows, targets.own):
+        layout.require_free("quantile")
+    level = attach(("quantile",) * levels.ndim, levels, "quantile")
+    stacked = np.stack(limits) if levels.ndim else limits[0]
+    interval = attach((*level.dims, *targets.dims), stacked, f"quantile of {name}", unit)
+    return places.dataset(variables | {"interval": interval}, as_coordinate("quantile", level))
+
+
+def local_scales(fitted: Fitted, at: Any, data: Any) -> xr.Dataset:
+    schema = fitted.schema
+    observations, members = pair(fitted, data, "find local scales")
+    if at is None:
+        ends = [(member.fit.start, member.fit.stop) for member in members if member]
+        grid = np.linspace(np.min(ends), np.max(ends), _DEFAULT_TARGETS)
+        at = xr.DataArray(schema.axis.variable(schema.axis.label.name, grid, ""))
+    bare, records = replace(schema, covariates=()), observations.records
+    places = _read_places(Query(at), bare, observations.series, records, 1)
+    targets = places.targets
+    calls = [Call(m, [shape] * 2) for m, shape in zip(members, targets.shapes(), strict=True)]
+    with schema.explaining():
+        outputs = for_each_series(_local_scales, records, places.table, calls)
+    long_name = "local standard deviation of the {}, over that of the fit"
     return places.dataset(
         {
-            "prediction": attach(targets.dims, mean, f"kriged {name}", unit),
-            "variance": attach(
-                targets.dims, variance, f"kriging variance of {name}", unit.difference**2
-            ),
+            name: attach(targets.dims, targets.arrange(values), long_name.format(name))
+            for name, values in zip(("signal", "noise"), outputs, strict=True)
         }
     )
 
@@ -91,8 +124,7 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
         layout.require_free("realization")
     each = zip(members, _seeds(seed, series.size), targets.shapes(size), strict=True)
     calls = [Call(member and (member, own), [shape]) for member, own, shape in each]
-    include_nugget = flag(query.include_nugget, "include_nugget")
-    draw = partial(_simulate, size=size, include_nugget=include_nugget)
+    draw = partial(_simulate, size=size, **_common_options(query, schema))
     with schema.explaining():
         (draws,) = for_each_series(draw, records, places.table, calls)
     variable = attach(
@@ -107,8 +139,33 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
     return result.rename(schema.values.name)
 
 
-def _krige(member: Member, source: Source, at: Any, *covariates: Any, **options: Any) -> Any:
-    return prediction.krige(*member, source, at, covariates=covariates, **options)
+def _common_options(query: Query, schema: Schema) -> dict[str, Any]:
+    return {
+        "include_nugget": flag(query.include_nugget, "include_nugget"),
+        "max_gap": scalar(query.max_gap, "max_gap", schema.axis.lengths, inclusive=True),
+    }
+
+
+def _read_levels(quantile: Any) -> Floats:
+    if quantile is None:
+        return np.empty(0)
+    levels = np.array(pure(quantile, "`quantile`"))
+    if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"`quantile` must lie strictly between 0 and 1, but it is {quantile}.")
+    return levels
+
+
+def _krige(
+    varying: bool, member: Member, source: Source, at: Any, *columns: Any, **options: Any
+) -> Any:
+    """The columns are the covariates, and then the widths if they are `varying`."""
+    if varying:
+        columns, options = columns[:-1], options | {"block": columns[-1]}
+    return prediction.krige(*member, source, at, covariates=columns, **options)
+
+
+def _local_scales(member: Member, source: Source, at: Any) -> Any:
+    return prediction.local_scales(*member, source, at)
 
 
 def _simulate(
@@ -139,7 +196,12 @@ def _require_slopes(members: list[Member | None], series: Layout, schema: Schema
 
 
 def _read_places(
-    query: Query, schema: Schema, series: Layout, records: Records | None, copies: int
+    query: Query,
+    schema: Schema,
+    series: Layout,
+    records: Records | None,
+    copies: int,
+    widths: Any = None,
 ) -> _Places:
     axis, at = schema.axis, columns_of(query.at)
     found: Mapping[Any, Any] = {}
@@ -156,7 +218,11 @@ def _read_places(
     targets = place(at, series, schema.by)
     positions = xr.Variable(at.dims, axis.positions(at, "`at`"))
     covariates = _read_covariates(query.covariates, found or at.coords, schema, at, targets)
-    table = targets.table(positions, *covariates)
+    columns = [positions, *covariates]
+    if widths is not None:
+        array = _at_targets(widths, "`block`", at, targets)
+        columns.append(xr.Variable(array.dims, axis.lengths(array, "`block`")))
+    table = targets.table(*columns)
     if not (table.lazy or (records and records.table.lazy)):
         require_room(copies * targets.rows.size * targets.own.size, "The result", FEWER_TARGETS)
     return _Places(targets, table, as_coordinate(name, _as_given(at, positions, schema)))
@@ -182,7 +248,7 @@ def _read_covariates(
         given = {names[0] if len(names) == 1 else getattr(given, "name", None): given}
     if given is not None and not names:
         raise ValueError("`covariates` were given, but the fit has none. Leave them out.")
-    variables, frame = [], Layout(dict(zip(targets.dims, targets.shape, strict=True)), at.coords)
+    variables = []
     for label in schema.covariates:
         holder = given if given is not None and label.name in given else found
         what = f"The covariate {label.name!r}"
@@ -191,11 +257,17 @@ def _read_covariates(
                 f"{what} is part of the trend, so it is needed at the targets. Pass "
                 f"`covariates={{{label.name!r}: values}}`, or make it a coordinate of `at`."
             )
-        array = as_data_array(holder[label.name], "unnamed", what)
-        if not isinstance(holder[label.name], xr.DataArray | xr.Variable) and array.ndim:
-            array = array.rename(dict(zip(array.dims[::-1], at.dims[::-1], strict=False)))
-        if not set(array.dims) <= set(targets.dims):
-            raise ValueError(f"{what} has dimensions {array.dims}; the targets have {at.dims}.")
-        array = align(array, frame, what)
+        array = _at_targets(holder[label.name], what, at, targets)
         variables.append(xr.Variable(array.dims, label.numbers(array, what)))
     return variables
+
+
+def _at_targets(given: Any, what: str, at: xr.DataArray, targets: Targets) -> xr.DataArray:
+    """Align an argument that has a value for each target."""
+    array = as_data_array(given, "unnamed", what)
+    if not isinstance(given, xr.DataArray | xr.Variable) and array.ndim:
+        array = array.rename(dict(zip(array.dims[::-1], at.dims[::-1], strict=False)))
+    if not set(array.dims) <= set(targets.dims):
+        raise ValueError(f"{what} has dimensions {array.dims}; the targets have {at.dims}.")
+    frame = Layout(dict(zip(targets.dims, targets.shape, strict=True)), at.coords)
+    return align(array, frame, what)

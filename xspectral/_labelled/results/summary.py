@@ -10,6 +10,7 @@ import xarray as xr
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.axis import Label
 from xspectral._labelled.reading.options import TRENDS
+from xspectral._labelled.results.findings import findings
 from xspectral._labelled.results.params import params
 from xspectral._labelled.units import strip
 
@@ -18,16 +19,9 @@ _METHODS = {
     "closed_form": "Yang-Zhu, closed form",
     "hhc": "Huang-Hsing-Cressie",
 }
-_SHOWN = (
-    "decay_rate",
-    "fractal_dimension",
-    "cutoff",
-    "tail_scale",
-    "variance",
-    "nugget",
-    "smoothing",
-    "mean",
-)
+_SHOWN = ("variance", "nugget", "correlation_length", "decay_rate", "fractal_dimension", "mean")
+_INTERNAL = ("cutoff", "tail_scale", "smoothing")
+_HINTS = {"variance": "signal", "nugget": "noise", "decay_rate": "minus the spectrum's slope"}
 
 # Colours are the page's own, or translucent, so that any theme suits them.
 _STYLE = """
@@ -52,32 +46,38 @@ class _Row(NamedTuple):
     spread: str
     unit: str
     long_name: str
+    remark: str = ""
 
 
 def text(fitted: Fitted) -> str:
-    rows = _rows(fitted)
-    name, value, spread = (max(len(row[column]) for row in rows) for column in range(3))
+    rows, internal = _rows(fitted)
+    name, value, spread, unit = (max(len(row[k]) for row in rows) for k in range(4))
     table = [
-        f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit}".rstrip()
+        f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit:<{unit}}  "
+        f"{row.remark or _HINTS.get(row.name, '')}".rstrip()
         for row in rows
     ]
-    notes = [textwrap.fill(f"Note: {note}", 88, subsequent_indent="  ") for note in _notes(fitted)]
+    lines = [*findings(fitted), ("Model", internal), *(("Note", note) for note in fitted.notes)]
+    wrapped = [textwrap.fill(f"{key}: {line}", 88, subsequent_indent="  ") for key, line in lines]
     title = f"<xspectral.SpectralFit> {_METHODS[fitted.options.method]}"
-    return "\n".join([title, *_description(fitted), *table, *notes])
+    return "\n".join([title, *_description(fitted), *table, *wrapped])
 
 
 def html(fitted: Fitted) -> str:
-    rows = "".join(
+    rows, internal = _rows(fitted)
+    table = "".join(
         "<tr><th>{}</th><td class='value'>{}</td><td class='spread dim'>{}</td><td>{}</td>"
-        "<td class='dim'>{}</td></tr>".format(*map(escape, row))
-        for row in _rows(fitted)
+        "<td class='dim'>{} <i>{}</i></td></tr>".format(*map(escape, row))
+        for row in rows
     )
     description = "".join(f"<div>{escape(line)}</div>" for line in _description(fitted))
-    notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in _notes(fitted))
+    found = "".join(f"<div><b>{key}:</b> {escape(line)}</div>" for key, line in findings(fitted))
+    notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in fitted.notes)
     return (
         f"<div class='xspectral'><style>{_STYLE}</style><header><b>SpectralFit</b>"
         f"<span class='dim'>{_METHODS[fitted.options.method]}</span>{description}</header>"
-        f"<table><tbody>{rows}</tbody></table>{notes}</div>"
+        f"<table><tbody>{table}</tbody></table>{found}"
+        f"<div class='dim'>Model: {escape(internal)}</div>{notes}</div>"
     )
 
 
@@ -99,30 +99,33 @@ def _description(fitted: Fitted) -> list[str]:
     return lines
 
 
-def _notes(fitted: Fitted) -> list[str]:
-    """Add to the warnings what is too common to warn of."""
-    flags = [each.diagnostics.get("decay_rate_determined", 1) for each in fitted.successes]
-    if all(flags):
-        return list(fitted.notes)
-    where = f" in {flags.count(0):,} of {len(flags):,} spectra" if len(flags) > 1 else ""
-    undetermined = (
-        f"The decay rate is not determined{where}: noise hides the tail, or too few points lie "
-        "close together. Do not read much into it, or into the fractal dimension."
-    )
-    return [*fitted.notes, undetermined]
-
-
 def _named(label: Label) -> str:
     return f"{label.name} [{label.unit.symbol}]" if label.unit.symbol else label.name
 
 
-def _rows(fitted: Fitted) -> list[_Row]:
+def _rows(fitted: Fitted) -> tuple[list[_Row], str]:
+    """Return the table, and the model's internals in a line."""
     numbers = params(fitted)
     trend = [str(name) for name in numbers if f"{name}_error" in numbers and name not in _SHOWN]
     if trend == ["trend_constant"] and numbers["mean"].equals(numbers["trend_constant"]):
         numbers, trend = numbers.rename(trend_constant_error="mean_error"), []
     rows = (_row(name, numbers) for name in [*_SHOWN, *trend] if name in numbers)
-    return [row for row in rows if row is not None]
+    internal = filter(None, (_row(name, numbers) for name in _INTERNAL if name in numbers))
+    line = ", ".join(f"{row.name} {row.value} {row.unit}".rstrip() for row in internal)
+    return [_marked(row, numbers) for row in rows if row is not None], line
+
+
+def _marked(row: _Row, numbers: xr.Dataset) -> _Row:
+    """Mark the numbers that rest on a tail which noise hides, or the sampling does not reach."""
+    if (
+        row.name not in ("decay_rate", "fractal_dimension")
+        or "decay_rate_determined" not in numbers
+    ):
+        return row
+    fitted = np.isfinite(numbers["decay_rate"].values)
+    vague = int((fitted & ~numbers["decay_rate_determined"].values).sum())
+    where = f" in {vague:,} of {fitted.sum():,}" * (fitted.size > 1)
+    return row._replace(remark=f"(not determined{where})") if vague else row
 
 
 def _row(name: str, numbers: xr.Dataset) -> _Row | None:

@@ -1,0 +1,1 @@
+"""What the default fit does with uneven records: spikes, jumps and local scales."""

@@ -1,0 +1,82 @@
+"""A quick test that lets an even Gaussian record pass as it is."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xspectral._base.points import Floats, Points
+from xspectral._estimators.adaptive.windows import Residuals, innovations
+from xspectral._estimators.statistics.sample import Sample, scatter
+
+_ALARM = 0.01  # The chance that one test sends an even record on to the full search.
+_SCATTER = 3.0  # Standard errors, which is about the same.
+_RUNS, _GROUPS = (1, 3, 10), (1, 8, 64, 512)
+_KEPT_STEPS = 8
+
+
+def stretches_of(samples: Sequence[Sample], most: int, length: int) -> list[tuple[int, slice]]:
+    """Choose about `most` of the samples' points, in runs. Return each run's series and rows."""
+    counts = [len(sample.levels[0].index) for sample in samples]
+    if sum(counts) <= most:
+        return [(series, slice(0, count)) for series, count in enumerate(counts)]
+    runs = [(k, slice(i, i + length)) for k, n in enumerate(counts) for i in range(0, n, length)]
+    return [runs[k] for k in scatter(len(runs), len(runs) * most // sum(counts) + 1)]
+
+
+def is_extreme(score: float, count: int) -> bool:
+    """Tell whether the largest of `count` standard normal values is unlikely to be so large."""
+    from scipy.special import ndtri
+
+    return bool(score > -ndtri(_ALARM / (2 * count)))
+
+
+def looks_even(stretches: Sequence[Residuals]) -> bool:
+    """Test the innovations for outliers, alone or in runs, and for a variance that changes."""
+    parts = [innovations(data, data.noise[None]) for data in stretches]
+    errors = np.concatenate(
+        [
+            (part.error / np.sqrt(part.variance))[0, 1:][~data.copies[1:]]
+            for part, data in zip(parts, stretches, strict=True)
+        ]
+    )
+    # Errors at the level of rounding say that the model is exact, and nothing of their law.
+    if len(errors) < 16 or np.mean(errors**2) < 1e-3:
+        return True
+    errors = errors / np.sqrt(np.mean(errors**2))
+    sums = np.append(0.0, np.cumsum(errors - errors.mean()))
+    highest = max(np.abs(sums[run:] - sums[:-run]).max() / np.sqrt(run) for run in _RUNS)
+    if is_extreme(highest, 2 * len(errors)):
+        return False
+    return all(_excess_scatter(errors, k) < _SCATTER for k in _GROUPS if 3 * k <= len(errors))
+
+
+def _excess_scatter(errors: Floats, size: int) -> float:
+    """Return how much more the mean squares of groups vary than by chance, in standard errors."""
+    groups = len(errors) // size
+    means = np.mean(errors[: groups * size].reshape(groups, size) ** 2, axis=1)
+    statistic = size / 2 * np.sum((means / means.mean() - 1) ** 2)
+    return float((statistic - groups) / np.sqrt(groups * (2 + 4 / size)))
+
+
+def largest_steps(points: Points) -> Floats:
+    """Return rows of (x, y, error variance) for the pairs of neighbours that differ most.
+
+    The first row pairs the stretch's own ends, so that `merge_steps` can join stretches.
+    """
+    changes = np.abs(np.diff(points.y))
+    first = (
+        np.argpartition(-changes, _KEPT_STEPS)[:_KEPT_STEPS]
+        if len(changes) > _KEPT_STEPS
+        else np.arange(len(changes))
+    )
+    rows = np.vstack([[0, len(points) - 1], first[:, None] + [0, 1]])
+    known = np.zeros(rows.shape) if points.error_variance is None else points.error_variance[rows]
+    return np.stack([points.x[rows], points.y[rows], known], axis=1)
+
+
+def merge_steps(*parts: Floats) -> Floats:
+    ends = np.array([part[0] for part in parts])
+    borders = np.stack([ends[:-1, :, 1], ends[1:, :, 0]], axis=2)
+    pairs = np.concatenate([borders, *(part[1:] for part in parts)])
+    largest = np.argsort(-np.abs(pairs[:, 1, 1] - pairs[:, 1, 0]))[:_KEPT_STEPS]
+    return np.concatenate([np.stack([ends[:1, :, 0], ends[-1:, :, 1]], axis=2), pairs[largest]])

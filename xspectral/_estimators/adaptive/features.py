@@ -1,0 +1,256 @@
+"""Spikes and jumps: abrupt features that stand out from calm surroundings.
+
+Stepwise regression in each suspect window explains the innovations by single points and by steps.
+The shape of that explanation then tells a spike, a burst and a jump from a feature of the signal,
+which rises and falls by degrees.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats, Integers
+from xspectral._estimators.adaptive.windows import Residuals, innovations, whitening
+
+TILE, HALO = 60, 36
+"""The points that a window answers for, and those that it holds on each side of them."""
+FALSE_ALARMS = 0.01
+"""The chance that a record without jumps is said to have any."""
+MEDIAN_SQUARE = 0.4549  # Of a standard normal variable.
+
+_SPIKE = 6.0  # Local standard deviations. Lesser errors are left to the heavy tails.
+_ENTRY = 3.5  # Likewise, to enter the regression.
+_SIDE, _CLOSE = 21, 4  # The points to each side that give the local scale, and that must be calm.
+_FREEDOM = 30  # What that scale is worth.
+_LONGEST = 16  # Points of a burst. A longer offset is two jumps.
+_SHARP = 0.25  # Of its height, the least that a burst rises at once, and the most that it leaves.
+_RAGGED = 0.7  # One less the correlation of neighbours, above which a burst is noise.
+_ABRUPT = 0.95  # The share of a change that one step must make, or else it is a steep front.
+_FLAT = 0.2  # The most that the top of a bed varies, over its height.
+
+
+class Kind(Enum):
+    SPIKES = auto()
+    """One location, or points whose errors are unrelated."""
+    BURST = auto()
+    """Points that leave and return abruptly, and are off by similar amounts."""
+    BED = auto()
+    """The same, by one amount."""
+    ANOMALY = auto()
+    """Points that leave or return by degrees."""
+    JUMP = auto()
+
+
+class Feature(NamedTuple):
+    kind: Kind
+    rows: Integers
+    """The points that are off, or the first after a jump."""
+    sizes: Floats
+    """How far each is off."""
+    errors: Floats
+    score: float
+    """Its size in local standard errors."""
+    edges: Floats
+    """The locations of the point before it, of its first and last, and of the point after."""
+
+
+def p_value(score: Floats | float, count: int) -> Floats:
+    """Return the chance that any of `count` steps without a jump scores as high."""
+    from scipy.special import stdtr
+
+    return -np.expm1(-2 * count * stdtr(_FREEDOM, -np.abs(score)))
+
+
+def find_features(data: Residuals, resolution: float, total: int) -> list[Feature]:
+    """Search a stretch that starts at a multiple of `TILE`, in a record of `total` points."""
+    if len(data) < 4 * _CLOSE:
+        return []
+    error, variance = (part[0] for part in innovations(data, data.noise[None]))
+    floor = resolution**2 / 4 / variance
+    found = []
+    for start in TILE * np.unique(suspects(error / np.sqrt(variance), floor) // TILE):
+        low, high = max(start - HALO, 0), start + TILE + HALO
+        for feature in _Window.of(data[low:high], floor[low:high]).features(total):
+            if start <= low + feature.rows[0] < start + TILE:
+                found.append(feature._replace(rows=low + feature.rows))
+    return found
+
+
+def suspects(errors: Floats, floor: Floats) -> Integers:
+    """Return the points at which standardised innovations are far off, alone or for a while."""
+    scale, sums = np.maximum(_robust_scale(errors**2), floor), np.append(0.0, np.cumsum(errors))
+    far, index = errors**2 > (_SPIKE - 2) ** 2 * scale, np.arange(len(errors))
+    for run in (3, 10):
+        far |= (sums[np.minimum(index + run, len(errors))] - sums[:-1]) ** 2 > 20 * run * scale
+    # A run's sum may peak a little before or after its jump, and so in the next tile.
+    rows = np.flatnonzero(far)
+    return np.clip(np.append(rows - 2, rows + 2), 0, len(errors) - 1)
+
+
+def _robust_scale(squares: Floats) -> Floats:
+    """Return the variance on the rougher side of each point, by the median."""
+    from scipy.ndimage import median_filter
+
+    if len(squares) <= _SIDE:
+        return np.full(len(squares), np.median(squares) / MEDIAN_SQUARE)
+    middle, index, half = median_filter(squares, _SIDE), np.arange(len(squares)), _SIDE // 2
+    sides = np.clip([index - half - 1, index + half + 1], half, len(squares) - half - 1)
+    return middle[sides].max(axis=0) / MEDIAN_SQUARE
+
+
+@dataclass(frozen=True)
+class _Window:
+    """A regression of whitened values. Terms are a spike at each point, then a step before each."""
+
+    x: Floats
+    values: Floats
+    terms: Floats
+    floor: Floats
+    """The least variance of each point's innovation, which rounding sets."""
+
+    @classmethod
+    def of(cls, data: Residuals, floor: Floats) -> "_Window":
+        root = np.vstack(
+            [np.zeros(len(data)), whitening(data.kernel, data.x[None], data.noise[None])[0]]
+        )
+        steps = np.cumsum(root[:, ::-1], axis=1)[:, ::-1]
+        # A step needs a few points on each side, and two locations to lie between.
+        steps[:, np.diff(data.x, prepend=data.x[0]) == 0] = steps[:, :3] = steps[:, -2:] = 0.0
+        values = root @ (data.y - np.median(data.y))
+        return cls(data.x, values, np.hstack([root, steps]), floor + 1e-9 * np.mean(values**2))
+
+    def features(self, total: int) -> list[Feature]:
+        """Return the features that are significant, when only those are taken out."""
+        chosen = self._select()
+        groups = list(self._groups(chosen)) if len(chosen) else []
+        while groups:
+            chosen = np.concatenate([terms for _, terms in groups])
+            found = list(self._measure(groups, chosen))
+            kept = [_significant(feature, total) for feature in found]
+            if all(kept):
+                return found
+            groups = [group for group, keep in zip(groups, kept, strict=True) if keep]
+        return []
+
+    def _select(self) -> Integers:
+        """Add the term that explains most, while any stands out. Then drop the needless ones."""
+        count, residual, terms = len(self.x), self.values.copy(), self.terms.copy()
+        least = 1e-8 * np.einsum("ij,ij->j", terms, terms) + 1e-300
+        chosen: list[int] = []
+        scale = self._scale(residual, chosen)
+        while len(chosen) < count // 2:
+            sizes = np.einsum("ij,ij->j", terms, terms)
+            gain = (residual @ terms) ** 2 / np.maximum(sizes, least) * (sizes > least)
+            gain[count:] *= 1 - 1e-6  # Where either would do, a spike claims less.
+            if not (gain > _ENTRY**2 * scale).any():
+                scale = self._scale(residual, chosen)
+            gain[gain <= _ENTRY**2 * scale] = 0.0
+            if not gain.any():
+                break
+            chosen.append(int(gain.argmax()))
+            direction = terms[:, chosen[-1]] / np.sqrt(sizes[chosen[-1]])
+            residual -= direction * (direction @ residual)
+            terms -= np.outer(direction, direction @ terms)
+        while chosen:
+            sizes, variances, _ = self._regress(np.array(chosen))
+            scores = sizes**2 / variances / scale[chosen]
+            if scores.min() > _ENTRY**2:
+                break
+            del chosen[scores.argmin()]
+        return np.array(chosen, int)
+
+    def _scale(self, residual: Floats, chosen: list[int]) -> Floats:
+        """Return the robust variance at each term, from the innovations that were not fitted."""
+        free = self._unfitted(np.array(chosen, int))
+        scale = np.interp(np.arange(len(self.x)), free, _robust_scale(residual[free] ** 2))
+        return np.tile(np.maximum(scale, self.floor), 2)
+
+    def _unfitted(self, chosen: Integers) -> Integers:
+        free = np.ones(len(self.x), bool)
+        free[0] = free[chosen % len(self.x)] = False
+        return np.flatnonzero(free)
+
+    def _regress(self, chosen: Integers) -> tuple[Floats, Floats, Floats]:
+        """Return the sizes of some terms, their variances, and the residual."""
+        design = self.terms[:, chosen]
+        norms = np.linalg.norm(design, axis=0)
+        products = design.T @ design / np.outer(norms, norms) + 1e-13 * np.eye(len(chosen))
+        covariance = np.linalg.inv(products) / np.outer(norms, norms)
+        sizes = covariance @ (self.values @ design)
+        return sizes, np.abs(covariance.diagonal()), self.values - design @ sizes
+
+    def _groups(self, chosen: Integers) -> Iterator[tuple[Kind, Integers]]:
+        """Yield the kind of each feature that the chosen terms draw, and terms that suit it."""
+        count, sizes = len(self.x), np.zeros(2 * len(self.x))
+        sizes[chosen] = self._regress(chosen)[0]
+        offset = np.concatenate([[0.0], sizes[:count] + np.cumsum(sizes[count:])])
+        offset = np.append(offset, np.cumsum(sizes[count:])[-1])
+        edges = np.flatnonzero(np.diff(offset))
+        for run in _excursions(edges, offset):
+            first, last = run[0], run[-1]
+            heights = offset[first + 1 : last + 1] - offset[first]
+            left = offset[last + 1] - offset[first]
+            if len(run) > 1 and abs(left) <= _SHARP * np.abs(heights).max():
+                off = np.abs(heights) > 2 * abs(left)
+                kind = _shape(heights, self.x[first:last])
+                at_an_end = kind is Kind.BED and (first == 0 or last == count)
+                yield Kind.BURST if at_an_end else kind, first + np.flatnonzero(off)
+                continue
+            changes = np.abs(np.diff(offset)[run])
+            steepest = count + run[[changes.argmax()]]
+            if changes.max() > _ABRUPT * changes.sum() and steepest[0] in chosen:
+                yield Kind.JUMP, steepest
+
+    def _measure(self, groups: list[tuple[Kind, Integers]], chosen: Integers) -> Iterator[Feature]:
+        sizes, variances, residual = self._regress(chosen)
+        free, start = self._unfitted(chosen), 0
+        for kind, terms in groups:
+            own, rows = slice(start, start + len(terms)), terms % len(self.x)
+            distance = np.maximum(rows[0] - free, free - rows[-1])
+            scale = self.floor[rows].max()
+            for reach in (_CLOSE, _SIDE):
+                near = residual[free[distance <= reach]]
+                scale = max(scale, near @ near / max(len(near), 1))
+            errors = np.sqrt(variances[own] * scale)
+            score = np.abs(sizes[own] / errors).max()
+            edges = self.x.take([rows[0] - 1, rows[0], rows[-1], rows[-1] + 1], mode="clip")
+            yield Feature(kind, rows, sizes[own], errors, score, edges)
+            start = own.stop
+
+
+def _excursions(edges: Integers, offset: Floats) -> Iterator[Integers]:
+    """Group the edges, at which the offset changes, into runs that belong together.
+
+    Edges that nearly touch always do. A run that leaves an offset takes in later ones that undo it.
+    """
+    runs = np.split(edges, np.flatnonzero(np.diff(edges) > 1) + 1)
+    while runs:
+        first, taken = runs[0][0], 1
+        for number, run in enumerate(runs, 1):
+            if number > 1 and run[-1] - first > _LONGEST:
+                break
+            heights = offset[first + 1 : run[-1] + 2] - offset[first]
+            if abs(heights[-1]) <= _SHARP * np.abs(heights).max():
+                taken = number
+                break
+        yield np.concatenate(runs[:taken])
+        del runs[:taken]
+
+
+def _shape(heights: Floats, x: Floats) -> Kind:
+    """Classify points that leave the record by these heights, and return to it."""
+    changes, top = np.diff(heights, prepend=0, append=0), np.abs(heights).max()
+    if x[0] == x[-1] or changes @ changes > 2 * _RAGGED * heights @ heights:
+        return Kind.SPIKES
+    if min(abs(heights[0]), abs(heights[-1])) < _SHARP * top:
+        return Kind.ANOMALY
+    return Kind.BED if np.ptp(heights) < _FLAT * top else Kind.BURST
+
+
+def _significant(feature: Feature, total: int) -> bool:
+    if feature.kind is Kind.JUMP:
+        return bool(p_value(feature.score, total) < FALSE_ALARMS)
+    return feature.score > _SPIKE

@@ -1,0 +1,72 @@
+"""What a record's unevenness, and its gaps, mean at each target.
+
+Kriging is locally stationary. Each point's noise is divided by the signal's scale there, which
+sets the weights, and the variance at a target is multiplied by the signal's scale there.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xspectral._base.points import Floats, Points
+
+_MOST_SPREAD = 3.0  # Beyond it, the variance would rest on scales too rare to have been seen.
+
+
+class Locality(NamedTuple):
+    """Of some targets."""
+
+    signal: Floats
+    noise: Floats
+    """The expected factors on their variances."""
+    spread: Floats
+    """The variance of the logarithm of the true factor, which makes the tails heavy."""
+    doubt: Floats
+    """The variance that the error of a nearby jump's size adds."""
+    gap: Floats
+    """The distance between the points on either side."""
+
+
+@dataclass(frozen=True)
+class LocalScales:
+    """Along some points. The log factors and their spread belong to the step that ends at each."""
+
+    points: Points
+    """As they were observed."""
+    log_signal: Floats
+    log_noise: Floats
+    spread: Floats
+    step: Floats
+    """The size that is usual there."""
+    doubt: Floats
+    spikes: NDArray[np.bool_]
+    noise: Floats
+    """The variance of each point's noise at its local scale, before any weight."""
+    memory: float
+    far_spread: float
+    """Over `memory` steps into a gap, the scales return to one, and their spread to this."""
+
+    def at(self, at: Floats) -> tuple[Floats, ...]:
+        """Return the first four of `Locality`."""
+        x = self.points.x
+        knots = np.append(x[0], x[:-1] + np.diff(x) / 2)
+        signal, noise, spread, step = (
+            np.interp(at, knots, column)
+            for column in (self.log_signal, self.log_noise, self.spread, self.step)
+        )
+        after = np.minimum(np.searchsorted(x, at), len(x) - 1)
+        distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
+        kept = np.exp(-np.maximum(distance / step - 1, 0) / self.memory)
+        far = min(self.far_spread, _MOST_SPREAD)
+        spread = np.minimum(spread, _MOST_SPREAD) * kept**2 + far * (1 - kept**2)
+        shift = (spread - far * (1 - kept)) / 2
+        factors = np.exp(kept * signal + shift), np.exp(kept * noise + shift)
+        return *factors, spread, np.interp(at, x, self.doubt) * kept
+
+
+def gaps(x: Floats, at: Floats) -> Floats:
+    """Return the distance between the rising locations around each target, as `interpolate_na`."""
+    padded = np.concatenate([[-np.inf], x, [np.inf]])
+    return padded[np.searchsorted(x, at) + 1] - padded[np.searchsorted(x, at, "right")]

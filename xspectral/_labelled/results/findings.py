@@ -1,0 +1,72 @@
+"""What a fit found besides a smooth spectrum, in words: cycles, jumps and unevenness."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xspectral._labelled.estimation.state import Fitted
+from xspectral._model.interface import Estimate
+from xspectral._model.unevenness import GAUSSIAN
+
+_LISTED = 5
+
+
+def findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    """Yield a heading and a line for each kind of thing that the fit looked for."""
+    if fitted.options.method == "refined":
+        yield "Cycles", _cycles(fitted)
+    if fitted.options.adaptive:
+        yield "Jumps", _jumps(fitted)
+        yield "Unevenness", _unevenness(fitted.successes)
+
+
+def _cycles(fitted: Fitted) -> str:
+    lines = [getattr(estimate.model, "lines", np.empty((0, 4))) for estimate in fitted.successes]
+    count = sum(len(each) > 0 for each in lines)
+    if not count:
+        return "none in the model"
+    if len(lines) > 1:
+        return f"in {count:,} of {len(lines):,} spectra; see peaks()"
+    periods = 2 * np.pi / lines[0][np.argsort(-lines[0][:, 0]), 1]
+    listed = ", ".join(f"{period:.5g}" for period in periods[:_LISTED])
+    named = f"period{'s' * (len(periods) > 1)} {listed} {fitted.schema.lag_unit.symbol}".rstrip()
+    return named + _more(len(periods), "peaks")
+
+
+def _jumps(fitted: Fitted) -> str:
+    found = [member.fit.jumps for member in fitted.members if member and member.fit.jumps]
+    if not found:
+        return "none"
+    if fitted.series.size > 1:
+        return f"{sum(map(len, found)):,} in {len(found):,} series; see jumps()"
+    jumps, schema = found[0], fitted.schema
+    largest = np.sort(np.argsort(-np.abs(jumps.size))[:_LISTED])
+    middles = (jumps.before + jumps.after)[largest] / 2
+    if schema.axis.kind == "date":
+        places = [str(date)[:16] for date in schema.axis.variable("jump", middles, "").values]
+    else:
+        places = [f"{middle:.6g} {schema.axis.label.unit.symbol}".rstrip() for middle in middles]
+    sizes = (f"{size:+.3g} {schema.values.unit.difference.symbol}" for size in jumps.size[largest])
+    listed = ", ".join(f"{size.rstrip()} at {at}" for size, at in zip(sizes, places, strict=True))
+    return listed + _more(len(jumps), "jumps")
+
+
+def _unevenness(estimates: Sequence[Estimate]) -> str:
+    laws = [e.unevenness.scales for e in estimates if e.unevenness and e.unevenness.scales]
+    counts = {
+        "local scale of the signal": sum(law.signal.varies for law in laws),
+        "local scale of the noise": sum(law.noise.varies for law in laws),
+        "heavy tails": sum(law.degrees_of_freedom < GAUSSIAN for law in laws),
+    }
+    parts = [
+        name + f" in {count:,} of {len(estimates):,}" * (len(estimates) > 1)
+        for name, count in counts.items()
+        if count
+    ]
+    if spikes := int(sum(estimate.diagnostics["spike_count"] for estimate in estimates)):
+        parts.append(f"{spikes:,} spike{'s' * (spikes > 1)} set aside")
+    return ", ".join(parts) or "none; one variance and Gaussian errors"
+
+
+def _more(count: int, method: str) -> str:
+    return f" and {count - _LISTED:,} more; see {method}()" if count > _LISTED else ""
