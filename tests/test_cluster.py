@@ -23,6 +23,8 @@ from distributed import Client
 import xspectral
 from examples import cluster as example
 from xspectral._chunked import record as records
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.statistics import sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::xspectral.SpectralWarning")
 
@@ -137,8 +139,12 @@ def test_every_scheduler_fits_and_kriges_many_series_as_in_memory(scheduler, ref
     assert_same(kriged, expected.krige(at), refine)
 
 
-@pytest.mark.parametrize(("refine", "fatal_read"), [(False, 1), (False, 2), (True, 2)])
-def test_a_worker_that_dies_during_a_fit_does_not_change_it(tmp_path, refine, fatal_read):
+@pytest.mark.parametrize(("refine", "fatal_read"), [(False, 1), (False, 2), (True, 2), (True, 3)])
+def test_a_worker_that_dies_during_a_fit_does_not_change_it(
+    tmp_path, monkeypatch, refine, fatal_read
+):
+    # Workers draw the whole of so short a record. This makes the fit read it again all the same.
+    monkeypatch.setattr(Problem, "sampled", fatal_read == 3)
     tally, tester = tmp_path / "reads", os.getpid()
 
     def die_once(block, name, number):
@@ -177,6 +183,19 @@ def test_a_fit_reads_each_chunk_at_most_twice(refine, trend, dated, direction):
     assert fit.params["count"] == POINTS
     assert len(set(reads)) == 2 * POINTS // CHUNK
     assert max(Counter(reads).values()) <= 2
+
+
+def test_a_record_longer_than_its_sample_is_read_three_times(monkeypatch):
+    monkeypatch.setattr(sample, "RUN", 256)
+    monkeypatch.setattr(sample, "BUDGETS", (1024,))
+    reads = []
+
+    def count(block, name, number):
+        reads.append((name, number))
+        return block
+
+    xspectral.fit_yz(chunked(transect(), count), trend="linear")
+    assert set(Counter(reads).values()) == {3}
 
 
 class Graphs(Callback):

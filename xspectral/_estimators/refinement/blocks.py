@@ -105,6 +105,9 @@ class Blocks:
         sizes = np.array([len(level) for level in chosen])
         return self._keeping(chosen, np.repeat([len(level) for level in levels] / sizes, sizes))
 
+    def of_series(self, series: int) -> Self:
+        return self._keeping([np.flatnonzero(self.nodes.series[self.start] == series)], 1.0)
+
     def _levels(self) -> list[Integers]:
         return [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
 

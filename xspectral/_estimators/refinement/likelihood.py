@@ -65,9 +65,11 @@ class Likelihood:
     zero_mean: bool
     """If not, the mean and each column of the nodes' design have an unknown coefficient."""
     map: Map = map
+    copies: int = 1
+    """How often the blocks hold the same values, as an ensemble does. They count once."""
 
     def value(self, covariance: Covariance) -> float:
-        return sum(self._over_batches(partial(self._value, covariance)))
+        return sum(self._over_batches(partial(self._value, covariance))) / self.copies
 
     def score(self, covariance: Covariance) -> Score:
         parts = self._over_batches(partial(self._sums, covariance))
@@ -77,10 +79,12 @@ class Likelihood:
             gradient += (sums.moments[0, :, 0].sum() + sums.at_zero) * covariance.derivatives[2]
         gradient[covariance.slots.nugget], information, noise = sums.nugget
         share = covariance.nugget * noise / sums.points
-        return Score(sums.value, gradient, sums.weighted_residual, sums.error, information, share)
+        value, information = sums.value / self.copies, information / self.copies
+        gradient /= self.copies
+        return Score(value, gradient, sums.weighted_residual, sums.error, information, share)
 
     def information(self, covariance: Covariance) -> Floats:
-        return reduce(add, self._over_batches(partial(self._information, covariance)))
+        return reduce(add, self._over_batches(partial(self._information, covariance))) / self.copies
 
     def residual_power(self, covariance: Covariance, omega: Floats) -> Floats:
         """Return the expectation of |Σ (K⁻¹y)_j exp(iωx_j)|² at each frequency."""

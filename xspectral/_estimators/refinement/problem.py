@@ -107,6 +107,11 @@ class Problem:
         return self._scaled(self._detrended)
 
     @property
+    def copies(self) -> int:
+        """How many of the series hold the same values, at alternative locations."""
+        return len(self.samples) if self.options.ensemble else 1
+
+    @property
     def sampled(self) -> bool:
         """Whether the samples lack some of the points."""
         return any(len(sample.points) < sample.count for sample in self.samples)
@@ -134,11 +139,10 @@ class Problem:
         return self.cells_of(multiscale.scan(np.hstack(x), np.hstack(y), 0.0, self.scales).pairs)
 
     def cells_of(self, pairs: multiscale.Pairs) -> Cells | None:
-        copies = len(self.samples) if self.options.ensemble else 1
-        return cells_of(pairs, self.scales, self.span, self.basis, copies)
+        return cells_of(pairs, self.scales, self.span, self.basis, self.copies)
 
     def likelihood(self, blocks: Blocks) -> Likelihood:
-        return Likelihood(blocks, zero_mean=not len(self.options.trend), map=self.map)
+        return Likelihood(blocks, not len(self.options.trend), self.map, self.copies)
 
     def dips(self, covariance: Covariance) -> list[tuple[float, float]]:
         """Return the frequency and half-width of each line and each cycle of the trend."""

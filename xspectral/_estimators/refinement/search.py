@@ -15,12 +15,13 @@ from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
 from xspectral._estimators.refinement.step import RecordScaling
 from xspectral._estimators.refinement.whittle import Cells, Term
-from xspectral._estimators.statistics.sample import STRIDE
+from xspectral._estimators.statistics.sample import STRIDE, scatter
 
 _STAGES = (8, 64, 512)  # Blocks of each level.
 _STAGE_TOLERANCE, _STAGE_STEPS = 3.0, 6
 _TOLERANCE = 0.25
 _MOST_INFLATION = 30
+_MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
 def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
@@ -71,7 +72,16 @@ def uncertainty(problem: Problem, optimum: Optimum, cells: Cells | None) -> Floa
         information = _informing(problem, blocks).information(covariance)
     if beyond := _beyond(problem, cells, blocks):
         information = information + beyond(covariance, information).information
-    return replace(optimum, information=information).uncertainty()
+    root = replace(optimum, information=information).uncertainty()
+    return _with_disagreement(problem, optimum, root) if problem.copies > 1 else root
+
+
+def _with_disagreement(problem: Problem, optimum: Optimum, root: Floats) -> Floats:
+    """Add the scatter of the estimates that an ensemble's members would give, each on its own."""
+    members = map(problem.blocks.of_series, scatter(problem.copies, _MOST_MEMBERS))
+    gradients = [problem.likelihood(m).score(optimum.state.covariance).gradient for m in members]
+    spread = np.cov(problem.copies * np.array(gradients) @ root, rowvar=False)
+    return root @ np.linalg.cholesky(np.eye(len(spread)) + spread)
 
 
 @dataclass(frozen=True)
