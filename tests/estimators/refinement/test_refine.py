@@ -108,7 +108,7 @@ def test_spikes_count_as_noise_and_leave_the_spectrum_alone():
     x, y = exponential(2000)
     y[100::300] += 40
     with pytest.warns(xspectral.SpectralWarning, match="spikes"):
-        result = fit(x, y)
+        result = fit(x, y, adaptive=False)
     omega = np.geomspace(0.05, 3, 20)
     assert log_error(result, omega, lorentzian(omega)) < 0.1
     assert result.params["spike_count"] == 7

@@ -14,6 +14,7 @@ import numpy as np
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats, Points
 from xspectral._base.threads import serial_blas
+from xspectral._chunked.fitting.cleaning import cleaned_surveys
 from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
@@ -38,7 +39,7 @@ def find_peaks(
     estimate: Estimate, sources: Sequence[Source], between: Range = (None, None)
 ) -> peaks.Findings:
     """Search the records for peaks."""
-    problem, model = _prepared(estimate, sources)
+    problem, model, surveys = _prepared(estimate, sources)
     record = whitened(problem, model.without_tones)
     low, high = (
         end if given is None else given
@@ -47,7 +48,7 @@ def find_peaks(
     low = max(low, record.cycle)
     if not record.sampled:
         return peaks.examine(peaks.search_between(record, low, high), model)
-    whole, tones = _every_point(record, sources, peaks.fitted_tones(record, model).tones)
+    whole, tones = _every_point(record, surveys, peaks.fitted_tones(record, model).tones)
     return peaks.examine_long(peaks.search_between(whole, low, high), model, tones)
 
 
@@ -56,31 +57,34 @@ def power_in_windows(
     estimate: Estimate, sources: Sequence[Source], centres: Floats, window: float, omega: Floats
 ) -> Floats:
     """Return the spectrogram of each record, with shape (records, centres, omega)."""
-    problem, model = _prepared(estimate, sources)
+    problem, model, surveys = _prepared(estimate, sources)
     record = whitened(problem, model.background)
     tones = peaks.fitted_tones(record, model).tones
     if record.sampled:
-        record, tones = _every_point(record, sources, tones)
+        record, tones = _every_point(record, surveys, tones)
     return spectrogram.spectrogram(record, tones, centres, window, omega)
 
 
-def _prepared(estimate: Estimate, sources: Sequence[Source]) -> tuple[Problem, RefinedModel]:
+def _prepared(
+    estimate: Estimate, sources: Sequence[Source]
+) -> tuple[Problem, RefinedModel, list[Survey]]:
     """A closed form lends no smooth background, so one is fitted."""
     if not isinstance(estimate.model, RefinedModel):
         given = estimate.options
         estimate = fit(sources, Options(trend=given.trend, ensemble=given.ensemble))
-    model, surveys = cast(RefinedModel, estimate.model), [source.survey for source in sources]
+    model, surveys = cast(RefinedModel, estimate.model), cleaned_surveys(estimate, sources)
     options = replace(estimate.options, cutoff=model.cutoff)
-    return problem_of(surveys, samples_of(surveys), options), model
+    problem = problem_of(surveys, samples_of(surveys), options)
+    return replace(problem, cleaned=estimate.unevenness is not None), model, surveys
 
 
 def _every_point(
-    record: Whitened, sources: Sequence[Source], tones: Tones
+    record: Whitened, surveys: Sequence[Survey], tones: Tones
 ) -> tuple[Whitened, Tones]:
     """Return the whole of a sampled record, less its trend, and the tones that go with that."""
     problem, terms = record.problem, record.problem.options.trend
     options = Options(cutoff=problem.cutoff, nugget=problem.options.nugget, trend=TrendTerms(0))
-    works, jobs = [], [_stretches(source.survey) for source in sources]
+    works, jobs = [], list(map(_stretches, surveys))
     for series, (part, summary) in enumerate(zip(problem.samples, problem.summaries, strict=True)):
         trend = least_squares(terms, part.points, summary.centre)
         works.append((series, terms, trend, summary.centre, options, record.model))

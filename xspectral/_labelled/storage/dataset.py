@@ -196,7 +196,7 @@ def _series_fit(leaves: Leaves, axis: Axis) -> SeriesFit:
     if not (seconds := int(leaves.get("series_origin", axis.origin)) - axis.origin):
         return fit
     shift = float(lasting(np.array(seconds, "m8[s]"), str(axis.label.unit)))
-    return replace(fit, start=fit.start + shift, stop=fit.stop + shift)
+    return fit.shifted(shift)
 
 
 def _write_schema(schema: Schema) -> dict[str, Any]:
