@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from dask.diagnostics import ProgressBar
 
 import xspectral
@@ -192,6 +193,14 @@ def test_a_task_fits_a_batch_on_the_users_scheduler(monkeypatch):
     (graph,) = graphs
     assert sum("run_pools" in str(key) for key in graph) <= 4
     assert set(reads.values()) == {1}
+
+
+@pytest.mark.parametrize(("pool", "steps"), [(None, 12), ("profile", 1)])
+def test_progress_moves_with_each_fit(pool, steps):
+    done = []
+    with Callback(posttask=lambda key, *_: done.append(key)):
+        fit(profiles(12), coord="depth", pool=pool, refine=False)
+    assert len(done) == steps
 
 
 def test_dask_shows_progress_over_series_in_memory():

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 BATCH_POINTS = 2**20
 """The most points that one task loads."""
 _BATCHES_PER_CORE = 4
-_WATCHED_BATCHES = 100  # Small batches cost a little more, and move a progress bar smoothly.
+_WATCHED_BATCHES = 100  # In memory, small batches cost little, and move a progress bar smoothly.
 _MOST_SERIES = 256
 
 
@@ -75,11 +75,15 @@ def for_each_pool(
     if max(lengths) > BATCH_POINTS or (len(pools) == 1 and len(pools[0]) == 1):
         sources = [[records.source(series) for series in pool] for pool in pools]
         calls = list(zip(sources, arguments, strict=True))
-        return in_turn(function, calls) if len(calls) > 1 else [function(*calls[0])]
+        # The reads of one long or chunked pool tell more of its progress than a single step would.
+        has_reads = records.table.lazy or max(lengths) > BATCH_POINTS
+        return [function(*calls[0])] if len(calls) == 1 and has_reads else in_turn(function, calls)
     jobs = []
-    for batch in _batches(lengths):
+    for batch in _batches(lengths, records.table.lazy):
         part, numbers = _part(records, [series for pool in pools[batch] for series in pool])
         jobs.append((function, part, numbers, list(map(len, pools[batch])), arguments[batch]))
+    if len(jobs) == 1 and not records.table.lazy:
+        return in_turn(_run_pools, jobs)[0]
     run = partial(on_one_core, _run_pools) if len(jobs) > 1 else _run_pools
     (results,) = evaluate(each(run, jobs))
     return [result for batch in results for result in batch]
@@ -107,15 +111,15 @@ def for_each_series(
             *_part(records, series[batch]),
             *_table_part(targets, series[batch]),
         )
-        for batch in _batches(lengths)
+        for batch in _batches(lengths, work.lazy)
     ]
     if not work.lazy:
         return _join(each(_run_series, jobs))
     return _join([_arrays(apply(_run_series, *job), job[0].calls) for job in jobs])
 
 
-def _batches(lengths: Sequence[int]) -> list[slice]:
-    count = max(_BATCHES_PER_CORE * CPU_COUNT, _WATCHED_BATCHES * is_watched())
+def _batches(lengths: Sequence[int], lazy: bool) -> list[slice]:
+    count = max(_BATCHES_PER_CORE * CPU_COUNT, _WATCHED_BATCHES * (is_watched() and not lazy))
     most = min(math.ceil(len(lengths) / count), _MOST_SERIES)
     starts, points = [0], 0
     for index, length in enumerate(lengths):
