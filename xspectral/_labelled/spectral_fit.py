@@ -392,10 +392,10 @@ class SpectralFit:
         return _plots().single("local_scales", self._fitted, series, data, ax)
 
     def __repr__(self) -> str:
-        return summary.text(self._fitted)
+        return summary.page(self._fitted).text()
 
     def _repr_html_(self) -> str:
-        return summary.html(self._fitted)
+        return summary.page(self._fitted).html()
 
 
 def _plots() -> Any:

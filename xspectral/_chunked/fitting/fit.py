@@ -41,7 +41,7 @@ def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
     surveys = [record.survey for record in smooth.records]
     samples = [record.sample for record in smooth.records]
     estimate = refine(smooth.problem, partial(pairs_of, surveys), smooth.optimum)
-    return with_unevenness(_with_trends(estimate, surveys, samples), smooth)
+    return with_unevenness(with_trends(estimate, surveys, samples), smooth)
 
 
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
@@ -58,10 +58,10 @@ def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
         for summary, sample in zip(summaries, samples, strict=True)
     ]
     held = list(map(in_hand, surveys, samples))
-    return _with_trends(fit_closed_form(held, series, options), surveys, samples)
+    return with_trends(fit_closed_form(held, series, options), surveys, samples)
 
 
-def _with_trends(
+def with_trends(
     estimate: Estimate, surveys: Sequence[Survey], samples: Sequence[Sample]
 ) -> Estimate:
     series = []

@@ -23,13 +23,27 @@ def krige(
     at: Column,
     *,
     covariates: Sequence[Column] = (),
+    **options: Any,
+) -> tuple[Column, ...]:
+    """Return the prediction, its variance and each quantile, lazily if any input is lazy."""
+    question, widths = question_of(estimate, series, at, covariates=covariates, **options)
+    parts = cover(question.solve, estimate, series, source, extent=extent_of(at, question.radius))
+    return tuple(answer(question, parts, at, covariates, widths))
+
+
+def question_of(
+    estimate: Estimate,
+    series: int,
+    at: Column,
+    *,
+    covariates: Sequence[Column] = (),
     include_nugget: bool = False,
     block: Any = None,
     derivative: int = 0,
     max_gap: float | None = None,
     levels: tuple[float, ...] = (),
-) -> tuple[Column, ...]:
-    """Return the prediction, its variance and each quantile, lazily if any input is lazy.
+) -> tuple[Prediction, Any]:
+    """Check what is asked. Return the question, and the targets' own widths if they have any.
 
     `block` is one width, or that of each target.
     """
@@ -44,8 +58,7 @@ def krige(
         )
     question = Prediction(support, terms, include_nugget, max_gap, estimate.expected_spikes, levels)
     check_targets(at, covariates, terms.covariates, max(len(levels), 1))
-    parts = cover(question.solve, estimate, series, source, extent=extent_of(at, question.radius))
-    return tuple(answer(question, parts, at, covariates, widths))
+    return question, widths
 
 
 def local_scales(estimate: Estimate, series: int, source: Source, at: Column) -> tuple[Column, ...]:

@@ -60,10 +60,14 @@ class Slopes:
             slopes[:, cosine + 1] = omega * values[:, cosine]
         return slopes
 
-    def krige(self, system: System, at: Floats) -> Kriged:
+    def to_points(self, x: Floats, at: Floats) -> Floats:
+        """Return the slope, at the targets, of the semivariogram from each point."""
         scale, extent = self.model.kernel.scale, self._derivative.extent
-        lag = np.clip(at[:, None] - system.x, -extent / scale, extent / scale) * scale
-        slopes = project(system, np.sign(lag) * scale * self._derivative(np.abs(lag)), 0.0)
+        lag = np.clip(at[:, None] - x, -extent / scale, extent / scale) * scale
+        return np.sign(lag) * scale * self._derivative(np.abs(lag))
+
+    def krige(self, system: System, at: Floats) -> Kriged:
+        slopes = project(system, self.to_points(system.x, at), 0.0)
         by_anchor = slopes.to_anchor**2 / (system.sill + system.anchor_noise)
         by_others = np.einsum("ij,ij->i", slopes.loadings, slopes.loadings)
         return Kriged(slopes.explained, self.model.slope_variance - by_anchor - by_others)
@@ -112,9 +116,9 @@ class Means:
         a, b, c, d = (
             np.clip(end - at, -self.width / 2, self.width / 2) for end in (*within, *resolved)
         )
-        part = near = project(system, self._to_points(system.x, at, a, b))
+        part = near = project(system, self.to_points(system.x, at, a, b))
         if (c < a).any() or (d > b).any():
-            near = project(system, self._to_points(system.x, at, c, d))
+            near = project(system, self.to_points(system.x, at, c, d))
         scale, twice = self.model.kernel.scale, self.integrals[1]
         area = twice((b - c) * scale) + twice((d - a) * scale)
         area -= twice((a - c) * scale) + twice((d - b) * scale)
@@ -122,7 +126,7 @@ class Means:
         share = (b - a) / self.width
         return Kriged(part.explained * share[:, None], covariance * share * (d - c) / self.width)
 
-    def _to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
+    def to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
         """Return the mean semivariogram between points and the intervals `at` + (low, high)."""
         kernel, once = self.model.kernel, self.integrals[0]
         farthest = once.extent / kernel.scale + np.max(self.width, initial=0)

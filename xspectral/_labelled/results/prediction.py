@@ -1,9 +1,9 @@
 """Kriging and simulation at labelled targets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.kriging import prediction, simulation
 from xspectral._chunked.record import Source
 from xspectral._chunked.table import Table
-from xspectral._labelled.estimation.matching import pair
+from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import kind_of, plain, require_room
@@ -38,6 +38,13 @@ class Query:
     max_gap: Any = None
 
 
+class Solver(NamedTuple):
+    """Kriges a series as `function(*arguments, source, at, **options)`. None gives NaN."""
+
+    function: Callable[..., Any]
+    arguments: Sequence[tuple[Any, ...] | None]
+
+
 @dataclass(frozen=True, eq=False)
 class _Places:
     targets: Targets
@@ -51,6 +58,20 @@ class _Places:
 
 
 def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: Any) -> xr.Dataset:
+    paired = pair(fitted, query.data, "krige")
+    solver = Solver(prediction.krige, paired.members)
+    return kriged(fitted, paired, solver, query, block, derivative, quantile)
+
+
+def kriged(
+    fitted: Fitted,
+    paired: Paired,
+    solver: Solver,
+    query: Query,
+    block: Any,
+    derivative: int,
+    quantile: Any,
+) -> xr.Dataset:
     schema, levels = fitted.schema, _read_levels(quantile)
     varying = np.ndim(strip(block)[0]) > 0 and np.size(strip(block)[0]) != 1
     options: dict[str, Any] = {
@@ -59,15 +80,16 @@ def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: A
         "derivative": int(one_of(derivative, (0, 1), "derivative")),
         "levels": tuple(levels.ravel().tolist()),
     }
-    observations, members = pair(fitted, query.data, "krige")
+    observations, members = paired
     if derivative:
         _require_slopes(members, observations.series, schema)
     series, records, copies = observations.series, observations.records, max(levels.size, 1)
     places = _read_places(query, schema, series, records, copies, block if varying else None)
-    targets, each = places.targets, zip(members, places.targets.shapes(), strict=True)
-    calls = [Call(member, [shape] * (2 + levels.size)) for member, shape in each]
+    targets, each = places.targets, zip(solver.arguments, places.targets.shapes(), strict=True)
+    calls = [Call(arguments, [shape] * (2 + levels.size)) for arguments, shape in each]
+    solve = partial(_krige, solver.function, varying, **options)
     with schema.explaining():
-        outputs = for_each_series(partial(_krige, varying, **options), records, places.table, calls)
+        outputs = for_each_series(solve, records, places.table, calls)
     mean, variance, *limits = map(targets.arrange, outputs)
     unit, name = schema.values.unit, schema.values.long_name
     if derivative:
@@ -156,12 +178,18 @@ def _read_levels(quantile: Any) -> Floats:
 
 
 def _krige(
-    varying: bool, member: Member, source: Source, at: Any, *columns: Any, **options: Any
+    function: Callable[..., Any],
+    varying: bool,
+    arguments: Any,
+    source: Source,
+    at: Any,
+    *columns: Any,
+    **options: Any,
 ) -> Any:
     """The columns are the covariates, and then the widths if they are `varying`."""
     if varying:
         columns, options = columns[:-1], options | {"block": columns[-1]}
-    return prediction.krige(*member, source, at, covariates=columns, **options)
+    return function(*arguments, source, at, covariates=columns, **options)
 
 
 def _local_scales(member: Member, source: Source, at: Any) -> Any:

@@ -49,39 +49,57 @@ class _Row(NamedTuple):
     remark: str = ""
 
 
-def text(fitted: Fitted) -> str:
-    rows, internal = _rows(fitted)
-    name, value, spread, unit = (max(len(row[k]) for row in rows) for k in range(4))
-    table = [
-        f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit:<{unit}}  "
-        f"{row.remark or _HINTS.get(row.name, '')}".rstrip()
-        for row in rows
-    ]
-    lines = [*findings(fitted), ("Model", internal), *(("Note", note) for note in fitted.notes)]
-    wrapped = [textwrap.fill(f"{key}: {line}", 88, subsequent_indent="  ") for key, line in lines]
-    title = f"<xspectral.SpectralFit> {_METHODS[fitted.options.method]}"
-    return "\n".join([title, *_description(fitted), *table, *wrapped])
+class Page(NamedTuple):
+    """What a summary shows."""
+
+    kind: str
+    method: str
+    description: list[str]
+    rows: list[_Row]
+    findings: list[tuple[str, str]]
+    notes: tuple[str, ...]
+    internal: str = ""
+
+    def text(self) -> str:
+        name, value, spread, unit = (max(len(row[k]) for row in self.rows) for k in range(4))
+        table = [
+            f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit:<{unit}}  "
+            f"{row.remark or _HINTS.get(row.name, '')}".rstrip()
+            for row in self.rows
+        ]
+        internal = [("Model", self.internal)] if self.internal else []
+        lines = [*self.findings, *internal, *(("Note", note) for note in self.notes)]
+        wrapped = [
+            textwrap.fill(f"{key}: {line}", 88, subsequent_indent="  ") for key, line in lines
+        ]
+        title = f"<xspectral.{self.kind}> {self.method}"
+        return "\n".join([title, *self.description, *table, *wrapped])
+
+    def html(self) -> str:
+        table = "".join(
+            "<tr><th>{}</th><td class='value'>{}</td><td class='spread dim'>{}</td><td>{}</td>"
+            "<td class='dim'>{} <i>{}</i></td></tr>".format(*map(escape, row))
+            for row in self.rows
+        )
+        description = "".join(f"<div>{escape(line)}</div>" for line in self.description)
+        found = "".join(f"<div><b>{key}:</b> {escape(line)}</div>" for key, line in self.findings)
+        internal = self.internal and f"<div class='dim'>Model: {escape(self.internal)}</div>"
+        notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in self.notes)
+        return (
+            f"<div class='xspectral'><style>{_STYLE}</style><header><b>{self.kind}</b>"
+            f"<span class='dim'>{self.method}</span>{description}</header>"
+            f"<table><tbody>{table}</tbody></table>{found}"
+            f"{internal}{notes}</div>"
+        )
 
 
-def html(fitted: Fitted) -> str:
-    rows, internal = _rows(fitted)
-    table = "".join(
-        "<tr><th>{}</th><td class='value'>{}</td><td class='spread dim'>{}</td><td>{}</td>"
-        "<td class='dim'>{} <i>{}</i></td></tr>".format(*map(escape, row))
-        for row in rows
-    )
-    description = "".join(f"<div>{escape(line)}</div>" for line in _description(fitted))
-    found = "".join(f"<div><b>{key}:</b> {escape(line)}</div>" for key, line in findings(fitted))
-    notes = "".join(f"<div class='note'>{escape(note)}</div>" for note in fitted.notes)
-    return (
-        f"<div class='xspectral'><style>{_STYLE}</style><header><b>SpectralFit</b>"
-        f"<span class='dim'>{_METHODS[fitted.options.method]}</span>{description}</header>"
-        f"<table><tbody>{table}</tbody></table>{found}"
-        f"<div class='dim'>Model: {escape(internal)}</div>{notes}</div>"
-    )
+def page(fitted: Fitted) -> Page:
+    (rows, internal), method = _rows(fitted), _METHODS[fitted.options.method]
+    found = list(findings(fitted))
+    return Page("SpectralFit", method, description(fitted), rows, found, fitted.notes, internal)
 
 
-def _description(fitted: Fitted) -> list[str]:
+def description(fitted: Fitted) -> list[str]:
     schema, trend = fitted.schema, fitted.options.trend
     members = [member for member in fitted.members if member is not None]
     terms = [TRENDS[trend.powers], *(f"period {period:g}" for period in trend.periods)]
@@ -109,8 +127,8 @@ def _rows(fitted: Fitted) -> tuple[list[_Row], str]:
     trend = [str(name) for name in numbers if f"{name}_error" in numbers and name not in _SHOWN]
     if trend == ["trend_constant"] and numbers["mean"].equals(numbers["trend_constant"]):
         numbers, trend = numbers.rename(trend_constant_error="mean_error"), []
-    rows = (_row(name, numbers) for name in [*_SHOWN, *trend] if name in numbers)
-    internal = filter(None, (_row(name, numbers) for name in _INTERNAL if name in numbers))
+    rows = (row_of(name, numbers) for name in [*_SHOWN, *trend] if name in numbers)
+    internal = filter(None, (row_of(name, numbers) for name in _INTERNAL if name in numbers))
     line = ", ".join(f"{row.name} {row.value} {row.unit}".rstrip() for row in internal)
     return [_marked(row, numbers) for row in rows if row is not None], line
 
@@ -128,7 +146,7 @@ def _marked(row: _Row, numbers: xr.Dataset) -> _Row:
     return row._replace(remark=f"(not determined{where})") if vague else row
 
 
-def _row(name: str, numbers: xr.Dataset) -> _Row | None:
+def row_of(name: str, numbers: xr.Dataset) -> _Row | None:
     values, unit = strip(numbers[name])
     values = np.asarray(values)[~np.isnan(values)]
     if not values.size:
