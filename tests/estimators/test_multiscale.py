@@ -19,7 +19,7 @@ def test_pairs_are_those_of_brute_force_whatever_the_stretches(edges):
     pairs = multiscale.join(*stretches).pairs
     i, j = np.triu_indices(len(X), 1)
 
-    close = X[j] - X[i] <= 48
+    close = X[j] - X[i] <= 24
     expected = [close.sum(), (X[j] - X[i])[close].sum(), ((Y[j] - Y[i])[close] ** 2).sum()]
     np.testing.assert_allclose(pairs.close.sum(axis=0), expected)
     for width, sums, occupancy in zip(SCALES.widths, pairs.gridded, pairs.occupancy, strict=True):

@@ -23,7 +23,7 @@ from xspectral._model.lines import line_semivariogram
 _WINDOW = 4 * np.pi  # In radians. A longer window resolves more than the bands can follow.
 _WINDOW_AREA = 3 / 4 * _WINDOW  # Of cos⁴, over both sides.
 _HIGHEST = np.pi / 2  # Radians a node or a step. Above it, aliasing swamps a cell.
-_CLOSE_CELLS, _GRID_CELLS = 6, 4
+_CELLS = 4  # Of each scale, two to an octave.
 _FEWEST_CYCLES = 3  # In the span. A fitted trend takes too much out of slower cells.
 _FEWEST_PAIRS = 100
 _SUBDIVISION = 4  # Of each node, in the quadrature of the expectation.
@@ -158,7 +158,7 @@ def cells_of(
     parts = []
     for number, bins in enumerate(tables):
         width = scales.widths[number - 1] if number else scales.step
-        omega = np.exp(-SPACING * np.arange(_GRID_CELLS if number else _CLOSE_CELLS))
+        omega = np.exp(-SPACING * np.arange(_CELLS))
         omega *= _HIGHEST / width
         omega = omega[omega * span >= 2 * np.pi * _FEWEST_CYCLES]
         # Pairs favour the dense stretches, so an uneven record is worth less than its length.

@@ -21,12 +21,12 @@ LAGS = 24
 """The longest lag of each grid, in nodes. More would resolve frequency finer than the bands do."""
 GROWTH = 4
 """Of the nodes' width, from one grid to the next."""
-FIRST_NODE = 8
+FIRST_NODE = 4
 """In steps. Wider nodes need a longer variogram; narrower ones blur its exact lags too much."""
 
 # In steps, up to where the first grid takes over. Far bins are 4% wide, which costs 0.1% in power.
 _REACH = FIRST_NODE * LAGS / GROWTH
-_EDGES = np.append([0, 1e-4, 3e-3, 0.015], np.sinh(np.linspace(0, np.arcsinh(_REACH), 110)[1:]))
+_EDGES = np.append([0, 1e-4, 3e-3, 0.015], np.sinh(np.linspace(0, np.arcsinh(_REACH), 94)[1:]))
 
 
 class Scales(NamedTuple):

@@ -14,7 +14,7 @@ STRIDE = 4
 TOP = 25
 """The coarsest level has at most this many points."""
 RUN = 2048
-BUDGETS = (2**19, 2**18, 2**16, 2**15)
+BUDGETS = (2**18, 2**16, 2**15)
 """The most points kept of each level. The last holds for all the coarser ones."""
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
