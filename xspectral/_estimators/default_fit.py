@@ -6,7 +6,6 @@ import numpy as np
 
 from xspectral._estimators.lines.selection import add_cycles
 from xspectral._estimators.lines.tones import Tones
-from xspectral._estimators.refinement.bumps import add_bumps
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum
@@ -29,10 +28,8 @@ def refine(
     the optimum without cycles, if the caller has found it.
     """
     smooth = smooth or climb(problem, problem.blocks, first_guess(problem))
-    found = add_cycles(problem, add_bumps(problem, smooth))
+    found = add_cycles(problem, smooth)
     problem, optimum = found.remainder, found.optimum
-    if len(found.solution.tones):
-        optimum = add_bumps(problem, optimum)
     cells = problem.cells
     if read and problem.sampled:
         cells = problem.cells_of(read(problem, found.solution.tones))

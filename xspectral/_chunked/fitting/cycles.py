@@ -46,6 +46,14 @@ def find_peaks(
         for given, end in zip(between, default_range(record), strict=True)
     )
     low = max(low, record.cycle)
+    if low >= high and between[1] is None and between[0]:
+        raise ValueError(
+            f"`low` is above the Nyquist frequency, {high / (2 * np.pi):g}. Give `high` too."
+        )
+    if between[1] is not None and high <= record.cycle:
+        raise ValueError(f"`high` must exceed one cycle in the record, {1 / record.span:g}.")
+    if low >= high and between[0] is None:
+        low = record.cycle
     if not record.sampled:
         return peaks.examine(peaks.search_between(record, low, high), model)
     whole, tones = _every_point(record, surveys, peaks.fitted_tones(record, model).tones)
@@ -58,7 +66,10 @@ def power_in_windows(
 ) -> Floats:
     """Return the spectrogram of each record, with shape (records, centres, omega)."""
     problem, model, surveys = _prepared(estimate, sources)
-    record = whitened(problem, model.background)
+    # A line narrower than a window resolves would spread its cycle to where that is absent.
+    lines = model.without_tones.lines
+    broad = replace(model.background, lines=lines[lines[:, 2] * window > 2 * np.pi])
+    record = whitened(problem, broad)
     tones = peaks.fitted_tones(record, model).tones
     if record.sampled:
         record, tones = _every_point(record, surveys, tones)

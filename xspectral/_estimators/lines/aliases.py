@@ -1,71 +1,70 @@
 """Other frequencies that the sampling makes look like a tone."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.detection import Search
-from xspectral._estimators.lines.periodogram import summit
-from xspectral._estimators.lines.tones import Solution, fit_tones
-from xspectral._estimators.lines.transform import Grid, on_grid
-from xspectral._estimators.lines.whitening import Stretch
+from xspectral._estimators.lines.periodogram import Periodogram
+from xspectral._estimators.lines.tones import Solution, Tones, fit_tones
+from xspectral._estimators.lines.whitening import Stretch, Sums
 
-_CHECKED, _RIVALS = 4, 4  # Tones, the highest first, and aliases of each. Every one costs a fit.
-_ALIKE = 0.3  # The share of a tone's power that another frequency must explain, to be tried.
+_CHECKED, _RIVALS = 3, 8  # Tones, the highest first, and aliases of each. Every one costs a fit.
+_ALIKE = 0.4  # The share of a tone's height that another frequency must have, to be tried.
 _AS_LIKELY = 2 * np.log(20)  # In χ².
 _RANGE_ODDS = 2 * np.log(1e4)  # For a frequency in the range that was asked for, over one outside.
 
 
-def resolve_aliases(search: Search, solution: Solution) -> tuple[Solution, Floats]:
+def resolve_aliases(
+    search: Search, solution: Solution, spectra: list[Periodogram]
+) -> tuple[Solution, Floats]:
     """Move tones to aliases that fit better. Also return any alias about as likely, or NaN."""
     record, aliases = search.record, np.full(len(solution.tones), np.nan)
     freedom = max(record.freedom - 3 * len(solution.tones), 1)
-
-    def cost(tone: int, fitted: Solution) -> float:
-        # Where the background has taken up the tone's variance, χ² is too small by one factor.
-        misfit = fitted.misfit / min(solution.misfit / freedom, 1)
-        return misfit + _RANGE_ODDS * (not search.holds(fitted.tones.omega[tone]))
-
     for tone in np.argsort(-solution.height)[:_CHECKED]:
-        fits = [solution]
-        for rival in _rivals(search, solution, tone):
-            moved = np.arange(len(solution.tones)) == tone
-            coefficients = solution.tones.coefficients * ~moved[:, None]
-            omega = np.where(moved, rival, solution.tones.omega)
-            fitted = fit_tones(
-                record, replace(solution.tones, omega=omega, coefficients=coefficients)
-            )
-            if all(
-                abs(fitted.tones.omega[tone] - f.tones.omega[tone]) > record.cycle / 2 for f in fits
-            ):
-                fits.append(fitted)
-        # Of exact aliases, the slowest is taken.
-        costs = np.array([cost(tone, f) + 0.1 * f.tones.omega[tone] / search.high for f in fits])
-        best, *others = np.argsort(costs)
-        solution = fits[best]
-        if others and costs[others[0]] < costs[best] + _AS_LIKELY:
-            aliases[tone] = fits[others[0]].tones.omega[tone]
+        tones, own = solution.tones, np.arange(len(aliases)) == tone
+        rivals = _rivals(search, tones[~own], solution[own], spectra)
+        if not len(rivals):
+            continue
+        alone = replace(record, sums=partial(_sums_less, record.sums, tones[~own]))
+        none = Solution.none(len(record.spans)).tones
+        fits = [
+            fit_tones(alone, none.joined(at)) for at in np.append(tones.omega[own], rivals)[:, None]
+        ]
+        omega = np.array([fit.tones.omega[0] for fit in fits])
+        misfit = np.array([fit.misfit for fit in fits])
+        # Where the background has taken up the tone's variance, χ² is too small by one factor.
+        cost = misfit / np.clip(misfit.min() / freedom, 1e-12, 1) + _RANGE_ODDS * ~search.holds(
+            omega
+        )
+        cost += 0.1 * omega / search.high  # Of exact aliases, the slowest is taken.
+        best = cost.argmin()
+        distinct = np.abs(omega - omega[best]) > record.cycle / 2
+        if distinct.any() and cost[distinct].min() < cost[best] + _AS_LIKELY:
+            aliases[tone] = omega[distinct][cost[distinct].argmin()]
+        if distinct[0]:
+            coefficients = np.where(own[:, None], fits[best].tones.coefficients, tones.coefficients)
+            moved = Tones(np.where(own, omega[best], tones.omega), coefficients, tones.trend)
+            solution = fit_tones(record, moved)
     return solution, aliases
 
 
-def _rivals(search: Search, solution: Solution, tone: int) -> Floats:
-    """Return the frequencies in the range whose waves are most like one tone at the locations."""
+def _rivals(search: Search, others: Tones, own: Solution, spectra: list[Periodogram]) -> Floats:
+    """Return the frequencies in the range whose power one tone explains away, the highest first."""
     found = [np.empty((2, 0))]
-    for grid in search.grids:
-        shares = search.record.sums(partial(_likeness, solution, tone, grid))
-        share = sum((part for (part,) in shares), np.zeros(grid.size)) / len(search.record.spans)
-        index = np.flatnonzero(share[1:-1] > np.maximum(share[2:], _ALIKE)) + 1
-        index = index[share[index] > share[index - 1]]
-        offset, height = summit(share, index)
-        found.append(np.array([grid.first + grid.step * (index + offset), height]))
-    omega, share = np.hstack(found)
-    clear = search.clear(omega, solution.tones)
-    return omega[clear][np.argsort(-share[clear])[:_RIVALS]]
+    for before, after in zip(search.scan(others), spectra, strict=True):
+        omega, height = before.summits(_ALIKE * before.power.max())
+        left = after.power[np.rint((omega - after.grid.first) / after.grid.step).astype(int)]
+        explained = height - left > _ALIKE * np.maximum(height, own.height[0] / 2)
+        found.append(np.array([omega, height])[:, explained])
+    omega, height = np.hstack(found)
+    clear = search.clear(omega, others.joined(own.tones.omega))
+    return omega[clear][np.argsort(-height[clear])[:_RIVALS]]
 
 
-def _likeness(solution: Solution, tone: int, grid: Grid, stretch: Stretch) -> tuple[Floats]:
-    wave = solution.tones[[tone]].at(stretch.series, stretch.x)
-    power = np.abs(on_grid(stretch.x, wave, grid)) ** 2
-    return (2 * power / (len(wave) * (wave @ wave) + 1e-300),)
+def _sums_less(sums: Sums, tones: Tones, function: Callable[[Stretch], Sequence[Any]]) -> Any:
+    return sums(lambda stretch: function(replace(stretch, y=tones.residual(stretch))))

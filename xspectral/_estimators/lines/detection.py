@@ -1,6 +1,6 @@
 """The search for tones: fit the periodogram's summits, and look again at what is left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from xspectral._estimators.lines.periodogram import (
     OVERSAMPLING,
     Periodogram,
     grids_between,
+    level_at,
     periodograms,
 )
 from xspectral._estimators.lines.significance import Trials
@@ -19,7 +20,8 @@ from xspectral._estimators.lines.transform import Grid
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.statistics import sample
 
-_ROUNDS, _PER_ROUND = 8, 24
+_PER_ROUND = 24
+_FEWEST_POINTS = 2**14  # A shorter record gets as many ordinates, since they cost little.
 _DYNAMIC_RANGE = 300  # Summits further under the highest are likely its echoes, and can wait.
 _SIDELOBES = 3.0  # In cycles a record: how far from a new tone the next must be, in one round.
 _RESOLVED = 0.6  # Likewise from a tone that is fitted already. Closer ones cannot be told apart.
@@ -38,11 +40,15 @@ class Search:
     most: int
     blocks: int
     """Of each level, for the periodogram's expectation."""
-    ordinates: int = MOST_ORDINATES
+    ordinates: int
+    """The most for each point."""
+    rounds: int
 
     @cached_property
     def grids(self) -> list[Grid]:
-        return grids_between(self.record, self.low, self.high, self.ordinates)
+        count = max(summary.count for summary in self.record.problem.summaries)
+        most = min(self.ordinates * max(count, _FEWEST_POINTS), MOST_ORDINATES)
+        return grids_between(self.record, self.low, self.high, most)
 
     @cached_property
     def trials(self) -> Trials:
@@ -62,24 +68,30 @@ class Search:
         self, solution: Solution, spectra: list[Periodogram]
     ) -> tuple[Solution, list[Periodogram]]:
         """Add tones for as long as some pass the bar. `spectra` are of what the solution leaves."""
-        for _ in range(_ROUNDS):
+        for _ in range(self.rounds):
             held = len(solution.tones)
             omega, level = self.candidates(solution.tones, spectra, self.bar)
             if held >= self.most or not len(omega):
                 break
             equations = Equations.of(self.record, solution.tones.joined(omega))
-            chosen = equations.select(held, self.bar * level)[: self.most]
+            # Among gaps a tone lifts its own surroundings, so the best is judged once it is gone.
+            chosen = equations.select(held, self.bar * np.append(1, level[1:]))[: self.most]
             if len(chosen) == held:
                 break
-            solution = self.pruned(equations.keeping(chosen).solve())
-            spectra = self.scan(solution.tones)
+            trial = self.pruned(equations.keeping(chosen).solve())
+            after = self.scan(trial.tones)
+            new = self.clear(trial.tones.omega, solution.tones)
+            if not (trial.height > self.bar * level_at(after, trial.tones.omega))[new].any():
+                break
+            solution, spectra = replace(trial, gain=solution.gain + trial.gain), after
         return solution, spectra
 
     def pruned(self, solution: Solution) -> Solution:
         """Settle the tones, and drop those that the others have made needless."""
         while True:
             if not solution.settled:
-                solution = fit_tones(self.record, solution.tones)
+                better = fit_tones(self.record, solution.tones)
+                solution = replace(better, gain=solution.gain + better.gain)
             omega, height = solution.tones.omega, solution.height
             # Two tones that have run together hide each other, so only the weaker goes.
             close = np.abs(omega - omega[:, None]) < _SIDELOBES * self.record.cycle
@@ -87,26 +99,30 @@ class Search:
             needless = weakest & (height < 1 + (self.bar - 1) / 2)
             if not needless.any():
                 return solution
-            solution = fit_tones(self.record, solution.tones[~needless])
+            solution = replace(solution[~needless], settled=False)
 
     def candidates(
         self, tones: Tones, spectra: list[Periodogram], bar: float
     ) -> tuple[Floats, Floats]:
-        """Return the best summits that pass `bar` times the level beside them, and that level."""
+        """Return the best summits that pass `bar`, and the level beside each.
+
+        All but the first pass `bar` times that level too.
+        """
+        # The expectation is approximate, so a summit a little short of the bar is tried too.
+        bar = 1 + 0.85 * (bar - 1)
         record, found = self.record, [np.empty((3, 0))]
         coarse = [s for s in spectra if s.grid.step > record.cycle / 1.9]
         zooms = [grid for spectrum in coarse for grid in self._zooms(spectrum)]
         resolved = [spectrum for spectrum in spectra if not any(spectrum is c for c in coarse)]
         for spectrum in resolved + periodograms(record, tones, zooms, self.blocks):
-            # The expectation is approximate, so a summit a little short of the bar is tried too.
-            omega, height = spectrum.summits(lowered := 1 + 0.85 * (bar - 1))
-            level = spectrum.level(omega)
-            if spectrum.grid in zooms and record.segments > 1:
-                level = np.maximum(level, coarse[0].level(omega))
-            found.append(np.array([omega, height, level])[:, height > lowered * level])
+            omega, height = spectrum.summits(bar)
+            beside = coarse[0] if record.segments > 1 and spectrum.grid in zooms else spectrum
+            found.append(np.array([omega, height, beside.level(omega)]))
         omega, height, level = np.hstack(found)
         free = np.flatnonzero(self.clear(omega, tones))
-        free = free[height[free] > height[free].max(initial=0) / _DYNAMIC_RANGE]
+        top = height[free].max(initial=0)
+        passing = height[free] > np.maximum(bar * level[free], top / _DYNAMIC_RANGE)
+        free = free[passing | (height[free] == top)]
         kept = free[_apart(omega[free], height[free], _SIDELOBES * record.cycle, _PER_ROUND)]
         return omega[kept], level[kept]
 
@@ -117,7 +133,9 @@ class Search:
         _, lines, widths, _ = record.model.lines.T
         centres = np.concatenate([tones.omega, given, lines])
         cycles = np.repeat([_RESOLVED, 1, 1], [len(tones), len(given), len(lines)])
-        reach = cycles * record.cycle + np.pad(widths, (len(tones) + len(given), 0))
+        reach = cycles * record.cycle + np.pad(
+            np.minimum(widths, record.cycle), (len(tones) + len(given), 0)
+        )
         return (np.abs(omega[:, None] - centres) > reach).all(axis=1)
 
     def _zooms(self, spectrum: Periodogram) -> list[Grid]:

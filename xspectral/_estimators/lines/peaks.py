@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from xspectral._base.points import Floats
 from xspectral._estimators.lines.aliases import resolve_aliases
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, level_at
-from xspectral._estimators.lines.significance import Trials
+from xspectral._estimators.lines.significance import Trials, discounted
 from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._model.refined import RefinedModel
@@ -19,9 +19,10 @@ LISTED = 0.05
 """Beyond the best, candidates are listed only if their p-value is below this."""
 _MOST = 128
 _BLOCKS = 64  # Of each level. More would make the expectation smoother, and the search slower.
-_ORDINATES = 2**22
+_ORDINATES, _ROUNDS = 16, 6
 _JITTER = 3.0  # Cycles in the record. Within this, an ensemble's tones are one cycle, shifted.
-_SADDLE = np.geomspace(1e-4, 0.3, 48)  # Where a line's flanks are read, in parts of its frequency.
+_LEVELS = 2**15  # The threshold follows the level of the power at this many frequencies.
+_FLANK = 24  # Ordinates. More would know the base of a line better, but stray further from it.
 
 
 class Peaks(NamedTuple):
@@ -80,10 +81,11 @@ class Findings:
     def density(self) -> Density:
         """The tones are put back as peaks with no sidelobes, as in the CLEAN algorithm."""
         record, parts = self.search.record, [np.empty((3, 0))]
-        for spectrum in self.spectra:
-            grid, omega = spectrum.grid, spectrum.grid.omega
-            background = record.background(omega)
-            power = spectrum.power * (background + record.lines(omega))
+        # A line that is no peak is a part of the background.
+        chance = record.model.lines[self._line_counts > np.log(LISTED)]
+        smooth = replace(record, model=replace(record.model, lines=chance))
+        for spectrum, remaining in zip(self.spectra, self._remaining, strict=True):
+            grid, omega, power = spectrum.grid, spectrum.grid.omega, remaining.copy()
             # This width gives the height that the tone has in the record's own periodogram.
             width = max(np.sqrt(2 * np.pi) * grid.segments / record.span, grid.step)
             for centre, variance in zip(
@@ -93,48 +95,48 @@ class Findings:
                 shape = np.exp(-(((omega[near] - centre) / width) ** 2) / 2)
                 power[near] += variance * shape / (np.sqrt(8 * np.pi) * width)
             breadth = (grid.last - grid.first) * record.spread / grid.segments
-            trials = Trials(spectrum.degrees, len(self.spectra) * breadth)
-            parts.append(np.array([omega, power, background * trials.threshold(LISTED)]))
+            height = Trials(spectrum.degrees, len(self.spectra) * breadth).threshold(LISTED)
+            knots = omega[:: len(omega) // _LEVELS + 1]
+            level = np.interp(omega, knots, spectrum.level(knots))
+            background = record.background(omega) + smooth.lines(omega)
+            parts.append(np.array([omega, power, background * level * height]))
         return Density(*np.hstack(parts))
+
+    @cached_property
+    def _remaining(self) -> list[Floats]:
+        """The `spectra`, in the units of the model's spectrum."""
+        record = self.search.record
+        return [
+            s.power * (record.background(s.grid.omega) + record.lines(s.grid.omega))
+            for s in self.spectra
+        ]
+
+    @cached_property
+    def _line_counts(self) -> Floats:
+        return np.array([self._line_count(*line[1:3]) for line in self.search.record.model.lines])
 
     def _tones(self, solution: Solution, aliases: Floats) -> Floats:
         record, omega = self.search.record, solution.tones.omega
+        if not len(omega):
+            return np.empty((len(Peaks._fields), 0))
         level = level_at(self.spectra, omega)
         # The background was fitted without its own tones, and so may be too low beside them.
         fitted = (np.abs(omega[:, None] - self.model.tones[:, 1]) < record.cycle).any(axis=1)
-        height = self._discounted(solution.height / level, omega, fitted, record.degrees)
+        smooth = self.model.background
+        error = smooth.log_error(omega) * smooth.spectrum(omega) / record.background(omega)
+        # Signal and noise trade against each other, but an octave's ordinates fix their sum.
+        doubt = np.minimum(record.degrees * error**2, record.cycle / (np.log(2) * omega))
+        height = discounted(solution.height / level, doubt * fitted + 1e-12)
         return _describe(record, solution, level, aliases, self.search.trials.log_count(height))
 
     def _lines(self) -> Floats:
-        """Test each line against the higher of its two flanks: a filter's edge has only one."""
-        record = self.search.record
-        lines, counts = record.model.lines, []
+        record, lines = self.search.record, self.search.record.model.lines
         if not len(lines) or not self.spectra:
             return np.empty((len(Peaks._fields), 0))
-        omega, power, _ = self.density
-        for _, centre, width, _ in lines:
-            flanks = centre * (1 + np.outer([-1, 1], _SADDLE)).ravel()
-            flanks = record.background(flanks) + record.lines(flanks)
-            base = max(flanks.reshape(2, -1).min(axis=1).max(), *record.background(centre[None]))
-            spectrum = [s for s in self.spectra if s.grid.first <= centre or s is self.spectra[0]][
-                -1
-            ]
-            reach = width + max(record.cycle / 2, spectrum.grid.step)
-            near = power[np.abs(omega - centre) <= reach] / base
-            ordinates = max(reach * spectrum.duration / np.pi, 1)
-            # As a tone, or as a hump, whichever is the less likely by chance.
-            tests = [(near.max(initial=0), 1), (near.sum() / max(len(near), 1), ordinates)]
-            each = []
-            for height, count in tests:
-                trials = Trials(spectrum.degrees * count, self.search.trials.breadth / count)
-                each.append(
-                    trials.log_count(self._discounted(height, centre[None], True, trials.degrees))
-                )
-            counts.append(np.log(2) + np.min(each))
         tones = self.solution.tones.joined(lines[:, 1])
         own = Equations.of(record, tones).solve()[len(self.solution.tones) :]
         nothing = np.full(len(lines), np.nan)
-        peaks = Peaks(*_describe(record, own, np.ones(len(lines)), nothing, np.array(counts)))
+        peaks = Peaks(*_describe(record, own, np.ones(len(lines)), nothing, self._line_counts))
         errors = np.linalg.norm(record.model.uncertainty[-lines.size :], axis=1).reshape(-1, 4)
         return np.array(
             peaks._replace(
@@ -159,19 +161,38 @@ class Findings:
         )
         return self._tones(solution, np.array([np.nan]))
 
-    def _discounted(self, height: Floats, omega: Floats, where: Any, degrees: float) -> Floats:
-        """Lower heights to those that would be as rare if the background were known exactly."""
-        smooth = self.model.background
-        error = (
-            smooth.log_error(omega) * smooth.spectrum(omega) / self.search.record.background(omega)
-        )
-        spread = degrees * np.clip(error * where, 1e-6, 1) ** 2
-        return 1 + np.log1p(spread * np.maximum(height - 1, 0)) / spread
+    def _line_count(self, centre: float, width: float) -> float:
+        """Test a line against the higher of its two flanks: a filter's edge has only one."""
+        holding = [k for k, s in enumerate(self.spectra) if s.grid.first <= centre <= s.grid.last]
+        if not holding:
+            return np.inf
+        record, spectrum = self.search.record, self.spectra[holding[0]]
+        omega, power = spectrum.grid.omega, self._remaining[holding[0]]
+        ordinate = max(2 * np.pi / spectrum.duration, spectrum.grid.step)
+        reach = width + ordinate / 2
+        inner = min(3 * reach, centre / 3)
+        outer = min(inner + max(4 * width, _FLANK * ordinate), 2 * centre / 3)
+        sides = [
+            np.abs(omega - centre - side * (outer + inner) / 2) < (outer - inner) / 2
+            for side in (-1, 1)
+        ]
+        flanks = [power[side].mean() for side in sides if side.any()]
+        base = max([*flanks, *record.background(np.array([centre]))])
+        near, known = power[np.abs(omega - centre) <= reach] / base, (outer - inner) / ordinate
+        counts = []
+        # As a tone or as a hump, whichever is the less likely by chance.
+        for height, count in (
+            (near.max(initial=0), 1),
+            (near.sum() / max(len(near), 1), 2 * reach / ordinate),
+        ):
+            trials = Trials(spectrum.degrees * count, self.search.trials.breadth / count)
+            counts.append(trials.log_count(discounted(height, count / known)))
+        return float(np.log(2) + np.min(counts))
 
 
 def search_between(record: Whitened, low: float, high: float) -> Search:
     """Return the search that lists peaks."""
-    return Search(record, low, high, LISTED, _MOST, _BLOCKS, _ORDINATES)
+    return Search(record, low, high, LISTED, _MOST, _BLOCKS, _ORDINATES, _ROUNDS)
 
 
 def fitted_tones(record: Whitened, model: RefinedModel) -> Solution:
@@ -183,7 +204,7 @@ def examine(search: Search, model: RefinedModel) -> Findings:
     """Search a record in memory for tones, beginning from the model's."""
     solution = search.pruned(fitted_tones(search.record, model))
     solution, spectra = search.extend(solution, search.scan(solution.tones))
-    resolved, aliases = resolve_aliases(search, solution)
+    resolved, aliases = resolve_aliases(search, solution, spectra)
     if resolved is not solution:
         spectra = search.scan(resolved.tones)
     return Findings(search, model, resolved, spectra, resolved, aliases)

@@ -22,9 +22,11 @@ OVERSAMPLING = 4
 """Ordinates to one cycle a record. More would place a summit better, at a cost in time."""
 _SLOW_ORDINATES = 2**16
 # A short window follows a narrow fault of the model, and a long one sees a slight fault.
-_FLANKS = (12, 48, 192, 768)
+_FLANKS = np.array([-768, -192, -48, -12, 12, 48, 192, 768])
+_NEARBY = 200
 _GUARD = 2  # Ordinates on each side that belong to the peak itself.
-_MISFIT = 2.5  # Standard errors. Fewer would hide true peaks, and more would admit false ones.
+# In standard errors. Fewer would hide true peaks, and more would admit false ones.
+_MISFIT, _WRONG = 2.5, 4.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class Periodogram:
     information: Floats
     """At the knots. A line of variance v adds v * information / 2 to the power."""
 
+    def information_at(self, omega: Any) -> Floats:
+        return np.exp(np.interp(np.log(omega), np.log(self.knots), np.log(self.information)))
+
     def summits(self, above: float) -> tuple[Floats, Floats]:
         """Return the frequencies and heights of the local maxima, the highest first."""
         power = self.power
@@ -56,20 +61,19 @@ class Periodogram:
         A peak must pass its surroundings as well as the model, which cannot follow a filter's
         edge. Cube roots are averaged, which are nearly normal, and which other peaks barely lift.
         """
-        level = np.ones(len(omega))
         if not len(omega):
-            return level
+            return omega
         each = max(2 * np.pi / self.duration / self.grid.step, 1)
-        centre = (omega - self.grid.first) / self.grid.step
-        variance = 1 / (9 * self.degrees)
-        for reach in (sign * length for length in _FLANKS for sign in (-1, 1)):
-            ends = centre + each * (np.sign(reach) * _GUARD + np.array([[0], [reach]]))
-            start, stop = np.sort(np.clip(np.rint(ends), 0, self.grid.size).astype(int), axis=0)
-            count = np.maximum(stop - start, 1)
-            mean = (self._root_sums[stop] - self._root_sums[start]) / count / (1 - variance)
-            error = np.sqrt(variance * np.minimum(each / count, 1)) / (1 - variance)
-            level = np.maximum(level, np.where(mean > 1 + _MISFIT * error, mean**3, 1))
-        return level
+        centre, variance = (omega - self.grid.first) / self.grid.step, 1 / (9 * self.degrees)
+        ends = centre + each * (np.sign(_FLANKS) * _GUARD + np.outer([0, 1], _FLANKS))[..., None]
+        start, stop = np.sort(np.clip(np.rint(ends), 0, self.grid.size).astype(int), axis=0)
+        count, sums = stop - start, self._root_sums[stop] - self._root_sums[start]
+        mean = np.where(count, sums / np.maximum(count, 1) / (1 - variance), 1)
+        error = np.sqrt(variance / np.maximum(count / each, 1)) / (1 - variance)
+        # Where the model is plainly wrong, high or low, it gets no benefit of the doubt.
+        wrong = (np.abs(mean - 1) > _WRONG * error)[np.abs(_FLANKS) < _NEARBY].any(axis=0)
+        mean = np.where(wrong, mean + error / 2, np.where(mean > 1 + _MISFIT * error, mean, 1))
+        return np.maximum(mean.max(axis=0), 1) ** 3
 
     @cached_property
     def _root_sums(self) -> Floats:
@@ -93,7 +97,7 @@ def grids_between(
         return [Grid(low, step, size)] if size > 0 else []
     if size <= 2 * most:
         return [Grid(low, (high - low) / (most - 1), most)]
-    slow = Grid(low, step, min(_SLOW_ORDINATES, most))
+    slow = Grid(low, step, min(_SLOW_ORDINATES, most) if record.problem.sampled else most)
     size = min(int(size / record.segments / 2), most)
     step = (high - slow.last) / size
     return [slow, Grid(slow.last + step, step, size, record.segments)]
@@ -164,7 +168,7 @@ def knots_between(record: Whitened, low: float, high: float) -> Floats:
         knots.append(np.linspace(max(low, nyquist), high, 128))
     given = [(2 * np.pi / period, 0) for period in record.problem.options.trend.periods]
     for frequency, width in [*record.model.lines[:, 1:3], *given]:
-        offsets = np.geomspace(width + 1 / record.span, frequency / 4, 8)
+        offsets = np.geomspace((width + 1 / record.span) / 2, frequency / 4, 10)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]
     return np.unique(np.clip(np.concatenate(knots), low, high))
 

@@ -8,6 +8,7 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, default_range, summit
+from xspectral._estimators.lines.significance import Trials
 from xspectral._estimators.lines.tones import Solution
 from xspectral._estimators.lines.whitening import Whitened, stretches_of, whitened
 from xspectral._estimators.refinement.problem import Problem
@@ -17,13 +18,19 @@ from xspectral._model.refined import RefinedModel
 _MOST_TONES = 32  # More would sharpen a tide's spectrum, but each adds two terms to kriging.
 _FALSE_TONES = 0.002  # The share of records that gain a tone by chance.
 _BLOCKS = 6  # Of each level. More would make the expectation smoother, and every fit slower.
+_ORDINATES = 4  # For each point. More would resolve fast tones in a record that is mostly gaps.
+_REUSED = 2048  # Blocks. Beyond them, speed is worth more than a weak, slow tone in the fit.
+_ROUNDS = 3
 _MOST_PROPOSALS = 4
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then gains a false line.
 _ABSORBED = 1 / 8  # Among few cycles, the bands take up most of a peak, real or not.
 _RAGGED = 0.6  # Bends this large may be the bands' attempt at a line.
-_UNRESOLVED = 12  # Cycles in the record, below which one band can pass for a tone.
-_CONSPICUOUS = 1.5  # The prominence at which such a band is tried as one.
+_SLOW = 48  # Cycles in the record. Among more, the bands cannot hide a tone.
+_KNEE = 0.7  # The log of the rise that is granted to a band no higher than those below it.
+_FALSE_TRIALS = (
+    0.01  # The share of records in which a slow tone is tried in vain, for a second fit.
+)
 
 
 def model_at(problem: Problem, optimum: Optimum) -> RefinedModel:
@@ -35,13 +42,15 @@ def model_at(problem: Problem, optimum: Optimum) -> RefinedModel:
 def search_of(problem: Problem, model: RefinedModel) -> Search:
     """Return the search for tones that a fit makes."""
     record = whitened(problem, model)
-    return Search(record, *default_range(record), _FALSE_TONES, _MOST_TONES, _BLOCKS)
+    return Search(
+        record, *default_range(record), _FALSE_TONES, _MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS
+    )
 
 
 def first_look(search: Search, fitted: Optimum) -> list[Periodogram]:
-    """Scan the residuals of a fit, without whitening them again if it has done so."""
+    """Scan the residuals of a fit. Those of a large one are not whitened again."""
     problem, score = search.record.problem, fitted.score
-    if fitted.blocks.nodes is problem.blocks.nodes and len(fitted.blocks) == len(problem.blocks):
+    if len(fitted.blocks) == len(problem.blocks) > _REUSED:
         scored = score.weighted_residual, score.error
         stretches = stretches_of(problem, fitted.scored.covariance, scored)
         search = replace(search, record=whitened(problem, search.record.model, stretches))
@@ -62,13 +71,22 @@ def propose(record: Whitened, fitted: Optimum, spectra: list[Periodogram]) -> Fl
     return _separated(gain, np.transpose(lines))
 
 
-def absorbed(record: Whitened, spectrum: Periodogram) -> Floats:
-    """Return the frequency of a slow tone that a band may have taken up whole, if there is one."""
-    omega = spectrum.grid.omega[spectrum.grid.omega < _UNRESOLVED * record.cycle]
-    prominence = _prominence(record.model, omega) if len(omega) else omega
-    if prominence.max(initial=0) < _CONSPICUOUS:
-        return omega[:0]
-    return omega[[np.argmax(np.exp(prominence) * spectrum.power[: len(omega)])]]
+def absorbed(record: Whitened, spectra: list[Periodogram]) -> Floats:
+    """Return the frequency of a slow tone that would stand out if no band had risen to meet it."""
+    if not spectra:
+        return np.empty(0)
+    spectrum, grid = spectra[0], spectra[0].grid
+    omega = grid._replace(size=min(grid.size, int(_SLOW * record.cycle / grid.step))).omega
+    knots = np.geomspace(omega[0], omega[-1], 24)
+    here, below, above = np.log(record.background(np.outer([1, 0.5, 2], knots).ravel())).reshape(
+        3, -1
+    )
+    # Against the power law through its neighbours, but no lower than both: a knee is no peak.
+    rise = np.minimum(here - (below + above) / 2, np.maximum(here - below, 0) + _KNEE)
+    lifted = spectrum.power[: len(omega)] * np.exp(np.interp(omega, knots, np.maximum(rise, 0)))
+    trials = Trials(spectrum.degrees, np.ptp(omega) * record.spread)
+    best = lifted.argmax(keepdims=True)
+    return omega[best][trials.p_value(lifted[best]) < _FALSE_TRIALS]
 
 
 def _candidates(
@@ -81,7 +99,7 @@ def _candidates(
     omega, power, width = spectrum.grid.omega, _levelled(spectrum), 0.0
     while len(power) > 2:
         # Each window holds this many independent ordinates.
-        ordinates = np.hypot(1, width * spectrum.duration / (2 * np.pi))
+        ordinates = np.hypot(1, width / max(2 * np.pi / spectrum.duration, spectrum.grid.step))
         index = np.flatnonzero(power > 2)
         index = index[omega[index] > width / _BROADEST]
         height, step = power[index], omega[1] - omega[0]
@@ -92,8 +110,7 @@ def _candidates(
         gain -= np.log(np.maximum(places / ordinates, np.exp(3))) + _MARGIN
         if (chosen := gain > 0).any():
             centre = omega[index[chosen]] + step * summit(power, index[chosen])[0]
-            information = np.exp(np.interp(centre, spectrum.knots, np.log(spectrum.information)))
-            variance = 2 * (height[chosen] - 1) * ordinates / information
+            variance = 2 * (height[chosen] - 1) * ordinates / spectrum.information_at(centre)
             half_width = np.full(len(centre), width / 3 + 1 / span)
             yield np.array([gain[chosen], variance, centre, half_width, 1 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4

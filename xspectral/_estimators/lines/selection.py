@@ -10,22 +10,37 @@ from functools import cached_property
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.lines.coherence import split_wandering
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram
 from xspectral._estimators.lines.proposals import absorbed, first_look, model_at, propose, search_of
+from xspectral._estimators.lines.significance import Trials, discounted
 from xspectral._estimators.lines.tones import Solution, Tones, fit_tones
-from xspectral._estimators.lines.wandering import FINAL_BLOCKS, NEEDED, add_lines
+from xspectral._estimators.lines.wandering import (
+    FINAL_BLOCKS,
+    NEEDED,
+    add_lines,
+    with_lines,
+    worth_trying,
+)
+from xspectral._estimators.refinement.bumps import add_bumps
 from xspectral._estimators.refinement.guess import first_guess
+from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum
-from xspectral._estimators.refinement.search import climb
+from xspectral._estimators.refinement.search import climb, polish
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._model.refined import RefinedModel
 
-_ROUNDS = 5
-_COHERENT = 3.0  # A line whose half-width is fewer radians in the record is tried as a tone.
-_NEIGHBOURING = 4.0  # Cycles in the record. Tones this close may be parts of one wandering cycle.
-_DOMINANT = 0.8  # The share of their variance above which one of them is a tone all the same.
+_ROUNDS = 4
+# A change of the tones that is this large, beside the noise, is worth another round. A smaller one
+# would find a few more weak tones, which `peaks` finds anyway.
+_SWEEPING = 0.3
+_CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
+_SHARE = 0.3  # Of the variance in its octave. A tone with less is not what raised the bands.
+_CROWDED = 8
+_TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
+_UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
 _NO_LINES = np.empty((0, 4))
 
 
@@ -59,6 +74,15 @@ class Decomposition:
         value -= record.degrees * np.sum(1 + np.log(np.maximum(solution.height, 1)))
         return value - float(np.log1p(solution.tones.omega / solution.omega_error).sum())
 
+    @property
+    def crowded(self) -> bool:
+        """Whether the tones are so many that any further peak is likely to be made of weak ones."""
+        return len(self.solution.tones) >= _CROWDED
+
+    def change(self, solution: Solution) -> float:
+        """Return how much less another solution leaves unexplained, over what noise leaves."""
+        return solution.gain / self.search.record.freedom
+
     def with_tones(self, model: RefinedModel) -> RefinedModel:
         """Add the tones to a model of the remainder."""
         solution, record = self.solution, self.search.record
@@ -69,109 +93,120 @@ class Decomposition:
 
 
 def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
-    """Return the tones and lines that the data call for, if any."""
-    plain = Decomposition(problem, Solution.none(len(problem.samples)), problem, smooth)
-    best, proposals = _add_tones(plain)
-    if len(proposals):
-        best = replace(best, optimum=add_lines(best.remainder, best.optimum, proposals))
-    for alternative in (_tones_as_lines, _lines_as_tones):
-        other = alternative(best)
-        if other is not None and other.evidence > best.evidence:
-            best = other
-    return best
+    """Return the tones, broad peaks and lines that the data call for, if any."""
+    best = Decomposition(problem, Solution.none(len(problem.samples)), problem, smooth)
+    solution, spectra = _first_tones(best)
+    slow = absorbed(best.search.record, spectra)
+    # A faint tone may be only the top of a broad peak, so then those come first.
+    faint = solution.height.max(initial=0) < _CONSPICUOUS * best.search.bar
+    if faint and (bumped := _with_bumps(best)) is not best:
+        slow = solution.tones.omega[:1] if len(solution.tones) else slow
+        best, (solution, spectra) = bumped, _first_tones(bumped)
+    lines = _NO_LINES
+    if len(solution.tones):
+        best, solution, spectra = _alternate(best, solution)
+        slow = absorbed(best.search.record, spectra)
+        coherent, lines = split_wandering(best.search.record, solution, spectra)
+    proposals = propose(best.search.record, best.optimum, spectra)
+    if len(lines):
+        best = _with_bumps(_decompose(best, solution[coherent], lines))
+    elif best.remainder is not problem:
+        # Chance alone lets each tone gain a little.
+        stale = solution.gain > 4 * (NEEDED + len(problem.samples) * len(solution.tones))
+        stale |= len(solution.tones) != len(best.solution.tones)
+        best = _with_bumps(
+            _decompose(best, solution) if stale else replace(best, solution=solution)
+        )
+    if not len(lines) and (other := _with_slow_tone(best, slow)):
+        return _with_bumps(other)
+    if best.crowded:
+        return best
+    proposals = worth_trying(proposals, best.model.lines, best.solution, best.search.record)
+    if not len(proposals):
+        return best
+    return replace(best, optimum=add_lines(best.remainder, best.optimum, proposals, best.solution))
 
 
-def _add_tones(best: Decomposition) -> tuple[Decomposition, Floats]:
-    """Alternate between the tones and the spectrum. Also return lines to try on the remainder."""
-    problem = best.problem
+def _first_tones(plain: Decomposition) -> tuple[Solution, list[Periodogram]]:
+    return plain.search.extend(plain.solution, first_look(plain.search, plain.optimum))
+
+
+def _alternate(
+    best: Decomposition, solution: Solution
+) -> tuple[Decomposition, Solution, list[Periodogram]]:
+    """Fit the spectrum and the tones in turn. The tones come last, with what they leave."""
     for _ in range(_ROUNDS):
-        search, before = best.search, best.solution
-        if len(before.tones):
-            solution = search.pruned(fit_tones(search.record, before.tones))
-            spectra = search.scan(solution.tones)
-        else:
-            solution, spectra = before, first_look(search, best.optimum)
-        # What the tones gain beyond chance was left in the remainder, and has lifted its spectrum.
-        stale = solution.gain > 4 * NEEDED + 2 * solution.tones.coefficients.size
-        solution, spectra = search.extend(solution, spectra)
-        if stale or len(solution.tones) != len(before.tones):
-            best = _decompose(problem, solution)
-            continue
-        if len(solution.tones):
-            best = replace(best, solution=solution)
-        proposals = propose(search.record, best.optimum, spectra)
-        other = _with_hidden_tones(best, spectra, proposals)
-        if other is None or other.evidence < best.evidence + NEEDED / 2:
-            return best, proposals[proposals[:, 2] * search.record.span > _COHERENT / 2]
-        best = other
-    return best, _NO_LINES
+        # Under a spectrum that has fallen, the tones are known better, and weaker ones show.
+        best = _decompose(best, solution)
+        search = best.search
+        solution = search.pruned(fit_tones(search.record, solution.tones))
+        solution, spectra = search.extend(solution, search.scan(solution.tones))
+        if best.change(solution) < _SWEEPING:
+            break
+    return best, solution, spectra
 
 
-def _with_hidden_tones(
-    best: Decomposition, spectra: list[Periodogram], proposals: Floats
-) -> Decomposition | None:
-    """Try tones that stand too low to pass, perhaps because the bands have risen to meet them."""
-    record, tones = best.search.record, best.solution.tones
-    omega = proposals[proposals[:, 2] * record.span < _COHERENT, 1]
-    if spectra and not len(omega):
-        omega = absorbed(record, spectra[0])
-    omega = omega[best.search.clear(omega, tones)][:1]
+def _with_bumps(best: Decomposition) -> Decomposition:
+    optimum = best.optimum if best.crowded else add_bumps(best.remainder, best.optimum)
+    return best if optimum is best.optimum else replace(best, optimum=optimum)
+
+
+def _with_slow_tone(best: Decomposition, omega: Floats) -> Decomposition | None:
+    """Try a tone that stands too low to pass, perhaps because the bands have risen to meet it."""
+    tones = best.solution.tones
     if not len(omega):
         return None
-    other = _decompose(best.problem, fit_tones(record, tones.joined(omega)))
-    return replace(other, solution=fit_tones(other.search.record, other.solution.tones))
-
-
-def _tones_as_lines(best: Decomposition) -> Decomposition | None:
-    """Try a line in place of each crowd of tones, and of the tones that sit on a line."""
-    tones, record, lines = best.solution.tones, best.search.record, best.model.lines
-    if not len(tones):
+    # A broad peak may have taken it up too, and must compete with it.
+    search = (
+        search_of(best.problem, best.model.background) if len(best.model.lines) else best.search
+    )
+    record = search.record
+    if not search.clear(omega, tones).all():
         return None
-    variance, order = best.solution.variance, np.argsort(tones.omega)
-    # The members of an ensemble shift a cycle, so there two tones make a crowd.
-    fewest = 2 if record.problem.options.ensemble else 3
-    on_line = np.abs(tones.omega[:, None] - lines[:, 1]) < 3 * lines[:, 2] + record.cycle
-    replaced = variance * (1 - _DOMINANT) < on_line @ lines[:, 0]
-    lines = lines + np.outer((variance * replaced) @ on_line, [1, 0, 0, 0])
-    breaks = np.flatnonzero(np.diff(tones.omega[order]) > _NEIGHBOURING * record.cycle) + 1
-    for crowd in np.split(order, breaks):
-        weights, omega = variance[crowd], tones.omega[crowd]
-        if (
-            len(crowd) >= fewest
-            and weights.max() < _DOMINANT * weights.sum()
-            and not replaced[crowd].any()
-        ):
-            centre = np.average(omega, weights=weights)
-            width = np.average(np.abs(omega - centre), weights=weights)
-            lines = np.vstack([lines, [weights.sum(), centre, width, 1 / centre]])
-            replaced[crowd] = True
-    if not replaced.any():
+    solution, octave = (
+        fit_tones(record, tones.joined(omega)),
+        omega[0] * 2.0 ** np.array([-0.5, 0.5]),
+    )
+    if solution.variance[-1] < _SHARE * best.model.band_variance(*octave):
         return None
-    return _decompose(best.problem, best.solution[~replaced], lines)
+    other = _decompose(best, solution, afresh=True)
+    solution = fit_tones(other.search.record, other.solution.tones)
+    if other.change(solution) > _SWEEPING:
+        other = _decompose(other, solution)
+    other = replace(other, solution=solution)
+    height = discounted(solution.height[-1], record.cycle / np.ptp(octave))
+    passes = (
+        Trials(record.degrees, 2 * omega[0] * record.spread).p_value(height) < best.search.chance
+    )
+    return other if passes and other.evidence > best.evidence + NEEDED else None
 
 
-def _lines_as_tones(best: Decomposition) -> Decomposition | None:
-    """Try tones in place of the lines that are as narrow as the record resolves."""
-    lines = best.model.lines
-    narrow = lines[:, 2] * best.search.record.span < _COHERENT
-    if not narrow.any():
-        return None
-    search = search_of(best.problem, replace(best.model, lines=lines[~narrow]))
-    solution = search.pruned(fit_tones(search.record, best.solution.tones.joined(lines[narrow, 1])))
-    return _decompose(best.problem, solution, lines[~narrow])
-
-
-def _decompose(problem: Problem, solution: Solution, lines: Floats = _NO_LINES) -> Decomposition:
-    """Fit the spectrum to what the tones leave, with those of the lines that earn their place."""
-    samples = [
-        _less(sample, solution.tones, series, summary.centre)
-        for series, (sample, summary) in enumerate(
-            zip(problem.samples, problem.summaries, strict=True)
+def _decompose(
+    before: Decomposition, solution: Solution, lines: Floats = _NO_LINES, *, afresh: bool = False
+) -> Decomposition:
+    """Fit the spectrum, with some lines, to what the tones leave."""
+    problem, tones = before.problem, solution.tones
+    each = enumerate(zip(problem.samples, problem.summaries, strict=True))
+    samples = [_less(sample, tones, series, summary.centre) for series, (sample, summary) in each]
+    remainder = replace(problem, samples=samples)
+    state = first_guess(remainder)
+    first = not len(before.solution.tones)
+    if afresh or first or (not len(lines) and before.change(solution) > _SWEEPING / 10):
+        optimum = climb(remainder, remainder.blocks, state)
+        return Decomposition(problem, solution, remainder, optimum)
+    prior = replace(before.optimum.state.prior, lower=state.prior.lower, upper=state.prior.upper)
+    state = state.at(remainder.covariance_of(before.model).parameters, prior)
+    blocks = replace(remainder.blocks, weight=before.optimum.blocks.weight)
+    if len(lines):
+        state, blocks = with_lines(remainder, state, lines), blocks.thinned(FINAL_BLOCKS)
+        # The likelihood fixes little but a narrow line's variance times its width, and would let
+        # the variance grow past any that the record has shown.
+        variances, upper = state.prior.slots.of_lines(Line.VARIANCE), state.prior.upper.copy()
+        upper[variances] = state.parameters[variances] + _UNSEEN * (
+            1 + lines[:, 2] / before.search.record.cycle
         )
-    ]
-    remainder = replace(problem, samples=samples) if len(solution.tones) else problem
-    smooth = climb(remainder, remainder.blocks, first_guess(remainder))
-    return Decomposition(problem, solution, remainder, add_lines(remainder, smooth, lines))
+        state = replace(state, prior=replace(state.prior, upper=upper))
+    return Decomposition(problem, solution, remainder, polish(remainder, blocks, state, _TOLERANCE))
 
 
 def _less(sample: Sample, tones: Tones, series: int, centre: float) -> Sample:

@@ -33,3 +33,11 @@ class Trials:
         """Return the height whose p-value is `chance`."""
         heights = 1 + np.geomspace(1e-3, 200, 256) / np.sqrt(self.degrees)
         return float(np.interp(-np.log(-np.log1p(-chance)), -self.log_count(heights), heights))
+
+
+def discounted(height: Floats, doubt: Floats | float) -> Floats:
+    """Lower heights to those that would be as rare if the background were known exactly.
+
+    `doubt` is the variance of its logarithm, times the degrees of the height.
+    """
+    return 1 + np.log1p(doubt * np.maximum(height - 1, 0)) / doubt

@@ -17,10 +17,7 @@ _BLOCKS = 2**20  # Every one, since the sampling may change from window to windo
 def spectrogram(
     record: Whitened, tones: Tones, centres: Floats, window: float, omega: Floats
 ) -> Floats:
-    """Return the power in the units of the spectrum, with shape (series, centres, omega).
-
-    The record's model must hold no line, which would spread a cycle to where it is absent.
-    """
+    """Return the power in the units of the spectrum, with shape (series, centres, omega)."""
     knots, result = knots_between(record, omega.min(), omega.max()), []
     offsets = centres - np.array([[summary.centre] for summary in record.problem.summaries])
     sums = record.sums(partial(_windows, tones, offsets, window, omega, knots))
@@ -37,7 +34,7 @@ def spectrogram(
             response = np.sinc(cycles) + (np.sinc(cycles - 1) + np.sinc(cycles + 1)) / 2
             local = (a - 1j * b) / 2 * np.exp(1j * centre * offsets[series])
             transform = transform + gain * np.outer(local, response)
-        power = np.abs(transform) ** 2 / variance * record.background(omega)
+        power = np.abs(transform) ** 2 / variance * (record.background(omega) + record.lines(omega))
         result.append(np.where(count[:, None] >= _FEWEST_POINTS, power, np.nan))
     return np.array(result)
 

@@ -15,7 +15,7 @@ from xspectral._estimators.lines.whitening import Stretch, Whitened
 
 _VAGUE = 100.0  # A coefficient's prior variance, over the values'. It keeps aliases apart.
 _LONGEST_STEP = 0.3  # Of a frequency, in cycles a record. Beyond, the wave is far from linear.
-_MOST_STEPS = 6
+_MOST_STEPS = 4
 _NEGLIGIBLE = 0.5  # Of χ².
 
 

@@ -2,9 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.proposals import first_look, model_at, propose, search_of
+from xspectral._estimators.lines.tones import Solution
+from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.refinement.blocks import Blocks
+from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum, State
 from xspectral._estimators.refinement.search import polish
@@ -13,42 +18,61 @@ NEEDED = 5.0
 """The log-likelihood that a line must add."""
 FINAL_BLOCKS = 1024
 """Of each level. More would place a line better, but each line slows every block."""
-_MOST_LINES = 8
-_ROUNDS, _PER_ROUND = 4, 4
+_MOST_LINES, _ROUNDS = 6, 2
+_NARROWEST = 1.5  # A half-width, in radians in the record. Anything narrower is a tone or nothing.
+_SLIGHT = 0.2  # Of a cycle's variance. A line for less, beside it, would cost more than it shows.
 _JUDGING_BLOCKS = 128
 _JUDGING_TOLERANCE, _JUDGING_STEPS = 0.5, 15
 
 
-def add_lines(problem: Problem, smooth: Optimum, proposals: Floats) -> Optimum:
+def add_lines(problem: Problem, start: Optimum, proposals: Floats, tones: Solution) -> Optimum:
     """Return the optimum with those of the proposed lines that the data call for, and any more."""
-    if not len(proposals):
-        return smooth
-    whole = replace(problem.blocks, weight=smooth.blocks.weight)
-    blocks = whole.thinned(_JUDGING_BLOCKS)
-    comparable = len(blocks) == len(whole) and whole.nodes is smooth.blocks.nodes
-    best = smooth if comparable else _refit(problem, blocks, smooth.state)
+    blocks = start.blocks.thinned(_JUDGING_BLOCKS)
+    first = best = start if blocks is start.blocks else _refit(problem, blocks, start.state)
     for _ in range(_ROUNDS):
         better = _try_lines(problem, best, proposals)
         if better is None:
             break
         best = better
-        search = search_of(problem, model_at(problem, best))
-        most = min(_MOST_LINES - len(best.state.covariance.lines), _PER_ROUND)
-        if not len(
-            proposals := propose(search.record, best, first_look(search, best))[: max(most, 0)]
-        ):
+        search = search_of(problem, model := model_at(problem, best))
+        proposals = propose(search.record, best, first_look(search, best))
+        if not len(proposals := worth_trying(proposals, model.lines, tones, search.record)):
             break
-    if not len(best.state.covariance.lines):
-        return smooth
-    return polish(problem, whole.thinned(FINAL_BLOCKS), best.state)
+    if best is first:
+        return start
+    return polish(problem, start.blocks.thinned(FINAL_BLOCKS), best.state, _JUDGING_TOLERANCE)
+
+
+def worth_trying(proposals: Floats, lines: Floats, tones: Solution, record: Whitened) -> Floats:
+    """Drop the proposals that are too narrow to wander, or are a slight part of a known cycle."""
+    if not len(proposals):
+        return proposals
+    variance, omega, width, _ = proposals.T[:, :, None]
+    known = np.append(tones.variance, lines[:, 0])
+    centres, widths = (
+        np.append(tones.tones.omega, lines[:, 1]),
+        np.append(0 * tones.height, lines[:, 2]),
+    )
+    slight = (np.abs(omega - centres) < 3 * (width + widths)) & (variance < _SLIGHT * known)
+    kept = (width[:, 0] * record.span > _NARROWEST) & ~slight.any(axis=1)
+    return proposals[kept][: max(_MOST_LINES - len(lines), 0)]
+
+
+def with_lines(problem: Problem, state: State, lines: Floats) -> State:
+    """Add lines that are given in the record's units."""
+    model = problem.model_of(state.covariance, np.empty((len(state.parameters), 0)))
+    for line in problem.covariance_of(replace(model, lines=lines)).lines:
+        state = state.with_line(line, problem.span)
+    lower = state.prior.lower.copy()
+    lower[state.prior.slots.of_lines(Line.WIDTH)] = np.log(_NARROWEST / problem.span)
+    return state.at(
+        state.parameters, replace(state.prior, lower=np.minimum(lower, state.prior.upper))
+    )
 
 
 def _try_lines(problem: Problem, best: Optimum, proposals: Floats) -> Optimum | None:
     """Fit the proposals, and return the result if some of them earn their place."""
-    state = best.state
-    for line in problem.covariance_of(replace(model_at(problem, best), lines=proposals)).lines:
-        state = state.with_line(line, problem.span)
-    trial = _refit(problem, best.blocks, state)
+    trial = _refit(problem, best.blocks, with_lines(problem, best.state, proposals))
     pruned = _pruned(problem, trial)
     if len(pruned.parameters) <= len(best.state.parameters):
         return None

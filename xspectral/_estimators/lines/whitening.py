@@ -49,12 +49,15 @@ class Stretch:
     covariance: Covariance
     first_node: int
     scale: float
-    kept: bool
+    kept: list[Rows] | None
+    """Holds the rows once they are made, unless they would take too much memory."""
     scored: tuple[Floats, Floats] | None = None
     """What `solve` gives for `y`, if the fit has found that already."""
 
     def rows(self) -> Iterable[Rows]:
-        return self._kept_rows if self.kept else self._rows(self.likelihood.blocks)
+        if self.kept == []:
+            self.kept.extend(self._rows(self.likelihood.blocks))
+        return self.kept or self._rows(self.likelihood.blocks)
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """Return K⁻¹ `values`, and W `values` at the nodes that it predicts."""
@@ -77,10 +80,6 @@ class Stretch:
             squares = np.square(matrix @ waves[index]) * weight[:, None, None]
             terms = squares[..., ::2] + squares[..., 1::2]
             yield self.x[nodes][index[:, GIVEN:]].ravel(), terms.reshape(-1, len(omega))
-
-    @cached_property
-    def _kept_rows(self) -> list[Rows]:
-        return list(self._rows(self.likelihood.blocks))
 
     def _rows(self, blocks: Blocks) -> Iterator[Rows]:
         for start in range(0, len(blocks), _BATCH):
@@ -166,10 +165,11 @@ class Whitened:
     def inflation(self, omega: Floats, information: Floats, series: Any = np.s_[:]) -> Floats:
         """Return the factor by which a series' information about a wave is overstated.
 
-        Blocks take a weak signal far longer than themselves for independent noise, and so can
-        claim to know more than a complete record would.
+        Blocks take a weak signal that is coherent far beyond them for independent noise, and so
+        can claim to know more than a complete record would.
         """
-        signal = 2 * np.pi * self.model.background.spectrum(omega) / self.spans[series, None]
+        signal = self.model.background.spectrum(omega) + self.lines(omega)
+        signal = 2 * np.pi * signal / self.spans[series, None]
         return np.maximum(information * (signal + self.noise[series, None]), 1)
 
 
@@ -212,7 +212,7 @@ def stretches_of(
                 covariance,
                 rows.start,
                 scale,
-                len(blocks) <= _KEPT_BLOCKS,
+                [] if len(blocks) <= _KEPT_BLOCKS else None,
                 scored and (scored[0][rows] / scale, scored[1][rows]),
             )
         )
