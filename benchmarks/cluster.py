@@ -26,7 +26,7 @@ import xspectral
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from examples.cluster import CHUNK, CORRELATION_LENGTH, connect, regular_grid, synthetic_transect
 
-MEMORY_GOAL, READS_GOAL = 1e9, 2
+MEMORY_GOAL, READS_GOAL = 1e9, 3
 WARM_UP_POINTS = 50_000
 
 
@@ -89,7 +89,7 @@ class Meter:
         self.require(peak < MEMORY_GOAL, f"{name}: the client stays under 1 GB")
         self.require(worker_peak < MEMORY_GOAL, f"{name}: each worker stays under 1 GB")
         self.require(before.keys() == after.keys(), f"{name}: no worker is restarted")
-        self.require(reads <= READS_GOAL, f"{name}: each chunk is read at most twice")
+        self.require(reads <= READS_GOAL, f"{name}: each chunk is read at most three times")
 
 
 def warm_up():

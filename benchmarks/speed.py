@@ -129,14 +129,17 @@ class Case:
     goal: float
     peer_share: float = 1.0
     """The peer fits this share of the series, one by one, and its time is scaled up."""
+    grows: bool = True
+    """Whether ten times the size fits in memory."""
 
 
 CASES = {
     "closed-form": Case(record, 10**7, closed_form, nifty_periodogram, 5),
-    "long-fit": Case(record, 10**6, default_fit, celerite_fit, 2),
+    "longest-fit": Case(record, 10**7, default_fit, celerite_fit, 10, grows=False),
+    "long-fit": Case(record, 10**6, default_fit, celerite_fit, 6),
     "fit": Case(record, 10**4, default_fit, gpboost_fit, 100),
-    "many-fits": Case(profiles, 200, default_fit, gpboost_fit, 100, peer_share=0.1),
-    "kriging": Case(record, 10**5, kriging, gpboost_prediction, 15),
+    "many-fits": Case(profiles, 200, default_fit, gpboost_fit, 400, peer_share=0.1),
+    "kriging": Case(record, 10**5, kriging, gpboost_prediction, 30),
     "variogram": Case(record, 2 * 10**4, variogram, gstools_variogram, 500),
 }
 
@@ -172,7 +175,7 @@ def measure(name, case, peers, growth):
         peer = seconds(case.peer(shared), fewest=1) / case.peer_share
         row += f"   peer{peer:7.3g} s{peer / ours:8,.1f}x faster (goal {case.goal:3})"
         met &= peer / ours >= case.goal
-    if growth:
+    if growth and case.grows:
         larger = case.ours(case.make(10 * case.size))
         factors = seconds(larger) / ours, peak_bytes(larger) / peak_bytes(work)
         row += "   tenfold: time {:4.1f}x, memory {:4.1f}x".format(*factors)

@@ -1,4 +1,4 @@
-"""Time a new process that imports xspectral and fits 1,000 points, with and without its cache.
+"""Time a new process that imports xspectral and fits and kriges 1,000 points, cold and warm.
 
     python benchmarks/start_up.py
 
@@ -17,9 +17,9 @@ import numpy as np, xarray as xr, xspectral
 rng = np.random.default_rng(0)
 steps = rng.exponential(size=1000)
 walk = np.cumsum(np.sqrt(steps) * rng.standard_normal(1000))
-xr.DataArray(walk, coords={"x": np.cumsum(steps)}).spectral.fit_yz()
+xr.DataArray(walk, coords={"x": np.cumsum(steps)}).spectral.fit_yz().krige(np.arange(900.0))
 """
-GOALS = {"first fit ever": 25, "warm cache": 3}
+GOALS = {"first use ever": 5, "warm cache": 3}
 
 
 def seconds(code, cache, runs):

@@ -185,6 +185,19 @@ def test_a_fit_reads_each_chunk_at_most_twice(refine, trend, dated, direction):
     assert max(Counter(reads).values()) <= 2
 
 
+def test_columns_that_come_from_one_read_share_it():
+    table, reads = np.array([transect()["distance"], transect()]), []
+
+    def read(start):
+        reads.append(start)
+        return table[:, start : start + CHUNK]
+
+    blocks = [dask.delayed(read)(start) for start in range(0, POINTS, CHUNK)]
+    x, y = dask.array.hstack([dask.array.from_delayed(b, (2, CHUNK), float) for b in blocks])
+    xspectral.fit_yz(xr.DataArray(y, {"x": ("point", x)}, "point"))
+    assert set(Counter(reads).values()) == {2}
+
+
 def test_a_record_longer_than_its_sample_is_read_three_times(monkeypatch):
     monkeypatch.setattr(sample, "RUN", 256)
     monkeypatch.setattr(sample, "BUDGETS", (1024,))
@@ -220,7 +233,7 @@ def graphs_of_a_run(chunks, chunk, refine):
 
 @both_fits
 def test_the_graph_grows_linearly_with_the_chunks(refine):
-    few, many = (graphs_of_a_run(chunks, 8000, refine) for chunks in (12, 48))
+    few, many = (graphs_of_a_run(chunks, 4000, refine) for chunks in (12, 48))
     assert 3 < many.tasks / few.tasks < 4.5
     assert 3 < many.edges / few.edges < 4.5
 

@@ -127,9 +127,15 @@ def _chunk_columns(record: Record) -> list[Job]:
     edges = np.unique(np.concatenate([[0], *(np.cumsum(column.chunks[0]) for column in lazy)]))
     bounds = list(pairwise(edges.tolist())) or [(0, 0)]
 
+    # Optimised apart, the columns would each repeat the work that they share, such as one read.
+    sizes = tuple(high - low for low, high in bounds)
+    joined = dask.array.concatenate([column.rechunk((sizes,)) for column in lazy])
+    # Of empty columns, dask keeps a single block, which `resize` repeats.
+    blocks = iter(np.resize(joined.to_delayed(), (len(lazy), len(bounds))))
+
     def cut(column: Any) -> Sequence[Any]:
         if isinstance(column, dask.array.Array):
-            return column.rechunk((tuple(high - low for low, high in bounds),)).to_delayed()
+            return next(blocks)
         return [None if column is None else column[low:high] for low, high in bounds]
 
     return list(zip(*map(cut, record.columns), strict=True))

@@ -25,8 +25,8 @@ _FOOTPRINT = 0.8  # In bands: the standard deviation of the rise that it gives t
 _BELOW = 6.0  # The knee starts again at least this many times lower than the peak.
 _STIFF_BEND = 0.15  # The test takes no larger bends for granted, since a peak is what causes them.
 # Lower bars find fainter peaks, but cost time and raise the error where there is none.
-_TRIED, _CERTAIN = 2.0, 3.2  # In standard errors.
-_KEPT = 2.5  # In log marginal likelihood.
+_TRIED, _CERTAIN = 2.3, 3.2  # In standard errors.
+_KEPT = 2.0  # In log marginal likelihood.
 _BLOCKS, _TOLERANCE, _STEPS = 256, 0.3, 15
 
 
