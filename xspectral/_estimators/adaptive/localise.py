@@ -90,7 +90,7 @@ def _scales(law: ScaleLaw, data: Residuals, ignored: Floats) -> Floats:
     ratio = np.clip((noise - signal) / law.spacing + LEVELS - 1, 0, 2 * LEVELS - 2.001)
     rows, rung = np.arange(len(data)), ratio.astype(int)
     below, above = ladder.log_variance[rows, rung], ladder.log_variance[rows, rung + 1]
-    lacking = chances.total[:, 0] - signal - below - (ratio - rung) * (above - below)
+    lacking = chances.mean - signal - below - (ratio - rung) * (above - below)
     signal, noise = signal + lacking, noise + lacking
     signal[0], noise[0] = signal[1], noise[1]
     weighted = data.noise * np.exp(_at_points(noise))
@@ -98,7 +98,7 @@ def _scales(law: ScaleLaw, data: Residuals, ignored: Floats) -> Floats:
         scale = np.exp(_at_points(signal))
         weighted = _reweighted(data, weighted, ignored, scale, law.degrees_of_freedom)
     shift, tails = _tails(law)
-    spread = np.maximum(chances.total[:, 1] - chances.total[:, 0] ** 2, 0) + tails
+    spread = np.maximum(chances.spread, 0) + tails
     return np.array([signal + shift, noise + shift, spread, weighted * np.exp(shift)])
 
 

@@ -5,9 +5,11 @@ once for a ladder of ratios, and serve every state and every trial of the law.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats
@@ -19,6 +21,13 @@ _RUNGS = np.array([-15, -10, -6, -4, -2, 0, 2, 4, 6, 10, 15])
 _FROM_RUNGS = np.array(
     [np.interp(np.arange(1 - LEVELS, LEVELS), _RUNGS, row) for row in np.eye(len(_RUNGS))]
 )
+_STATES = LEVELS**2
+_SIGNAL, _NOISE = np.divmod(np.arange(_STATES), LEVELS)
+_RATIO = np.eye(2 * LEVELS - 1)[LEVELS - 1 + _NOISE - _SIGNAL]
+_MARGINS = np.hstack(
+    [np.eye(LEVELS)[_SIGNAL], np.eye(LEVELS)[_NOISE], _RATIO, _RATIO * _SIGNAL[:, None]]
+)
+"""Sums the states by signal, by noise, by ratio, and by ratio with the signal's level as weight."""
 _NEIGHBOURING_STEPS = 15
 _LARGEST_SQUARE = 1e4  # It keeps every density far above underflow.
 
@@ -30,7 +39,7 @@ class Ladder:
     squares: Floats
     """Standardised."""
     log_variance: Floats
-    informative: np.ndarray
+    informative: NDArray[np.bool_]
     steps: Floats
     """How many ordinary steps lie between each point and the one before."""
 
@@ -44,6 +53,11 @@ class Ladder:
         steps = np.append(np.inf, np.diff(data.x) / ordinary_steps(data.x))
         return cls(squares, log_variance, (ignored == 0) & (steps < np.inf), steps)
 
+    @cached_property
+    def precision_roots(self) -> Floats:
+        """Relative to the middle of the ladder."""
+        return np.exp((self.log_variance[:, LEVELS - 1, None] - self.log_variance) / 2)
+
     @classmethod
     def joined(cls, ladders: list[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(vars(x).values() for x in ladders), strict=True)))
@@ -55,8 +69,9 @@ class Posterior(NamedTuple):
     signal: Floats
     noise: Floats
     """The chance of each level, with shape (points, levels)."""
-    total: Floats
-    """The mean and the mean square of the innovation's log variance, with shape (points, 2)."""
+    mean: Floats
+    spread: Floats
+    """The mean and the variance of the logarithm of the innovation's variance."""
 
 
 def ordinary_steps(x: Floats) -> Floats:
@@ -74,7 +89,8 @@ def log_likelihood(law: ScaleLaw, ladder: Ladder) -> float:
 
     freedom = law.degrees_of_freedom
     constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(freedom / 2) / 2
-    return _run(law, ladder, 0)[0] + constant * ladder.informative.sum()
+    middle = ladder.log_variance[ladder.informative, LEVELS - 1]
+    return _run(law, ladder, 0)[0] + float(np.sum(constant - middle / 2))
 
 
 def posterior(law: ScaleLaw, ladder: Ladder) -> Posterior:
@@ -99,101 +115,107 @@ def blurred(counts: Floats) -> Floats:
 def _run(law: ScaleLaw, ladder: Ladder, kept: int) -> tuple[float, Posterior]:
     # Across a gap the scales forget as much as they would over the points that it lacks.
     forgetting = np.maximum(ladder.steps - 1, 0) / (4 * law.signal.persistence + 30)
-    result = Posterior(np.zeros((kept, LEVELS)), np.zeros((kept, LEVELS)), np.zeros((kept, 2)))
-    value = _forward_backward(
-        ladder.squares / law.degrees_of_freedom,
-        ladder.log_variance,
+    restart = 1 - (1 - law.restart) * np.exp(-forgetting)
+    equilibrium = np.outer(law.signal.shares, law.noise.shares).ravel()
+    moves = np.array([chain.transitions(law.spacing) for chain in (law.signal, law.noise)])
+    chances, densities = np.empty((2, kept, _STATES))
+    masses = _forward(
+        ladder.squares,
+        ladder.precision_roots,
         ladder.informative,
-        1 - (1 - law.restart) * np.exp(-forgetting),
-        law.levels,
-        np.outer(law.signal.shares, law.noise.shares),
-        law.signal.transitions(law.spacing),
-        law.noise.transitions(law.spacing),
-        int(np.log2(law.degrees_of_freedom + 1)) - 1,
-        *result,
+        np.exp(-law.levels / 2),
+        law.degrees_of_freedom,
+        restart,
+        equilibrium,
+        moves,
+        chances,
+        densities,
     )
-    return value, result
+    if kept:
+        _backward(restart, equilibrium, moves.transpose(0, 2, 1).copy(), chances, densities)
+    signal, noise, ratios, moments = np.split(chances @ _MARGINS, [LEVELS, 2 * LEVELS, 4 * LEVELS - 1], axis=1)
+    levels, logs = law.levels, ladder.log_variance[:kept]
+    by_signal = law.lowest * ratios + law.spacing * moments
+    mean = signal @ levels + np.sum(ratios * logs, axis=1)
+    square = signal @ levels**2 + np.sum((2 * by_signal + ratios * logs) * logs, axis=1)
+    return float(np.log(masses).sum()), Posterior(signal, noise, mean, square - mean**2)
 
 
 @compiled
-def _forward_backward(
+def _forward(
     squares: Floats,
-    log_variance: Floats,
-    informative: np.ndarray,
+    precision_roots: Floats,
+    informative: NDArray[np.bool_],
+    inverse: Floats,
+    freedom: int,
     restart: Floats,
-    levels: Floats,
     equilibrium: Floats,
-    signal_moves: Floats,
-    noise_moves: Floats,
-    doublings: int,
-    signal: Floats,
-    noise: Floats,
-    total: Floats,
-) -> float:
-    """Return the log-likelihood, and fill the last three arrays if they have any rows.
+    moves: Floats,
+    chances: Floats,
+    densities: Floats,
+) -> Floats:
+    """Return each innovation's density given the earlier ones, and fill any rows of the last two."""
+    masses, state = np.empty(len(squares)), equilibrium.copy()
+    density, scratch = np.empty(_STATES), np.empty(_STATES)
+    for t in range(len(squares)):
+        _move(moves, state, scratch)
+        _fill_density(squares[t], precision_roots[t], inverse, freedom, scratch, density)
+        if not informative[t]:
+            density[:] = 1.0
+        mass, anew = 0.0, restart[t]
+        for k in range(_STATES):
+            state[k] = (state[k] + anew * (equilibrium[k] - state[k])) * density[k]
+            mass += state[k]
+        masses[t], share = mass, 1 / mass
+        for k in range(_STATES):
+            # Chances that underflow gradually would slow the arithmetic a hundredfold.
+            state[k] = state[k] * share if state[k] > 1e-60 * mass else 0.0
+        if len(chances):
+            for k in range(_STATES):
+                chances[t, k], densities[t, k] = state[k], density[k] * share
+    return masses
 
-    States are (signal level, noise level). Student's density has the power 2**`doublings`.
-    """
-    count, shape = len(squares), (LEVELS, LEVELS)
-    filtered, densities = np.empty((len(total), *shape)), np.empty((len(total), *shape))
-    state, density, scratch, value = equilibrium.copy(), np.empty(shape), np.empty(shape), 0.0
-    inverse, sizes = np.empty(LEVELS), np.empty(2 * LEVELS - 1)
-    for i in range(LEVELS):
-        inverse[i] = np.exp(-levels[i] / 2)
-    for t in range(count):
-        np.dot(signal_moves.T, state, scratch)
-        np.dot(scratch, noise_moves, state)
-        middle, mass = log_variance[t, LEVELS - 1], 0.0
-        for k in range(len(sizes)):
-            sizes[k] = np.exp((middle - log_variance[t, k]) / 2)
-        _fill_density(squares[t], sizes, inverse, doublings, informative[t], density)
-        for i in range(LEVELS):
-            for j in range(LEVELS):
-                state[i, j] += restart[t] * (equilibrium[i, j] - state[i, j])
-                state[i, j] *= density[i, j]
-                mass += state[i, j]
-        value += np.log(mass) - informative[t] * middle / 2
-        for i in range(LEVELS):
-            for j in range(LEVELS):
-                # Chances that underflow gradually would slow the arithmetic a hundredfold.
-                state[i, j] = state[i, j] / mass if state[i, j] > 1e-60 * mass else 0.0
-                if len(total):
-                    filtered[t, i, j], densities[t, i, j] = state[i, j], density[i, j] / mass
-    state[:] = 1.0
-    for t in range(len(total) - 1, -1, -1):
+
+@compiled
+def _backward(
+    restart: Floats, equilibrium: Floats, moves: Floats, chances: Floats, densities: Floats
+) -> None:
+    """Let the chances of the states allow for the later innovations too."""
+    later, scratch = np.ones(_STATES), np.empty(_STATES)
+    for t in range(len(chances) - 1, -1, -1):
         anew = 0.0
-        for i in range(LEVELS):
-            for j in range(LEVELS):
-                chance = filtered[t, i, j] * state[i, j]
-                level = levels[i] + log_variance[t, LEVELS - 1 + j - i]
-                signal[t, i] += chance
-                noise[t, j] += chance
-                total[t, 0] += chance * level
-                total[t, 1] += chance * level * level
-                state[i, j] = state[i, j] * densities[t, i, j] * (equilibrium[i, j] > 0)
-                anew += equilibrium[i, j] * state[i, j]
-        np.dot(signal_moves, state, scratch)
-        np.dot(scratch, noise_moves.T, state)
-        for i in range(LEVELS):
-            for j in range(LEVELS):
-                state[i, j] += restart[t] * (anew - state[i, j])
-    return value
+        for k in range(_STATES):
+            chances[t, k] *= later[k]
+            later[k] = later[k] * densities[t, k] if equilibrium[k] > 0 else 0.0
+            anew += equilibrium[k] * later[k]
+        _move(moves, later, scratch)
+        for k in range(_STATES):
+            later[k] += restart[t] * (anew - later[k])
+
+
+@inlined
+def _move(moves: Floats, state: Floats, scratch: Floats) -> None:
+    """Let both chains take a step."""
+    square, between = state.reshape(LEVELS, LEVELS), scratch.reshape(LEVELS, LEVELS)
+    np.dot(moves[0].T, square, between)
+    np.dot(between, moves[1], square)
 
 
 @inlined
 def _fill_density(
-    squares: Floats, sizes: Floats, inverse: Floats, doublings: int, used: bool, out: Floats
+    squares: Floats, roots: Floats, inverse: Floats, freedom: int, sizes: Floats, out: Floats
 ) -> None:
     """Write Student's density of one innovation in each state, by squaring and not by powers."""
     for i in range(LEVELS):
+        precision = inverse[i] ** 2 / freedom
         for j in range(LEVELS):
-            square = squares[np.uint64(LEVELS - 1 + j - i)] * inverse[i] * inverse[i]
-            out[i, j] = 1 / (1 + min(square, _LARGEST_SQUARE))
-    for _ in range(doublings):
-        for i in range(LEVELS):
-            for j in range(LEVELS):
-                out[i, j] *= out[i, j]
-    for i in range(LEVELS):
-        for j in range(LEVELS):
-            size = inverse[i] * sizes[np.uint64(LEVELS - 1 + j - i)]
-            out[i, j] = out[i, j] * size if used else 1.0
+            k, ratio = np.uint64(LEVELS * i + j), np.uint64(LEVELS - 1 + j - i)
+            out[k], sizes[k] = squares[ratio] * precision, roots[ratio] * inverse[i]
+    for k in range(_STATES):
+        out[k] = 1 / (1 + (out[k] if out[k] < _LARGEST_SQUARE else _LARGEST_SQUARE))
+    while freedom > 1:
+        freedom //= 2
+        for k in range(_STATES):
+            out[k] *= out[k]
+    for k in range(_STATES):
+        out[k] *= sizes[k]
