@@ -116,5 +116,10 @@ class Estimate:
 
     @property
     def residual_model(self) -> Model:
-        """The model of what `terms` leave, which is the one to krige with."""
+        """The model of what `terms` leave."""
         return self.model.without_tones if isinstance(self.model, RefinedModel) else self.model
+
+    @property
+    def kriging_model(self) -> Model:
+        """The same at a local scale of one."""
+        return (self.unevenness and self.unevenness.typical) or self.residual_model

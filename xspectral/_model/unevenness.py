@@ -8,10 +8,15 @@ scales is part of the model. Their values belong to the data, and are found agai
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._model.refined import RefinedModel
+
+Excursions = Literal["signal", "rare", "errors"]
+"""What short runs that stand apart are in a record: thin beds, say, or bursts of spikes."""
 
 LEVELS = 16
 """How many values each local scale can take. The cost of finding them grows with its cube."""
@@ -73,12 +78,15 @@ class Unevenness:
 
     resolution: float = 0.0
     """The step that the values are rounded to. A change of that size is never a spike or a jump."""
-    follows_excursions: bool = False
-    """Whether short runs that stand apart recur as the signal's own, like thin beds."""
+    excursions: Excursions = "rare"
+    walk: RefinedModel | None = None
+    """A random walk to find features by, where they are too dense for the record's own model."""
     spike_share: float = 0.0
     spike_variance: float = 0.0
     """The mean square of the spikes."""
     scales: ScaleLaw | None = None
+    typical: RefinedModel | None = None
+    """The spectrum that the scales multiply, where it differs in shape from the average one."""
 
     @property
     def expected_spikes(self) -> tuple[float, float]:

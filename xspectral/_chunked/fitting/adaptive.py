@@ -8,6 +8,7 @@ sought, and last the law of the local scales.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -27,19 +28,22 @@ from xspectral._estimators.adaptive.cleaning import Background
 from xspectral._estimators.adaptive.evenness import is_extreme, looks_even, stretches_of
 from xspectral._estimators.adaptive.localise import without_spikes
 from xspectral._estimators.adaptive.scale_law import fit_scale_law
+from xspectral._estimators.adaptive.typical import better_walk, typical_model
 from xspectral._estimators.adaptive.windows import Residuals
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum
 from xspectral._estimators.refinement.search import climb
 from xspectral._estimators.trend import least_squares
-from xspectral._model.interface import Estimate, Model
+from xspectral._model.interface import Estimate
+from xspectral._model.refined import RefinedModel
 from xspectral._model.unevenness import Unevenness
 
 _ROUNDS = 4
-_SETTLED = 0.1  # The change in the number of features below which another round gains nothing.
+_SETTLED, _NEARBY = 0.03, 0.6  # Changes below which no new fit is needed, and no new first guess.
 _CAUTION = 100  # Makes a false alarm of outliers that much rarer, since it may cost a read.
 _TESTED, _TESTED_RUN = 2**14, 1024  # Points in the test of evenness.
+_COMPARED = 2**10  # Points that choose the model to search by.
 _JUDGED, _JUDGED_RUN = 2**12, 256  # Points that choose the law of the scales.
 
 
@@ -53,8 +57,8 @@ class Smooth:
     unevenness: Unevenness | None = None
     """None if the records passed as even."""
 
-    @property
-    def model(self) -> Model:
+    @cached_property
+    def model(self) -> RefinedModel:
         covariance = self.optimum.state.covariance
         model = self.problem.model_of(covariance, np.zeros((len(covariance.parameters), 0)))
         return replace(model, nugget=model.nugget - self.problem.spike_variance)
@@ -77,26 +81,18 @@ def fit_smooth(surveys: Sequence[Survey], options: Options) -> Smooth:
     raw = list(map(Cleaned, surveys, samples))
     smooth = _climb(raw, options)
     outlying = _has_outliers(smooth, steps)
-    if not outlying and _looks_even(smooth):
+    if not outlying and looks_even(_residuals(raw, smooth.backgrounds, _TESTED, _TESTED_RUN)):
         return smooth
-    resolution = min(cleaning.resolution_of(sample.points) for sample in samples)
-    unevenness = Unevenness(resolution)
+    unevenness = Unevenness(min(cleaning.resolution_of(sample.points) for sample in samples))
     # Each round reads a record that its sample cannot hold. Such a record gets one, if it needs it.
     for _ in range(outlying if smooth.problem.sampled else _ROUNDS):
-        backgrounds = smooth.backgrounds
-        features = features_of(raw, backgrounds, resolution)
-        follows = cleaning.excursions_recur(feature for part in features for feature in part)
-        records = []
-        for record, background, part in zip(raw, backgrounds, features, strict=True):
-            jumps = cleaning.jumps_among(part, follows, record.sample.count)
-            found = without(record, cleaning.spikes_among(part, follows), jumps)
-            records.append(with_better_sizes(record, found, background))
-        unevenness = Unevenness(resolution, follows)
-        stale = any(len(spikes.rows) for spikes in smooth.problem.spikes)
-        if not stale and _alike(records, smooth.records):
+        records, unevenness = _clean(raw, smooth, unevenness.resolution)
+        change = _change(records, smooth.records)
+        # The first fit counts as noise the spikes that it left out by itself.
+        if change < _SETTLED and not smooth.problem.spike_variance:
             smooth = replace(smooth, records=records)
             break
-        smooth = _climb(records, options, cleaned=True)
+        smooth = _climb(records, options, smooth, warm=change < _NEARBY)
     return replace(smooth, unevenness=unevenness)
 
 
@@ -104,10 +100,15 @@ def with_unevenness(estimate: Estimate, smooth: Smooth) -> Estimate:
     """Add the jumps, the spikes and the law of the local scales to a fit of the cleaned records."""
     if smooth.unevenness is None:
         return estimate
-    records, stretches = smooth.records, []
-    for series, rows in stretches_of([record.sample for record in records], _JUDGED, _JUDGED_RUN):
-        stretches.append(_stretch(records[series], fitted_background(estimate, series), rows))
-    law = fit_scale_law(stretches, noise=estimate.options.nugget is None)
+    records, free = smooth.records, estimate.options.nugget is None
+    has_lines = len(cast(RefinedModel, estimate.model).lines)
+    typical = None if has_lines or not free else typical_model(smooth.problem, smooth.optimum)
+    backgrounds = [fitted_background(estimate, series) for series in range(len(records))]
+    backgrounds = [replace(each, model=typical or each.model) for each in backgrounds]
+    chosen = stretches_of([record.sample for record in records], _JUDGED, _JUDGED_RUN)
+    resolution = smooth.unevenness.resolution
+    stretches = [_stretch(records[k], backgrounds[k], rows, resolution) for k, rows in chosen]
+    law = fit_scale_law(stretches, free)
     sizes = np.concatenate([record.spikes.sizes for record in records])
     if law is None and not len(sizes) and not any(record.jumps for record in records):
         return estimate
@@ -116,6 +117,7 @@ def with_unevenness(estimate: Estimate, smooth: Smooth) -> Estimate:
         spike_share=len(sizes) / sum(record.sample.count for record in records),
         spike_variance=float(np.mean(sizes**2)) if len(sizes) else 0.0,
         scales=law,
+        typical=typical if law else None,
     )
     fits = (
         replace(s, jumps=r.jumps or None) for s, r in zip(estimate.series, records, strict=True)
@@ -124,10 +126,43 @@ def with_unevenness(estimate: Estimate, smooth: Smooth) -> Estimate:
     return replace(estimate, series=tuple(fits), diagnostics=diagnostics, unevenness=unevenness)
 
 
-def _climb(records: Sequence[Cleaned], options: Options, *, cleaned: bool = False) -> Smooth:
+def _climb(
+    records: Sequence[Cleaned], options: Options, last: Smooth | None = None, *, warm: bool = False
+) -> Smooth:
     problem = problem_of([r.survey for r in records], [r.sample for r in records], options)
-    problem = replace(problem, cleaned=cleaned)
-    return Smooth(records, problem, climb(problem, problem.blocks, first_guess(problem)))
+    problem = replace(problem, cleaned=last is not None)
+    state = first_guess(problem)
+    if last is not None and warm:
+        before = last.optimum.state.prior
+        prior = replace(state.prior, log_knee=before.log_knee, bend=before.bend)
+        state = state.at(problem.covariance_of(last.model).parameters, prior)
+    return Smooth(records, problem, climb(problem, problem.blocks, state))
+
+
+def _clean(
+    raw: Sequence[Cleaned], smooth: Smooth, resolution: float
+) -> tuple[list[Cleaned], Unevenness]:
+    """Search the raw records afresh, under the latest fit."""
+    # In a rounded record most errors are zero, and say nothing of which model is better.
+    stretches = [] if resolution else _residuals(raw, smooth.backgrounds, _COMPARED, _JUDGED_RUN)
+    walk = better_walk(smooth.model, stretches, smooth.problem.typical_step) if stretches else None
+    unevenness = Unevenness(resolution, walk=walk)
+    features = features_of(raw, smooth.backgrounds, unevenness)
+    nature, records = cleaning.nature_of(f for part in features for f in part), []
+    for record, background, part in zip(raw, smooth.backgrounds, features, strict=True):
+        jumps = cleaning.jumps_among(part, nature, record.sample.count)
+        found = without(record, cleaning.spikes_among(part, nature), jumps)
+        records.append(with_better_sizes(record, found, background))
+    return records, replace(unevenness, excursions=nature)
+
+
+def _residuals(
+    records: Sequence[Cleaned], backgrounds: Sequence[Background], most: int, run: int
+) -> list[Residuals]:
+    """Return those of about `most` points, in runs."""
+    samples = [record.sample for record in records]
+    chosen = stretches_of(samples, most, run)
+    return [backgrounds[k].residuals(samples[k].points[rows]) for k, rows in chosen]
 
 
 def _has_outliers(smooth: Smooth, steps: Sequence[Floats | None]) -> bool:
@@ -141,12 +176,6 @@ def _has_outliers(smooth: Smooth, steps: Sequence[Floats | None]) -> bool:
     return is_extreme(max(scores), _CAUTION * total)
 
 
-def _looks_even(smooth: Smooth) -> bool:
-    samples, backgrounds = smooth.problem.samples, smooth.backgrounds
-    chosen = stretches_of(samples, _TESTED, _TESTED_RUN)
-    return looks_even([backgrounds[k].residuals(samples[k].points[rows]) for k, rows in chosen])
-
-
 def _highest_step(background: Background, pairs: Floats) -> float:
     """Return the largest change between neighbours, in the model's standard deviations."""
     x, y, known = pairs[1:].transpose(1, 2, 0)
@@ -158,19 +187,22 @@ def _highest_step(background: Background, pairs: Floats) -> float:
     return float(np.max(np.abs(y[1] - y[0]) / np.sqrt(variance + np.finfo(float).tiny)))
 
 
-def _alike(new: Sequence[Cleaned], old: Sequence[Cleaned]) -> bool:
-    """Tell whether the spectrum of the `old` records would also serve for the `new`."""
-    changed = 0.0
+def _change(new: Sequence[Cleaned], old: Sequence[Cleaned]) -> float:
+    """Return the greatest share of a record's variation from point to point that has changed."""
+    shares = [0.0]
     for first, second in zip(new, old, strict=True):
         if first.sample is not second.sample:
-            points = second.sample.points
-            moved = np.diff(first.sample.points.y - points.y)
-            changed = max(changed, float(moved @ moved / np.sum(np.diff(points.y) ** 2)))
-    return changed < _SETTLED
+            before = np.diff(second.sample.points.y)
+            moved = np.diff(first.sample.points.y) - before
+            shares.append(float(moved @ moved / max(before @ before, np.finfo(float).tiny)))
+            shares.append(float(len(first.jumps) != len(second.jumps)) * _SETTLED)
+    return max(shares)
 
 
-def _stretch(record: Cleaned, background: Background, rows: slice) -> tuple[Residuals, Floats]:
+def _stretch(
+    record: Cleaned, background: Background, rows: slice, resolution: float
+) -> tuple[Residuals, Floats]:
     """Return some of the cleaned sample's points, and the noise of those that are to be ignored."""
     spikes = record.spikes.at(record.sample.levels[0].index[rows])
     data = background.residuals(record.sample.points[rows])
-    return without_spikes(data, spikes._replace(sizes=0 * spikes.sizes))
+    return without_spikes(data, spikes._replace(sizes=0 * spikes.sizes), resolution)

@@ -27,7 +27,7 @@ class Cleaned:
 
     survey: Survey
     sample: Sample
-    spikes: Spikes = field(default_factory=lambda: cleaning.spikes_among([], False))
+    spikes: Spikes = field(default_factory=lambda: cleaning.spikes_among([], "rare"))
     jumps: Jumps = field(default_factory=Jumps)
 
 
@@ -61,18 +61,18 @@ def clean(estimate: Estimate, series: int, survey: Survey) -> Cleaned:
             if enough
             else np.zeros(len(terms))
         )
-        background = Background(estimate.residual_model, terms, summary.centre, start)
-    (features,) = features_of([raw], [background], unevenness.resolution)
-    follows = unevenness.follows_excursions
-    jumps = background.jumps if own else cleaning.jumps_among(features, follows, summary.count)
-    found = without(raw, cleaning.spikes_among(features, follows), jumps)
+        background = Background(estimate.kriging_model, terms, summary.centre, start)
+    (features,) = features_of([raw], [background], unevenness)
+    nature = unevenness.excursions
+    jumps = background.jumps if own else cleaning.jumps_among(features, nature, summary.count)
+    found = without(raw, cleaning.spikes_among(features, nature), jumps)
     return found if own else with_better_sizes(raw, found, background)
 
 
 def fitted_background(estimate: Estimate, series: int) -> Background:
     fit, terms = estimate.series[series], estimate.terms(series)
     jumps = fit.jumps or Jumps()
-    return Background(estimate.residual_model, terms, fit.centre, fit.coefficients, jumps)
+    return Background(estimate.kriging_model, terms, fit.centre, fit.coefficients, jumps)
 
 
 def was_fitted(fitted: SeriesFit, summary: Summary) -> bool:
@@ -86,12 +86,12 @@ def was_fitted(fitted: SeriesFit, summary: Summary) -> bool:
 
 
 def features_of(
-    records: Sequence[Cleaned], backgrounds: Sequence[Background], resolution: float
+    records: Sequence[Cleaned], backgrounds: Sequence[Background], unevenness: Unevenness
 ) -> list[list[Feature]]:
     searches = []
     for record, background in zip(records, backgrounds, strict=True):
         sections = sections_of(in_hand(record.survey, record.sample), SEARCH_MARGIN)
-        searches.append(each(cleaning.search, [(s, background, resolution) for s in sections]))
+        searches.append(each(cleaning.search, [(s, background, unevenness) for s in sections]))
     return [[feature for part in parts for feature in part] for parts in evaluate(*searches)]
 
 

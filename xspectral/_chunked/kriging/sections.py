@@ -102,7 +102,7 @@ def _of_section(
     if estimate.unevenness is None:
         return Predictor(trend, section)
     section = section.around(*extent, MARGIN + SCALE_MARGIN)
-    model, terms = estimate.residual_model, estimate.terms(series)
+    model, terms = estimate.kriging_model, estimate.terms(series)
     background = Background(model, terms, trend.centre, trend.coefficients[:, 0], trend.jumps)
     points, scales = localise(section, background, estimate.unevenness)
     return Predictor(trend, replace(section, points=points), scales)
@@ -120,5 +120,5 @@ def _trend(estimate: Estimate, series: int, survey: Survey) -> Trend:
         return replace(trend, jumps=fit.jumps or Jumps())
     even = estimate.unevenness is None
     record = Cleaned(survey, sample_of(survey)) if even else clean(estimate, series, survey)
-    found = estimate_trend(estimate.residual_model, estimate.terms(series), record.sample, centre)
+    found = estimate_trend(estimate.kriging_model, estimate.terms(series), record.sample, centre)
     return replace(Trend.from_covariance(centre, *found), jumps=record.jumps)

@@ -1,5 +1,6 @@
 """Finding the spikes and jumps of a section of a record, and taking them out."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -17,17 +18,22 @@ from xspectral._estimators.adaptive.features import (
     find_features,
     p_value,
 )
-from xspectral._estimators.adaptive.windows import Residuals
+from xspectral._estimators.adaptive.windows import Residuals, innovations
 from xspectral._estimators.statistics.sample import STRIDE, Sample, draw, scatter
 from xspectral._estimators.trend import estimate_trend
 from xspectral._kriging.solvers.measurements import noise_variance
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import Jumps
+from xspectral._model.unevenness import Excursions, Jumps, Unevenness
 
-SEARCH_MARGIN = 2 * TILE + HALO
+SEARCH_MARGIN = 4 * TILE + HALO
 """No feature depends on a point that lies further from it."""
 _RECURRING = 3  # The fewest excursions that can be the nature of a record.
+_ERRORS = {
+    "signal": [Kind.SPIKES],
+    "rare": [Kind.SPIKES, Kind.BURST, Kind.BED],
+    "errors": [Kind.SPIKES, Kind.BURST, Kind.BED, Kind.ANOMALY],
+}
 _JOINTLY = 24  # The most jumps whose sizes are estimated together, from the whole record.
 _STAND_IN = 9.0
 """The noise of a spike's replacement, over the variance of predicting it. More would blind the
@@ -69,29 +75,32 @@ class Spikes(NamedTuple):
         return Spikes(rows, self.sizes[chosen], self.variances[chosen])
 
 
-def search(section: Section, background: Background, resolution: float) -> list[Feature]:
+def search(section: Section, background: Background, unevenness: Unevenness) -> list[Feature]:
     """Return the features that start where the section answers, with their rows in the record."""
-    skipped = -section.offset % TILE
-    data = background.residuals(section.points[skipped:])
+    skipped, model = -section.offset % TILE, unevenness.walk or background.model
+    data = replace(background, model=model).residuals(section.points[skipped:])
     return [
         feature._replace(rows=feature.rows + section.offset + skipped)
-        for feature in find_features(data, resolution, section.total)
+        for feature in find_features(data, unevenness.resolution, section.total)
         if section.low <= feature.edges[1] < section.high
     ]
 
 
-def excursions_recur(features: Iterable[Feature]) -> bool:
+def nature_of(features: Iterable[Feature]) -> Excursions:
     """Tell beds and anomalies from bursts of errors, which no single one of them can show.
 
-    They are the signal's own if they recur, and outnumber what can only be errors.
+    They are the signal's own if they recur, and outnumber what can only be errors. Where errors
+    far outnumber them, they are errors that happened to take that shape.
     """
-    kinds = [feature.kind for feature in features]
-    shaped = kinds.count(Kind.BED) + kinds.count(Kind.ANOMALY)
-    return shaped >= _RECURRING and shaped > kinds.count(Kind.SPIKES) + kinds.count(Kind.BURST) / 2
+    count = Counter(feature.kind for feature in features)
+    shaped = count[Kind.BED] + count[Kind.ANOMALY]
+    if shaped >= _RECURRING and shaped > count[Kind.SPIKES] + count[Kind.BURST] / 2:
+        return "signal"
+    return "errors" if count[Kind.SPIKES] + count[Kind.BURST] > 3 * shaped + 1 else "rare"
 
 
-def spikes_among(features: Sequence[Feature], follows_excursions: bool) -> Spikes:
-    kinds = [Kind.SPIKES] if follows_excursions else [Kind.SPIKES, Kind.BURST, Kind.BED]
+def spikes_among(features: Sequence[Feature], excursions: Excursions) -> Spikes:
+    kinds = _ERRORS[excursions]
     chosen = [feature for feature in features if feature.kind in kinds]
     none = Feature(Kind.SPIKES, np.empty(0, int), np.empty(0), np.empty(0), 0.0, np.empty(0))
     rows, sizes, errors = (
@@ -101,13 +110,13 @@ def spikes_among(features: Sequence[Feature], follows_excursions: bool) -> Spike
     return Spikes(rows, sizes[first], errors[first] ** 2)
 
 
-def jumps_among(features: Sequence[Feature], follows_excursions: bool, total: int) -> Jumps:
+def jumps_among(features: Sequence[Feature], excursions: Excursions, total: int) -> Jumps:
     """A bed that is followed lies between two jumps."""
     rows = []
     for kind, _, sizes, errors, score, edges in features:
-        if kind is Kind.JUMP or (kind is Kind.BED and follows_excursions):
+        if kind is Kind.JUMP or (kind is Kind.BED and excursions == "signal"):
             rows.append((*edges[:2], sizes.mean(), errors.min(), score))
-        if kind is Kind.BED and follows_excursions:
+        if kind is Kind.BED and excursions == "signal":
             rows.append((*edges[2:], -sizes.mean(), errors.min(), score))
     table = np.reshape(rows, (-1, 5))
     before, after, size, error, score = table[np.unique(table[:, 1], return_index=True)[1]].T
@@ -150,7 +159,10 @@ def resized(background: Background, sample: Sample) -> Jumps:
         changes, covariance = estimate_trend(background.model, terms, extended, background.centre)
     except DataError:  # A covariate has the same step, or the record is very short.
         return jumps
-    errors = np.sqrt(covariance.diagonal()[-len(jumps) :])
+    data = replace(background, jumps=Jumps()).residuals(points)
+    around = [data[max(k - HALO, 0) : k + HALO] for k in np.searchsorted(points.x, jumps.after)]
+    local = [innovations(each, each.noise[None]).squares.mean() for each in around]
+    errors = np.sqrt(covariance.diagonal()[-len(jumps) :] * local)
     return replace(jumps, size=jumps.size + changes[-len(jumps) :], error=errors)
 
 

@@ -22,7 +22,9 @@ FALSE_ALARMS = 0.01
 MEDIAN_SQUARE = 0.4549  # Of a standard normal variable.
 
 _SPIKE = 6.0  # Local standard deviations. Lesser errors are left to the heavy tails.
+_BURST = 8.0  # Likewise, at both ends of a run, since to drop one wrongly costs more.
 _ENTRY = 3.5  # Likewise, to enter the regression.
+_PROMISING = 4.5  # Likewise, to begin one.
 _SIDE, _CLOSE = 21, 4  # The points to each side that give the local scale, and that must be calm.
 _FREEDOM = 30  # What that scale is worth.
 _LONGEST = 16  # Points of a burst. A longer offset is two jumps.
@@ -70,13 +72,18 @@ def find_features(data: Residuals, resolution: float, total: int) -> list[Featur
         return []
     error, variance = (part[0] for part in innovations(data, data.noise[None]))
     floor = resolution**2 / 4 / variance
-    found = []
-    for start in TILE * np.unique(suspects(error / np.sqrt(variance), floor) // TILE):
+
+    def in_tile(start: int) -> Iterator[Feature]:
         low, high = max(start - HALO, 0), start + TILE + HALO
         for feature in _Window.of(data[low:high], floor[low:high]).features(total):
             if start <= low + feature.rows[0] < start + TILE:
-                found.append(feature._replace(rows=low + feature.rows))
-    return found
+                yield feature._replace(rows=low + feature.rows)
+
+    starts = set(TILE * (suspects(error / np.sqrt(variance), floor) // TILE))
+    found = [feature for start in sorted(starts) for feature in in_tile(start)]
+    # A feature disturbs the innovations after it, which may have hidden another.
+    after = {TILE * (min(feature.rows[0] + _SIDE, len(data) - 1) // TILE) for feature in found}
+    return found + [feature for start in sorted(after - starts) for feature in in_tile(start)]
 
 
 def suspects(errors: Floats, floor: Floats) -> Integers:
@@ -97,8 +104,8 @@ def _robust_scale(squares: Floats) -> Floats:
     if len(squares) <= _SIDE:
         return np.full(len(squares), np.median(squares) / MEDIAN_SQUARE)
     middle, index, half = median_filter(squares, _SIDE), np.arange(len(squares)), _SIDE // 2
-    sides = np.clip([index - half - 1, index + half + 1], half, len(squares) - half - 1)
-    return middle[sides].max(axis=0) / MEDIAN_SQUARE
+    sides = middle[half : len(squares) - half].take([index - 2 * half - 1, index + 1], mode="clip")
+    return sides.max(axis=0) / MEDIAN_SQUARE
 
 
 @dataclass(frozen=True)
@@ -147,6 +154,8 @@ class _Window:
             gain[count:] *= 1 - 1e-6  # Where either would do, a spike claims less.
             if not (gain > _ENTRY**2 * scale).any():
                 scale = self._scale(residual, chosen)
+            if not chosen and not (gain > _PROMISING**2 * scale).any():
+                break
             gain[gain <= _ENTRY**2 * scale] = 0.0
             if not gain.any():
                 break
@@ -215,7 +224,8 @@ class _Window:
                 near = residual[free[distance <= reach]]
                 scale = max(scale, near @ near / max(len(near), 1))
             errors = np.sqrt(variances[own] * scale)
-            score = np.abs(sizes[own] / errors).max()
+            scores = np.abs(sizes[own] / errors)
+            score = scores[[0, -1]].min() if kind in (Kind.BURST, Kind.BED) else scores.max()
             edges = self.x.take([rows[0] - 1, rows[0], rows[-1], rows[-1] + 1], mode="clip")
             yield Feature(kind, rows, sizes[own], errors, score, edges)
             start = own.stop
@@ -245,7 +255,8 @@ def _shape(heights: Floats, x: Floats) -> Kind:
     changes, top = np.diff(heights, prepend=0, append=0), np.abs(heights).max()
     if x[0] == x[-1] or changes @ changes > 2 * _RAGGED * heights @ heights:
         return Kind.SPIKES
-    if min(abs(heights[0]), abs(heights[-1])) < _SHARP * top:
+    one_swing = np.abs(changes).sum() < 2.3 * np.ptp(np.append(heights, 0))
+    if one_swing and min(abs(heights[0]), abs(heights[-1])) < _SHARP * top:
         return Kind.ANOMALY
     return Kind.BED if np.ptp(heights) < _FLAT * top else Kind.BURST
 
@@ -253,4 +264,4 @@ def _shape(heights: Floats, x: Floats) -> Kind:
 def _significant(feature: Feature, total: int) -> bool:
     if feature.kind is Kind.JUMP:
         return bool(p_value(feature.score, total) < FALSE_ALARMS)
-    return feature.score > _SPIKE
+    return feature.score > (_BURST if feature.kind in (Kind.BURST, Kind.BED) else _SPIKE)

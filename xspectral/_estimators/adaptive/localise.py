@@ -24,6 +24,7 @@ _STRETCH, _OVERLAP = 320 * STRIDE, 32 * STRIDE
 SCALE_MARGIN = _STRETCH + 2 * _OVERLAP + SEARCH_MARGIN
 """No scale or weight depends on a point that lies further from it."""
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
+_ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 _REWEIGHTINGS = 2
 _LEAST_MEMORY = 30.0
 
@@ -37,11 +38,9 @@ def localise(
     """
     points, law = section.points, unevenness.scales
     whole = replace(section, low=-np.inf, high=np.inf)
-    features = search(whole, background, unevenness.resolution)
-    spikes = spikes_among(features, unevenness.follows_excursions).among(
-        section.offset, len(points)
-    )
-    data, ignored = without_spikes(background.residuals(points), spikes)
+    features = search(whole, background, unevenness)
+    spikes = spikes_among(features, unevenness.excursions).among(section.offset, len(points))
+    data, ignored = without_spikes(background.residuals(points), spikes, unevenness.resolution)
     found = np.zeros((4, len(data)))
     found[3] = data.noise
     if law is not None and len(data) > 2:
@@ -72,13 +71,13 @@ def localise(
     return replace(points, y=y, error_variance=weighted - background.model.nugget), scales
 
 
-def without_spikes(data: Residuals, spikes: Spikes) -> tuple[Residuals, Floats]:
+def without_spikes(data: Residuals, spikes: Spikes, resolution: float) -> tuple[Residuals, Floats]:
     """Also return the noise that takes away the say of the spikes, and of copied rows."""
     y, ignored = data.y.copy(), np.zeros(len(data))
     ignored[data.copies] = _IGNORED * data.noise[data.copies] + np.finfo(float).tiny
     y[spikes.rows] -= spikes.sizes
     ignored[spikes.rows] = _IGNORED * spikes.variances
-    return replace(data, y=y), ignored
+    return replace(data, y=y, rounding=_ROUNDING * resolution**2), ignored
 
 
 def _scales(law: ScaleLaw, data: Residuals, ignored: Floats) -> Floats:

@@ -12,7 +12,7 @@ from xspectral._estimators.adaptive.windows import Residuals, innovations
 from xspectral._model.unevenness import GAUSSIAN, LEVELS, Chain, ScaleLaw
 
 _PERSISTENCES = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 10000.0)
-_RESTARTS = (1e-5, 1e-3, 1e-2, 4e-2)
+_RESTARTS = (1e-5, 1e-3, 1e-2, 4e-2, 0.12)
 _FREEDOMS = (3, 7, 15, GAUSSIAN)
 _NEEDED = 7.0  # The log-likelihood that a law must add. Even records gain that under once in 100.
 _NEEDED_BY_CHAIN = 2.0  # Likewise, to let one more scale vary.

@@ -49,7 +49,7 @@ class Ladder:
         ratios = np.exp(spacing * _RUNGS)[:, None]
         error, variance = innovations(data, data.noise * ratios + ignored)
         log_variance = np.log(variance).T @ _FROM_RUNGS
-        squares = (error.T @ _FROM_RUNGS) ** 2 * np.exp(-log_variance)
+        squares = ((error.T @ _FROM_RUNGS) ** 2 + data.rounding) * np.exp(-log_variance)
         steps = np.append(np.inf, np.diff(data.x) / ordinary_steps(data.x))
         return cls(squares, log_variance, (ignored == 0) & (steps < np.inf), steps)
 
@@ -133,7 +133,9 @@ def _run(law: ScaleLaw, ladder: Ladder, kept: int) -> tuple[float, Posterior]:
     )
     if kept:
         _backward(restart, equilibrium, moves.transpose(0, 2, 1).copy(), chances, densities)
-    signal, noise, ratios, moments = np.split(chances @ _MARGINS, [LEVELS, 2 * LEVELS, 4 * LEVELS - 1], axis=1)
+    signal, noise, ratios, moments = np.split(
+        chances @ _MARGINS, [LEVELS, 2 * LEVELS, 4 * LEVELS - 1], axis=1
+    )
     levels, logs = law.levels, ladder.log_variance[:kept]
     by_signal = law.lowest * ratios + law.spacing * moments
     mean = signal @ levels + np.sum(ratios * logs, axis=1)
@@ -154,7 +156,7 @@ def _forward(
     chances: Floats,
     densities: Floats,
 ) -> Floats:
-    """Return each innovation's density given the earlier ones, and fill any rows of the last two."""
+    """Return each innovation's density given the earlier ones. Fill any rows of the last two."""
     masses, state = np.empty(len(squares)), equilibrium.copy()
     density, scratch = np.empty(_STATES), np.empty(_STATES)
     for t in range(len(squares)):

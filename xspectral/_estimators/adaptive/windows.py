@@ -3,7 +3,7 @@
 Windows start at fixed counts of points from the record's start, so nothing depends on chunks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,12 +38,14 @@ class Residuals:
     x: Floats
     y: Floats
     noise: Floats
+    rounding: float = 0.0
+    """What an error's square may have lost to the rounding of the values."""
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, index: slice | Integers) -> "Residuals":
-        return Residuals(self.kernel, self.x[index], self.y[index], self.noise[index])
+        return replace(self, x=self.x[index], y=self.y[index], noise=self.noise[index])
 
     @property
     def copies(self) -> NDArray[np.bool_]:

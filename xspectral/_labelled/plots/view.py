@@ -98,8 +98,8 @@ def _variogram(member: Member, source: Source, longest: float, most: int) -> sta
     points = excerpt(survey, int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1, most)
     background = fitted_background(*member)
     if unevenness is not None:
-        features = cleaning.search(Section(points, len(points)), background, unevenness.resolution)
-        spikes = cleaning.spikes_among(features, unevenness.follows_excursions)
+        features = cleaning.search(Section(points, len(points)), background, unevenness)
+        spikes = cleaning.spikes_among(features, unevenness.excursions)
         points = points[np.delete(np.arange(len(points)), spikes.rows)]
     # Tones stay in, since the fitted variogram holds them.
     chosen = background.coefficients * (background.terms.prior_precision == 0)
