@@ -134,3 +134,19 @@ def test_a_saved_fit_shows_its_model_alone():
     assert len(restored.plot(data=RECORD).axes) == 3
     with pytest.raises(ValueError, match="`data=`"):
         restored.plot_kriging()
+
+
+def test_the_variogram_of_a_pool_is_that_of_all_its_series():
+    values = np.random.default_rng(0).normal(size=(3, 400)) * [[0.2], [1], [1]]
+    records = xr.DataArray(values, {"line": [0, 1, 2], "x": np.arange(400.0)})
+    ax = records.spectral.fit_yz(coord="x", pool="line").plot_variogram()
+    drawn = np.ma.filled(ax.collections[0].get_offsets()[:, 1], np.nan)
+    assert np.nanmean(drawn) == pytest.approx(values.var(), rel=0.05)
+
+
+def test_the_correlation_length_is_where_the_covariance_has_fallen_by_e():
+    x = np.arange(400.0)
+    y = np.convolve(np.random.default_rng(0).normal(size=400), np.exp(-x[:40] / 5), "same")
+    fitted = xr.DataArray(y, {"x": x}).spectral.fit_yz()
+    fallen = fitted.covariance(fitted.params["correlation_length"].item()) / fitted.covariance(0)
+    assert fallen == pytest.approx(np.exp(-1), rel=0.01)

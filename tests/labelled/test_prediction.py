@@ -175,3 +175,47 @@ def test_a_data_frame_may_hold_the_covariates_and_the_targets():
     expected = fitted.krige(da.x, covariates=table["tide"].to_numpy()).prediction
     assert_same(fitted.krige(table).prediction, expected)
     assert_same(fitted.krige(da.x, covariates=table).prediction, expected)
+
+
+@pytest.fixture(scope="module", params=[300, 2500], ids=["exact", "local"])
+def walk(request):
+    """A record on a grid with gaps of 3 and 4 steps, and its fit."""
+    x = 0.1 * np.arange(request.param)
+    y = np.cumsum(np.random.default_rng(0).normal(size=len(x)))
+    y[[20, 21, 50, 51, 52]] = np.nan
+    record = xr.DataArray(y, {"x": x}, "x")
+    return record, record.spectral.fit_yz()
+
+
+def test_max_gap_leaves_only_wider_gaps_empty(walk):
+    record, fitted = walk
+    wanted = np.isin(np.arange(record.size), [50, 51, 52])
+    kriged = fitted.krige(record["x"], max_gap=0.3, quantile=[0.1])
+    assert all((kriged[name].isnull() == wanted).all() for name in kriged)
+    assert (fitted.simulate(record["x"], max_gap=0.3).isnull() == wanted).all()
+    assert fitted.krige([-1.0], max_gap=1e6)["prediction"].isnull().all()
+    with pytest.raises(ValueError, match="conditional=True"):
+        fitted.simulate([1.0], max_gap=1, conditional=False)
+
+
+def test_each_block_may_have_its_own_width(walk):
+    _, fitted = walk
+    at, widths = xr.DataArray([20.0, 5.1, 12.0, 9.0], dims="bin"), [0.1, 45.0, 2.0, np.nan]
+    alone = [fitted.krige(at[k], block=widths[k]).to_array() for k in range(3)]
+    wanted = np.transpose([*alone, [np.nan] * 2])
+    for targets in (at, at.chunk(3)):
+        np.testing.assert_allclose(
+            fitted.krige(targets, block=widths).to_array(), wanted, rtol=1e-6
+        )
+    with pytest.raises(ValueError, match="positive, finite widths"):
+        fitted.krige(at, block=[1, 2, 3, -4])
+    with pytest.raises(ValueError, match="`block`"):
+        fitted.krige(at, block=[1, 2, 3])
+
+
+def test_targets_of_two_dimensions_keep_their_chunks(walk):
+    at = xr.DataArray(np.arange(60.0).reshape(6, 10) / 3, dims=["a", "b"])
+    kriged = walk[1].krige(at.chunk(a=4, b=3), quantile=[0.1, 0.9])
+    assert kriged["variance"].chunks == kriged["interval"].chunks[1:] == ((4, 2), (3, 3, 3, 1))
+    assert walk[1].simulate(at.chunk(a=4, b=3), size=2).chunks[1:] == kriged["variance"].chunks
+    xr.testing.assert_allclose(kriged.compute(), walk[1].krige(at, quantile=[0.1, 0.9]))

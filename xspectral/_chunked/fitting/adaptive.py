@@ -86,7 +86,7 @@ def fit_smooth(surveys: Sequence[Survey], options: Options) -> Smooth:
     unevenness = Unevenness(min(cleaning.resolution_of(sample.points) for sample in samples))
     # Each round reads a record that its sample cannot hold. Such a record gets one, if it needs it.
     for _ in range(outlying if smooth.problem.sampled else _ROUNDS):
-        records, unevenness = _clean(raw, smooth, unevenness.resolution)
+        records, unevenness = _clean(raw, smooth, unevenness)
         change = _change(records, smooth.records)
         # The first fit counts as noise the spikes that it left out by itself.
         if change < _SETTLED and not smooth.problem.spike_variance:
@@ -130,7 +130,8 @@ def _climb(
     records: Sequence[Cleaned], options: Options, last: Smooth | None = None, *, warm: bool = False
 ) -> Smooth:
     problem = problem_of([r.survey for r in records], [r.sample for r in records], options)
-    problem = replace(problem, cleaned=last is not None)
+    stand_ins = [r.spikes.at(r.sample.levels[0].index).rows for r in records]
+    problem = replace(problem, cleaned=last is not None, stand_ins=stand_ins)
     state = first_guess(problem)
     if last is not None and warm:
         before = last.optimum.state.prior
@@ -140,13 +141,15 @@ def _climb(
 
 
 def _clean(
-    raw: Sequence[Cleaned], smooth: Smooth, resolution: float
+    raw: Sequence[Cleaned], smooth: Smooth, known: Unevenness
 ) -> tuple[list[Cleaned], Unevenness]:
     """Search the raw records afresh, under the latest fit."""
     # In a rounded record most errors are zero, and say nothing of which model is better.
-    stretches = [] if resolution else _residuals(raw, smooth.backgrounds, _COMPARED, _JUDGED_RUN)
+    stretches = (
+        [] if known.resolution else _residuals(raw, smooth.backgrounds, _COMPARED, _JUDGED_RUN)
+    )
     walk = better_walk(smooth.model, stretches, smooth.problem.typical_step) if stretches else None
-    unevenness = Unevenness(resolution, walk=walk)
+    unevenness = replace(known, walk=walk)
     features = features_of(raw, smooth.backgrounds, unevenness)
     nature, records = cleaning.nature_of(f for part in features for f in part), []
     for record, background, part in zip(raw, smooth.backgrounds, features, strict=True):

@@ -26,7 +26,7 @@ from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Model
 from xspectral._model.unevenness import Excursions, Jumps, Unevenness
 
-SEARCH_MARGIN = 4 * TILE + HALO
+SEARCH_MARGIN = 5 * TILE + HALO
 """No feature depends on a point that lies further from it."""
 _RECURRING = 3  # The fewest excursions that can be the nature of a record.
 _ERRORS = {
@@ -79,9 +79,10 @@ def search(section: Section, background: Background, unevenness: Unevenness) -> 
     """Return the features that start where the section answers, with their rows in the record."""
     skipped, model = -section.offset % TILE, unevenness.walk or background.model
     data = replace(background, model=model).residuals(section.points[skipped:])
+    spiky = unevenness.excursions == "errors"
     return [
         feature._replace(rows=feature.rows + section.offset + skipped)
-        for feature in find_features(data, unevenness.resolution, section.total)
+        for feature in find_features(data, unevenness.resolution, section.total, spiky)
         if section.low <= feature.edges[1] < section.high
     ]
 

@@ -25,6 +25,7 @@ _SPIKE = 6.0  # Local standard deviations. Lesser errors are left to the heavy t
 _BURST = 8.0  # Likewise, at both ends of a run, since to drop one wrongly costs more.
 _ENTRY = 3.5  # Likewise, to enter the regression.
 _PROMISING = 4.5  # Likewise, to begin one.
+_CROWD = 2.0  # In a spiky record, the most that a side's scale may exceed its window's, to enter.
 _SIDE, _CLOSE = 21, 4  # The points to each side that give the local scale, and that must be calm.
 _FREEDOM = 30  # What that scale is worth.
 _LONGEST = 16  # Points of a burst. A longer offset is two jumps.
@@ -66,8 +67,13 @@ def p_value(score: Floats | float, count: int) -> Floats:
     return -np.expm1(-2 * count * stdtr(_FREEDOM, -np.abs(score)))
 
 
-def find_features(data: Residuals, resolution: float, total: int) -> list[Feature]:
-    """Search a stretch that starts at a multiple of `TILE`, in a record of `total` points."""
+def find_features(
+    data: Residuals, resolution: float, total: int, spiky: bool = False
+) -> list[Feature]:
+    """Search a stretch that starts at a multiple of `TILE`, in a record of `total` points.
+
+    In a `spiky` record, a rough stretch is first suspected of being a crowd of spikes.
+    """
     if len(data) < 4 * _CLOSE:
         return []
     error, variance = (part[0] for part in innovations(data, data.noise[None]))
@@ -75,7 +81,7 @@ def find_features(data: Residuals, resolution: float, total: int) -> list[Featur
 
     def in_tile(start: int) -> Iterator[Feature]:
         low, high = max(start - HALO, 0), start + TILE + HALO
-        for feature in _Window.of(data[low:high], floor[low:high]).features(total):
+        for feature in _Window.of(data[low:high], floor[low:high], spiky).features(total):
             if start <= low + feature.rows[0] < start + TILE:
                 yield feature._replace(rows=low + feature.rows)
 
@@ -90,20 +96,21 @@ def suspects(errors: Floats, floor: Floats) -> Integers:
     """Return the points at which standardised innovations are far off, alone or for a while."""
     scale, sums = np.maximum(_robust_scale(errors**2), floor), np.append(0.0, np.cumsum(errors))
     far, index = errors**2 > (_SPIKE - 2) ** 2 * scale, np.arange(len(errors))
+    scale = np.maximum(_robust_scale(errors**2, 3 * _SIDE), floor)
     for run in (3, 10):
-        far |= (sums[np.minimum(index + run, len(errors))] - sums[:-1]) ** 2 > 20 * run * scale
+        far |= (sums[np.minimum(index + run, len(errors))] - sums[:-1]) ** 2 > 16 * run * scale
     # A run's sum may peak a little before or after its jump, and so in the next tile.
     rows = np.flatnonzero(far)
     return np.clip(np.append(rows - 2, rows + 2), 0, len(errors) - 1)
 
 
-def _robust_scale(squares: Floats) -> Floats:
+def _robust_scale(squares: Floats, side: int = _SIDE) -> Floats:
     """Return the variance on the rougher side of each point, by the median."""
     from scipy.ndimage import median_filter
 
-    if len(squares) <= _SIDE:
+    if len(squares) <= side:
         return np.full(len(squares), np.median(squares) / MEDIAN_SQUARE)
-    middle, index, half = median_filter(squares, _SIDE), np.arange(len(squares)), _SIDE // 2
+    middle, index, half = median_filter(squares, side), np.arange(len(squares)), side // 2
     sides = middle[half : len(squares) - half].take([index - 2 * half - 1, index + 1], mode="clip")
     return sides.max(axis=0) / MEDIAN_SQUARE
 
@@ -117,9 +124,10 @@ class _Window:
     terms: Floats
     floor: Floats
     """The least variance of each point's innovation, which rounding sets."""
+    spiky: bool
 
     @classmethod
-    def of(cls, data: Residuals, floor: Floats) -> "_Window":
+    def of(cls, data: Residuals, floor: Floats, spiky: bool) -> "_Window":
         root = np.vstack(
             [np.zeros(len(data)), whitening(data.kernel, data.x[None], data.noise[None])[0]]
         )
@@ -127,7 +135,9 @@ class _Window:
         # A step needs a few points on each side, and two locations to lie between.
         steps[:, np.diff(data.x, prepend=data.x[0]) == 0] = steps[:, :3] = steps[:, -2:] = 0.0
         values = root @ (data.y - np.median(data.y))
-        return cls(data.x, values, np.hstack([root, steps]), floor + 1e-9 * np.mean(values**2))
+        return cls(
+            data.x, values, np.hstack([root, steps]), floor + 1e-9 * np.mean(values**2), spiky
+        )
 
     def features(self, total: int) -> list[Feature]:
         """Return the features that are significant, when only those are taken out."""
@@ -147,18 +157,19 @@ class _Window:
         count, residual, terms = len(self.x), self.values.copy(), self.terms.copy()
         least = 1e-8 * np.einsum("ij,ij->j", terms, terms) + 1e-300
         chosen: list[int] = []
-        scale = self._scale(residual, chosen)
+        scale = np.full(2 * count, np.inf)
         while len(chosen) < count // 2:
             sizes = np.einsum("ij,ij->j", terms, terms)
-            gain = (residual @ terms) ** 2 / np.maximum(sizes, least) * (sizes > least)
+            amounts = residual @ terms / np.maximum(sizes, least) * (sizes > least)
+            gain = amounts**2 * sizes
             gain[count:] *= 1 - 1e-6  # Where either would do, a spike claims less.
             if not (gain > _ENTRY**2 * scale).any():
-                scale = self._scale(residual, chosen)
-            if not chosen and not (gain > _PROMISING**2 * scale).any():
+                # Under noise a jump lifts many innovations, so the scale must be found without it.
+                best = int(gain.argmax())
+                scale = self._scale(residual - amounts[best] * terms[:, best], [*chosen, best])
+            if not (gain > (_ENTRY if chosen else _PROMISING) ** 2 * scale).any():
                 break
             gain[gain <= _ENTRY**2 * scale] = 0.0
-            if not gain.any():
-                break
             chosen.append(int(gain.argmax()))
             direction = terms[:, chosen[-1]] / np.sqrt(sizes[chosen[-1]])
             residual -= direction * (direction @ residual)
@@ -175,6 +186,8 @@ class _Window:
         """Return the robust variance at each term, from the innovations that were not fitted."""
         free = self._unfitted(np.array(chosen, int))
         scale = np.interp(np.arange(len(self.x)), free, _robust_scale(residual[free] ** 2))
+        if self.spiky:
+            scale = np.minimum(scale, _CROWD**2 * np.median(residual[free] ** 2) / MEDIAN_SQUARE)
         return np.tile(np.maximum(scale, self.floor), 2)
 
     def _unfitted(self, chosen: Integers) -> Integers:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xspectral._base.options import Options
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.blocks import Blocks, arrange
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
@@ -48,6 +48,8 @@ class Problem:
     map: Map = map
     cleaned: bool = False
     """Whether spikes have been taken out already."""
+    stand_ins: Sequence[Integers] = ()
+    """The rows of each sample that took their places, where those are known."""
 
     @cached_property
     def typical_step(self) -> float:
@@ -84,7 +86,11 @@ class Problem:
     @cached_property
     def spikes(self) -> list[Spikes]:
         """They are left out of the blocks."""
-        return [NO_SPIKES if self.cleaned else find_spikes(s.points) for s in self.samples]
+        if not self.cleaned:
+            return [find_spikes(sample.points) for sample in self.samples]
+        return [Spikes(rows, 0.0, 0.0) for rows in self.stand_ins] or [NO_SPIKES] * len(
+            self.samples
+        )
 
     @cached_property
     def spike_variance(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
+from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.kriging import prediction, simulation
 from xspectral._chunked.record import Source
@@ -51,10 +52,22 @@ class _Places:
     table: Table
     """The positions, then the covariates there, then any widths."""
     coordinate: xr.Coordinates
+    chunks: Mapping[Any, tuple[int, ...]]
+    """Those of the targets, which laying them out in a row has lost."""
 
     def dataset(self, variables: Mapping[str, xr.Variable], *extra: xr.Coordinates) -> xr.Dataset:
         coords = [self.targets.own.coords, self.coordinate, *extra]
+        variables = {name: self._rechunked(variable) for name, variable in variables.items()}
         return self.targets.rows.dataset(variables, coords)
+
+    def _rechunked(self, variable: xr.Variable) -> xr.Variable:
+        data = variable.data
+        if not self.chunks or not is_lazy(getattr(data, "magnitude", data)):
+            return variable
+        wanted = {variable.dims.index(dim): sizes for dim, sizes in self.chunks.items()}
+        if is_lazy(data):
+            return variable.copy(data=data.rechunk(wanted))
+        return variable.copy(data=type(data)(data.magnitude.rechunk(wanted), data.units))
 
 
 def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: Any) -> xr.Dataset:
@@ -253,7 +266,8 @@ def _read_places(
     table = targets.table(*columns)
     if not (table.lazy or (records and records.table.lazy)):
         require_room(copies * targets.rows.size * targets.own.size, "The result", FEWER_TARGETS)
-    return _Places(targets, table, as_coordinate(name, _as_given(at, positions, schema)))
+    coordinate = as_coordinate(name, _as_given(at, positions, schema))
+    return _Places(targets, table, coordinate, positions.chunksizes)
 
 
 def _as_given(at: xr.DataArray, positions: xr.Variable, schema: Schema) -> xr.Variable:

@@ -63,8 +63,8 @@ class Page(NamedTuple):
     def text(self) -> str:
         name, value, spread, unit = (max(len(row[k]) for row in self.rows) for k in range(4))
         table = [
-            f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  {row.unit:<{unit}}  "
-            f"{row.remark or _HINTS.get(row.name, '')}".rstrip()
+            f"  {row.name:<{name}}  {row.value:>{value}} {row.spread:<{spread}}  "
+            f"{row.unit:<{unit}}  {row.remark or _HINTS.get(row.name, '')}".rstrip()
             for row in self.rows
         ]
         internal = [("Model", self.internal)] if self.internal else []
