@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.kriging.dense import draw, matern, poisson, solve, tabulated
 from xspectral._base.points import Points
-from xspectral._estimators.adaptive.evenness import largest_steps, looks_even, merge_steps
+from xspectral._estimators.adaptive.evenness import largest_steps, looks_even, may_jump, merge_steps
 from xspectral._estimators.adaptive.features import Kind, find_features
 from xspectral._estimators.adaptive.volatility import Ladder, log_likelihood, posterior
 from xspectral._estimators.adaptive.windows import Residuals, innovations, leave_one_out
@@ -81,7 +81,8 @@ def test_features_are_told_by_their_shape(shape, kind, first):
 
 def test_even_records_pass_and_seldom_have_a_jump():
     records = [residuals(300, seed) for seed in range(100)]
-    assert sum(looks_even([data]) for data in records) >= 90
+    assert sum(may_jump(data) for data in records) <= 2
+    assert sum(map(looks_even, np.random.default_rng(0).normal(size=(1000, 400)))) >= 970
     assert sum(len(find_features(data, 0.0, 300)) for data in records) <= 2
 
 

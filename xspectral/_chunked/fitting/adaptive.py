@@ -25,7 +25,7 @@ from xspectral._chunked.fitting.samples import problem_of, samples_and_steps, sa
 from xspectral._chunked.record import Survey
 from xspectral._estimators.adaptive import cleaning
 from xspectral._estimators.adaptive.cleaning import Background
-from xspectral._estimators.adaptive.evenness import is_extreme, looks_even, stretches_of
+from xspectral._estimators.adaptive.evenness import is_extreme, looks_even, may_jump, stretches_of
 from xspectral._estimators.adaptive.localise import without_spikes
 from xspectral._estimators.adaptive.scale_law import fit_scale_law
 from xspectral._estimators.adaptive.typical import better_walk, typical_model
@@ -41,8 +41,8 @@ from xspectral._model.unevenness import Unevenness
 
 _ROUNDS = 4
 _SETTLED, _NEARBY = 0.03, 0.6  # Changes below which no new fit is needed, and no new first guess.
+_DIGITS = 1e11  # The greatest range, in usual changes, from which a spike can be subtracted.
 _CAUTION = 100  # Makes a false alarm of outliers that much rarer, since it may cost a read.
-_TESTED, _TESTED_RUN = 2**14, 1024  # Points in the test of evenness.
 _COMPARED = 2**10  # Points that choose the model to search by.
 _JUDGED, _JUDGED_RUN = 2**12, 256  # Points that choose the law of the scales.
 
@@ -81,7 +81,7 @@ def fit_smooth(surveys: Sequence[Survey], options: Options) -> Smooth:
     raw = list(map(Cleaned, surveys, samples))
     smooth = _climb(raw, options)
     outlying = _has_outliers(smooth, steps)
-    if not outlying and looks_even(_residuals(raw, smooth.backgrounds, _TESTED, _TESTED_RUN)):
+    if (not outlying and _looks_even(smooth)) or any(map(_is_dwarfed, raw)):
         return smooth
     unevenness = Unevenness(min(cleaning.resolution_of(sample.points) for sample in samples))
     # Each round reads a record that its sample cannot hold. Such a record gets one, if it needs it.
@@ -155,6 +155,8 @@ def _clean(
     for record, background, part in zip(raw, smooth.backgrounds, features, strict=True):
         jumps = cleaning.jumps_among(part, nature, record.sample.count)
         found = without(record, cleaning.spikes_among(part, nature), jumps)
+        if np.ptp(found.sample.points.y) <= np.ptp(record.sample.points.y) / _DIGITS:
+            found = without(record, record.spikes, jumps)  # The spikes are all that it holds.
         records.append(with_better_sizes(record, found, background))
     return records, replace(unevenness, excursions=nature)
 
@@ -168,6 +170,13 @@ def _residuals(
     return [backgrounds[k].residuals(samples[k].points[rows]) for k, rows in chosen]
 
 
+def _is_dwarfed(record: Cleaned) -> bool:
+    """Tell whether a fill value, say, leaves too few digits for the rest. Screening warns of it."""
+    summary, changes = record.survey.summary, np.abs(np.diff(record.sample.points.y[:_JUDGED]))
+    usual = np.median(changes[changes > 0]) if changes.any() else np.inf
+    return bool(summary.highest.value - summary.lowest.value > _DIGITS * usual)
+
+
 def _has_outliers(smooth: Smooth, steps: Sequence[Floats | None]) -> bool:
     """Test all that the fit has seen, and the largest steps of what it has not."""
     if any(len(spikes.rows) for spikes in smooth.problem.spikes):
@@ -177,6 +186,14 @@ def _has_outliers(smooth: Smooth, steps: Sequence[Floats | None]) -> bool:
     for pairs, background in zip(steps, smooth.backgrounds, strict=True):
         scores += [] if pairs is None else [_highest_step(background, pairs)]
     return is_extreme(max(scores), _CAUTION * total)
+
+
+def _looks_even(smooth: Smooth) -> bool:
+    errors, depth = smooth.optimum.score.error, smooth.problem.blocks.nodes.depth
+    if not looks_even(errors[(depth <= 0) & (errors != 0)]):
+        return False
+    each = zip(smooth.backgrounds, smooth.problem.samples, strict=True)
+    return not any(may_jump(b.residuals(sample.points)) for b, sample in each)
 
 
 def _highest_step(background: Background, pairs: Floats) -> float:

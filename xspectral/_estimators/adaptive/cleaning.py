@@ -79,10 +79,13 @@ def search(section: Section, background: Background, unevenness: Unevenness) -> 
     """Return the features that start where the section answers, with their rows in the record."""
     skipped, model = -section.offset % TILE, unevenness.walk or background.model
     data = replace(background, model=model).residuals(section.points[skipped:])
+    # What tones leave of a noiseless record is their own error.
+    tones = np.abs(background.coefficients[background.terms.tone_columns]).sum()
+    resolution = max(unevenness.resolution, 1e-6 * tones)
     spiky = unevenness.excursions == "errors"
     return [
         feature._replace(rows=feature.rows + section.offset + skipped)
-        for feature in find_features(data, unevenness.resolution, section.total, spiky)
+        for feature in find_features(data, resolution, section.total, spiky)
         if section.low <= feature.edges[1] < section.high
     ]
 

@@ -8,9 +8,9 @@ from xspectral._base.points import Floats, Points
 from xspectral._estimators.adaptive.windows import Residuals, innovations
 from xspectral._estimators.statistics.sample import Sample, scatter
 
-_ALARM = 0.01  # The chance that one test sends an even record on to the full search.
-_SCATTER = 3.0  # Standard errors, which is about the same.
-_RUNS, _GROUPS = (1, 3, 10), (1, 8, 64, 512)
+_ALARM = 0.004  # The chance that one test sends an even record on to the full search.
+_SCATTER = 4.0  # Standard errors, which is about the same.
+_RUN, _GROUPS = 12, (1, 8, 64, 512)  # Points.
 _KEPT_STEPS = 8
 
 
@@ -30,24 +30,33 @@ def is_extreme(score: float, count: int) -> bool:
     return bool(score > -ndtri(_ALARM / (2 * count)))
 
 
-def looks_even(stretches: Sequence[Residuals]) -> bool:
-    """Test the innovations for outliers, alone or in runs, and for a variance that changes."""
-    parts = [innovations(data, data.noise[None]) for data in stretches]
-    errors = np.concatenate(
-        [
-            (part.error / np.sqrt(part.variance))[0, 1:][~data.copies[1:]]
-            for part, data in zip(parts, stretches, strict=True)
-        ]
-    )
+def looks_even(errors: Floats) -> bool:
+    """Test independent, standardised errors in order for outliers and for a changing variance."""
     # Errors at the level of rounding say that the model is exact, and nothing of their law.
     if len(errors) < 16 or np.mean(errors**2) < 1e-3:
         return True
-    errors = errors / np.sqrt(np.mean(errors**2))
-    sums = np.append(0.0, np.cumsum(errors - errors.mean()))
-    highest = max(np.abs(sums[run:] - sums[:-run]).max() / np.sqrt(run) for run in _RUNS)
-    if is_extreme(highest, 2 * len(errors)):
+    if is_extreme(np.abs(errors).max() / np.sqrt(np.mean(errors**2)), len(errors)):
         return False
     return all(_excess_scatter(errors, k) < _SCATTER for k in _GROUPS if 3 * k <= len(errors))
+
+
+def may_jump(data: Residuals) -> bool:
+    """Test the places where the running mean shifts most. Noise hides a jump from single errors."""
+    if len(data) < 4 * _RUN:
+        return False
+    sums = np.append(0.0, np.cumsum(data.y - data.y.mean()))
+    means = sums[_RUN:] - sums[:-_RUN]
+    shifts = means[_RUN:] - means[:-_RUN]
+    # The third difference is noisier, but leaves out most of a smooth signal.
+    padded = np.pad(shifts, _RUN, "edge")
+    sharp = 2 * shifts - padded[: -2 * _RUN] - padded[2 * _RUN :]
+    for start in {int(np.abs(each - each.mean()).argmax()) for each in (shifts, sharp)}:
+        near = data[max(start - _RUN, 0) : start + 3 * _RUN]
+        error, variance = innovations(near, near.noise[None])
+        runs = np.convolve(error[0] / np.sqrt(variance[0]), np.full(6, 6**-0.5), "valid")
+        if is_extreme(np.abs(runs).max(), len(data)):
+            return True
+    return False
 
 
 def _excess_scatter(errors: Floats, size: int) -> float:

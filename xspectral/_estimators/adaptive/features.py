@@ -24,7 +24,7 @@ MEDIAN_SQUARE = 0.4549  # Of a standard normal variable.
 _SPIKE = 6.0  # Local standard deviations. Lesser errors are left to the heavy tails.
 _BURST = 8.0  # Likewise, at both ends of a run, since to drop one wrongly costs more.
 _ENTRY = 3.5  # Likewise, to enter the regression.
-_PROMISING = 4.5  # Likewise, to begin one.
+_SUSPECT, _PROMISING = 4.0, 4.5  # Likewise, to have a window examined, and to begin a regression.
 _CROWD = 2.0  # In a spiky record, the most that a side's scale may exceed its window's, to enter.
 _SIDE, _CLOSE = 21, 4  # The points to each side that give the local scale, and that must be calm.
 _FREEDOM = 30  # What that scale is worth.
@@ -80,10 +80,16 @@ def find_features(
     floor = resolution**2 / 4 / variance
 
     def in_tile(start: int) -> Iterator[Feature]:
-        low, high = max(start - HALO, 0), start + TILE + HALO
-        for feature in _Window.of(data[low:high], floor[low:high], spiky).features(total):
-            if start <= low + feature.rows[0] < start + TILE:
-                yield feature._replace(rows=low + feature.rows)
+        index = np.arange(max(start - HALO, 0), min(start + TILE + HALO, len(data)))
+        kept = index[~data[index].copies]
+        if len(kept) < 4 * _CLOSE:
+            return
+        original = np.searchsorted(kept, index, "right") - 1
+        for feature in _Window.of(data[kept], floor[kept], spiky).features(total):
+            if start <= kept[feature.rows[0]] < start + TILE:
+                which, rows = np.nonzero(feature.rows[:, None] == original)
+                sizes, errors = feature.sizes[which], feature.errors[which]
+                yield feature._replace(rows=index[rows], sizes=sizes, errors=errors)
 
     starts = set(TILE * (suspects(error / np.sqrt(variance), floor) // TILE))
     found = [feature for start in sorted(starts) for feature in in_tile(start)]
@@ -94,11 +100,10 @@ def find_features(
 
 def suspects(errors: Floats, floor: Floats) -> Integers:
     """Return the points at which standardised innovations are far off, alone or for a while."""
-    scale, sums = np.maximum(_robust_scale(errors**2), floor), np.append(0.0, np.cumsum(errors))
-    far, index = errors**2 > (_SPIKE - 2) ** 2 * scale, np.arange(len(errors))
+    far = errors**2 > _SUSPECT**2 * np.maximum(_robust_scale(errors**2), floor)
     scale = np.maximum(_robust_scale(errors**2, 3 * _SIDE), floor)
     for run in (3, 10):
-        far |= (sums[np.minimum(index + run, len(errors))] - sums[:-1]) ** 2 > 16 * run * scale
+        far |= np.convolve(errors, np.ones(run))[run - 1 :] ** 2 > _SUSPECT**2 * run * scale
     # A run's sum may peak a little before or after its jump, and so in the next tile.
     rows = np.flatnonzero(far)
     return np.clip(np.append(rows - 2, rows + 2), 0, len(errors) - 1)
@@ -232,13 +237,14 @@ class _Window:
         for kind, terms in groups:
             own, rows = slice(start, start + len(terms)), terms % len(self.x)
             distance = np.maximum(rows[0] - free, free - rows[-1])
-            scale = self.floor[rows].max()
-            for reach in (_CLOSE, _SIDE):
-                near = residual[free[distance <= reach]]
-                scale = max(scale, near @ near / max(len(near), 1))
-            errors = np.sqrt(variances[own] * scale)
+            close, side = (residual[free[distance <= reach]] ** 2 for reach in (_CLOSE, _SIDE))
+            if self.spiky and len(side):  # Or else one spike that was missed would hide the next.
+                side = np.minimum(side, _SPIKE**2 * np.median(side) / MEDIAN_SQUARE)
+            means = (squares.mean() for squares in (close, side) if len(squares))
+            errors = np.sqrt(variances[own] * max([self.floor[rows].max(), *means]))
             scores = np.abs(sizes[own] / errors)
-            score = scores[[0, -1]].min() if kind in (Kind.BURST, Kind.BED) else scores.max()
+            doubted = kind in (Kind.BURST, Kind.BED) and not self.spiky
+            score = scores[[0, -1]].min() if doubted else scores.max()
             edges = self.x.take([rows[0] - 1, rows[0], rows[-1], rows[-1] + 1], mode="clip")
             yield Feature(kind, rows, sizes[own], errors, score, edges)
             start = own.stop

@@ -91,7 +91,7 @@ def better_walk(
     ]
     values, scales = np.hstack([_robust_likelihood(own), _robust_likelihood(others)])
     best = int(values.argmax())
-    if not best or not scales[best] > 1e-9 * scales[1:].max() or not np.isfinite(values[best]):
+    if not best or not scales[best] > 1e-26 * scales[1:].max() or not np.isfinite(values[best]):
         return None
     nugget = scales[best] * unit * _NUGGETS[best - 1]
     return replace(walk, weights=scales[best] * walk.weights, nugget=float(nugget))
@@ -101,7 +101,7 @@ def _robust_likelihood(parts: Sequence[Errors]) -> Floats:
     """Return the mean log density under Cauchy's law, and a robust variance."""
     errors = Errors(*map(np.hstack, zip(*parts, strict=True)))
     squares = errors.squares
-    scale = np.maximum(np.median(squares, axis=1) / MEDIAN_SQUARE, 1e-9 * squares.mean(axis=1))
+    scale = np.maximum(np.median(squares, axis=1) / MEDIAN_SQUARE, 1e-26 * squares.mean(axis=1))
     scale = np.maximum(scale, np.finfo(float).tiny)[:, None]
     density = -np.log(errors.variance * scale) / 2 - np.log1p(squares / (MEDIAN_SQUARE * scale))
     return np.array([density.mean(axis=1), scale[:, 0]])

@@ -67,12 +67,13 @@ def factorise(kernel: Kernel, data: Measurements) -> System:
     from scipy.linalg import cholesky
 
     x, noise, columns = data.take(from_middle(len(data.x)))
-    matrix, sill = semivariogram_matrix(kernel, x, x), float(kernel.sills.sum())
-    to_anchor = matrix[0].copy()
-    for start in range(0, len(x), 64):  # So that the temporaries fit the cache.
-        rows = slice(start, start + 64)
-        matrix[rows] = given_anchor(
-            sill, noise[0], matrix[rows], to_anchor[rows, None], to_anchor, 1.0
+    matrix, sill = np.zeros((len(x), len(x))), float(kernel.sills.sum())
+    to_anchor = semivariogram_matrix(kernel, x[:1], x)[0]
+    for start in range(0, len(x), 48):  # The upper triangle, in strips that fit the cache.
+        rows = slice(start, start + 48)
+        between = semivariogram_matrix(kernel, x[rows], x[start:])
+        matrix[rows, start:] = given_anchor(
+            sill, noise[0], between, to_anchor[rows, None], to_anchor[start:], 1.0
         )
     diagonal, size = matrix.diagonal() + noise, rounding_scale(kernel, to_anchor)
     matrix[0] = matrix[:, 0] = 0.0
