@@ -7,6 +7,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xspectral._labelled import statistics, track
+from xspectral._labelled.cross_fit import CrossFit
+from xspectral._labelled.fit_cross import fit_cross
 from xspectral._labelled.fit_yz import fit_hhc, fit_yz
 
 Arguments = ParamSpec("Arguments")
@@ -38,3 +40,12 @@ class SpectralAccessor:
     pair_sums = _method(statistics.pair_sums)
     empirical_variogram = _method(statistics.empirical_variogram)
     along_track = _method(track.along_track)
+
+    def fit_cross(self, *records: Any, **options: Any) -> CrossFit:
+        """Call `xspectral.fit_cross` on two variables of a Dataset, or on this array and another.
+
+        That is ``ds.spectral.fit_cross("depth", "gravity")``, or ``da.spectral.fit_cross(other)``.
+        """
+        if isinstance(self._obj, xr.DataArray) and "first" not in options and len(records) < 2:
+            records = (self._obj, *records)
+        return fit_cross(*records, data=self._obj, **options)

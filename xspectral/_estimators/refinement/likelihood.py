@@ -197,14 +197,18 @@ def fill_derivatives(
 
 
 def block_information(inverse: Floats, half: Floats) -> Floats:
-    """Return one block's information, where half[t, :, p] is row t of L⁻¹ ∂K/∂θ_p."""
+    """Return the information of a block's predicted rows, or of every k-th of them.
+
+    half[t, :, p] is the t-th of those rows of L⁻¹ ∂K/∂θ_p.
+    """
     predicted, rows, count = half.shape
     whitened = inverse @ half  # whitened[t, j, p] is M_p,tj.
-    whitened[np.arange(predicted), np.arange(rows - predicted, rows)] *= np.sqrt(0.5)
-    terms = whitened.reshape(-1, count).take(_up_to_diagonal(rows), axis=0)
+    stride = PREDICTED // predicted
+    whitened[np.arange(predicted), np.arange(rows - PREDICTED, rows, stride)] *= np.sqrt(0.5)
+    terms = whitened.reshape(-1, count).take(_up_to_diagonal(rows, stride), axis=0)
     return terms.T @ terms
 
 
 @cache
-def _up_to_diagonal(rows: int) -> Integers:
-    return np.flatnonzero(np.tri(rows)[-PREDICTED:])
+def _up_to_diagonal(rows: int, stride: int) -> Integers:
+    return np.flatnonzero(np.tri(rows)[-PREDICTED::stride])

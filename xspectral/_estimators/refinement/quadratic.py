@@ -4,6 +4,8 @@ import numpy as np
 
 from xspectral._base.points import Floats
 
+_FLAT = 1e-6  # In standard errors. A smaller slope at a bound may be rounding.
+
 
 def solve(matrix: Floats, right: Floats) -> Floats:
     """Solve a positive semi-definite system."""
@@ -30,12 +32,20 @@ def bounded_step(curvature: Floats, gradient: Floats, low: Floats, high: Floats)
     # On the steps of a search, `scipy.optimize.lsq_linear` takes 370 µs a call, and this 76.
     step = np.zeros(len(gradient))
     free = ((low < 0) | (gradient > 0)) & ((high > 0) | (gradient < 0)) & (low < high)
-    while free.any():
+    for _ in range(4 * len(step)):
         target = step.copy()
         target[free] += solve(curvature[free][:, free], (gradient - curvature @ step)[free])
         beyond = np.flatnonzero(free & ((target < low) | (target > high)))
         if not len(beyond):
-            return target
+            # Let go of the bounds that no longer hold anything back, or the answer would depend
+            # on the order in which they were met.
+            step, slope = target, gradient - curvature @ target
+            inwards = np.where(step - low < high - step, slope, -slope)
+            released = ~free & (low < high) & (inwards > _FLAT * np.sqrt(abs(curvature.diagonal())))
+            if not released.any():
+                break
+            free |= released
+            continue
         move = target - step
         fraction = (np.clip(target, low, high) - step)[beyond] / move[beyond]
         step = np.clip(step + fraction.min() * move, low, high)

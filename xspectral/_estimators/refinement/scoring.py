@@ -42,10 +42,16 @@ class State:
         return self.prior.penalty(self.parameters).value
 
     def moved(self, step: Floats) -> Self:
-        return self.at(self.parameters + step, self.prior)
+        return self.at(
+            stepped(self.parameters, step, self.prior.lower, self.prior.upper), self.prior
+        )
 
     def mended(self, information: Floats, score: Score) -> Floats:
         return with_exact_nugget(information, self.prior.slots.nugget, score.nugget_information)
+
+    def learnt(self, information: Floats, step: Floats, fall: Floats) -> Floats:
+        """One record's information is cheap, and is better computed anew."""
+        return information
 
     def quadratic(self, score: Score, information: Floats) -> QuadraticModel:
         scaling = RecordScaling(self.covariance, self.prior, score)
@@ -126,6 +132,9 @@ class Searchable(Protocol):
 
     def mended(self, information: Floats, score: Any) -> Floats: ...
 
+    def learnt(self, information: Floats, step: Floats, fall: Floats) -> Floats:
+        """Return the information to go on with, after a step over which the gradient fell so."""
+
     def quadratic(self, score: Any, information: Floats) -> QuadraticModel: ...
 
 
@@ -153,6 +162,7 @@ def ascend(
     tolerance: float,
     limit: int,
     beyond: Callable[[Any, Floats], Any] | None = None,
+    stale: float = _STALE,
 ) -> tuple[Point, Point, Any, Floats, bool]:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
@@ -186,14 +196,22 @@ def ascend(
             radius = min(2 * radius, MAX_RADIUS)
         else:
             radius = np.clip(size, radius / 5, radius) / 2.5
+        if np.isfinite(fall := score.gradient - outcome.gradient).all():
+            information = state.learnt(information, trial.parameters - state.parameters, fall)
         if gain < 0:
             continue
         drift = model.length(trial.parameters - informed[0].parameters)
-        if drift > _STALE or abs(informed[1].noise_share - outcome.noise_share) > _STALE_SHARE:
+        if drift > stale or abs(informed[1].noise_share - outcome.noise_share) > _STALE_SHARE:
             information = sampled.information(trial.covariance)
             informed = trial, outcome
         state, score = trial, outcome
     return state, state, score, exact, False
+
+
+def stepped(parameters: Floats, step: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Take a step. One that ends on a bound must be exactly there, whatever the rounding."""
+    moved, slack = parameters + step, 1e-9 * np.abs(step)
+    return np.where(moved <= lower + slack, lower, np.where(moved >= upper - slack, upper, moved))
 
 
 def with_exact_nugget(information: Floats, nugget: int, exact: float) -> Floats:

@@ -54,7 +54,7 @@ class QuadraticModel:
         low, high = self.scaling.bounds(radius)
         step, squares = np.zeros(len(low)), self.scaling.units**2
         value, gradient, curvature = self._after(step)
-        damping = 0.0
+        start, damping = value, 0.0
         for _ in range(40):
             move = bounded_step(curvature + np.diag(damping * squares), gradient, low, high)
             if self.length(move) <= radius:
@@ -78,6 +78,11 @@ class QuadraticModel:
                 curvature, gradient, np.minimum(low - step, 0), np.maximum(high - step, 0)
             )
             move *= min(1, radius / 2 / (self.length(move) + 1e-30))
+        for _ in range(_CORRECTIONS if value < start else 0):
+            # The first move went so far round a bend that the corrections could not mend it.
+            step = step / 2
+            if self._after(step)[0] > start:
+                break
         return step
 
     def length(self, step: Floats) -> float:

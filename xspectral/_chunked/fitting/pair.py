@@ -1,0 +1,155 @@
+"""The fit of two records: together, from the fit of each alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from xspectral._base.points import Points
+from xspectral._base.threads import serial_blas
+from xspectral._chunked.fitting.cleaning import cleaned_surveys
+from xspectral._chunked.fitting.fit import fit, with_trends
+from xspectral._chunked.fitting.node_means import node_means
+from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
+from xspectral._chunked.record import Source, Survey
+from xspectral._estimators.cross.fit import features_are_signal, in_own_units, link
+from xspectral._estimators.cross.problem import PairProblem
+from xspectral._estimators.cross.resolutions import Windows, link_long
+from xspectral._estimators.cross.tones import Tone, link_tones, loosened, match_tones, with_tones
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.statistics.sample import Sample, draw
+from xspectral._model.interface import Estimate
+from xspectral._model.pair import PairEstimate
+
+_MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that are not given.
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """The series of one record as the joint fit takes them, and their latest estimate."""
+
+    estimate: Estimate
+    surveys: Sequence[Survey]
+    samples: Sequence[Sample]
+
+    @classmethod
+    def of(cls, estimate: Estimate, surveys: Sequence[Survey]) -> Self:
+        samples = samples_of(surveys)
+        return cls(estimate, list(map(in_hand, surveys, samples)), samples)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Of what the tones leave. The search for spikes is over, unless it was never made."""
+        samples, options = self.samples, self.estimate.options
+        if self.estimate.terms(0).tones and all(len(s.points) == s.count for s in samples):
+            left = (_less_tones(s.points, self.estimate, k) for k, s in enumerate(samples))
+            samples = [draw(points, 0, len(points)) for points in left]
+        return replace(problem_of(self.surveys, samples, options), cleaned=options.adaptive)
+
+    def with_tones(self, estimate: Estimate, tones: Sequence[Tone]) -> Self:
+        """Take the rest of a model from `estimate`, and estimate the trends anew."""
+        trends = with_trends(with_tones(estimate, tones), self.surveys, self.samples)
+        series = zip(trends.series, estimate.series, strict=True)
+        kept = tuple(replace(new, jumps=old.jumps) for new, old in series)
+        return replace(self, estimate=replace(trends, series=kept))
+
+
+@serial_blas()
+def fit_pair(
+    sources: Sequence[Sequence[Source]],
+    places: Sequence[Sequence[int]],
+    singles: Sequence[Estimate],
+) -> PairEstimate:
+    """Fit one cross-spectrum to pairs of series.
+
+    Each argument has an entry for each record. `places` says which of its sources is in each
+    pair, and only one record may have a source in several.
+    """
+    if _second_is_given(sources):
+        return _fit_pair(sources[::-1], places[::-1], singles[::-1]).swapped()
+    return _fit_pair(sources, places, singles)
+
+
+def _second_is_given(sources: Sequence[Sequence[Source]]) -> bool:
+    """Choose which record the other is conditioned on, whatever their order and units.
+
+    It is one that several series share; or else one that is much denser, whose points surround the
+    other's; or else the one with the heavier tails, which a regressor may have without harm.
+    """
+    keys = []
+    for record in sources:
+        summaries = [source.survey.summary for source in record]
+        rate = sum(s.count for s in summaries) / sum(s.stop - s.start for s in summaries)
+        extreme = sum((s.highest.value - s.lowest.value) ** 2 / s.variance for s in summaries)
+        keys.append(np.log([1 / len(record), rate, extreme, rate]))
+    more = keys[1] - keys[0]
+    return bool(next(iter(more[np.abs(more) > [0, _MUCH_DENSER, 1e-6, 1e-6]]), 0) > 0)
+
+
+def _fit_pair(
+    sources: Sequence[Sequence[Source]],
+    places: Sequence[Sequence[int]],
+    singles: Sequence[Estimate],
+) -> PairEstimate:
+    partners = [places[0][k] for k in np.argsort(places[1])]
+    records = _cleaned_or_whole(sources, singles, partners)
+    singles = [record.estimate for record in records]
+    singles = list(map(loosened, singles, singles[::-1]))
+    tones = match_tones(singles, [record.samples for record in records])
+    records = [
+        record.with_tones(single, own) if own or single is not record.estimate else record
+        for record, single, own in zip(records, singles, tones.records, strict=True)
+    ]
+    singles = [record.estimate for record in records]
+
+    def read(record: int, series: int, windows: Windows) -> list[Points]:
+        return node_means(records[record].surveys[series], singles[record], series, windows)
+
+    problem = PairProblem.of([record.problem for record in records], partners)
+    held = not any(record.sampled for record in problem.records)
+    found = link(problem, singles) if held else link_long(problem, singles, read)
+    joint, cross, diagnostics = in_own_units(problem, found, singles)
+    joint = [record.estimate for record in map(_Record.with_tones, records, joint, tones.records)]
+    joint, cross = link_tones(joint, cross, partners, tones.shared)
+    first, second = (
+        replace(estimate, series=tuple(estimate.series[k] for k in own))
+        for estimate, own in zip(joint, places, strict=True)
+    )
+    return PairEstimate(first, second, cross, diagnostics)
+
+
+def _cleaned_or_whole(
+    sources: Sequence[Sequence[Source]], singles: Sequence[Estimate], partners: Sequence[int]
+) -> list[_Record]:
+    """Return each record without its spikes and jumps, unless the other record follows them."""
+    cleaned = list(map(_Record.of, singles, map(cleaned_surveys, singles, sources)))
+    choices = [[record] for record in cleaned]
+    if not any(record.problem.sampled for record in cleaned):
+        for single, own, choice in zip(singles, sources, choices, strict=True):
+            if single.unevenness and (
+                single.unevenness.spike_share or any(s.jumps for s in single.series)
+            ):
+                choice.append(_Record.of(single, [source.survey for source in own]))
+    if len(variants := list(product(*choices))) == 1:
+        return cleaned
+    problems = [PairProblem.of([r.problem for r in each], partners) for each in variants]
+    best = variants[features_are_signal(problems, singles)]
+    return [
+        record if record is clean else replace(record, estimate=_plain_fit(own, record.estimate))
+        for record, clean, own in zip(best, cleaned, sources, strict=True)
+    ]
+
+
+def _plain_fit(sources: Sequence[Source], single: Estimate) -> Estimate:
+    plain = fit(sources, replace(single.options, adaptive=False))
+    diagnostics = {**single.diagnostics, **plain.diagnostics, "spike_count": 0.0}
+    return replace(plain, options=single.options, diagnostics=diagnostics, notes=single.notes)
+
+
+def _less_tones(points: Points, estimate: Estimate, series: int) -> Points:
+    terms, fitted = estimate.terms(series), estimate.series[series]
+    design = terms.design(points.x, points.covariates, fitted.centre)[:, terms.tone_columns]
+    return replace(points, y=points.y - design @ fitted.coefficients[terms.tone_columns])

@@ -1,0 +1,55 @@
+"""Kriging of the second of two records from both, at any targets."""
+
+from bisect import bisect
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from xspectral._base.points import Points
+from xspectral._chunked.kriging.prediction import question_of
+from xspectral._chunked.kriging.sections import Cover, cover
+from xspectral._chunked.kriging.targets import answer, extent_of
+from xspectral._chunked.record import Column, Source
+from xspectral._chunked.tasks import apply
+from xspectral._kriging.cokriging.predictor import Cokriging, together
+from xspectral._kriging.cokriging.supports import WithFirst
+from xspectral._kriging.prediction.predictor import Predictor, Question
+from xspectral._kriging.prediction.supports import Values
+from xspectral._kriging.solvers.section import Section
+from xspectral._model.interface import Estimate
+from xspectral._model.pair import PairEstimate
+
+
+def cokrige(
+    pair: PairEstimate, series: int, sources: tuple[Source, Source], at: Column, **options: Any
+) -> tuple[Column, ...]:
+    """As `prediction.krige`. Each record is prepared as it would be alone."""
+    single, widths = question_of(pair.second, series, at, **options)
+    question = Cokriging(**vars(single), pair=pair, with_first=WithFirst(pair.cross.without_tones))
+    delay, (low, high) = pair.cross.delay, extent_of(at, question.radius)
+    first, second = (
+        cover(
+            partial(_unsolved, record, series), record, series, source, extent=(low - d, high - d)
+        )
+        for record, source, d in zip(pair.records, sources, (delay, 0.0), strict=True)
+    )
+    borders = np.union1d(first.borders + delay, second.borders)
+    predictors = [
+        apply(
+            together,
+            first.predictors[bisect(first.borders + delay, start)],
+            second.predictors[bisect(second.borders, start)],
+            start,
+            stop,
+        )
+        for start, stop in pairwise([-np.inf, *borders.tolist(), np.inf])
+    ]
+    return tuple(answer(question, Cover(second.trend, predictors, borders), at, (), widths))
+
+
+def _unsolved(estimate: Estimate, series: int, points: Points) -> Predictor:
+    """Keep the points of a short record, with the trend that it has alone."""
+    alone = Question(Values(estimate.residual_model), estimate.terms(series))
+    return Predictor(alone.solve(points).trend, Section(points, len(points)))

@@ -1,0 +1,100 @@
+"""The joint fit of two records whose tones are gone, and its result in their own units."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.cross.delay import Scan
+from xspectral._estimators.cross.guess import unrelated
+from xspectral._estimators.cross.problem import PairProblem
+from xspectral._estimators.cross.search import climb, information_at, settled
+from xspectral._estimators.cross.state import PairState
+from xspectral._estimators.refinement.search import discounted
+from xspectral._model.cross import CrossModel
+from xspectral._model.interface import Estimate
+
+SIGNIFICANT = 0.05
+"""Above this p-value the delay is held: the scan's best would only lend chance a coherence."""
+_DECISIVE = 1e-4  # Above this p-value a start from no delay is tried too, for twice the time.
+# A factor on the log p-value, and a margin. Less would keep more blunders that chance favours.
+_PLAINLY = 1.15, 2.0
+
+
+class Link(NamedTuple):
+    """A joint fit in the units of its `PairProblem`."""
+
+    state: PairState
+    uncertainty: Floats
+    scan: Scan
+    converged: bool
+
+
+def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
+    """Fit records that are held whole. Delays are tried up to half their overlap."""
+    state = unrelated(problem, singles)
+    scores = problem.alone(state.covariance.records)
+    found, starts = problem.scan(state.covariance.records, scores), [0.0]
+    if found.p_value < SIGNIFICANT:
+        state = replace(state, link=replace(state.link, resolution=found.resolution))
+        starts = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
+    blocks = [discounted(r.blocks, s.error) for r, s in zip(problem.records, scores, strict=True)]
+    state = settled(problem, blocks, state)
+    optima = [
+        climb(problem, blocks, replace(state, covariance=replace(state.covariance, delay=delay)))
+        for delay in starts
+    ]
+    best = max(optima, key=lambda optimum: optimum.score.value - optimum.scored.penalty)
+    uncertainty = best.scored.uncertainty(best.score.gradient, information_at(problem, best))
+    return Link(best.state, uncertainty, found, best.converged)
+
+
+def features_are_signal(variants: Sequence[PairProblem], singles: Sequence[Estimate]) -> int:
+    """Choose among a cleaned pair, which is first, and others that keep their spikes and jumps.
+
+    A storm or a cliff stands out of one record as a blunder does. What tells them apart is that
+    the other record follows it, so that the relation is plainly stronger with it than without.
+    """
+    chances = []
+    for problem in variants:
+        covariances = unrelated(problem, singles).covariance.records
+        chances.append(problem.scan(covariances, problem.alone(covariances)).log_chance)
+    chances[0] = _PLAINLY[0] * min(chances[0], np.log(SIGNIFICANT)) - _PLAINLY[1]
+    return int(np.argmin(chances))
+
+
+def in_own_units(
+    problem: PairProblem, found: Link, singles: Sequence[Estimate]
+) -> tuple[list[Estimate], CrossModel, dict[str, float]]:
+    """Return each record's estimate without tones or trends, the link, and its diagnostics."""
+    state, cutoff, records = found.state, problem.cutoff, []
+    for record, own, rows, single in zip(
+        problem.records, state.records, state.slots.records, singles, strict=True
+    ):
+        root = found.uncertainty[rows]
+        model, errors = record.model_of(own.covariance, root), np.linalg.norm(root, axis=1)
+        diagnostics = {
+            **single.diagnostics,
+            "smoothing": float(own.prior.bend**-2),
+            "decay_rate_error": float(errors[own.prior.slots.decay_rate]),
+            "nugget_error": float(errors[own.prior.slots.nugget] * record.scale**2),
+        }
+        records.append(replace(single, model=model, diagnostics=diagnostics))
+
+    covariance = state.covariance.made_valid()
+    scale = problem.records[0].scale * problem.records[1].scale
+    root = covariance.jacobian[state.slots.cross] @ found.uncertainty
+    root[:-1] *= scale
+    root[-1] /= cutoff
+    lines = covariance.lines * [1, cutoff, cutoff, 1 / cutoff]
+    cross = CrossModel(cutoff, scale * covariance.weights.T, lines, covariance.delay / cutoff, root)
+    # A delay that was held could be any of those that were tried.
+    anywhere = found.scan.longest / np.sqrt(3) / cutoff
+    diagnostics = {
+        "delay_error": float(np.linalg.norm(root[-1]) if state.link.resolution else anywhere),
+        "p_value": found.scan.p_value,
+        "converged": float(found.converged),
+    }
+    return records, cross, diagnostics

@@ -1,0 +1,214 @@
+"""Tones that both records have. They are terms of each trend, and give the link their phase."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.statistics.sample import Sample
+from xspectral._estimators.trend import estimate_trend
+from xspectral._model.bands import SPACING
+from xspectral._model.cross import Complexes, CrossModel
+from xspectral._model.interface import Estimate
+from xspectral._model.refined import RefinedModel
+
+_FALSE_ALARM = 0.002  # That a record is given any tone that only the other has.
+_SAME = 4.0  # Standard errors, within which two frequencies are one.
+# A tone may be only the top of a wandering cycle if the log weights under it bulge this much, and
+# if it is at most so many times their variance. As a line it is then judged again, but more slowly.
+_BULGE, _DOMINANT = 0.4, 10.0
+_WIDTH, _SMOOTHING = 0.04, 50.0  # Where the line's relative width, and the bands, start from.
+
+
+class Tone(NamedTuple):
+    omega: float
+    variance: float
+    error: float
+    """Of the log variance."""
+
+
+class Tones(NamedTuple):
+    """Those of each record. The first `shared` of them are the same cycles."""
+
+    records: tuple[list[Tone], list[Tone]]
+    shared: int
+
+
+def loosened(single: Estimate, other: Estimate) -> Estimate:
+    """Turn into lines the tones that stand on a bulge, or on a line of either record.
+
+    The coherence of a wandering cycle is as narrow as it is, and the bands could not follow that.
+    """
+    model = _refined(single)
+    free, lines = len(model.weights), list(model.without_tones.lines.copy())
+    known, log_weights, kept = list(_refined(other).without_tones.lines), np.log(model.weights), []
+    for tone in _tones_of(single):
+        place = round(free - 1 + np.log(tone.omega / model.cutoff) / SPACING)
+        near = np.clip(place + np.arange(-2, 3), 1, free - 1)
+        level = np.linspace(log_weights[near[0]], log_weights[near[-1]], len(near))
+        bulge = np.maximum(log_weights[near] - level, 0) * (near[0] + 4 == near[-1])
+        own, theirs = (
+            [line for line in each if abs(line[1] - tone.omega) < 2 * line[2]]
+            for each in (lines, known)
+        )
+        under = model.weights[near[1:-1]].sum() + sum(line[0] for line in own)
+        if tone.variance > _DOMINANT * under or not (own or theirs or bulge.max() > _BULGE):
+            kept.append(tone)
+        elif own:
+            own[0][0] += tone.variance
+        else:
+            variance = tone.variance - np.exp(log_weights[near]) @ np.expm1(-bulge)
+            lines.append(np.array([variance, tone.omega, _WIDTH * tone.omega, 1 / tone.omega]))
+            log_weights[near] -= bulge
+    if len(kept) == len(model.tones):
+        return single
+    uncertainty = np.zeros((free + 1 + 4 * len(lines), 0))
+    model = replace(
+        model.background,
+        weights=np.exp(log_weights),
+        lines=np.array(lines),
+        uncertainty=uncertainty,
+    )
+    smoothing = max(single.diagnostics["smoothing"], _SMOOTHING)
+    single = replace(single, diagnostics={**single.diagnostics, "smoothing": smoothing})
+    return with_tones(replace(single, model=model), kept)
+
+
+def match_tones(singles: Sequence[Estimate], samples: Sequence[Sequence[Sample]]) -> Tones:
+    """Pair the tones of two fits. Each record is also tried at the frequencies of the other's."""
+    first, second = map(_tones_of, singles)
+    spans = [_span(single) for single in singles]
+    pairs = []
+    for tone in list(first):
+        apart = [abs(other.omega - tone.omega) for other in second]
+        if apart:
+            other = second[np.argmin(apart)]
+            error = np.sqrt(3) * np.hypot(tone.error / spans[0], other.error / spans[1])
+            if min(apart) < max(_SAME * error, 1 / min(spans)):
+                pairs.append((first.pop(first.index(tone)), second.pop(second.index(other))))
+    in_second = _tried(singles[1], samples[1], first)
+    in_first = _tried(singles[0], samples[0], second)
+    pairs += [(own, new) for own, new in zip(first, in_second, strict=True) if new]
+    pairs += [(new, own) for own, new in zip(second, in_first, strict=True) if new]
+    first, second = (
+        [pair[k] for pair in pairs] + [own for own, new in zip(*lone, strict=True) if not new]
+        for k, lone in enumerate([(first, in_second), (second, in_first)])
+    )
+    return Tones((first, second), len(pairs))
+
+
+def with_tones(single: Estimate, tones: Sequence[Tone]) -> Estimate:
+    """Return the estimate with these tones for its own. Its trends are left to the caller."""
+    omega, variance, error = np.reshape(tones, (-1, 3)).T
+    return replace(
+        single,
+        model=_refined(single).without_tones.with_tones(omega, variance, error, _span(single)),
+    )
+
+
+def link_tones(
+    records: Sequence[Estimate], cross: CrossModel, partners: Sequence[int], shared: int
+) -> tuple[list[Estimate], CrossModel]:
+    """Add the shared tones to the link, with the phases of their coefficients.
+
+    The errors of each record's tones are the last columns of its own `uncertainty`. In the
+    result, all three have the same columns.
+    """
+    models = [_refined(record) for record in records]
+    counts = [len(model.tones) for model in models]
+    common = cross.uncertainty.shape[1]
+    width = common + sum(counts) + shared
+    given = [*(model.uncertainty for model in models), cross.uncertainty]
+    roots = [np.zeros((len(each), width)) for each in given]
+    for root, each, start in zip(roots, given, (0, counts[0], 0), strict=True):
+        own = each[:, common:]
+        root[:, :common] = each[:, :common]
+        root[:, common + start :][:, : own.shape[1]] = own
+
+    lines = [model.lines.copy() for model in models]
+    first, second = (each[len(each) - n :][:shared] for each, n in zip(lines, counts, strict=True))
+    # One shape for both makes the gain at a tone the ratio of its amplitudes.
+    first[:, 2:] = second[:, 2:] = (first if _span(records[0]) < _span(records[1]) else second)[
+        :, 2:
+    ]
+    mean = (first + second) / 2
+    weights = np.sqrt(first[:, 0] * second[:, 0]) * _coherency(records, partners, shared)
+    weights *= np.exp(1j * mean[:, 1] * cross.delay)
+
+    amplitudes = [
+        root[len(root) - 4 * n :: 4][:shared] / 2 for root, n in zip(roots, counts, strict=False)
+    ]
+    # A tone's phase is as uncertain as its log amplitude, and owes nothing to the delay.
+    phase = np.outer(mean[:, 1], roots[2][-1])
+    phase[:, width - shared :] += np.diag(np.linalg.norm(sum(amplitudes), axis=1))
+    errors = weights[:, None] * (sum(amplitudes) + 1j * phase)
+    real, imaginary, delay = np.split(roots[2], [len(cross.weights), -1])
+    mean[:, 0] = 1.0
+    cross = replace(
+        cross,
+        weights=np.vstack([cross.weights, np.column_stack([weights.real, weights.imag])]),
+        lines=np.vstack([cross.lines, mean]),
+        uncertainty=np.vstack([real, errors.real, imaginary, errors.imag, delay]),
+        detunings=(first[:, 1] - second[:, 1]) / 2,
+    )
+    parts = zip(records, models, lines, roots, strict=False)
+    return [replace(r, model=replace(m, lines=k, uncertainty=u)) for r, m, k, u in parts], cross
+
+
+def _coherency(records: Sequence[Estimate], partners: Sequence[int], shared: int) -> Complexes:
+    """Return that of each shared tone over the pairs of series. For one pair, it is a phase."""
+    amplitudes = np.zeros((2, len(partners), shared), complex)
+    for number, partner in enumerate(partners):
+        fits = records[0].series[partner], records[1].series[number]
+        middle = (max(fit.start for fit in fits) + min(fit.stop for fit in fits)) / 2
+        for k, (record, fit) in enumerate(zip(records, fits, strict=True)):
+            own = fit.coefficients[record.terms(0).tone_columns].reshape(-1, 2) @ [1, -1j]
+            turn = np.exp(1j * _refined(record).tones[:, 1] * (middle - fit.centre))
+            amplitudes[k, number] = (own * turn)[:shared]
+    size = np.linalg.norm(amplitudes, axis=1).prod(axis=0)
+    return (amplitudes[0].conj() * amplitudes[1]).sum(axis=0) / size
+
+
+def _tried(single: Estimate, samples: Sequence[Sample], offered: list[Tone]) -> list[Tone | None]:
+    """Return what a record has at each offered frequency, where that is more than chance gives."""
+    if not offered:
+        return []
+    from scipy.special import chdtri
+
+    model, terms = _refined(single).without_tones, single.terms(0)
+    vague = [(2 * np.pi / tone.omega, model.variance + model.nugget) for tone in offered]
+    terms = replace(terms, tones=(*terms.tones, *vague))
+    columns = np.arange(len(terms))[terms.tone_columns].reshape(-1, 2)[-len(offered) :]
+    squares, variance = np.zeros((2, len(offered)))
+    for sample, fit in zip(samples, single.series, strict=True):
+        coefficients, covariance = estimate_trend(model, terms, sample, fit.centre)
+        for k, pair in enumerate(columns):
+            own = coefficients[pair]
+            squares[k] += own @ np.linalg.solve(covariance[np.ix_(pair, pair)], own)
+            variance[k] += own @ own / (2 * len(samples))
+    # Within a cycle in the record of a tone of its own, the two cannot be told apart.
+    apart = np.abs(np.subtract.outer([t.omega for t in offered], _refined(single).tones[:, 1]))
+    found = squares > chdtri(2 * len(samples), _FALSE_ALARM / len(offered))
+    found &= (apart * _span(single) > 2 * np.pi).all(axis=1)
+    return [
+        Tone(tone.omega, variance[k], 2 / np.sqrt(squares[k])) if found[k] else None
+        for k, tone in enumerate(offered)
+    ]
+
+
+def _tones_of(single: Estimate) -> list[Tone]:
+    model = _refined(single)
+    rows: Floats = model.uncertainty[len(model.uncertainty) - 4 * len(model.tones) :: 4]
+    errors = np.linalg.norm(rows, axis=1)
+    return list(map(Tone, model.tones[:, 1].tolist(), model.tones[:, 0].tolist(), errors.tolist()))
+
+
+def _refined(estimate: Estimate) -> RefinedModel:
+    assert isinstance(estimate.model, RefinedModel)
+    return estimate.model
+
+
+def _span(estimate: Estimate) -> float:
+    return max(series.stop - series.start for series in estimate.series)

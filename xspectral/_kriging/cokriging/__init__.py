@@ -1,0 +1,1 @@
+"""The second of two records, predicted from both."""

@@ -1,0 +1,24 @@
+"""Everything that the fit of two records consists of."""
+
+from dataclasses import dataclass
+
+from xspectral._labelled.estimation.state import Fitted
+from xspectral._model.pair import PairEstimate
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPair:
+    """Two fits with one axis and the same series, and what links each of their models."""
+
+    first: Fitted
+    second: Fitted
+    estimates: tuple[PairEstimate | None, ...]
+    """One for each entry of either fit's `models`, or None where nothing could be fitted."""
+
+    @property
+    def successes(self) -> list[PairEstimate]:
+        return [estimate for estimate in self.estimates if estimate is not None]
+
+    @property
+    def subject(self) -> str:
+        return f"{self.first.schema.values.long_name} and {self.second.schema.values.long_name}"

@@ -1,0 +1,55 @@
+"""The saved form of a pair: two saved fits side by side, and the variables of their link."""
+
+import xarray as xr
+
+from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.storage import dataset
+from xspectral._labelled.storage.fields import Leaves, flatten, rebuild
+from xspectral._labelled.storage.variables import pack, unpack
+from xspectral._model.cross import CrossModel
+from xspectral._model.pair import PairEstimate
+
+_DIAGNOSTIC = "link_"
+
+
+def to_dataset(fitted: FittedPair) -> xr.Dataset:
+    parts = [
+        dataset.to_dataset(fitted.first, "first_"),
+        dataset.to_dataset(fitted.second, "second_"),
+    ]
+    saved = xr.merge(parts, compat="override", join="exact", combine_attrs="no_conflicts")
+    entries = [_leaves(each) if each else None for each in fitted.estimates]
+    saved.update(pack("link", entries, fitted.first.models, _seed(saved)))
+    return saved
+
+
+def from_dataset(saved: xr.Dataset) -> FittedPair:
+    with dataset.reading(saved):
+        single = "estimate_checksum" in saved or "xspectral_checksum" in saved.attrs
+    if single:
+        raise ValueError("This is the saved fit of one record. Use `SpectralFit.from_dataset`.")
+    first, second = (dataset.from_dataset(saved, prefix) for prefix in ("first_", "second_"))
+    estimates: list[PairEstimate | None] = []
+    with dataset.reading(saved):
+        entries = unpack(saved, "link", first.models, _seed(saved))
+        for leaves, one, other in zip(entries, first.estimates, second.estimates, strict=True):
+            if leaves is None or one is None or other is None:
+                estimates.append(None)
+                continue
+            named = {
+                k.removeprefix(_DIAGNOSTIC): v
+                for k, v in leaves.items()
+                if k.startswith(_DIAGNOSTIC)
+            }
+            estimates.append(PairEstimate(one, other, rebuild(CrossModel, leaves, "cross"), named))
+    return FittedPair(first, second, tuple(estimates))
+
+
+def _leaves(estimate: PairEstimate) -> Leaves:
+    named = {_DIAGNOSTIC + name: float(value) for name, value in estimate.diagnostics.items()}
+    return flatten(estimate.cross, "cross") | named
+
+
+def _seed(saved: xr.Dataset) -> xr.DataArray:
+    """Tie each link's checksum to those of its two records."""
+    return saved["first_estimate_checksum"] + 2 * saved["second_estimate_checksum"]

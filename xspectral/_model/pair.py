@@ -1,0 +1,89 @@
+"""What the fit of two records returns, and their coherence, gain and phase."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._model.cross import Complexes, CrossModel
+from xspectral._model.interface import Estimate
+from xspectral._model.refined import RefinedModel
+
+_BATCH = 2048  # Frequencies at a time, which bounds the (frequencies, parameters) temporaries.
+_NEARLY_ONE = 1 - 1e-12
+_MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
+
+
+class Relation(NamedTuple):
+    """The relation at some frequencies, with standard errors to first order."""
+
+    coherency: Complexes
+    """f₁₂ / √(f₁f₂)."""
+    ratio: Floats
+    """√(f₂/f₁), the gain if the coherence were one."""
+    along: Floats
+    """The error of the coherency's modulus."""
+    across: Floats
+    """Its error at right angles to that."""
+    ratio_error: Floats
+    """Of the log ratio."""
+    gain_error: Floats
+    """Over the ratio."""
+
+    def coherence(self, scores: Floats) -> Floats:
+        """Return it with a row for each normal score. A score of zero gives the estimate."""
+        modulus = np.minimum(np.abs(self.coherency), _NEARLY_ONE)
+        fisher = np.arctanh(modulus) + np.outer(scores, self.along / (1 - modulus**2))
+        return np.tanh(np.maximum(fisher, 0)) ** 2
+
+    def gain(self, scores: Floats) -> Floats:
+        """Likewise. The ratio's share of the error is a factor, and the rest is added."""
+        modulus, tiny = np.abs(self.coherency), np.finfo(float).tiny
+        factor = np.minimum(self.ratio_error, self.gain_error / (modulus + tiny))
+        added = np.sqrt(np.maximum(self.gain_error**2 - (modulus * factor) ** 2, 0))
+        # Two independent errors reach a joint score with less than that score each.
+        share = np.array([modulus * factor, added]) / (self.gain_error + tiny)
+        by_factor = np.exp(np.outer(scores, share[0] * np.minimum(factor, _MOST_LOG_ERROR)))
+        return self.ratio * by_factor * np.maximum(modulus + np.outer(scores, share[1] * added), 0)
+
+    def phase(self, scores: Floats) -> Floats:
+        """Likewise. Limits lie about the estimate, unwrapped, and ±π from it if any phase fits."""
+        sine = np.outer(scores, self.across / (np.abs(self.coherency) + np.finfo(float).tiny))
+        turn = np.where(np.abs(sine) < 1, np.arcsin(np.clip(sine, -1, 1)), np.pi * np.sign(sine))
+        return np.angle(self.coherency) + turn
+
+
+@dataclass(frozen=True)
+class PairEstimate:
+    """Two records and their link. Series of the same number are a pair."""
+
+    first: Estimate
+    second: Estimate
+    cross: CrossModel
+    diagnostics: Mapping[str, float]
+
+    @property
+    def records(self) -> tuple[Estimate, Estimate]:
+        return self.first, self.second
+
+    def swapped(self) -> "PairEstimate":
+        return replace(self, first=self.second, second=self.first, cross=self.cross.swapped())
+
+    def relation(self, omega: Floats) -> Relation:
+        parts = map(self._relation, np.array_split(omega, len(omega) // _BATCH + 1))
+        return Relation(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _relation(self, omega: Floats) -> Relation:
+        models = [cast(RefinedModel, record.model) for record in self.records]
+        first, second = (np.sqrt(model.spectrum(omega) + np.finfo(float).tiny) for model in models)
+        by_first, by_second = (m.log_errors(np.minimum(np.abs(omega), 1e100)) / 2 for m in models)
+        coherency = self.cross.spectrum(omega) / (first * second)
+        errors = self.cross.spectrum_errors(omega) / (first * second)[:, None]
+        errors -= coherency[:, None] * (by_first + by_second)
+        errors *= np.exp(-1j * np.angle(coherency))[:, None]
+        by_ratio = by_second - by_first
+        by_gain = errors.real + np.abs(coherency)[:, None] * by_ratio
+        sizes = np.linalg.norm([errors.real, errors.imag, by_ratio, by_gain], axis=-1)
+        return Relation(coherency, second / first, *sizes)
