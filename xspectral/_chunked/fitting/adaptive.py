@@ -61,7 +61,8 @@ class Smooth:
     def model(self) -> RefinedModel:
         covariance = self.optimum.state.covariance
         model = self.problem.model_of(covariance, np.zeros((len(covariance.parameters), 0)))
-        return replace(model, nugget=model.nugget - self.problem.spike_variance)
+        given = self.problem.options.nugget is not None
+        return model if given else replace(model, nugget=covariance.nugget * self.problem.scale**2)
 
     @cached_property
     def backgrounds(self) -> list[Background]:
@@ -208,14 +209,13 @@ def _highest_step(background: Background, pairs: Floats) -> float:
 
 
 def _change(new: Sequence[Cleaned], old: Sequence[Cleaned]) -> float:
-    """Return the greatest share of a record's variation from point to point that has changed."""
+    """Return the greatest share of a record's variation, at any lag, that has changed."""
     shares = [0.0]
     for first, second in zip(new, old, strict=True):
-        if first.sample is not second.sample:
-            before = np.diff(second.sample.points.y)
-            moved = np.diff(first.sample.points.y) - before
-            shares.append(float(moved @ moved / max(before @ before, np.finfo(float).tiny)))
-            shares.append(float(len(first.jumps) != len(second.jumps)) * _SETTLED)
+        for after, before in zip(first.sample.levels, second.sample.levels, strict=True):
+            steps = np.diff(before.first[1])
+            moved = np.diff(after.first[1]) - steps
+            shares.append(float(moved @ moved) / max(float(steps @ steps), 1e-300))
     return max(shares)
 
 

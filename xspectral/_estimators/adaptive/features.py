@@ -77,7 +77,7 @@ def find_features(
     if len(data) < 4 * _CLOSE:
         return []
     error, variance = (part[0] for part in innovations(data, data.noise[None]))
-    floor = resolution**2 / 4 / variance
+    floor = resolution**2 / variance
 
     def in_tile(start: int) -> Iterator[Feature]:
         index = np.arange(max(start - HALO, 0), min(start + TILE + HALO, len(data)))

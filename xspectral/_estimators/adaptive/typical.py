@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Integers
 from xspectral._estimators.adaptive.features import MEDIAN_SQUARE
 from xspectral._estimators.adaptive.windows import Errors, Residuals, innovations
 from xspectral._estimators.refinement.blocks import GIVEN, Batch, Blocks
@@ -30,7 +30,7 @@ class _Standardised(Blocks):
 
     variance: Floats
 
-    def batch(self, which: slice) -> Batch:
+    def batch(self, which: slice | Integers) -> Batch:
         batch = super().batch(which)
         local = self.variance[batch.rows[:, GIVEN:]].mean(axis=1, keepdims=True)
         return replace(batch, y=batch.y / np.sqrt(local), known_noise=batch.known_noise / local)
@@ -43,11 +43,9 @@ def typical_model(problem: Problem, optimum: Optimum) -> RefinedModel | None:
     for done in range(_ROUNDS):
         if done:
             errors = problem.likelihood(blocks).score(state.covariance).error
-        scaled = _Standardised(*vars(blocks).values(), _local_variance(problem, errors))
-        starts = blocks.start[blocks.depth == 0] + 16
-        if not done and not (
-            len(starts) > 3 and np.log(scaled.variance.take(starts, mode="clip")).var() > _UNEVEN
-        ):
+        scaled = _Standardised(**vars(blocks), variance=_local_variance(problem, errors))
+        logs = np.log(scaled.variance.take(blocks.start[blocks.depth == 0] + 16, mode="clip"))
+        if not done and (len(logs) < 4 or logs.var() < _UNEVEN):
             return None
         few = scaled.thinned(_BLOCKS)
         informing = problem.likelihood(few.sampled(8, root=1.0))

@@ -211,8 +211,8 @@ def _fill_density(
     for i in range(LEVELS):
         precision = inverse[i] ** 2 / freedom
         for j in range(LEVELS):
-            k, ratio = np.uint64(LEVELS * i + j), np.uint64(LEVELS - 1 + j - i)
-            out[k], sizes[k] = squares[ratio] * precision, roots[ratio] * inverse[i]
+            state, ratio = np.uint64(LEVELS * i + j), np.uint64(LEVELS - 1 + j - i)
+            out[state], sizes[state] = squares[ratio] * precision, roots[ratio] * inverse[i]
     for k in range(_STATES):
         out[k] = 1 / (1 + (out[k] if out[k] < _LARGEST_SQUARE else _LARGEST_SQUARE))
     while freedom > 1:

@@ -206,9 +206,13 @@ class Problem:
         nodes = blocks.nodes
         # The likelihood allows for an unknown constant by itself; the other terms are its drift.
         drift = nodes.design[:, min(terms.powers, 1) :].copy()
-        for sample, centre, rows in zip(self.samples, centres, nodes.by_series(), strict=True):
+        each = zip(self.samples, self.spikes, centres, nodes.by_series(), strict=True)
+        for sample, spikes, centre, rows in each:
+            points = sample.points
+            if spikes.variance:  # A fill value would leave no digits for the rest.
+                points = points[np.delete(np.arange(len(points)), spikes.rows)]
             # `arrange` made these arrays, so they are ours to change.
-            nodes.y[rows] -= nodes.design[rows] @ least_squares(terms, sample.points, centre)
+            nodes.y[rows] -= nodes.design[rows] @ least_squares(terms, points, centre)
             nodes.x[rows] -= sample.points.x[len(sample.points) // 2]
             spread = drift[rows].std(axis=0)
             drift[rows] *= _DRIFT / np.where(spread > 0, spread, np.inf)
