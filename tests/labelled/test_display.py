@@ -37,7 +37,7 @@ def test_summaries_show_the_numbers_their_units_and_the_notes():
 def test_the_summary_of_many_series_gives_their_range():
     fitted = fit(profiles(), coord="depth")
     assert "4 series" in repr(fitted)
-    assert f"{fitted.params['mean'].max().item():.3g}]" in repr(fitted)
+    assert f"{fitted.params['mean'].max().item():.4g}]" in repr(fitted)
 
 
 def test_the_summary_says_when_noise_hides_the_decay_rate():

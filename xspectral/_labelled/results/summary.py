@@ -148,12 +148,14 @@ def _marked(row: _Row, numbers: xr.Dataset) -> _Row:
 
 def row_of(name: str, numbers: xr.Dataset) -> _Row | None:
     values, unit = strip(numbers[name])
+    error = numbers.get(f"{name}_error")
+    if error is not None:  # A nugget at its floor is 0, and not 8.89e-22.
+        values = np.where(np.abs(values) < 1e-6 * strip(error)[0], 0.0, values)
     values = np.asarray(values)[~np.isnan(values)]
     if not values.size:
         return None
-    error = numbers.get(f"{name}_error")
     if values.size > 1:
-        spread = f"[{values.min():.3g}, {values.max():.3g}]"
+        spread = f"[{values.min():.4g}, {values.max():.4g}]"
     else:
         errors = np.ravel(0.0 if error is None else strip(error)[0])
         spread = "".join(f"± {size:.2g}" for size in errors[errors > 0])
