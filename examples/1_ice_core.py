@@ -35,30 +35,35 @@ print(f"From 15 to 2 kyr the slope is {slope:.2f} ± {error:.2f}.")
 # %%
 # The orbital peaks
 # -----------------
-# The default fit keeps only the detail that the likelihood supports. To see every wiggle, krige
-# means over 2 kyr, which gives old ice the same weight as young, and smooth their spectrum lightly.
+# The smooth fit keeps only the detail that the likelihood supports. The periodogram is the
+# evidence behind it, and shows the three cycles of the orbit.
 
 ORBIT = {"eccentricity": 100, "obliquity": 41, "precession": 23}
 
-means = fit.krige(np.arange(1, 800, 2), block=2)["prediction"]
-detailed = xspectral.fit_hhc(means, smoothing=0.001)
-frequency = np.linspace(1 / 800, 1 / 15, 500)
+found = fit.periodogram(1 / 200, 1 / 15)
+frequency = found["frequency"]
 
 _, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
-ax.plot(frequency, fit.psd(frequency), label="default fit")
-ax.plot(frequency, detailed.psd(frequency), label="lightly smoothed")
+ax.plot(frequency, found["power"], color="tab:gray", label="periodogram")
+ax.plot(frequency, fit.psd(frequency), label="fit")
+ax.plot(frequency, found["threshold"], "-.", label="5% threshold")
 for name, period in ORBIT.items():
-    top = (1 / period, detailed.psd(1 / period).item())
+    top = (1 / period, found["power"].sel(frequency=slice(0.95 / period, 1.05 / period)).max())
     ax.annotate(f"{name}, {period} kyr", top, (8, 0), textcoords="offset points")
 ax.set(xlabel="frequency [1/kyr]", ylabel="power spectral density [K² kyr]")
 ax.legend(frameon=False)
 
 # %%
-# ``peaks`` asks whether any frequency stands above the smooth background, and allows for having
-# looked at them all. That is a stern test of cycles that repeat only 8 to 35 times, and obliquity
-# alone passes it. The best candidate is always listed, so read the p-value.
+# ``peaks`` asks whether any frequency in a range stands above the smooth background, and allows for
+# having looked at them all. That is a stern test of cycles that repeat only 8 to 35 times, and
+# obliquity alone passes it. The best candidate is always listed, so read the p-value.
 
-print(fit.peaks()[["period", "variance", "p_value"]].to_pandas())
+print(fit.peaks(1 / 200, 1 / 15)[["period", "amplitude", "amplitude_error", "p_value"]].to_pandas())
+
+# %%
+# In the spectrogram obliquity runs through the whole core, and precession fades in the old ice.
+
+fit.plot_spectrogram(window=300, frequency=1 / np.geomspace(15, 150, 100))
 
 # %%
 # Testing known periods

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from xspectral._estimators.lines.transform import Grid
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.statistics import sample
 
-_PER_ROUND = 24
+_PER_ROUND, _MOST_SUMMITS = 24, 8192
 _FEWEST_POINTS = 2**14  # A shorter record gets as many ordinates, since they cost little.
 _DYNAMIC_RANGE = 300  # Summits further under the highest are likely its echoes, and can wait.
 _SIDELOBES = 3.0  # In cycles a record: how far from a new tone the next must be, in one round.
@@ -50,13 +51,12 @@ class Search:
         most = min(self.ordinates * max(count, _FEWEST_POINTS), MOST_ORDINATES)
         return grids_between(self.record, self.low, self.high, most)
 
-    @cached_property
-    def trials(self) -> Trials:
-        return Trials(self.record.degrees, max(self.high - self.low, 0) * self.record.spread)
+    def trials(self, omega: Any) -> Trials:
+        return Trials.at(omega, self.low, self.high, self.record.degrees, self.record.spread)
 
-    @cached_property
-    def bar(self) -> float:
-        return self.trials.threshold(self.chance)
+    def bar(self, omega: Any) -> Any:
+        """Return the height that a tone must pass."""
+        return self.trials(omega).threshold(self.chance)
 
     def holds(self, omega: Floats) -> np.ndarray:
         return (omega >= self.low) & (omega <= self.high)
@@ -70,18 +70,19 @@ class Search:
         """Add tones for as long as some pass the bar. `spectra` are of what the solution leaves."""
         for _ in range(self.rounds):
             held = len(solution.tones)
-            omega, level = self.candidates(solution.tones, spectra, self.bar)
+            omega, level = self.candidates(solution.tones, spectra)
             if held >= self.most or not len(omega):
                 break
             equations = Equations.of(self.record, solution.tones.joined(omega))
             # Among gaps a tone lifts its own surroundings, so the best is judged once it is gone.
-            chosen = equations.select(held, self.bar * np.append(1, level[1:]))[: self.most]
+            chosen = equations.select(held, self.bar(omega) * np.append(1, level[1:]))[: self.most]
             if len(chosen) == held:
                 break
             trial = self.pruned(equations.keeping(chosen).solve())
             after = self.scan(trial.tones)
             new = self.clear(trial.tones.omega, solution.tones)
-            if not (trial.height > self.bar * level_at(after, trial.tones.omega))[new].any():
+            bars = self.bar(trial.tones.omega) * level_at(after, trial.tones.omega)
+            if not (trial.height > bars)[new].any():
                 break
             solution, spectra = replace(trial, gain=solution.gain + trial.gain), after
         return solution, spectra
@@ -96,34 +97,41 @@ class Search:
             # Two tones that have run together hide each other, so only the weaker goes.
             close = np.abs(omega - omega[:, None]) < _SIDELOBES * self.record.cycle
             weakest = ~(close & (height < height[:, None])).any(axis=1)
-            needless = weakest & (height < 1 + (self.bar - 1) / 2)
+            needless = weakest & (height < 1 + (self.bar(omega) - 1) / 2)
             if not needless.any():
                 return solution
             solution = replace(solution[~needless], settled=False)
 
     def candidates(
-        self, tones: Tones, spectra: list[Periodogram], bar: float
+        self, tones: Tones, spectra: list[Periodogram], at_least: int = 0
     ) -> tuple[Floats, Floats]:
-        """Return the best summits that pass `bar`, and the level beside each.
+        """Return the best summits that pass the bar, or `at_least` so many, and the level by each.
 
-        All but the first pass `bar` times that level too.
+        Only the first need not pass the bar times that level.
         """
-        # The expectation is approximate, so a summit a little short of the bar is tried too.
-        bar = 1 + 0.85 * (bar - 1)
         record, found = self.record, [np.empty((3, 0))]
         coarse = [s for s in spectra if s.grid.step > record.cycle / 1.9]
         zooms = [grid for spectrum in coarse for grid in self._zooms(spectrum)]
         resolved = [spectrum for spectrum in spectra if not any(spectrum is c for c in coarse)]
+        lowest = 1 if at_least else _lowered(self.bar(self.low))
         for spectrum in resolved + periodograms(record, tones, zooms, self.blocks):
-            omega, height = spectrum.summits(bar)
+            omega, height = spectrum.summits(lowest)
             beside = coarse[0] if record.segments > 1 and spectrum.grid in zooms else spectrum
+            omega, height = omega[:_MOST_SUMMITS], height[:_MOST_SUMMITS]
+            if not at_least:
+                omega, height = np.array([omega, height])[:, height > _lowered(self.bar(omega))]
             found.append(np.array([omega, height, beside.level(omega)]))
-        omega, height, level = np.hstack(found)
-        free = np.flatnonzero(self.clear(omega, tones))
-        top = height[free].max(initial=0)
-        passing = height[free] > np.maximum(bar * level[free], top / _DYNAMIC_RANGE)
-        free = free[passing | (height[free] == top)]
-        kept = free[_apart(omega[free], height[free], _SIDELOBES * record.cycle, _PER_ROUND)]
+        table = np.hstack(found)
+        if not table.size:
+            return table[0], table[2]
+        omega, height, level = table[:, self.clear(table[0], tones)]
+        bar = _lowered(self.bar(omega))
+        passing = height > np.maximum(bar * level, height.max(initial=0) / _DYNAMIC_RANGE)
+        order = np.argsort(bar - height)
+        order = order[passing[order] | (np.arange(len(order)) < max(at_least, 1))]
+        kept = order[
+            _apart(omega[order], (height - bar)[order], _SIDELOBES * record.cycle, _PER_ROUND)
+        ]
         return omega[kept], level[kept]
 
     def clear(self, omega: Floats, tones: Tones) -> np.ndarray:
@@ -163,6 +171,11 @@ class Search:
             for centre in omega[_apart(omega, height, reach, most)]
             for start in range(0, min(size, 8 * MOST_ORDINATES), MOST_ORDINATES - 2)
         ]
+
+
+def _lowered(bar: Any) -> Any:
+    """The expectation is approximate, so a summit a little short of the bar is tried too."""
+    return 1 + 0.85 * (bar - 1)
 
 
 def _apart(omega: Floats, height: Floats, distance: float, most: int) -> list[int]:

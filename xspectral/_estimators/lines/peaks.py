@@ -10,14 +10,14 @@ from xspectral._base.points import Floats
 from xspectral._estimators.lines.aliases import resolve_aliases
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, level_at
-from xspectral._estimators.lines.significance import Trials, discounted
+from xspectral._estimators.lines.significance import Trials, against_estimate, against_truth
 from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._model.refined import RefinedModel
 
 LISTED = 0.05
 """Beyond the best, candidates are listed only if their p-value is below this."""
-_MOST = 128
+_MOST, _RUNNERS_UP = 128, 6
 _BLOCKS = 64  # Of each level. More would make the expectation smoother, and the search slower.
 _ORDINATES, _ROUNDS = 16, 6
 _JITTER = 3.0  # Cycles in the record. Within this, an ensemble's tones are one cycle, shifted.
@@ -70,7 +70,7 @@ class Findings:
         """Most significant first."""
         table = np.hstack([self._tones(self.solution, self.aliases), self._lines()])
         table = table[:, self.search.holds(table[0])]
-        if not (Peaks(*table).p_value < LISTED).any():
+        if self.search.record.segments == 1:
             table = np.hstack([table, self._best_remaining()])
         table = table[:, np.argsort(Peaks(*table).log_count, kind="stable")]
         if self.search.record.problem.options.ensemble:
@@ -94,12 +94,15 @@ class Findings:
                 near = slice(*np.searchsorted(omega, centre + width * np.array([-12, 12])))
                 shape = np.exp(-(((omega[near] - centre) / width) ** 2) / 2)
                 power[near] += variance * shape / (np.sqrt(8 * np.pi) * width)
-            breadth = (grid.last - grid.first) * record.spread / grid.segments
-            height = Trials(spectrum.degrees, len(self.spectra) * breadth).threshold(LISTED)
             knots = omega[:: len(omega) // _LEVELS + 1]
             level = np.interp(omega, knots, spectrum.level(knots))
+            knots = np.geomspace(omega[0], omega[-1], 64)
+            trials = Trials(spectrum.degrees, self.search.trials(knots).breadth / grid.segments)
+            heights = against_estimate(trials.threshold(LISTED), record.leverage(knots))
             background = record.background(omega) + smooth.lines(omega)
-            parts.append(np.array([omega, power, background * level * height]))
+            parts.append(
+                np.array([omega, power, background * level * np.interp(omega, knots, heights)])
+            )
         return Density(*np.hstack(parts))
 
     @cached_property
@@ -120,14 +123,11 @@ class Findings:
         if not len(omega):
             return np.empty((len(Peaks._fields), 0))
         level = level_at(self.spectra, omega)
-        # The background was fitted without its own tones, and so may be too low beside them.
         fitted = (np.abs(omega[:, None] - self.model.tones[:, 1]) < record.cycle).any(axis=1)
-        smooth = self.model.background
-        error = smooth.log_error(omega) * smooth.spectrum(omega) / record.background(omega)
-        # Signal and noise trade against each other, but an octave's ordinates fix their sum.
-        doubt = np.minimum(record.degrees * error**2, record.cycle / (np.log(2) * omega))
-        height = discounted(solution.height / level, doubt * fitted + 1e-12)
-        return _describe(record, solution, level, aliases, self.search.trials.log_count(height))
+        height = against_truth(solution.height / level, record.leverage(omega), ~fitted)
+        return _describe(
+            record, solution, level, aliases, self.search.trials(omega).log_count(height)
+        )
 
     def _lines(self) -> Floats:
         record, lines = self.search.record, self.search.record.model.lines
@@ -148,18 +148,19 @@ class Findings:
         )
 
     def _best_remaining(self) -> Floats:
+        """Slow ones may pass yet, once it is allowed that they raised their own background."""
         search, tones = self.search, self.solution.tones
-        omega = search.candidates(tones, self.spectra, 1.0)[0][:1]
+        omega = search.candidates(tones, self.spectra, _RUNNERS_UP)[0][:_RUNNERS_UP]
         if not len(omega):
             return np.empty((len(Peaks._fields), 0))
-        solution = Equations.of(search.record, tones.joined(omega)).solve()[len(tones) :]
-        solution = replace(
-            solution,
-            tones=replace(
-                solution.tones, omega=np.clip(solution.tones.omega, search.low, search.high)
-            ),
+        equations = Equations.of(search.record, tones.joined(omega))
+        # Of summits that are echoes of each other, one is kept.
+        chosen = equations.select(len(tones), np.append(0, (1 + search.bar(omega[1:])) / 2))
+        solution = equations.keeping(chosen).solve()[len(tones) :]
+        inside = replace(
+            solution.tones, omega=np.clip(solution.tones.omega, search.low, search.high)
         )
-        return self._tones(solution, np.array([np.nan]))
+        return self._tones(replace(solution, tones=inside), np.full(len(inside), np.nan))
 
     def _line_count(self, centre: float, width: float) -> float:
         """Test a line against the higher of its two flanks: a filter's edge has only one."""
@@ -185,8 +186,8 @@ class Findings:
             (near.max(initial=0), 1),
             (near.sum() / max(len(near), 1), 2 * reach / ordinate),
         ):
-            trials = Trials(spectrum.degrees * count, self.search.trials.breadth / count)
-            counts.append(trials.log_count(discounted(height, count / known)))
+            trials = Trials(spectrum.degrees * count, self.search.trials(centre).breadth / count)
+            counts.append(trials.log_count(against_truth(height, count / known)))
         return float(np.log(2) + np.min(counts))
 
 
@@ -214,12 +215,14 @@ def examine_long(search: Search, model: RefinedModel, tones: Tones) -> Findings:
     """Search a record that is read anew at each pass, beginning from the tones of its sample."""
     record, held = search.record, len(tones)
     spectra = search.scan(tones)
-    omega, level = search.candidates(tones, spectra, 1.0)
+    omega, level = search.candidates(tones, spectra, at_least=1)
     equations = Equations.of(record, tones.joined(omega))
-    chosen = equations.select(held, search.bar * level)
+    chosen = equations.select(held, search.bar(omega) * level)
     solution = equations.keeping(chosen if len(chosen) else np.arange(min(len(omega), 1))).solve()
     aliases = np.full(len(solution.tones), np.nan)
-    return Findings(search, model, solution, spectra, solution[:held], aliases)
+    if len(chosen) == held:
+        return Findings(search, model, solution, spectra, solution[:held], aliases)
+    return Findings(search, model, solution, search.scan(solution.tones), solution, aliases)
 
 
 def _describe(

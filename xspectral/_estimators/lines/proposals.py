@@ -24,13 +24,9 @@ _ROUNDS = 3
 _MOST_PROPOSALS = 4
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then gains a false line.
-_ABSORBED = 1 / 8  # Among few cycles, the bands take up most of a peak, real or not.
-_RAGGED = 0.6  # Bends this large may be the bands' attempt at a line.
 _SLOW = 48  # Cycles in the record. Among more, the bands cannot hide a tone.
 _KNEE = 0.7  # The log of the rise that is granted to a band no higher than those below it.
-_FALSE_TRIALS = (
-    0.01  # The share of records in which a slow tone is tried in vain, for a second fit.
-)
+_FALSE_TRIALS = 0.01  # The share of records that pay for a second fit, to try one in vain.
 
 
 def model_at(problem: Problem, optimum: Optimum) -> RefinedModel:
@@ -57,16 +53,12 @@ def first_look(search: Search, fitted: Optimum) -> list[Periodogram]:
     return search.scan(Solution.none(len(problem.samples)).tones)
 
 
-def propose(record: Whitened, fitted: Optimum, spectra: list[Periodogram]) -> Floats:
+def propose(record: Whitened, spectra: list[Periodogram]) -> Floats:
     """Return a few lines, the best first."""
-    # Bands that have risen to meet a line hide it, so their rise is evidence of it.
-    ragged = fitted.scored.prior.bend > _RAGGED
     found = [np.empty((5, 0))]
     for spectrum in spectra:
         log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
-        omega = spectrum.grid.omega
-        prominence = _prominence(record.model, omega) if ragged else np.zeros(len(omega))
-        found += _candidates(spectrum, prominence, record.span, log_range)
+        found += _candidates(spectrum, record.span, log_range)
     gain, *lines = np.hstack(found)
     return _separated(gain, np.transpose(lines))
 
@@ -89,9 +81,7 @@ def absorbed(record: Whitened, spectra: list[Periodogram]) -> Floats:
     return omega[best][trials.p_value(lifted[best]) < _FALSE_TRIALS]
 
 
-def _candidates(
-    spectrum: Periodogram, prominence: Floats, span: float, log_range: float
-) -> Iterator[Floats]:
+def _candidates(spectrum: Periodogram, span: float, log_range: float) -> Iterator[Floats]:
     """Yield, for ever wider windows, the lines that promise more than chance would.
 
     Each column holds the log-likelihood by which a line clears that bar, and then the line.
@@ -103,10 +93,10 @@ def _candidates(
         index = np.flatnonzero(power > 2)
         index = index[omega[index] > width / _BROADEST]
         height, step = power[index], omega[1] - omega[0]
-        gain = ordinates * spectrum.degrees * (height - 1 - np.log(height)) + 3 * prominence[index]
+        gain = ordinates * spectrum.degrees * (height - 1 - np.log(height))
         # The bar rises with the number of places tried. Each octave has an equal share of the
         # false alarms, so a slow cycle is not held to the count of all the fast ones.
-        places = np.minimum(omega[index] * log_range * _ABSORBED, omega[-1]) * span / (2 * np.pi)
+        places = np.minimum(omega[index] * log_range, omega[-1]) * span / (2 * np.pi)
         gain -= np.log(np.maximum(places / ordinates, np.exp(3))) + _MARGIN
         if (chosen := gain > 0).any():
             centre = omega[index[chosen]] + step * summit(power, index[chosen])[0]
@@ -114,7 +104,7 @@ def _candidates(
             half_width = np.full(len(centre), width / 3 + 1 / span)
             yield np.array([gain[chosen], variance, centre, half_width, 1 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
-        omega, prominence, width = omega[1:-1:2], prominence[1:-1:2], 3 * step
+        omega, width = omega[1:-1:2], 3 * step
 
 
 def _levelled(spectrum: Periodogram) -> Floats:
@@ -126,14 +116,6 @@ def _levelled(spectrum: Periodogram) -> Floats:
         octave /= max(np.median(octave[:: len(octave) // 4096 + 1]) / np.log(2), 1)
         stop //= 2
     return power
-
-
-def _prominence(model: RefinedModel, omega: Floats) -> Floats:
-    """Return how far the bands' log variance stands above that an octave to either side."""
-    weights = np.log(model.weights[1:])
-    octaves, at = np.arange(1 - len(weights), 1) / 2, np.log2(omega / model.cutoff)
-    here, above, below = (np.interp(at + k, octaves, weights) for k in (0, 1, -1))
-    return np.maximum(here - np.maximum(above, below), 0)
 
 
 def _separated(gain: Floats, lines: Floats) -> Floats:

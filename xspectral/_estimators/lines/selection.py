@@ -14,7 +14,7 @@ from xspectral._estimators.lines.coherence import split_wandering
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram
 from xspectral._estimators.lines.proposals import absorbed, first_look, model_at, propose, search_of
-from xspectral._estimators.lines.significance import Trials, discounted
+from xspectral._estimators.lines.significance import against_truth
 from xspectral._estimators.lines.tones import Solution, Tones, fit_tones
 from xspectral._estimators.lines.wandering import (
     FINAL_BLOCKS,
@@ -98,7 +98,7 @@ def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
     solution, spectra = _first_tones(best)
     slow = absorbed(best.search.record, spectra)
     # A faint tone may be only the top of a broad peak, so then those come first.
-    faint = solution.height.max(initial=0) < _CONSPICUOUS * best.search.bar
+    faint = (solution.height < _CONSPICUOUS * best.search.bar(solution.tones.omega)).all()
     if faint and (bumped := _with_bumps(best)) is not best:
         slow = solution.tones.omega[:1] if len(solution.tones) else slow
         best, (solution, spectra) = bumped, _first_tones(bumped)
@@ -107,7 +107,7 @@ def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
         best, solution, spectra = _alternate(best, solution)
         slow = absorbed(best.search.record, spectra)
         coherent, lines = split_wandering(best.search.record, solution, spectra)
-    proposals = propose(best.search.record, best.optimum, spectra)
+    proposals = propose(best.search.record, spectra)
     if len(lines):
         best = _with_bumps(_decompose(best, solution[coherent], lines))
     elif best.remainder is not problem:
@@ -174,9 +174,8 @@ def _with_slow_tone(best: Decomposition, omega: Floats) -> Decomposition | None:
     if other.change(solution) > _SWEEPING:
         other = _decompose(other, solution)
     other = replace(other, solution=solution)
-    height = discounted(solution.height[-1], record.cycle / np.ptp(octave))
-    passes = (
-        Trials(record.degrees, 2 * omega[0] * record.spread).p_value(height) < best.search.chance
+    passes = against_truth(solution.height[-1], record.cycle / np.ptp(octave)) > search.bar(
+        omega[0]
     )
     return other if passes and other.evidence > best.evidence + NEEDED else None
 

@@ -2,10 +2,15 @@
 
 from dataclasses import dataclass
 from math import lgamma
+from typing import Any, Self
 
 import numpy as np
 
 from xspectral._base.points import Floats
+
+_START = 0.7  # A breadth that stands for the chance that the range starts above the height.
+_EXCESSES = np.geomspace(1e-3, 200, 128)  # Over the mean, in standard deviations.
+_MOST_ABSORBED = 0.6  # Of a peak's excess. The first-order rule fails for a peak that gives more.
 
 
 @dataclass(frozen=True)
@@ -13,31 +18,53 @@ class Trials:
     """A search of a periodogram whose ordinates each average `degrees` exponentials."""
 
     degrees: float
-    breadth: float
+    breadth: Any
     """The range of angular frequency, times the standard deviation of the locations."""
 
-    def log_count(self, height: Floats) -> Floats:
+    @classmethod
+    def at(cls, omega: Any, low: float, high: float, degrees: float, spread: float) -> Self:
+        """Return the trials that peaks at some frequencies of a range are held to.
+
+        Half of the false alarms are shared evenly among the frequencies, and half among the
+        octaves. Otherwise a slow cycle would be held to the count of all the fast ones.
+        """
+        high = max(high, low * (1 + 1e-9))
+        density = 1 / (high - low) + 1 / (np.clip(omega, low, high) * np.log(high / low))
+        return cls(degrees, 2 * spread / density)
+
+    def log_count(self, height: Any) -> Floats:
         """Return the log of the number of peaks above `height` that chance would give.
 
-        This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it, plus the
-        chance that the range starts above.
+        This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it.
         """
-        degrees, total = self.degrees, self.degrees * np.maximum(height, 1)
-        trials = self.breadth * np.sqrt(total / np.pi) + total / (total - degrees + 1)
-        return np.log(trials) + (degrees - 1) * np.log(total) - total - lgamma(degrees)
+        return np.log(self.breadth + _START) + self._log_rate(height)
 
-    def p_value(self, height: Floats) -> Floats:
+    def p_value(self, height: Any) -> Floats:
         return -np.expm1(-np.exp(self.log_count(height)))
 
-    def threshold(self, chance: float) -> float:
+    def threshold(self, chance: float) -> Any:
         """Return the height whose p-value is `chance`."""
-        heights = 1 + np.geomspace(1e-3, 200, 256) / np.sqrt(self.degrees)
-        return float(np.interp(-np.log(-np.log1p(-chance)), -self.log_count(heights), heights))
+        heights = 1 + _EXCESSES / np.sqrt(self.degrees)
+        rarity = np.log((self.breadth + _START) / -np.log1p(-chance))
+        return np.interp(rarity, -self._log_rate(heights), heights)
+
+    def _log_rate(self, height: Any) -> Floats:
+        total = self.degrees * np.maximum(height, 1)
+        return (self.degrees - 0.5) * np.log(total) - total - lgamma(self.degrees) - lgamma(0.5)
 
 
-def discounted(height: Floats, doubt: Floats | float) -> Floats:
-    """Lower heights to those that would be as rare if the background were known exactly.
+def against_truth(height: Any, leverage: Any, included: Any = False) -> Floats:
+    """Return the heights that would be as rare if the background were known, and not estimated.
 
-    `doubt` is the variance of its logarithm, times the degrees of the height.
+    `leverage` is the weight that one ordinate has in the estimate. A peak that was `included` in it
+    has raised its own background, and follows a beta law. One that was left out follows Fisher's F.
     """
-    return 1 + np.log1p(doubt * np.maximum(height - 1, 0)) / doubt
+    excess = np.maximum(height - 1, 1e-9)
+    share = np.where(included, -np.minimum(leverage * excess, _MOST_ABSORBED), leverage * excess)
+    return 1 + excess * np.log1p(share) / share
+
+
+def against_estimate(height: Floats, leverage: Floats) -> Floats:
+    """Undo `against_truth` for peaks that were included."""
+    share = np.minimum(leverage * (height - 1), -np.log1p(-_MOST_ABSORBED))
+    return 1 - (height - 1) * np.expm1(-share) / share

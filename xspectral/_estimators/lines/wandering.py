@@ -35,7 +35,7 @@ def add_lines(problem: Problem, start: Optimum, proposals: Floats, tones: Soluti
             break
         best = better
         search = search_of(problem, model := model_at(problem, best))
-        proposals = propose(search.record, best, first_look(search, best))
+        proposals = propose(search.record, first_look(search, best))
         if not len(proposals := worth_trying(proposals, model.lines, tones, search.record)):
             break
     if best is first:

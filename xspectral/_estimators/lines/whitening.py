@@ -74,7 +74,7 @@ class Stretch:
     def information(self, omega: Floats, blocks: int) -> Iterator[tuple[Floats, Floats]]:
         """Yield predicted locations, and their terms of |W exp(iωx)|², from `blocks` a level."""
         sampled = self.likelihood.blocks.sampled(blocks)
-        whole = len(sampled) == len(self.likelihood.blocks)
+        whole = len(self.likelihood.blocks) <= (2 if self.kept else 1) * len(sampled)
         for nodes, index, matrix, weight in self.rows() if whole else self._rows(sampled):
             waves = np.exp(1j * np.outer(self.x[nodes], omega)).view(float)
             squares = np.square(matrix @ waves[index]) * weight[:, None, None]
@@ -156,6 +156,13 @@ class Whitened:
             return smooth.spectrum(omega) + floor
         knots = np.geomspace(omega.min(), omega.max(), _SPECTRUM_KNOTS)
         return np.interp(omega, knots, smooth.spectrum(knots)) + floor
+
+    def leverage(self, omega: Floats) -> Floats:
+        """Return the weight that the ordinate at each frequency has in its fitted background."""
+        smooth = self.model.background
+        error = smooth.log_error(omega) * smooth.spectrum(omega) / self.background(omega)
+        # Signal and noise trade against each other, but an octave's ordinates fix their sum.
+        return np.minimum(self.degrees * error**2 + 1e-9, self.cycle / (np.log(2) * omega))
 
     def lines(self, omega: Floats) -> Floats:
         """Return the spectrum of the lines, blurred as the record's length blurs it."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator
 
 from xspectral._labelled.plots.style import along, titled
 from xspectral._labelled.plots.view import View
@@ -31,5 +32,10 @@ def spectrogram(view: View, ax: Axes, window: Any, frequency: Any) -> None:
     ax.set(
         yscale="log", ylim=1 / windows.frequency[[-1, 0]], ylabel=titled("period", axis.lag_unit)
     )
+    short, long = ax.get_ylim()
+    if short > 1e-4 and long < 1e5:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if long < 1e3 * short else (1,)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("{x:g}" if long < 3 * short else "")
     label = titled("power spectral density", view.fitted.density_unit)
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="min", pad=0.02)

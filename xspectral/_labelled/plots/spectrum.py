@@ -101,7 +101,7 @@ def _evidence(view: View) -> Findings | None:
     if view.data is None or len(estimate.series) > 1 or view.member.fit.count > MOST_TESTED:
         return None
     refined = isinstance(view.model, RefinedModel)
-    return cycles.find_peaks(estimate, [view.data]) if refined else None
+    return cycles.find_peaks(estimate, [view.data], (0, None)) if refined else None
 
 
 def _periodogram(ax: Axes, density: Density) -> None:
@@ -110,7 +110,7 @@ def _periodogram(ax: Axes, density: Density) -> None:
     columns = np.log(frequency / frequency[0]) / np.log(frequency[-1] / frequency[0] + 1e-9)
     starts = np.flatnonzero(np.diff(np.floor(_COLUMNS * columns), prepend=-1))
     ends = np.column_stack([f.reduceat(power, starts) for f in (np.minimum, np.maximum)])
-    style: dict[str, Any] = {"color": DATA, "alpha": 0.55, "linewidth": 0.7, "zorder": 1}
+    style: dict[str, Any] = {"color": DATA, "alpha": 0.7, "linewidth": 0.8, "zorder": 1}
     ax.plot(np.repeat(frequency[starts], 2), ends.ravel(), **style, label="periodogram")
     style |= {"color": ACCENT, "linestyle": "-."}
     ax.plot(frequency[starts], threshold[starts], **style, label="5% threshold")
