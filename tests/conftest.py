@@ -10,8 +10,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 @pytest.fixture(scope="session")
 def shared_data() -> Path:
-    """The folder of real records, which is not part of the repository."""
+    """A folder of further real records, which is not part of the repository."""
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"
     if not folder.is_dir():
-        pytest.skip(f"The real records are not at {folder}.")
+        pytest.skip(f"The further real records are not at {folder}.")
     return folder

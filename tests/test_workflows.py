@@ -1,4 +1,4 @@
-"""Whole jobs on real records, from the files as their owners saved them."""
+"""Whole jobs on real records outside the clone, from the files as their owners saved them."""
 
 import json
 from functools import cache
