@@ -46,8 +46,8 @@ fit.cross_validate()[["rmse", "coverage", "skill"]].to_dataframe()
 # ``block`` predicts the mean over an interval, which is known far better than the value at a point.
 
 edges = np.arange(0, 1401, 100)
-fields = fit.krige(edges[:-1] + 50, block=100).sel(depth=30)
-margin = 1.96 * np.sqrt(fields["variance"])
+fields = fit.krige(edges[:-1] + 50, block=100, quantile=0.975).sel(depth=30)
+margin = fields["interval"].squeeze() - fields["prediction"]
 
 _, ax = plt.subplots(figsize=(9, 3.2), layout="constrained")
 salinity.sel(depth=30).plot(ax=ax, marker=".", markersize=3, linestyle="", color="grey")

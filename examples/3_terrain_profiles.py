@@ -2,8 +2,9 @@
 Terrain profiles in a batch, with units
 =======================================
 
-Each row of an elevation model is a profile. These cross the Jacksboro fault in Tennessee, and come
-from Matplotlib's sample data.
+Each row of an elevation model is a profile. These cross the Jacksboro fault in Tennessee. They were
+measured by NASA's Shuttle Radar Topography Mission, and Joe Kington added them to Matplotlib's
+sample data.
 """
 
 import matplotlib.pyplot as plt

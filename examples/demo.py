@@ -1,4 +1,4 @@
-"""Fit 800,000 years of Antarctic temperature, from the EPICA Dome C ice core."""
+"""Fit 800,000 years of Antarctic temperature, from EPICA Dome C (Jouzel et al., 2007)."""
 
 from pathlib import Path
 
