@@ -1,9 +1,11 @@
 """The default fit: bands, a tail, lines, tones and a nugget, by penalised likelihood."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from xspectral._base.points import Floats
 from xspectral._estimators.lines.selection import add_cycles
 from xspectral._estimators.lines.tones import Tones
 from xspectral._estimators.refinement.guess import first_guess
@@ -12,6 +14,7 @@ from xspectral._estimators.refinement.scoring import Optimum
 from xspectral._estimators.refinement.search import climb, uncertainty, update
 from xspectral._estimators.statistics.multiscale import Pairs
 from xspectral._model.interface import Estimate
+from xspectral._model.refined import NuggetRange, RefinedModel
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
 _DOMINATING = 0.5
@@ -36,7 +39,8 @@ def refine(
         optimum = update(problem, optimum, cells)
     root = uncertainty(problem, optimum, cells)
     model = found.with_tones(problem.model_of(optimum.state.covariance, root))
-    rate_error, nugget_error = np.linalg.norm(root[len(model.weights) :][:2], axis=1)
+    rate_error = np.linalg.norm(root[optimum.state.prior.slots.decay_rate])
+    model, nugget_error = _with_nugget_range(problem, model, root[optimum.state.prior.slots.nugget])
     spikes = sum(len(spikes.rows) for spikes in problem.spikes)
     # The mean square of n spikes has a relative standard error of about √(2/n).
     spike_error = problem.spike_variance * np.sqrt(2 / max(spikes, 1))
@@ -44,11 +48,23 @@ def refine(
         "smoothing": float(optimum.state.prior.bend**-2),
         "decay_rate_error": float(rate_error),
         "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
-        "nugget_error": float(np.hypot(nugget_error * problem.scale**2, spike_error)),
+        "nugget_error": float(np.hypot(nugget_error, spike_error)),
         "converged": float(optimum.converged),
         "spike_count": float(spikes),
     }
     return Estimate(model, problem.options, (), diagnostics, tuple(_notes(problem, diagnostics)))
+
+
+def _with_nugget_range(
+    problem: Problem, model: RefinedModel, errors: Floats
+) -> tuple[RefinedModel, float]:
+    """Bound the nugget by the semivariance of neighbours. Also return its standard error."""
+    if not (size := float(np.linalg.norm(errors))):
+        return model, 0.0
+    most = model.nugget + float(model.semivariogram(np.array([problem.typical_step]))[0])
+    white = max(summary.step for summary in problem.summaries) / (2 * np.pi)
+    bounds = NuggetRange(errors / size, white * model.nugget, white * most)
+    return replace(model, nugget_range=bounds), min(size * problem.scale**2, most / 2)
 
 
 def _notes(problem: Problem, diagnostics: dict[str, float]) -> Iterator[str]:

@@ -31,6 +31,18 @@ _BATCH = 4096  # Arguments at a time, which bounds the (bands, arguments) tempor
 
 
 @dataclass(frozen=True)
+class NuggetRange:
+    """How far the nugget can trade against the spectrum, which a normal posterior overstates."""
+
+    direction: Floats
+    """The unit vector, among the first columns of `uncertainty`, along which the nugget changes."""
+    floor: float
+    """The density of the nugget as white noise."""
+    highest_floor: float
+    """The same, if all that differs between neighbours were noise."""
+
+
+@dataclass(frozen=True)
 class RefinedModel:
     """A `Model` whose spectrum is a sum of positive parts, each with a closed-form covariance."""
 
@@ -45,6 +57,7 @@ class RefinedModel:
     """R, where R Rᵀ is the covariance of (log weights, decay rate, log lines row by row)."""
     tone_count: float = 0.0
     """How many of the last lines stay coherent over the record, and so are terms of its trend."""
+    nugget_range: NuggetRange | None = None
 
     @cached_property
     def _bands(self) -> tuple[Floats, Floats, Floats]:
@@ -140,12 +153,24 @@ class RefinedModel:
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
         from scipy.special import ndtri
 
-        return self.spectrum(omega) * np.exp(np.outer(ndtri(quantiles), self.log_error(omega)))
+        spectrum, scores = self.spectrum(omega), ndtri(quantiles)[:, None]
+        limits = spectrum * np.exp(scores * self.log_error(omega))
+        if (noise := self.nugget_range) is None:
+            return limits
+        # The data bound the sum of signal and noise, however little they tell the two apart.
+        total = spectrum + noise.floor + np.finfo(float).tiny
+        total = total * np.exp(scores * self.log_error(omega, noise.direction) * spectrum / total)
+        lowest = np.maximum(limits, total - noise.highest_floor)
+        return np.where(scores > 0, np.minimum(limits, total), lowest)
 
-    def log_error(self, omega: Floats) -> Floats:
-        """Return the standard error of log f(ω)."""
-        errors = [np.linalg.norm(self.log_errors(part), axis=1) for part in _batches(omega)]
-        return np.clip(np.concatenate(errors), np.finfo(float).tiny, _MOST_LOG_ERROR)
+    def log_error(self, omega: Floats, held: Floats | None = None) -> Floats:
+        """Return the standard error of log f(ω), less any part along the direction `held`."""
+        sizes = []
+        for errors in map(self.log_errors, _batches(omega)):
+            if held is not None:
+                errors[:, : len(held)] -= np.outer(errors[:, : len(held)] @ held, held)
+            sizes.append(np.linalg.norm(errors, axis=1))
+        return np.clip(np.concatenate(sizes), np.finfo(float).tiny, _MOST_LOG_ERROR)
 
     def covariance(self, lag: Floats) -> Floats:
         return self.variance - self.semivariogram(lag)

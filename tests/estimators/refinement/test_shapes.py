@@ -59,3 +59,17 @@ def test_an_ensemble_is_one_record_and_its_disagreement_widens_the_band():
     alone = band(processes.record(at, y).spectral.fit_yz())
     np.testing.assert_allclose(width(0), alone, rtol=0.2)
     assert width(0.3)[-1] > 1.5 * alone[-1]
+
+
+@pytest.mark.parametrize("signal", [0.0, 1.0])
+def test_the_band_stays_under_what_signal_and_noise_have_together(signal):
+    rng, omega = np.random.default_rng(0), np.array([0.5, 1.0, 2.0])
+    at = processes.ticks("regular", 4000, rng)
+    y = signal * processes.oscillator(at, rng, 1) + 0.5 * rng.standard_normal(len(at))
+    fit = processes.record(at, y).spectral.fit_yz()
+    aliases = omega + 2 * np.pi * np.arange(-50, 51)[:, None]
+    total = signal * processes.spectrum(aliases, 1).sum(axis=0) + 0.25 / (2 * np.pi)
+    high = fit.spectrum(omega, quantile=0.975).values.ravel()
+    assert (signal * processes.spectrum(omega, 1) < high).all()
+    assert (high < 1.4 * total).all()
+    assert fit.params["nugget_error"] < np.var(y)
