@@ -32,7 +32,8 @@ def test_the_readme_links_to_every_page_and_to_nothing_else():
     links = re.findall(r"\]\(([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
     linked = {ROOT / link for link in links if "://" not in link}
     assert not [path for path in linked if not path.exists()]
-    assert {page for page in PAGES[1:] if page.name != "index.md"} <= linked
+    # These two only include files of the top folder.
+    assert {page for page in PAGES[1:] if page.stem not in ("index", "changelog")} <= linked
 
 
 def test_the_tutorial_stores_no_output():
