@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy import signal
 
+import xspectral  # noqa: F401
+
 TICKS = 4
 """Grid points in one unit of the coordinate, which is about the mean step."""
 
