@@ -74,6 +74,14 @@ def test_close_tones_are_told_apart():
     np.testing.assert_allclose(peaks["amplitude"], amplitude, atol=0.15)
 
 
+def test_two_slow_cycles_that_the_bands_could_absorb_are_both_found():
+    x, y = red(1000)
+    frequency = np.array([16, 19.5]) / np.ptp(x)
+    peaks = significant(fit(x, y + np.sin(TURN * np.outer(x, frequency)) @ [9, 7]))
+    np.testing.assert_allclose(peaks["frequency"], frequency, rtol=0.01)
+    np.testing.assert_allclose(peaks["amplitude"], [9, 7], atol=0.5)
+
+
 def test_dozens_of_tones_are_found_over_three_decades_of_variance():
     x, rng = np.arange(4000.0), np.random.default_rng(0)
     frequency = np.ravel(
@@ -104,12 +112,15 @@ def test_a_cycle_faster_than_the_sampling_is_found_in_a_given_range():
     assert peaks["amplitude"].item() == pytest.approx(1, abs=0.15)
 
 
-def test_an_alias_that_fits_as_well_is_named_unless_the_range_rules_it_out():
+def test_the_aliases_of_a_grid_are_named():
     x = np.arange(300.0)
     result = fit(x, np.sin(TURN * 1.2 * x) + 0.5 * np.random.default_rng(0).normal(size=300))
     with pytest.warns(xspectral.SpectralWarning, match=r"alias.* 1\.2\d* for [45]\.\d"):
         result.peaks(0.1, 0.9)
-    np.testing.assert_allclose(significant(result, 1.05, 1.45)["frequency"], [1.2], atol=1e-3)
+    with pytest.warns(xspectral.SpectralWarning, match="exact alias") as caught:
+        peaks = significant(result, 1.05, 1.45)
+    assert len(caught) == 1
+    np.testing.assert_allclose(peaks["frequency"], [1.2], atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -61,6 +61,7 @@ def test_a_closed_form_borrows_a_smooth_background(gauges):
     ("method", "arguments", "cause"),
     [
         ("peaks", (2, 1), "low < high"),
+        ("peaks", ("30 days",), "is a frequency"),
         ("peaks", (-1, 1), "`low`"),
         ("periodogram", (1, np.inf), "`high`"),
         ("peaks", (100,), "Give `high`"),

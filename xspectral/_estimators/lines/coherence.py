@@ -4,6 +4,9 @@ Any narrow peak can be fitted by enough tones. Whittle's likelihood of the ordin
 says cheaply whether a line describes them better.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,12 +15,15 @@ from xspectral._estimators.lines.periodogram import Periodogram
 from xspectral._estimators.lines.tones import Solution
 from xspectral._estimators.lines.whitening import Whitened
 
-_NEIGHBOURING = 5.0  # Cycles in the record. Tones this close belong to one crowd.
+# Distances, in cycles in the record.
+_NEIGHBOURING = 6.0  # Tones this close belong to one crowd.
+_RESOLVED, _CLUMP = 2.0, 1.3  # Two cycles lie further apart, and the tones of each this near to it.
+_SURROUNDINGS = 10.0  # On each side of a crowd.
+_WIDTHS = np.geomspace(0.4, 12, 12)  # The half-widths that are tried.
+
 _DOMINANT = 0.85  # A tone with this share of a line's variance stays a tone.
-_SURROUNDINGS = 10.0  # Cycles in the record, on each side of a crowd.
-_WIDTHS = np.geomspace(0.4, 12, 12)  # Half-widths that are tried, in cycles in the record.
 _TONE_COST = 4.0  # In log-likelihood, beyond the log of its height.
-_LINE_COST = 7.0  # In log-likelihood, for its four parameters.
+_LINE_COST = 7.0  # Likewise, for its four parameters.
 
 
 def split_wandering(
@@ -27,44 +33,81 @@ def split_wandering(
     omega = solution.tones.omega
     coherent, lines, order = np.ones(len(omega), bool), [], np.argsort(omega)
     breaks = np.flatnonzero(np.diff(omega[order]) > _NEIGHBOURING * record.cycle) + 1
-    for crowd in np.split(order, breaks) if len(omega) else ():
-        holding = [s for s in spectra if s.grid.first <= omega[crowd[0]] <= s.grid.last]
-        if holding and (line := _line(record, solution, crowd, holding[0])) is not None:
-            coherent[crowd] = False
-            lines.append(line)
+    for members in np.split(order, breaks) if len(omega) else ():
+        for spectrum in (s for s in spectra if s.grid.first <= omega[members[0]] <= s.grid.last):
+            for part in _Crowd(solution[members], spectrum, record).parts():
+                if (line := _Crowd(solution[members[part]], spectrum, record).line()) is not None:
+                    coherent[members[part]] = False
+                    lines.append(line)
     return coherent, np.reshape(lines, (-1, 4))
 
 
-def _line(
-    record: Whitened, solution: Solution, crowd: Integers, spectrum: Periodogram
-) -> Floats | None:
-    """Return the line that best replaces some tones, if it is more probable than they are."""
-    omega, variance, grid = solution.tones.omega[crowd], solution.variance[crowd], spectrum.grid
-    centre = np.average(omega, weights=variance)
-    information = spectrum.information_at(centre)
-    # Close tones hide each other's heights, but not their variances.
-    height = np.maximum(solution.height[crowd], variance * information / 2)
-    ends = omega[[0, -1]] + _SURROUNDINGS * record.cycle * np.array([-1, 1])
-    index = np.arange(*np.clip((ends - grid.first) // grid.step, 0, grid.size).astype(int))
-    power, offset = spectrum.power[index], grid.first + grid.step * index - centre
-    share = min(grid.step * spectrum.duration / (2 * np.pi), 1)  # Of an independent ordinate.
-    total = height.sum() + share * max(np.sum(power - 1), 0)
-    if height.max() > _DOMINANT * total:
-        return None
-    width = _WIDTHS[:, None] * record.cycle
-    summit = 2 * total / (spectrum.duration * width)
-    around, own = (1 + summit / (1 + (at / width) ** 2) for at in (offset, omega - centre))
-    as_line = share * np.sum(np.log(around) + power / around, axis=1) + np.sum(height / own, axis=1)
-    # What is left high may be a tone that is yet to be found.
-    left = np.minimum(power, np.log(np.maximum(power, 1)) + _TONE_COST)
-    as_tones = share * left.sum() + np.sum(np.log(height) + 1)
-    frequencies = np.sum(np.log(_NEIGHBOURING * np.sqrt(record.degrees * height)))
-    if record.degrees * (as_tones - as_line.min()) + frequencies < _LINE_COST:
-        return None
-    # Close tones interfere, so their variances do not add.
-    waves = solution.tones.coefficients[:, crowd] @ [1, -1j]
-    overlap = np.sinc((omega - omega[:, None]) / record.cycle)
-    whole = (
-        np.mean(np.sum((waves @ overlap) * waves.conj(), axis=1).real) / 2 * total / height.sum()
-    )
-    return np.array([whole, centre, min(width[as_line.argmin(), 0], centre / 5), 1 / centre])
+@dataclass(frozen=True)
+class _Crowd:
+    """Tones in rising order, and the periodogram of what they leave."""
+
+    solution: Solution
+    spectrum: Periodogram
+    record: Whitened
+
+    @property
+    def omega(self) -> Floats:
+        return self.solution.tones.omega
+
+    @cached_property
+    def centre(self) -> float:
+        return float(np.average(self.omega, weights=self.solution.variance))
+
+    @cached_property
+    def height(self) -> Floats:
+        # Close tones hide each other's heights, but not their variances.
+        alone = self.solution.variance * self.spectrum.information_at(self.centre) / 2
+        return np.maximum(self.solution.height, alone)
+
+    @cached_property
+    def surroundings(self) -> tuple[Floats, Floats, float]:
+        """Frequencies, their power, and the share of an independent ordinate that each has."""
+        grid = self.spectrum.grid
+        ends = self.omega[[0, -1]] + _SURROUNDINGS * self.record.cycle * np.array([-1, 1])
+        index = np.arange(*np.clip((ends - grid.first) // grid.step, 0, grid.size).astype(int))
+        share = min(grid.step * self.spectrum.duration / (2 * np.pi), 1)
+        return grid.first + grid.step * index, self.spectrum.power[index], share
+
+    @cached_property
+    def total(self) -> float:
+        """The heights, and the excess power around them."""
+        _, power, share = self.surroundings
+        return float(self.height.sum() + share * max(np.sum(power - 1), 0))
+
+    def parts(self) -> list[Integers]:
+        """Halve the crowd if nearly all of it lies in two places, as one line seldom would."""
+        omega, height, cycle = self.omega, self.height, self.record.cycle
+        far = np.abs(omega - omega[height.argmax()]) > _RESOLVED * cycle
+        places = omega[[height.argmax(), (height * far).argmax()]]
+        close = np.abs(omega - places[:, None]).min(axis=0) < _CLUMP * cycle
+        two = far.any() and height[close].sum() > _DOMINANT * self.total
+        return np.split(np.arange(len(omega)), [np.sum(omega < places.mean())] if two else [])
+
+    def line(self) -> Floats | None:
+        """Return the line that best replaces the tones, if it is more probable than they are."""
+        height, total, centre, record = self.height, self.total, self.centre, self.record
+        if height.max() > _DOMINANT * total:
+            return None
+        (beside, power, share), width = self.surroundings, _WIDTHS[:, None] * record.cycle
+        summit = 2 * total / (self.spectrum.duration * width)
+        around, own = (
+            1 + summit / (1 + ((at - centre) / width) ** 2) for at in (beside, self.omega)
+        )
+        as_line = share * (np.log(around) + power / around).sum(axis=1) + (height / own).sum(axis=1)
+        # What is left high may be a tone that is yet to be found.
+        left = np.minimum(power, np.log(np.maximum(power, 1)) + _TONE_COST)
+        as_tones = share * left.sum() + np.sum(np.log(height) + 1)
+        frequencies = np.sum(np.log(_NEIGHBOURING * np.sqrt(record.degrees * height)))
+        if record.degrees * (as_tones - as_line.min()) + frequencies < _LINE_COST:
+            return None
+        # Close tones interfere, so their variances do not add.
+        waves = self.solution.tones.coefficients @ [1, -1j]
+        overlap = np.sinc((self.omega - self.omega[:, None]) / record.cycle)
+        variance = np.mean(np.sum((waves @ overlap) * waves.conj(), axis=1).real) / 2
+        best = min(width[as_line.argmin(), 0], centre / 5)
+        return np.array([variance * total / height.sum(), centre, best, 1 / centre])

@@ -82,10 +82,11 @@ class Findings:
         """The tones are put back as peaks with no sidelobes, as in the CLEAN algorithm."""
         record, parts = self.search.record, [np.empty((3, 0))]
         # A line that is no peak is a part of the background.
-        chance = record.model.lines[self._line_counts > np.log(LISTED)]
-        smooth = replace(record, model=replace(record.model, lines=chance))
-        for spectrum, remaining in zip(self.spectra, self._remaining, strict=True):
-            grid, omega, power = spectrum.grid, spectrum.grid.omega, remaining.copy()
+        chance = self._line_counts > np.log(LISTED)
+        for spectrum in self.spectra:
+            grid, omega = spectrum.grid, spectrum.grid.omega
+            background = record.background(omega) + record.lines(omega, chance)
+            power = spectrum.power * (background + record.lines(omega, ~chance))
             # This width gives the height that the tone has in the record's own periodogram.
             width = max(np.sqrt(2 * np.pi) * grid.segments / record.span, grid.step)
             for centre, variance in zip(
@@ -99,20 +100,10 @@ class Findings:
             knots = np.geomspace(omega[0], omega[-1], 64)
             trials = Trials(spectrum.degrees, self.search.trials(knots).breadth / grid.segments)
             heights = against_estimate(trials.threshold(LISTED), record.leverage(knots))
-            background = record.background(omega) + smooth.lines(omega)
             parts.append(
                 np.array([omega, power, background * level * np.interp(omega, knots, heights)])
             )
         return Density(*np.hstack(parts))
-
-    @cached_property
-    def _remaining(self) -> list[Floats]:
-        """The `spectra`, in the units of the model's spectrum."""
-        record = self.search.record
-        return [
-            s.power * (record.background(s.grid.omega) + record.lines(s.grid.omega))
-            for s in self.spectra
-        ]
 
     @cached_property
     def _line_counts(self) -> Floats:
@@ -168,11 +159,14 @@ class Findings:
         if not holding:
             return np.inf
         record, spectrum = self.search.record, self.spectra[holding[0]]
-        omega, power = spectrum.grid.omega, self._remaining[holding[0]]
         ordinate = max(2 * np.pi / spectrum.duration, spectrum.grid.step)
         reach = width + ordinate / 2
         inner = min(3 * reach, centre / 3)
         outer = min(inner + max(4 * width, _FLANK * ordinate), 2 * centre / 3)
+        around = np.abs(spectrum.grid.omega - centre) <= max(outer, reach)
+        omega, broad = spectrum.grid.omega[around], record.model.lines[:, 2] >= width
+        # A narrower line that stands on this one is no evidence for it.
+        power = spectrum.power[around] * (record.background(omega) + record.lines(omega, broad))
         sides = [
             np.abs(omega - centre - side * (outer + inner) / 2) < (outer - inner) / 2
             for side in (-1, 1)

@@ -24,7 +24,7 @@ _ROUNDS = 3
 _MOST_PROPOSALS = 4
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then gains a false line.
-_SLOW = 48  # Cycles in the record. Among more, the bands cannot hide a tone.
+_SLOW = 128  # Cycles in the record. Among more, the bands cannot hide a tone.
 _KNEE = 0.7  # The log of the rise that is granted to a band no higher than those below it.
 _FALSE_TRIALS = 0.01  # The share of records that pay for a second fit, to try one in vain.
 
@@ -76,9 +76,15 @@ def absorbed(record: Whitened, spectra: list[Periodogram]) -> Floats:
     # Against the power law through its neighbours, but no lower than both: a knee is no peak.
     rise = np.minimum(here - (below + above) / 2, np.maximum(here - below, 0) + _KNEE)
     lifted = spectrum.power[: len(omega)] * np.exp(np.interp(omega, knots, np.maximum(rise, 0)))
-    trials = Trials(spectrum.degrees, np.ptp(omega) * record.spread)
-    best = lifted.argmax(keepdims=True)
-    return omega[best][trials.p_value(lifted[best]) < _FALSE_TRIALS]
+    trials = Trials.at(omega, omega[0], omega[-1], spectrum.degrees, record.spread)
+    counts = trials.log_count(lifted)
+    return omega[[counts.argmin()] if counts.min() < np.log(_FALSE_TRIALS) else []]
+
+
+def without_humps(model: RefinedModel) -> RefinedModel:
+    """Lower each band to the median of those within two octaves."""
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(model.weights, 4, "edge"), 9)
+    return replace(model, weights=np.minimum(model.weights, np.median(around, axis=1)))
 
 
 def _candidates(spectrum: Periodogram, span: float, log_range: float) -> Iterator[Floats]:

@@ -1,4 +1,4 @@
-"""An even coordinate that was rounded. Its errors repeat, and so copy the spectrum as peaks."""
+"""Coordinates that copy the spectrum to other frequencies: a grid, and an even one rounded."""
 
 import numpy as np
 
@@ -7,6 +7,14 @@ from xspectral._estimators.statistics.sample import RUN, Sample
 _SHARE = 0.95  # Of the steps. The rest may be gaps.
 _COARSE = 0.05  # Of the mean step. Finer rounding, such as the calendar's of months, is harmless.
 _LAG = 16
+
+
+def grid_step(sample: Sample) -> float:
+    """Return the shortest step if all are whole multiples of it, or else zero."""
+    steps = np.diff(sample.levels[0].first[0, :RUN])
+    shortest = steps.min(where=steps > 0, initial=np.inf)
+    multiples = steps / shortest
+    return float(shortest) if np.abs(multiples - np.rint(multiples)).max() < 1e-3 else 0.0
 
 
 def rounding_step(sample: Sample) -> float:

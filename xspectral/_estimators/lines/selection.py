@@ -13,9 +13,16 @@ from xspectral._base.points import Floats
 from xspectral._estimators.lines.coherence import split_wandering
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram
-from xspectral._estimators.lines.proposals import absorbed, first_look, model_at, propose, search_of
+from xspectral._estimators.lines.proposals import (
+    absorbed,
+    first_look,
+    model_at,
+    propose,
+    search_of,
+    without_humps,
+)
 from xspectral._estimators.lines.significance import against_truth
-from xspectral._estimators.lines.tones import Solution, Tones, fit_tones
+from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
 from xspectral._estimators.lines.wandering import (
     FINAL_BLOCKS,
     NEEDED,
@@ -38,6 +45,8 @@ _ROUNDS = 4
 _SWEEPING = 0.3
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
 _SHARE = 0.3  # Of the variance in its octave. A tone with less is not what raised the bands.
+_HOPEFUL = 0.01  # The p-value, within that octave, at which such a tone is worth a second fit.
+_MOST_HIDDEN = 3
 _CROWDED = 8
 _TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
@@ -95,55 +104,44 @@ class Decomposition:
 def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
     """Return the tones, broad peaks and lines that the data call for, if any."""
     best = Decomposition(problem, Solution.none(len(problem.samples)), problem, smooth)
-    solution, spectra = _first_tones(best)
-    slow = absorbed(best.search.record, spectra)
-    # A faint tone may be only the top of a broad peak, so then those come first.
-    faint = (solution.height < _CONSPICUOUS * best.search.bar(solution.tones.omega)).all()
-    if faint and (bumped := _with_bumps(best)) is not best:
-        slow = solution.tones.omega[:1] if len(solution.tones) else slow
-        best, (solution, spectra) = bumped, _first_tones(bumped)
-    lines = _NO_LINES
-    if len(solution.tones):
-        best, solution, spectra = _alternate(best, solution)
-        slow = absorbed(best.search.record, spectra)
-        coherent, lines = split_wandering(best.search.record, solution, spectra)
-    proposals = propose(best.search.record, spectra)
-    if len(lines):
-        best = _with_bumps(_decompose(best, solution[coherent], lines))
-    elif best.remainder is not problem:
-        # Chance alone lets each tone gain a little.
-        stale = solution.gain > 4 * (NEEDED + len(problem.samples) * len(solution.tones))
-        stale |= len(solution.tones) != len(best.solution.tones)
-        best = _with_bumps(
-            _decompose(best, solution) if stale else replace(best, solution=solution)
-        )
-    if not len(lines) and (other := _with_slow_tone(best, slow)):
-        return _with_bumps(other)
-    if best.crowded:
-        return best
-    proposals = worth_trying(proposals, best.model.lines, best.solution, best.search.record)
-    if not len(proposals):
+    spectra = first_look(best.search, smooth)
+    found = best.search.extend(best.solution, spectra)[0]
+    if (found.height > _CONSPICUOUS * best.search.bar(found.tones.omega)).any():
+        (best, spectra), found = _with_tones(best, found), best.solution
+    # Fainter tones may be only the top of a broad peak, and must compete with one.
+    hidden, bumped = _with_hidden_tones(best, spectra), _with_bumps(best)
+    if hidden and hidden.evidence > bumped.evidence + NEEDED:
+        return hidden
+    if bumped is not best and not len(best.solution.tones):
+        spectra = first_look(bumped.search, bumped.optimum)
+        found = bumped.search.extend(bumped.solution, spectra)[0]
+    best = bumped
+    if len(found.tones):
+        best, spectra = _with_tones(best, found)
+        best = _with_bumps(best)
+    record = best.search.record
+    proposals = worth_trying(propose(record, spectra), best.model.lines, best.solution, record)
+    if best.crowded or not len(proposals):
         return best
     return replace(best, optimum=add_lines(best.remainder, best.optimum, proposals, best.solution))
 
 
-def _first_tones(plain: Decomposition) -> tuple[Solution, list[Periodogram]]:
-    return plain.search.extend(plain.solution, first_look(plain.search, plain.optimum))
-
-
-def _alternate(
-    best: Decomposition, solution: Solution
-) -> tuple[Decomposition, Solution, list[Periodogram]]:
-    """Fit the spectrum and the tones in turn. The tones come last, with what they leave."""
-    for _ in range(_ROUNDS):
+def _with_tones(best: Decomposition, solution: Solution) -> tuple[Decomposition, list[Periodogram]]:
+    """Fit the spectrum and the tones in turn, and turn those that wander into lines."""
+    for round_ in range(_ROUNDS):
         # Under a spectrum that has fallen, the tones are known better, and weaker ones show.
-        best = _decompose(best, solution)
+        best = _decompose(best, solution, afresh=not round_)
         search = best.search
         solution = search.pruned(fit_tones(search.record, solution.tones))
         solution, spectra = search.extend(solution, search.scan(solution.tones))
         if best.change(solution) < _SWEEPING:
             break
-    return best, solution, spectra
+    coherent, lines = split_wandering(search.record, solution, spectra)
+    # Chance alone lets each tone gain a little.
+    stale = solution.gain > 4 * (NEEDED + len(best.problem.samples) * len(solution.tones))
+    if stale or len(lines) or len(solution.tones) != len(best.solution.tones):
+        return _decompose(best, solution[coherent], lines), spectra
+    return replace(best, solution=solution), spectra
 
 
 def _with_bumps(best: Decomposition) -> Decomposition:
@@ -151,33 +149,26 @@ def _with_bumps(best: Decomposition) -> Decomposition:
     return best if optimum is best.optimum else replace(best, optimum=optimum)
 
 
-def _with_slow_tone(best: Decomposition, omega: Floats) -> Decomposition | None:
-    """Try a tone that stands too low to pass, perhaps because the bands have risen to meet it."""
-    tones = best.solution.tones
-    if not len(omega):
+def _with_hidden_tones(best: Decomposition, spectra: list[Periodogram]) -> Decomposition | None:
+    """Try the tones that would pass if the bands had not risen to meet them."""
+    record, held = best.search.record, best.solution
+    if best.crowded or not len(omega := absorbed(record, spectra)):
         return None
-    # A broad peak may have taken it up too, and must compete with it.
-    search = (
-        search_of(best.problem, best.model.background) if len(best.model.lines) else best.search
-    )
-    record = search.record
-    if not search.clear(omega, tones).all():
+    low, high = omega[0] / np.sqrt(2), omega[0] * np.sqrt(2)
+    search = search_of(best.problem, without_humps(best.model))
+    search = replace(search, low=max(low, search.low), high=min(high, search.high), chance=_HOPEFUL)
+    # They lift each other's surroundings, so only the refitted spectrum can judge them.
+    omega = search.candidates(held.tones, search.scan(held.tones), _MOST_HIDDEN)[0][:_MOST_HIDDEN]
+    equations = Equations.of(search.record, held.tones.joined(omega))
+    solution = equations.keeping(equations.select(len(held.tones), search.bar(omega))).solve()
+    shares = np.cumsum(solution.variance[len(held.tones) :]) / best.model.band_variance(low, high)
+    if not (shares > _SHARE * np.sqrt(1 + np.arange(len(shares)))).any():
         return None
-    solution, octave = (
-        fit_tones(record, tones.joined(omega)),
-        omega[0] * 2.0 ** np.array([-0.5, 0.5]),
-    )
-    if solution.variance[-1] < _SHARE * best.model.band_variance(*octave):
-        return None
-    other = _decompose(best, solution, afresh=True)
-    solution = fit_tones(other.search.record, other.solution.tones)
-    if other.change(solution) > _SWEEPING:
-        other = _decompose(other, solution)
-    other = replace(other, solution=solution)
-    passes = against_truth(solution.height[-1], record.cycle / np.ptp(octave)) > search.bar(
-        omega[0]
-    )
-    return other if passes and other.evidence > best.evidence + NEEDED else None
+    other = _with_tones(best, solution)[0]
+    omega, search = other.solution.tones.omega, other.search
+    heights = against_truth(other.solution.height, record.cycle / (np.log(2) * omega))
+    passing = (heights > search.bar(omega)) & (omega > low) & (omega < high)
+    return _with_bumps(other) if passing.any() or len(other.model.lines) else None
 
 
 def _decompose(
@@ -189,8 +180,7 @@ def _decompose(
     samples = [_less(sample, tones, series, summary.centre) for series, (sample, summary) in each]
     remainder = replace(problem, samples=samples)
     state = first_guess(remainder)
-    first = not len(before.solution.tones)
-    if afresh or first or (not len(lines) and before.change(solution) > _SWEEPING / 10):
+    if afresh or (not len(lines) and before.change(solution) > _SWEEPING / 10):
         optimum = climb(remainder, remainder.blocks, state)
         return Decomposition(problem, solution, remainder, optimum)
     prior = replace(before.optimum.state.prior, lower=state.prior.lower, upper=state.prior.upper)

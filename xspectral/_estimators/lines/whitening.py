@@ -164,9 +164,9 @@ class Whitened:
         # Signal and noise trade against each other, but an octave's ordinates fix their sum.
         return np.minimum(self.degrees * error**2 + 1e-9, self.cycle / (np.log(2) * omega))
 
-    def lines(self, omega: Floats) -> Floats:
+    def lines(self, omega: Floats, chosen: Any = np.s_[:]) -> Floats:
         """Return the spectrum of the lines, blurred as the record's length blurs it."""
-        blurred = self.model.lines + np.array([0, 0, 1 / self.span, 0])
+        blurred = self.model.lines[chosen] + np.array([0, 0, 1 / self.span, 0])
         return sum((line_spectra(line[None], omega)[0] for line in blurred), np.zeros(len(omega)))
 
     def inflation(self, omega: Floats, information: Floats, series: Any = np.s_[:]) -> Floats:

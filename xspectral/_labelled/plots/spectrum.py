@@ -25,6 +25,7 @@ MOST_TESTED = 50_000
 _CYCLE = 2 * np.pi
 _MOST_OTHERS, _MOST_NAMED_PEAKS = 60, 5
 _COLUMNS = 2000
+_UNDER_LEGEND = 3  # Decades under a flat spectrum, which keep the legend clear of the periodogram.
 
 
 def spectrum(view: View, ax: Axes) -> None:
@@ -46,6 +47,7 @@ def spectrum(view: View, ax: Axes) -> None:
     if evidence is not None and len(evidence.density.omega) > 1:
         _periodogram(ax, evidence.density)
         high = max(high, 3 * 2 * _CYCLE * evidence.density.power.max())
+        low = min(low, np.min(power + floor) / 10**_UNDER_LEGEND)
     ax.set_ylim(low, high)
     _mark_peaks(ax, *_peaks(view, evidence))
     ax.set_xlabel(titled("frequency", lag**-1))
@@ -54,7 +56,7 @@ def spectrum(view: View, ax: Axes) -> None:
     periods.set_xlabel(titled("period", lag))
     if frequency[0] > 1e-5 and frequency[-1] < 1e4:
         periods.xaxis.set_major_formatter("{x:g}")
-    finish(ax, loc="lower left")
+    finish(ax, loc="lower left", ncols=2, columnspacing=1.0, handlelength=1.5)
 
 
 def _other_spectra(view: View, ax: Axes, omega: Floats) -> None:

@@ -12,7 +12,7 @@ from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
 from xspectral._estimators.lines.peaks import LISTED, Peaks
-from xspectral._estimators.lines.rounding import rounding_step
+from xspectral._estimators.lines.rounding import grid_step, rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import warn
@@ -36,6 +36,7 @@ def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
         if result:
             padded[:, number, : result[0].shape[1]] = result[0]
     _warn_of_aliases(Peaks(*padded), fitted)
+    _warn_of_folding([result[2] for result in results if result], fitted)
     _warn_of_rounding([result[1] for result in results if result], fitted)
     found, dims = Peaks(*padded.reshape(len(padded), *models.shape, count)), (*models.dims, "peak")
     radian = Unit.named("rad", (lag * size).registry)
@@ -60,6 +61,8 @@ def read_range(fitted: Fitted, low: Any, high: Any) -> cycles.Range:
     """Return the ends, which are given in cycles, as angular frequencies."""
     ends: list[float | None] = []
     for end, what in [(low, "`low`"), (high, "`high`")]:
+        if isinstance(end, str):
+            raise ValueError(f"{what} is a frequency, 1 / period, so it cannot be {end!r}.")
         value = None if end is None else fitted.schema.axis.frequencies(end, what, angular=False)
         if value is not None and (value.size != 1 or not 0 <= value.item() < np.inf):
             raise ValueError(f"{what} must be one finite frequency, not below 0, but it is {end}.")
@@ -96,12 +99,15 @@ def _if_fitted(
     return None if estimate is None else function(estimate, sources)
 
 
-def _find(between: cycles.Range, estimate: Estimate, sources: list[Source]) -> tuple[Floats, float]:
-    """Return the rows of `Peaks`, and the step of any rounding that may have made them."""
+def _find(
+    between: cycles.Range, estimate: Estimate, sources: list[Source]
+) -> tuple[Floats, float, float]:
+    """Return the rows of `Peaks`, and the steps of any rounding or grid that may have made them."""
     findings = cycles.find_peaks(estimate, sources, between)
     found, samples = findings.peaks, findings.search.record.problem.samples
     step = max(map(rounding_step, samples)) if (found.p_value < LISTED).any() else 0.0
-    return np.array(found), step
+    grid = min(map(grid_step, samples))
+    return np.array(found), step, grid if grid * findings.search.low > np.pi else 0.0
 
 
 def _warn_of_aliases(found: Peaks, fitted: Fitted) -> None:
@@ -116,6 +122,15 @@ def _warn_of_aliases(found: Peaks, fitted: Fitted) -> None:
             "At these locations an alias fits about as well as the period given: "
             f"{'; '.join(cases)}. Narrow the range with `low` and `high`, if you know where the "
             "cycle lies."
+        )
+
+
+def _warn_of_folding(steps: list[float], fitted: Fitted) -> None:
+    if any(steps):
+        warn(
+            f"The range lies above the Nyquist frequency, {0.5 / max(steps):.6g}, of the grid that "
+            f"{fitted.schema.axis.label.name!r} is on, so each peak is an exact alias of a slower "
+            "one. `low` and `high` are frequencies: for periods, give 1 / longest and 1 / shortest."
         )
 
 
