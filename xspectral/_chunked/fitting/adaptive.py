@@ -102,8 +102,9 @@ def with_unevenness(estimate: Estimate, smooth: Smooth) -> Estimate:
     if smooth.unevenness is None:
         return estimate
     records, free = smooth.records, estimate.options.nugget is None
-    has_lines = len(cast(RefinedModel, estimate.model).lines)
-    typical = None if has_lines or not free else typical_model(smooth.problem, smooth.optimum)
+    model, typical = cast(RefinedModel, estimate.model), None
+    if free and not len(model.tones):
+        typical = typical_model(smooth.problem, smooth.optimum, model)
     backgrounds = [fitted_background(estimate, series) for series in range(len(records))]
     backgrounds = [replace(each, model=typical or each.model) for each in backgrounds]
     chosen = stretches_of([record.sample for record in records], _JUDGED, _JUDGED_RUN)

@@ -35,6 +35,7 @@ _ERRORS = {
     "errors": [Kind.SPIKES, Kind.BURST, Kind.BED, Kind.ANOMALY],
 }
 _JOINTLY = 24  # The most jumps whose sizes are estimated together, from the whole record.
+_BETTER = 0.8
 _STAND_IN = 9.0
 """The noise of a spike's replacement, over the variance of predicting it. More would blind the
 means of groups that hold it, and less would count its neighbours twice."""
@@ -53,7 +54,13 @@ class Background:
     def residuals(self, points: Points) -> Residuals:
         points = replace(points, y=points.y - self.jumps.mean(points.x)) if self.jumps else points
         trend = self.terms.design(points.x, points.covariates, self.centre) @ self.coefficients
-        noise = noise_variance(self.model, points)
+        if self.model.nugget < 1e-12 * self.model.variance:
+            noise = noise_variance(self.model, points)
+        else:  # That would let the scatter of repeats excuse a spike among them.
+            known = (
+                np.zeros(len(points)) if points.error_variance is None else points.error_variance
+            )
+            noise = self.model.nugget + known
         return Residuals(self.model.kernel, points.x, points.y - trend, noise)
 
 
@@ -167,7 +174,13 @@ def resized(background: Background, sample: Sample) -> Jumps:
     around = [data[max(k - HALO, 0) : k + HALO] for k in np.searchsorted(points.x, jumps.after)]
     local = [innovations(each, each.noise[None]).squares.mean() for each in around]
     errors = np.sqrt(covariance.diagonal()[-len(jumps) :] * local)
-    return replace(jumps, size=jumps.size + changes[-len(jumps) :], error=errors)
+    changes = changes[-len(jumps) :]
+    # A window knows the local scale, so its estimate stands unless this one is clearly better.
+    better = (errors < _BETTER * jumps.error) & (np.abs(changes) < 4 * jumps.error)
+    if not better.any():
+        return jumps
+    errors = np.where(better, errors, jumps.error)
+    return replace(jumps, size=jumps.size + better * changes, error=errors)
 
 
 def resolution_of(points: Points) -> float:

@@ -8,6 +8,7 @@ which rises and falls by degrees.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -231,6 +232,15 @@ class _Window:
             if changes.max() > _ABRUPT * changes.sum() and steepest[0] in chosen:
                 yield Kind.JUMP, steepest
 
+    @cached_property
+    def _usual_step(self) -> float:
+        """The variance of a jump at one of the longer steps, which any jump must stand out from.
+
+        Between points that nearly coincide, an ordinary error would pass for one.
+        """
+        precisions = np.sum(self.terms[:, len(self.x) :] ** 2, axis=0)
+        return float(1 / np.quantile(precisions[precisions > 0], 0.25))
+
     def _measure(self, groups: list[tuple[Kind, Integers]], chosen: Integers) -> Iterator[Feature]:
         sizes, variances, residual = self._regress(chosen)
         free, start = self._unfitted(chosen), 0
@@ -241,8 +251,10 @@ class _Window:
             if self.spiky and len(side):  # Or else one spike that was missed would hide the next.
                 side = np.minimum(side, _SPIKE**2 * np.median(side) / MEDIAN_SQUARE)
             means = (squares.mean() for squares in (close, side) if len(squares))
-            errors = np.sqrt(variances[own] * max([self.floor[rows].max(), *means]))
-            scores = np.abs(sizes[own] / errors)
+            scale = max([self.floor[rows].max(), *means])
+            errors = np.sqrt(variances[own] * scale)
+            least = np.sqrt(self._usual_step * scale) if kind is Kind.JUMP else 0.0
+            scores = np.abs(sizes[own]) / np.maximum(errors, least)
             doubted = kind in (Kind.BURST, Kind.BED) and not self.spiky
             score = scores[[0, -1]].min() if doubted else scores.max()
             edges = self.x.take([rows[0] - 1, rows[0], rows[-1], rows[-1] + 1], mode="clip")

@@ -14,13 +14,16 @@ from xspectral._estimators.adaptive.features import MEDIAN_SQUARE
 from xspectral._estimators.adaptive.windows import Errors, Residuals, innovations
 from xspectral._estimators.refinement.blocks import GIVEN, Batch, Blocks
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.scoring import Optimum, maximise
+from xspectral._estimators.refinement.scoring import Optimum, State, maximise
 from xspectral._model.bands import band_layout
 from xspectral._model.refined import RefinedModel
 
-_BLOCKS, _ROUNDS, _STEPS, _TOLERANCE = 96, 2, 8, 1.0
+_BLOCKS, _STEPS, _TOLERANCE = 96, 8, 1.0  # A rough optimum serves, as kriging is forgiving.
+_BY_LINE = 5.0  # The log-likelihood that each line must add.
+_MIDDLE = 16  # Of a block, in nodes.
 _QUIETEST = 1e-4  # Of the mean. Stretches that are constant would otherwise count without limit.
 _UNEVEN = 0.6  # The variance of the blocks' log scales below which one shape serves for both ends.
+_MARGIN = 0.05  # The log density that a random walk must gain at each point.
 _NUGGETS = np.array([1e-3, 0.3, 3.0, 30.0])  # Of a random walk, over its semivariance at a step.
 
 
@@ -36,21 +39,32 @@ class _Standardised(Blocks):
         return replace(batch, y=batch.y / np.sqrt(local), known_noise=batch.known_noise / local)
 
 
-def typical_model(problem: Problem, optimum: Optimum) -> RefinedModel | None:
-    """Fit again with every stretch at one scale, unless they nearly are. There are no lines."""
-    blocks, state = replace(problem.blocks, weight=np.ones(len(problem.blocks))), optimum.state
-    errors = optimum.score.error
-    for done in range(_ROUNDS):
-        if done:
-            errors = problem.likelihood(blocks).score(state.covariance).error
-        scaled = _Standardised(**vars(blocks), variance=_local_variance(problem, errors))
-        logs = np.log(scaled.variance.take(blocks.start[blocks.depth == 0] + 16, mode="clip"))
-        if not done and (len(logs) < 4 or logs.var() < _UNEVEN):
-            return None
-        few = scaled.thinned(_BLOCKS)
+def typical_model(problem: Problem, smooth: Optimum, model: RefinedModel) -> RefinedModel | None:
+    """Fit again with every stretch at one scale, unless they nearly are.
+
+    The model's lines stay only if they earn their place here too: one loud swing can suggest one.
+    """
+    blocks = replace(problem.blocks, weight=np.ones(len(problem.blocks)))
+    variance = _local_variance(problem, smooth.score.error)
+    logs = np.log(variance.take(blocks.start[blocks.depth == 0] + _MIDDLE, mode="clip"))
+    if len(logs) < 4 or logs.var() < _UNEVEN:
+        return None
+
+    def refit(state: State, variance: Floats) -> Optimum:
+        few = _Standardised(**vars(blocks), variance=variance).thinned(_BLOCKS)
         informing = problem.likelihood(few.sampled(8, root=1.0))
-        state = maximise(state, problem.likelihood(few), informing, _TOLERANCE, _STEPS).state
-    return problem.model_of(state.covariance, np.zeros((len(state.parameters), 0)))
+        return maximise(state, problem.likelihood(few), informing, _TOLERANCE, _STEPS)
+
+    state = refit(smooth.state, variance).state
+    variance = _local_variance(problem, problem.likelihood(blocks).score(state.covariance).error)
+    best = refit(state, variance)
+    if len(model.lines):
+        state = best.state
+        for line in problem.covariance_of(model).lines:
+            state = state.with_line(line, problem.span)
+        trial = refit(state, variance)
+        best = trial if trial.score.value > best.score.value + _BY_LINE * len(model.lines) else best
+    return problem.model_of(best.state.covariance, np.zeros((len(best.state.parameters), 0)))
 
 
 def _local_variance(problem: Problem, errors: Floats) -> Floats:
@@ -88,6 +102,7 @@ def better_walk(
         for data in stretches
     ]
     values, scales = np.hstack([_robust_likelihood(own), _robust_likelihood(others)])
+    values[0] += _MARGIN
     best = int(values.argmax())
     if not best or not scales[best] > 1e-26 * scales[1:].max() or not np.isfinite(values[best]):
         return None
