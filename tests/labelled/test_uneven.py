@@ -197,3 +197,11 @@ def test_no_result_depends_on_the_chunks(monkeypatch):
     assert chunked.jumps()["location"].values.tolist() == [13_999.5]
     assert chunked.params["spike_count"] == 31
     xr.testing.assert_allclose(chunked.krige(at, quantile=0.9).compute(), wanted, rtol=1e-6)
+
+
+def test_a_giant_spike_among_repeats_is_found():
+    signal, noise = red(9, 600)
+    y = np.repeat(signal[:300], 2) + 0.1 * noise + 1e4 * (np.arange(600) == 301)
+    fit = series(y, np.repeat(X[:300], 2)).spectral.fit_yz()
+    assert fit.params["spike_count"] == 1
+    assert fit.params["nugget"] == pytest.approx(0.01, rel=0.25)

@@ -101,3 +101,17 @@ def test_block_means_of_jumps_match_sampling():
     means = np.clip((high[:, None] - places) / (high - low)[:, None], 0, 1) @ size
     found = Jumps(before, after, size, size, size).over(low, high)
     assert_allclose(found, [means.mean(axis=0), means.var(axis=0)], atol=0.02)
+
+
+def test_a_spike_soon_after_a_jump_is_a_feature_of_its_own():
+    data = residuals(300)
+    data.y[100:] += 5
+    data.y[110] += 90
+    found = [(feature.kind, *feature.rows) for feature in find_features(data, 0.0, 300)]
+    assert found == [(Kind.JUMP, 100), (Kind.SPIKES, 110)]
+
+
+def test_a_short_quiet_stretch_is_uneven():
+    errors = np.random.default_rng(0).normal(size=100)
+    assert looks_even(errors)
+    assert not looks_even(errors * np.where(np.arange(100) < 15, 0.05, 1))

@@ -86,11 +86,12 @@ def fit_smooth(surveys: Sequence[Survey], options: Options) -> Smooth:
         return smooth
     unevenness = Unevenness(min(cleaning.resolution_of(sample.points) for sample in samples))
     # Each round reads a record that its sample cannot hold. Such a record gets one, if it needs it.
-    for _ in range(outlying if smooth.problem.sampled else _ROUNDS):
+    for done in range(outlying if smooth.problem.sampled else _ROUNDS):
         records, unevenness = _clean(raw, smooth, unevenness)
         change = _change(records, smooth.records)
+        # Heavy tails leave no sharp line between spikes and noise, so patience runs out.
         # The first fit counts as noise the spikes that it left out by itself.
-        if change < _SETTLED and not smooth.problem.spike_variance:
+        if change < _SETTLED * 4**done and not smooth.problem.spike_variance:
             smooth = replace(smooth, records=records)
             break
         smooth = _climb(records, options, smooth, warm=change < _NEARBY)

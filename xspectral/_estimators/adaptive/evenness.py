@@ -9,8 +9,8 @@ from xspectral._estimators.adaptive.windows import Residuals, innovations
 from xspectral._estimators.statistics.sample import Sample, scatter
 
 _ALARM = 0.004  # The chance that one test sends an even record on to the full search.
-_SCATTER = 4.0  # Standard errors, which is about the same.
-_RUN, _GROUPS = 12, (1, 8, 64, 512)  # Points.
+_KURTOSIS = 4.0  # Standard errors, which is about the same.
+_RUN, _GROUPS = 12, (6, 32, 256)  # Points.
 _KEPT_STEPS = 8
 
 
@@ -37,7 +37,10 @@ def looks_even(errors: Floats) -> bool:
         return True
     if is_extreme(np.abs(errors).max() / np.sqrt(np.mean(errors**2)), len(errors)):
         return False
-    return all(_excess_scatter(errors, k) < _SCATTER for k in _GROUPS if 3 * k <= len(errors))
+    excess = np.mean(errors**4) / np.mean(errors**2) ** 2 - 3
+    if excess > _KURTOSIS * np.sqrt(24 / len(errors)):
+        return False
+    return all(_bartlett(errors, size) > _ALARM for size in _GROUPS if 2 * size <= len(errors))
 
 
 def may_jump(data: Residuals) -> bool:
@@ -59,12 +62,14 @@ def may_jump(data: Residuals) -> bool:
     return False
 
 
-def _excess_scatter(errors: Floats, size: int) -> float:
-    """Return how much more the mean squares of groups vary than by chance, in standard errors."""
+def _bartlett(errors: Floats, size: int) -> float:
+    """Return the p-value of Bartlett's test that groups of `size` errors have one variance."""
+    from scipy.special import chdtrc
+
     groups = len(errors) // size
     means = np.mean(errors[: groups * size].reshape(groups, size) ** 2, axis=1)
-    statistic = size / 2 * np.sum((means / means.mean() - 1) ** 2)
-    return float((statistic - groups) / np.sqrt(groups * (2 + 4 / size)))
+    statistic = -size * np.log(means / means.mean() + 1e-300).sum() / (1 + 1 / (3 * size))
+    return float(chdtrc(groups - 1, statistic))
 
 
 def largest_steps(points: Points) -> Floats:

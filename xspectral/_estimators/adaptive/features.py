@@ -8,7 +8,6 @@ which rises and falls by degrees.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -232,14 +231,16 @@ class _Window:
             if changes.max() > _ABRUPT * changes.sum() and steepest[0] in chosen:
                 yield Kind.JUMP, steepest
 
-    @cached_property
-    def _usual_step(self) -> float:
-        """The variance of a jump at one of the longer steps, which any jump must stand out from.
+    def _jump_error(self, residual: Floats, rows: Integers, scale: float) -> float:
+        """Return that of a jump at one of the longer steps, which any jump must stand out from.
 
-        Between points that nearly coincide, an ordinary error would pass for one.
+        Among clustered points, the short steps show only the noise.
         """
-        precisions = np.sum(self.terms[:, len(self.x) :] ** 2, axis=0)
-        return float(1 / np.quantile(precisions[precisions > 0], 0.25))
+        precisions = np.sum(self.terms[:, len(self.x) + rows] ** 2, axis=0)
+        variances = np.divide(1, precisions, out=np.zeros(len(rows)), where=precisions > 0)
+        usual = np.quantile(variances, 0.8)
+        weights = np.minimum(variances, usual) + np.finfo(float).tiny
+        return float(np.sqrt(usual * max(scale, np.average(residual[rows] ** 2, weights=weights))))
 
     def _measure(self, groups: list[tuple[Kind, Integers]], chosen: Integers) -> Iterator[Feature]:
         sizes, variances, residual = self._regress(chosen)
@@ -253,7 +254,9 @@ class _Window:
             means = (squares.mean() for squares in (close, side) if len(squares))
             scale = max([self.floor[rows].max(), *means])
             errors = np.sqrt(variances[own] * scale)
-            least = np.sqrt(self._usual_step * scale) if kind is Kind.JUMP else 0.0
+            least = 0.0
+            if kind is Kind.JUMP:
+                least = self._jump_error(residual, free[distance <= HALO], scale)
             scores = np.abs(sizes[own]) / np.maximum(errors, least)
             doubted = kind in (Kind.BURST, Kind.BED) and not self.spiky
             score = scores[[0, -1]].min() if doubted else scores.max()
@@ -274,7 +277,9 @@ def _excursions(edges: Integers, offset: Floats) -> Iterator[Integers]:
             if number > 1 and run[-1] - first > _LONGEST:
                 break
             heights = offset[first + 1 : run[-1] + 2] - offset[first]
-            if abs(heights[-1]) <= _SHARP * np.abs(heights).max():
+            # A later spike is no undoing, however small it makes the offset look.
+            undone = number == 1 or abs(heights[-1]) < abs(heights[runs[0][-1] - first]) / 2
+            if undone and abs(heights[-1]) <= _SHARP * np.abs(heights).max():
                 taken = number
                 break
         yield np.concatenate(runs[:taken])

@@ -26,7 +26,7 @@ SCALE_MARGIN = _STRETCH + 2 * _OVERLAP + SEARCH_MARGIN
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 _REWEIGHTINGS = 2
-_LEAST_MEMORY = 30.0
+_LEAST_MEMORY = 100.0  # Steps. Over shorter gaps, the filter's own forgetting is enough.
 
 
 def localise(
