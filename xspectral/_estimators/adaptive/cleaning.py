@@ -35,7 +35,7 @@ _ERRORS = {
     "errors": [Kind.SPIKES, Kind.BURST, Kind.BED, Kind.ANOMALY],
 }
 _JOINTLY = 24  # The most jumps whose sizes are estimated together, from the whole record.
-_BETTER = 0.8
+_BETTER, _LASTING = 0.8, 4.0  # A ratio of standard errors, and a number of them.
 _STAND_IN = 9.0
 """The noise of a spike's replacement, over the variance of predicting it. More would blind the
 means of groups that hold it, and less would count its neighbours twice."""
@@ -174,13 +174,15 @@ def resized(background: Background, sample: Sample) -> Jumps:
     around = [data[max(k - HALO, 0) : k + HALO] for k in np.searchsorted(points.x, jumps.after)]
     local = [innovations(each, each.noise[None]).squares.mean() for each in around]
     errors = np.sqrt(covariance.diagonal()[-len(jumps) :] * local)
-    changes = changes[-len(jumps) :]
+    sizes = jumps.size + changes[-len(jumps) :]
     # A window knows the local scale, so its estimate stands unless this one is clearly better.
-    better = (errors < _BETTER * jumps.error) & (np.abs(changes) < 4 * jumps.error)
-    if not better.any():
+    better = errors < _BETTER * jumps.error
+    # A step that the record soon takes back is no offset.
+    kept = (np.abs(sizes - jumps.size) < np.abs(sizes)) | (np.abs(sizes) > _LASTING * errors)
+    if kept.all() and not better.any():
         return jumps
-    errors = np.where(better, errors, jumps.error)
-    return replace(jumps, size=jumps.size + better * changes, error=errors)
+    sizes, errors = np.where(better, [sizes, errors], [jumps.size, jumps.error])
+    return Jumps(*np.array([jumps.before, jumps.after, sizes, errors, jumps.p_value])[:, kept])
 
 
 def resolution_of(points: Points) -> float:

@@ -25,6 +25,7 @@ SCALE_MARGIN = _STRETCH + 2 * _OVERLAP + SEARCH_MARGIN
 """No scale or weight depends on a point that lies further from it."""
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
+_SLOPE = 0.07  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
 _REWEIGHTINGS = 2
 _LEAST_MEMORY = 100.0  # Steps. Over shorter gaps, the filter's own forgetting is enough.
 
@@ -41,18 +42,18 @@ def localise(
     features = search(whole, background, unevenness)
     spikes = spikes_among(features, unevenness.excursions).among(section.offset, len(points))
     data, ignored = without_spikes(background.residuals(points), spikes, unevenness.resolution)
-    found = np.zeros((4, len(data)))
-    found[3] = data.noise
+    found = np.zeros((5, len(data)))
+    found[-1] = data.noise
     if law is not None and len(data) > 2:
         edges = borders_among(section.offset, len(data), _STRETCH, _OVERLAP)
         for start, stop in pairwise(edges):
             low, high = max(start - _OVERLAP, 0), stop + _OVERLAP
             part = _scales(law, data[low:high], ignored[low:high])
             found[:, start:stop] = part[:, start - low : stop - low]
-    log_signal, log_noise, spread, weighted = found
+    log_signal, log_noise, log_envelope, spread, weighted = found
     known = 0.0 if points.error_variance is None else points.error_variance
-    weighted = np.maximum(weighted, known) / np.exp(_at_points(log_signal))
-    weighted[spikes.rows] += ignored[spikes.rows] / np.exp(_at_points(log_signal))[spikes.rows]
+    weighted[spikes.rows] += ignored[spikes.rows]
+    weighted = np.maximum(weighted, known) / np.exp(_at_points(log_envelope))
     noise = np.maximum(data.noise * np.exp(_at_points(log_noise)), known)
     y = points.y - background.jumps.mean(points.x)
     y[spikes.rows] -= spikes.sizes
@@ -60,6 +61,7 @@ def localise(
         points=points,
         log_signal=log_signal,
         log_noise=log_noise,
+        log_envelope=log_envelope,
         spread=spread,
         step=np.pad(ordinary_steps(points.x), (1, 0), "edge") if len(data) > 1 else np.ones(1),
         doubt=_doubt(background.jumps, points.x, noise),
@@ -81,7 +83,7 @@ def without_spikes(data: Residuals, spikes: Spikes, resolution: float) -> tuple[
 
 
 def _scales(law: ScaleLaw, data: Residuals, ignored: Floats) -> Floats:
-    """Return the log scales of signal and noise, their spread, and each point's weighted noise."""
+    """Return the logs and the spread that `LocalScales` holds, and each point's weighted noise."""
     ladder = Ladder.of(data, ignored, law.spacing)
     chances = posterior(law, ladder)
     signal, noise = chances.signal @ law.levels, chances.noise @ law.levels
@@ -92,13 +94,22 @@ def _scales(law: ScaleLaw, data: Residuals, ignored: Floats) -> Floats:
     lacking = chances.mean - signal - below - (ratio - rung) * (above - below)
     signal, noise = signal + lacking, noise + lacking
     signal[0], noise[0] = signal[1], noise[1]
-    weighted = data.noise * np.exp(_at_points(noise))
+    weighted, envelope = data.noise * np.exp(_at_points(noise)), _envelope(signal)
     if law.degrees_of_freedom < GAUSSIAN:
-        scale = np.exp(_at_points(signal))
+        scale = np.exp(_at_points(envelope))
         weighted = _reweighted(data, weighted, ignored, scale, law.degrees_of_freedom)
     shift, tails = _tails(law)
     spread = np.maximum(chances.spread, 0) + tails
-    return np.array([signal + shift, noise + shift, spread, weighted * np.exp(shift)])
+    return np.array(
+        [signal + shift, noise + shift, envelope + shift, spread, weighted * np.exp(shift)]
+    )
+
+
+def _envelope(logs: Floats) -> Floats:
+    """Return the least curve above these that is nowhere steeper than `_SLOPE`."""
+    ramp = _SLOPE * np.arange(len(logs))
+    forwards = np.maximum.accumulate(logs + ramp) - ramp
+    return np.maximum(forwards, np.maximum.accumulate((logs - ramp)[::-1])[::-1] + ramp)
 
 
 def _reweighted(

@@ -1,7 +1,8 @@
 """What a record's unevenness, and its gaps, mean at each target.
 
-Kriging is locally stationary. Each point's noise is divided by the signal's scale there, which
-sets the weights, and the variance at a target is multiplied by the signal's scale there.
+Kriging is locally stationary. Each point's noise is divided by the signal's scale, which sets the
+weights, and the variance at a target is multiplied by it. The weights take an upper envelope of
+that scale: else a quiet point would count for so little that a loud neighbour swung past it.
 """
 
 from dataclasses import dataclass
@@ -25,8 +26,17 @@ class Locality(NamedTuple):
     """The variance of the logarithm of the true factor, which makes the tails heavy."""
     doubt: Floats
     """The variance that the error of a nearby jump's size adds."""
+    excess: Floats
+    """How far the envelope lies above `signal`."""
+    scatter: Floats
+    """The variance of the noise that the weights assume."""
     gap: Floats
     """The distance between the points on either side."""
+
+    def factor(self, variance: Floats) -> Floats:
+        """Return what multiplies a kriging variance. The noise's part of it has the envelope's."""
+        share = self.scatter / (self.scatter + np.maximum(variance, np.finfo(float).tiny))
+        return self.signal + self.excess * share
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,7 @@ class LocalScales:
     """As they were observed."""
     log_signal: Floats
     log_noise: Floats
+    log_envelope: Floats
     spread: Floats
     step: Floats
     """The size that is usual there."""
@@ -49,12 +60,18 @@ class LocalScales:
     """Over `memory` steps into a gap, the scales return to one, and their spread to this."""
 
     def at(self, at: Floats) -> tuple[Floats, ...]:
-        """Return the first four of `Locality`."""
+        """Return all of `Locality` but the gap."""
         x = self.points.x
         knots = np.append(x[0], x[:-1] + np.diff(x) / 2)
-        signal, noise, spread, step = (
+        signal, noise, envelope, spread, step = (
             np.interp(at, knots, column)
-            for column in (self.log_signal, self.log_noise, self.spread, self.step)
+            for column in (
+                self.log_signal,
+                self.log_noise,
+                self.log_envelope,
+                self.spread,
+                self.step,
+            )
         )
         after = np.minimum(np.searchsorted(x, at), len(x) - 1)
         distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
@@ -63,7 +80,9 @@ class LocalScales:
         spread = np.minimum(spread, _MOST_SPREAD) * kept**2 + far * (1 - kept**2)
         shift = (spread - far * (1 - kept)) / 2
         factors = np.exp(kept * signal + shift), np.exp(kept * noise + shift)
-        return *factors, spread, np.interp(at, x, self.doubt) * kept
+        doubt, scatter = (np.interp(at, x, column) for column in (self.doubt, self.noise))
+        excess = factors[0] * np.expm1(kept * (envelope - signal))
+        return *factors, spread, doubt * kept, excess, scatter * np.exp(-envelope)
 
 
 def gaps(x: Floats, at: Floats) -> Floats:

@@ -114,7 +114,8 @@ class Prediction(Question):
     ) -> Floats:
         design = self.support.design(self.terms, at, given, trend.centre)
         prediction, variance = trend.complete(design, kriged)
-        mean, core = prediction[:, 0], near.signal * variance
+        step = np.pi / self.support.model.cutoff if isinstance(self.support, Slopes) else 1.0
+        mean, core = prediction[:, 0], near.factor(variance * step**2) * variance
         jump = chance = np.zeros(len(at))
         if self.include_nugget:
             core += near.noise * self.support.model.nugget
@@ -189,12 +190,12 @@ def _locality(question: Question, predictor: Predictor, at: Floats) -> Floats:
     elif isinstance(question.support, Means):
         nodes = (at[:, None] + np.reshape(question.support.width, (-1, 1)) * _ACROSS).ravel()
         values = np.multiply(scales.at(nodes), predictor.answers_for(nodes))
-        found[:4] = values.reshape(4, len(at), -1).mean(axis=2)
+        found[:-1] = values.reshape(len(values), len(at), -1).mean(axis=2)
     else:
-        found[:4] = scales.at(at)
+        found[:-1] = scales.at(at)
     if question.max_gap is not None:
         x = np.sort(data.x) if isinstance(data, System) else data.points.x
-        found[4] = np.where(own, gaps(x, at), 0.0)
+        found[-1] = np.where(own, gaps(x, at), 0.0)
     return found
 
 

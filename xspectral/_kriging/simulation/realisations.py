@@ -43,10 +43,10 @@ class Unconditional(Question):
     def _realised(
         self, trend: Trend, at: Floats, near: Locality, mean: Floats, errors: Floats
     ) -> Floats:
-        """Bring (targets, realisations) errors to the local scale, and add all the rest."""
+        """Add all the rest to the signal's (targets, realisations) errors."""
         from scipy.special import ndtr
 
-        field, errors = self.field, errors * np.sqrt(near.signal[:, None])
+        field = self.field
         if self.include_nugget:
             noise = np.sqrt(near.noise * self.support.model.nugget)
             errors += noise[:, None] * field.white_at(_TARGET_NOISE, at)
@@ -104,8 +104,10 @@ class Conditional(Unconditional):
         if not trend.own:
             errors = -trend.root @ self._trend_errors()[:, 1:]
             trend = replace(trend, coefficients=np.hstack([trend.coefficients, errors]))
-        predicted, _ = trend.complete(self.terms.design(at, given, trend.centre), kriged)
-        errors = self.field.signal(at) - predicted[:, 1:]
+        predicted, variance = trend.complete(self.terms.design(at, given, trend.centre), kriged)
+        errors = (self.field.signal(at) - predicted[:, 1:]) * np.sqrt(near.factor(variance))[
+            :, None
+        ]
         return self._realised(trend, at, near, predicted[:, :1], errors)
 
     def _trend_errors(self) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._kriging.prediction.distribution import Distribution
+from xspectral._kriging.prediction.local import Locality
 from xspectral._kriging.prediction.predictor import Predictor
 from xspectral._kriging.solvers.measurements import observe
 from xspectral._kriging.solvers.section import Section
@@ -87,9 +88,9 @@ def validate(
             outlier[start:stop] = flag_outliers(model.kernel, data, start, *found, section.total)
     mean, spread = points.y - errors + trend.jumps.mean(points.x), np.zeros(len(points))
     if scales is not None:
-        points, (signal, _, spread, doubt) = scales.points, scales.at(points.x)
-        noise = scales.noise * np.exp(spread / 2)
-        variance = signal * np.maximum(variance - data.noise, 0) + noise + doubt
+        points, near = scales.points, Locality._make([*scales.at(points.x), np.zeros(len(points))])
+        signal, spread = np.maximum(variance - data.noise, 0), near.spread
+        variance = near.factor(signal) * signal + scales.noise * np.exp(spread / 2) + near.doubt
     errors, none = errors if scales is None else points.y - mean, np.zeros(len(points))
     expected = Distribution(mean, variance, spread, none, none, *spikes)
     inside = np.abs(errors) <= expected.quantiles((0.975,))[0] - mean
