@@ -19,6 +19,10 @@ MAX_STEPS = 60
 # The information is computed anew once a log weight, or the noise's share, has changed this much.
 # Sooner saves a few steps, but the information costs more than a step does.
 _STALE, _STALE_SHARE = 1.5, 0.2
+_WEIGHING_STEPS = 6  # After these the cells' weights are held, or they could swing for ever.
+# The tolerance has doubled after this many steps. A search that creeps is on a record unlike the
+# model, whose standard errors are larger than it thinks.
+_PATIENCE = 4
 _ADAPTING_STEPS = 15  # After these the prior is held, so that the search must end.
 
 
@@ -172,10 +176,13 @@ def ascend(
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    radius, gain = MAX_RADIUS, 0.0
+    radius, gain, term = MAX_RADIUS, 0.0, None
     for count in range(limit + 1):
         exact = state.mended(information, score)
-        term = beyond(state.covariance, exact) if beyond else None
+        if beyond and count < _WEIGHING_STEPS:
+            term = beyond(state.covariance, exact)
+        elif term:
+            term = term.at(state.covariance)
         both = replace(score, gradient=score.gradient + term.gradient) if term else score
         curvature = exact + term.information if term else exact
         if gain >= 0 and count < _ADAPTING_STEPS:
@@ -183,8 +190,10 @@ def ascend(
         model = state.quadratic(both, curvature)
         step = model.best_step(radius)
         trial, size, moved = state.moved(step), model.length(step), model.effect(step)
+        slack = 1 + (count / _PATIENCE) ** 2
+        bar = slack * tolerance
         # A step that the trust region cut short says nothing, unless the last one gained little.
-        if moved < tolerance and size < 1 and (size < radius / 2 or gain < 3 * tolerance):
+        if moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar):
             return trial, state, score, exact, True
         if count == limit:
             break

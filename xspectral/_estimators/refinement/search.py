@@ -119,7 +119,7 @@ def _beyond(
     depths, first = np.unique(blocks.depth, return_index=True)
     level = np.log(1 / (cells.omega * problem.typical_step * problem.cutoff)) / np.log(STRIDE)
     worth = np.interp(np.maximum(level, 0), depths, blocks.weight[first])
-    return partial(cells.beyond, worth=worth)
+    return partial(cells.beyond, worth=worth, same_points=cells is problem.cells)
 
 
 def _informing(problem: Problem, blocks: Blocks) -> Likelihood:

@@ -30,6 +30,7 @@ _SUBDIVISION = 4  # Of each node, in the quadrature of the expectation.
 _PER_CELL = 4  # Frequencies in the quadrature of the covariance.
 _QUADRATURE_ERROR = 1e-3  # No cell is believed more closely than this, however long the record.
 _SLOW_LEAKAGE = 2.0  # It comes from few places, so it varies more than white noise of its size.
+_LARGEST_SCORE = 4.0  # Of a cell's residual. A lower one is more robust, and less efficient.
 _OWN_VARIANCE = 0.05  # The share of a cell's variance that is not credited to its neighbours.
 
 
@@ -49,6 +50,10 @@ class Term(NamedTuple):
     @property
     def information(self) -> Floats:
         return self.jacobian.T @ self.jacobian
+
+    def at(self, covariance: Covariance) -> "Term":
+        """Return the term elsewhere, with the same weights."""
+        return self.cells.weighted(covariance, self.weights)
 
     def gain(self, covariance: Covariance) -> float:
         """Return the rise of the log-likelihood from where the term was made."""
@@ -81,22 +86,34 @@ class Cells:
             residual -= self.rows.contrast @ line_semivariogram(covariance.lines, self.lags)
         return residual
 
-    def beyond(self, covariance: Covariance, information: Floats, worth: Floats) -> Term:
+    def jacobian(self, covariance: Covariance) -> Floats:
+        jacobian = np.zeros((len(self.omega), len(covariance.parameters)))
+        jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
+        return jacobian
+
+    def weighted(self, covariance: Covariance, weights: Floats) -> Term:
+        residual, jacobian = self.residual(covariance), self.jacobian(covariance)
+        return Term(self, weights, weights @ residual, weights @ jacobian)
+
+    def beyond(
+        self, covariance: Covariance, information: Floats, worth: Floats, same_points: bool
+    ) -> Term:
         """Return the term to add to a likelihood that has this `information` already.
 
-        Both draw on the same points. So along each combination of cells, the sum has the
-        information of the one that knows more. `worth` discounts each cell.
+        Along each combination of cells, the sum has the information of the one that knows more,
+        so that nothing counts twice. `worth` discounts each cell.
         """
         matrix = self.covariance(covariance) / np.sqrt(worth * worth[:, None])
+        if same_points:
+            # Then only a record unlike the model can set the two far apart, and the cells yield.
+            matrix += np.diag((self.residual(covariance) / _LARGEST_SCORE) ** 2)
         size = np.sqrt(matrix.diagonal())
         whitening = np.linalg.inv(np.linalg.cholesky(matrix / size / size[:, None])) / size
-        jacobian = np.zeros((len(matrix), len(information)))
-        jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
-        whitened = whitening @ jacobian
+        whitened = whitening @ self.jacobian(covariance)
         ridge = np.diag(1e-6 * information.diagonal())  # So that rounding decides nothing.
         unknown, axes = np.linalg.eigh(whitened @ solve(information + ridge, whitened.T))
-        weights = np.sqrt(1 - 1 / np.maximum(unknown, 1))[:, None] * axes.T @ whitening
-        return Term(self, weights, weights @ self.residual(covariance), weights @ jacobian)
+        shares = 1 - 1 / np.maximum(unknown, 1)
+        return self.weighted(covariance, np.sqrt(shares)[:, None] * axes.T @ whitening)
 
     def covariance(self, covariance: Covariance) -> Floats:
         """Return that of the cells, if each ordinate of a periodogram is exponential."""
