@@ -25,8 +25,8 @@ _FOOTPRINT = 0.8  # In bands: the standard deviation of the rise that it gives t
 _BELOW = 6.0  # The knee starts again at least this many times lower than the peak.
 _STIFF_BEND = 0.15  # The test takes no larger bends for granted, since a peak is what causes them.
 # Lower bars find fainter peaks, but cost time and raise the error where there is none.
-_TRIED, _CERTAIN = 2.3, 3.2  # In standard errors.
-_KEPT = 2.0  # In log marginal likelihood.
+_TRIED, _CERTAIN = 2.5, 3.4  # In standard errors.
+_KEPT = 3.5  # In log marginal likelihood.
 _BLOCKS, _TOLERANCE, _STEPS = 256, 0.3, 15
 
 
@@ -45,13 +45,12 @@ def add_bumps(problem: Problem, smooth: Optimum) -> Optimum:
         _, frequency, width, _ = trial.state.covariance.lines[-1]
         if trial.evidence() - best.evidence() < needed or width < NARROWEST * frequency:
             break
-        best = trial
+        # Its wings trade against the knee along a shallow valley, which needs a finer search.
+        best = polish(problem, blocks, trial.state, _TOLERANCE / 10, _STEPS)
     if len(best.state.parameters) == len(smooth.state.parameters):
         return smooth
-    # The peak's wings trade against the knee along a shallow valley, which needs a finer search.
-    best = polish(problem, blocks, best.state, _TOLERANCE / 10, _STEPS)
-    best = replace(best, converged=True)
-    return best if blocks is smooth.blocks else polish(problem, smooth.blocks, best.state)
+    settled = blocks is smooth.blocks and best.converged
+    return best if settled else polish(problem, smooth.blocks, best.state)
 
 
 def _proposal(problem: Problem, optimum: Optimum) -> tuple[State, float] | None:
