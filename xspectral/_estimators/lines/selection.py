@@ -46,8 +46,8 @@ _SWEEPING = 0.3
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
 _SHARE = 0.3  # Of the variance in its octave. A tone with less is not what raised the bands.
 _HOPEFUL = 0.01  # The p-value, within that octave, at which such a tone is worth a second fit.
-_MOST_HIDDEN = 3
-_CROWDED = 8
+_MOST_HIDDEN = 3  # In one octave. More would only describe a broad peak.
+_CROWDED = 8  # Tones. With so many, a search of the humps takes long and adds nothing.
 _TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
 _NO_LINES = np.empty((0, 4))
@@ -85,7 +85,7 @@ class Decomposition:
 
     @property
     def crowded(self) -> bool:
-        """Whether the tones are so many that any further peak is likely to be made of weak ones."""
+        """Whether the tones are so many that a hump of the bands is likely to be weak ones."""
         return len(self.solution.tones) >= _CROWDED
 
     def change(self, solution: Solution) -> float:
@@ -121,7 +121,7 @@ def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
         best = _with_bumps(best)
     record = best.search.record
     proposals = worth_trying(propose(record, spectra), best.model.lines, best.solution, record)
-    if best.crowded or not len(proposals):
+    if not len(proposals):
         return best
     return replace(best, optimum=add_lines(best.remainder, best.optimum, proposals, best.solution))
 
