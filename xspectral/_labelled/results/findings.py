@@ -9,6 +9,7 @@ from xspectral._model.interface import Estimate
 from xspectral._model.unevenness import GAUSSIAN
 
 _LISTED = 5
+_BROAD = 0.05  # A line's half-width, over its frequency.
 
 
 def findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
@@ -24,13 +25,19 @@ def _cycles(fitted: Fitted) -> str:
     lines = [getattr(estimate.model, "lines", np.empty((0, 4))) for estimate in fitted.successes]
     count = sum(len(each) > 0 for each in lines)
     if not count:
-        return "none in the model"
+        return "none in the model; peaks() searches further"
     if len(lines) > 1:
         return f"in {count:,} of {len(lines):,} spectra; see peaks()"
-    periods = 2 * np.pi / lines[0][np.argsort(-lines[0][:, 0]), 1]
-    listed = ", ".join(f"{period:.5g}" for period in periods[:_LISTED])
+    periods = [_period(*line[1:3]) for line in lines[0][np.argsort(-lines[0][:, 0])]]
+    listed = ", ".join(periods[:_LISTED])
     named = f"period{'s' * (len(periods) > 1)} {listed} {fitted.schema.lag_unit.symbol}".rstrip()
     return named + _more(len(periods), "peaks")
+
+
+def _period(omega: float, width: float) -> str:
+    """A broad line has no sharp period, and may be only a shoulder of the spectrum."""
+    period = 2 * np.pi / omega
+    return f"{period:.5g}" if width < _BROAD * omega else f"{float(f'{period:.2g}'):g} (broad)"
 
 
 def _jumps(fitted: Fitted) -> str:
