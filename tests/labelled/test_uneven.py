@@ -92,9 +92,10 @@ def test_a_saved_fit_keeps_its_jumps_and_finds_those_of_other_data(troubled):
 
 
 def test_the_plots_show_the_scales_and_leave_jumps_out_of_the_variogram(troubled):
-    fit, axes = troubled[1], Figure().subplots(2)
+    fit, axes = troubled[1], Figure().subplots(3)
     fit.plot_local_scales(ax=axes[0])
     assert axes[0].get_legend_handles_labels()[1] == ["signal", "noise", "jumps"]
+    assert fit.plot_kriging(ax=axes[2]).get_legend_handles_labels()[1][-2:] == ["spikes", "jumps"]
     lag, found = fit.plot_variogram(ax=axes[1]).collections[0].get_offsets()[:3].T
     assert_allclose(found, fit.variogram(np.array(lag)), rtol=0.25)
 

@@ -15,6 +15,7 @@ _PERSISTENCES = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 10000.0)
 _RESTARTS = (1e-5, 1e-3, 1e-2, 4e-2, 0.12)
 _FREEDOMS = (3, 7, 15, GAUSSIAN)
 _NEEDED = 7.0  # The log-likelihood that a law must add. Even records gain that under once in 100.
+_WORTHWHILE = 0.005  # And for each point. A smaller gain would not repay the slower kriging.
 _NEEDED_BY_CHAIN = 2.0  # Likewise, to let one more scale vary.
 _SMOOTHING = 7  # Points. Averages of so many squares show the range that the levels must span.
 _DEEPEST, _FINEST = -12.0, 0.4
@@ -41,7 +42,7 @@ def fit_scale_law(stretches: Sequence[tuple[Residuals, Floats]], noise: bool) ->
         if getattr(law, name).varies and (found := value(trial)) > best:
             law, best = trial, found
     even = replace(law, signal=constant, noise=constant, degrees_of_freedom=GAUSSIAN)
-    return law if best - value(even) > _NEEDED else None
+    return law if best - value(even) > max(_NEEDED, _WORTHWHILE * len(ladder.steps)) else None
 
 
 _PARAMETERS: tuple[tuple[str, tuple[Any, ...]], ...] = (

@@ -50,12 +50,27 @@ def kriging(view: View, ax: Axes) -> None:
     at, mean, low, high = view.kriged()
     x = along(ax, schema.axis, at)
     label = "data" if len(points) == view.source.survey.summary.count else "data (thinned)"
-    ax.plot(along(ax, schema.axis, points.x), points.y, **dots(len(points)), label=label)
+    spikes = view.spikes()
+    rest = points[np.delete(np.arange(len(points)), spikes)]
+    ax.plot(along(ax, schema.axis, rest.x), rest.y, **dots(len(points)), label=label)
     ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
     ax.fill_between(x, low, high, **BAND, label="95% interval")
     ax.margins(x=0.01)
+    if len(spikes):  # Those beyond the rest stand at the edge, and do not flatten the plot.
+        ax.set_ylim(ax.get_ylim())
+        places = along(ax, schema.axis, points.x[spikes])
+        heights = np.clip(points.y[spikes], *ax.get_ylim())
+        ax.plot(places, heights, "x", color=ACCENT, ms=4, clip_on=False, label="spikes")
+    _mark_jumps(view, ax)
     ax.set_ylabel(titled(schema.values.long_name, schema.values.unit, width=26))
-    finish(ax, ncols=3, markerscale=2, **_ABOVE)
+    finish(ax, ncols=5, markerscale=1.5, **_ABOVE)
+
+
+def _mark_jumps(view: View, ax: Axes) -> None:
+    if view.member.estimate.unevenness and (jumps := jumps_of(*view.member, view.source)):
+        places = along(ax, view.fitted.schema.axis, (jumps.before + jumps.after) / 2)
+        style: dict[str, Any] = {**GUIDE, "linestyle": ":", "transform": ax.get_xaxis_transform()}
+        ax.vlines(places, 0, 1, **style, label="jumps")
 
 
 def local_scales(view: View, ax: Axes) -> None:
@@ -66,10 +81,7 @@ def local_scales(view: View, ax: Axes) -> None:
     step = np.full(1, view.source.survey.summary.step)
     if model.nugget > 1e-4 * model.semivariogram(step)[0]:
         ax.plot(x, noise, color=ACCENT, linewidth=1.2, label="noise")
-    if jumps := jumps_of(*view.member, view.source):
-        places = along(ax, axis, (jumps.before + jumps.after) / 2)
-        style: dict[str, Any] = {**GUIDE, "linestyle": ":", "transform": ax.get_xaxis_transform()}
-        ax.vlines(places, 0, 1, **style, label="jumps")
+    _mark_jumps(view, ax)
     ax.set_yscale("log", base=2)
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, 0.5), max(high, 2))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.errors import EmptySeriesError
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
 from xspectral._chunked.fitting import statistics
@@ -69,6 +69,10 @@ class View:
         )
         return at, *computed(mean, *limits)
 
+    def spikes(self) -> Integers:
+        """Return the rows of `points` that are spikes."""
+        return _spikes(self.member, self.points)
+
     def local_scales(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the scales of the signal and the noise there."""
         at = self._targets
@@ -91,16 +95,21 @@ class View:
         return result._replace(semivariance=result.semivariance - error)
 
 
+def _spikes(member: Member, points: Points) -> Integers:
+    if (unevenness := member.estimate.unevenness) is None:
+        return np.empty(0, int)
+    section = Section(points, len(points))
+    features = cleaning.search(section, fitted_background(*member), unevenness)
+    return cleaning.spikes_among(features, unevenness.excursions).rows
+
+
 def _variogram(member: Member, source: Source, longest: float, most: int) -> statistics.Variogram:
     """Leave out the trend, the jumps and the spikes, and use about `most` points at most."""
-    survey, unevenness = source.survey, member.estimate.unevenness
+    survey = source.survey
     steps, crowded = longest / survey.summary.step, survey.summary.count > most // 4
     points = excerpt(survey, int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1, most)
     background = fitted_background(*member)
-    if unevenness is not None:
-        features = cleaning.search(Section(points, len(points)), background, unevenness)
-        spikes = cleaning.spikes_among(features, unevenness.excursions)
-        points = points[np.delete(np.arange(len(points)), spikes.rows)]
+    points = points[np.delete(np.arange(len(points)), _spikes(member, points))]
     # Tones stay in, since the fitted variogram holds them.
     chosen = background.coefficients * (background.terms.prior_precision == 0)
     points = _declustered(points, longest / (2 * _BINS))
