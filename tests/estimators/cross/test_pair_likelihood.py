@@ -66,7 +66,9 @@ def test_value_gradient_and_information_match_dense_algebra():
 
     records = [Points(x[second == k], y[second == k]) for k in range(2)]
     first, other = (arrange([draw(r, 0, len(r))], TrendTerms(0), [0.0]) for r in records)
-    batches = Candidates(first.nodes, [np.arange(COUNTS[0])], np.zeros(1), 1.0).batches(other, 1.3)
+    batches = Candidates(
+        first.nodes, [np.arange(COUNTS[0])], np.zeros(1), 1.0, np.ones(1, int)
+    ).batches(other, 1.3)
     likelihood = PairLikelihood(Likelihood(first, False), first.nodes, other.nodes, batches)
     basis, cells = band_basis(FREE, 1e-3, 60), cross_cells(120)
     own = tuple(Covariance(basis, part) for part in theta[: 2 * OWN].reshape(2, OWN))

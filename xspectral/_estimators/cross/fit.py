@@ -10,7 +10,7 @@ from xspectral._base.points import Floats
 from xspectral._estimators.cross.delay import Scan
 from xspectral._estimators.cross.guess import unrelated
 from xspectral._estimators.cross.problem import PairProblem
-from xspectral._estimators.cross.search import climb, information_at, settled
+from xspectral._estimators.cross.search import climb, information_at
 from xspectral._estimators.cross.state import PairState
 from xspectral._estimators.refinement.search import discounted
 from xspectral._model.cross import CrossModel
@@ -41,7 +41,6 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
         state = replace(state, link=replace(state.link, resolution=found.resolution))
         starts = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
     blocks = [discounted(r.blocks, s.error) for r, s in zip(problem.records, scores, strict=True)]
-    state = settled(problem, blocks, state)
     optima = [
         climb(problem, blocks, replace(state, covariance=replace(state.covariance, delay=delay)))
         for delay in starts

@@ -18,6 +18,7 @@ EACH_SIDE = 4
 _FEWEST, _MOST = 56, 112  # Neighbours of a block. More see a slower response, at a cubic cost.
 # Points that are given from afar wait twice as long for each further neighbour.
 _PATIENCE = np.where((OFFSETS >= -4) & (OFFSETS <= 36), 1, 2)
+_FEW = 24  # Blocks of a level.
 _BATCH = 8  # Blocks whose matrices stay in the processor's cache.
 _UNTIED = 0.0137  # In inverse cutoffs. On a shared grid, rounding must not choose the nearest.
 
@@ -45,12 +46,15 @@ class Candidates:
     """What puts each series' locations on its partner's axis."""
     density: float
     """How many of them there are for each point of the second record."""
+    level_sizes: Integers
+    """How many blocks the second record has at each level, with the coarsest first."""
 
     def batches(self, blocks: Blocks, delay: float) -> list[PairBatch]:
-        """Give each block its neighbours. Coarse blocks are few, and can afford more."""
+        """Give each block its neighbours. Those of a small level can afford more."""
         fine = int(np.clip(_FEWEST * self.density**0.5 // 8 * 8, _FEWEST, _MOST))
         batches = []
-        for chosen, size in ((blocks.depth == 0, fine), (blocks.depth != 0, _MOST)):
+        few = (self.level_sizes <= _FEW)[blocks.depth + 1] & (blocks.depth != 0)
+        for chosen, size in ((~few, fine), (few, _MOST)):
             numbers = np.flatnonzero(chosen)
             for start in range(0, len(numbers), _BATCH):
                 batches.append(self._batch(blocks, numbers[start : start + _BATCH], delay, size))

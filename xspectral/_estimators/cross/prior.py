@@ -17,14 +17,14 @@ from xspectral._base.points import Floats
 from xspectral._estimators.refinement.prior import Penalty
 
 # The logs of the real part's size, of the imaginary part's, and of the range in bands.
-_TYPICAL = np.log([0.7, 0.3, 10.0])
+_TYPICAL = np.log([1.0, 0.4, 5.0])
 _SPREAD = np.array([1.2, 1.5, 0.9])
 _LOWEST, _HIGHEST = np.log([0.02, 0.02, 1.5]), np.log([5.0, 5.0, 100.0])
 # A quadratic likelihood holds only nearby, so each choice is among values near the present ones.
 _CHANGES = np.array(list(product([-0.6, 0.0, 0.6], repeat=3)))
-_EVERY_CHOICE = np.array(list(product(*np.linspace(_LOWEST, _HIGHEST, 7).T)))
+_EVERY_CHOICE = np.array(list(product(*np.linspace(_LOWEST, _HIGHEST, 6).T)))
 _ROUGHNESS = 1e-4  # The share of variance that is each band's own. It keeps the precision finite.
-_LINE_SIZE = 2.0  # Of a line's ζ. Wide, as a cycle that both records have is often one cycle.
+_LINE_SIZE = 3.0  # Of a line's ζ. Wide, as a cycle that both records have is often one cycle.
 
 
 @dataclass(frozen=True)

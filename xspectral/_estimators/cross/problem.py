@@ -118,7 +118,8 @@ class PairProblem:
         for sample, own in zip(first.samples, nodes.by_series(), strict=True):
             rows.append(own.start + np.flatnonzero(nodes.usable[own][: len(sample.points)]))
         density = sampling_rate(first) / sampling_rate(second)
-        return Candidates(nodes, [rows[k] for k in self.partners], self._shifts, density)
+        sizes = np.bincount(second.blocks.depth + 1)
+        return Candidates(nodes, [rows[k] for k in self.partners], self._shifts, density, sizes)
 
 
 def sampling_rate(record: Problem) -> float:

@@ -8,19 +8,25 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.cross.guess import sharing_lines, unshared
-from xspectral._estimators.cross.likelihood import PairScore
+from xspectral._estimators.cross.likelihood import PairLikelihood, PairScore
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.state import PairRelaxation, PairState
 from xspectral._estimators.lines.wandering import NEEDED
 from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.scoring import MAX_STEPS, ascend, maximise
+from xspectral._estimators.refinement.step import MAX_RADIUS
 
-_STAGES = (48, 384)  # Blocks of each level.
-_STAGE_TOLERANCE = 3.0
-_TOLERANCE = 0.5
-_STALE = 0.5  # As for one record. The higher the coherence, the faster the information changes.
-_STRIDE = 4  # Of a block's predicted points. Their kinds repeat every 3, which it must not.
-_INFORMING = 4  # Blocks of each level. More steer a little better, and cost ten scores each.
+_STAGES = (32, 384)  # Blocks of each level.
+_SETTLED, _STAGE_TOLERANCE = 0.5, 3.0
+# The coherence is approached from below, so a looser tolerance would bias it low. After a stage
+# only its sampling noise is left to remove, and one step does that.
+_TOLERANCE, _AFTER_STAGE = 0.15, 10.0
+_STALE = 0.5  # In a close search. The higher the coherence, the faster the information changes.
+# The information that steers a search is that of about so many blocks, and of one in so many of their
+# points. More would save a step now and then. The stride must be prime to 3, the period of a
+# block's pattern.
+_STEERING, _STRIDE = 12, 4
+_AMPLE = (16, 128)  # Blocks, above which the final information has a stride of 2, and of 4.
 
 
 class PairOptimum(NamedTuple):
@@ -32,53 +38,69 @@ class PairOptimum(NamedTuple):
     information: Floats
     converged: bool
     blocks: Sequence[Blocks]
+    ample: bool
+    """Whether the information is precise enough for the bands."""
 
 
 def climb(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairOptimum:
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
-    state, new_to = sharing_lines(state, problem.span)
     most = np.bincount(blocks[1].depth + 1).max()
-    for size in [size for size in _STAGES if 3 * size <= most] or [most]:
-        some = [each.thinned(size) for each in blocks] if size < most else blocks
-        optimum = _polish(problem, some, state, _STAGE_TOLERANCE if size < most else _TOLERANCE)
+    stages = [[each.thinned(size) for each in blocks] for size in _STAGES if 3 * size <= most]
+    state, new_to = sharing_lines(_settled(problem, (*stages, blocks)[0], state), problem.span)
+    for some in stages or [blocks]:
+        optimum = _polish(problem, some, state, _STAGE_TOLERANCE if stages else _TOLERANCE)
         state = optimum.state
     state = _pruned(problem, optimum, new_to)
-    if state is optimum.state and some is blocks:
-        return optimum
-    # After the last stage only its sampling noise is left to remove, and one step does that.
-    excess = most / _STAGES[-1]
-    tolerance = len(state.parameters) * excess if excess >= 3 else _TOLERANCE
-    return _polish(problem, blocks, state, tolerance)
+    if stages:
+        tolerance = _AFTER_STAGE * max(most / _STAGES[-1], 0.3)
+        return _polish(problem, blocks, state, tolerance, final=True)
+    return optimum if state is optimum.state else _polish(problem, blocks, state, _TOLERANCE)
 
 
-def settled(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairState:
+def information_at(problem: PairProblem, optimum: PairOptimum) -> Floats:
+    """Return the information for the bands and errors: of more blocks, and wholly discounted."""
+    if optimum.ample and all((each.weight == 1).all() for each in optimum.blocks):
+        return optimum.information
+    blocks, covariance = (
+        [replace(b, weight=b.weight**2) for b in optimum.blocks],
+        optimum.state.covariance,
+    )
+    return _ample(problem, blocks, covariance.delay).information(covariance)
+
+
+def _settled(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairState:
     """Move each record to its own optimum on the pair's bands, which is far cheaper alone."""
     first, second = (
-        maximise(
-            own, record.likelihood(each), record.likelihood(_informing(each)), _TOLERANCE
-        ).state
+        maximise(own, record.likelihood(each), record.likelihood(_informing(each)), _SETTLED).state
         for own, record, each in zip(state.records, problem.records, blocks, strict=True)
     )
     return state.with_records(first, second, state.covariance.zeta)
 
 
-def information_at(problem: PairProblem, optimum: PairOptimum) -> Floats:
-    """Return the information for the bands and errors: of more blocks, and wholly discounted."""
-    blocks = [_informing(replace(each, weight=each.weight**2)) for each in optimum.blocks]
-    covariance = optimum.state.covariance
-    return problem.likelihood(blocks, covariance.delay).information(covariance)
-
-
 def _polish(
-    problem: PairProblem, blocks: Sequence[Blocks], state: PairState, tolerance: float
+    problem: PairProblem,
+    blocks: Sequence[Blocks],
+    state: PairState,
+    tolerance: float,
+    *,
+    final: bool = False,
 ) -> PairOptimum:
-    delay = state.covariance.delay
-    sampled = problem.likelihood(
-        [_informing(blocks[0]), blocks[1].sampled(_INFORMING, 0.4)], delay, _STRIDE
-    )
+    """Maximise the likelihood of these blocks. A `final` search starts close to its end."""
+    delay, each = state.covariance.delay, max(_STEERING // len(np.unique(blocks[1].depth)), 1)
+    if final:
+        sampled, stale = _ample(problem, blocks, delay), MAX_RADIUS
+    else:
+        few = [_informing(blocks[0]), blocks[1].sampled(each + 1)]
+        sampled, stale = problem.likelihood(few, delay, _STRIDE), max(_STALE, tolerance / 2)
     likelihood = problem.likelihood(blocks, delay)
-    found = ascend(state, PairRelaxation(), likelihood, sampled, tolerance, MAX_STEPS, stale=_STALE)
-    return PairOptimum(*found, blocks)
+    found = ascend(state, PairRelaxation(), likelihood, sampled, tolerance, MAX_STEPS, stale=stale)
+    return PairOptimum(*found, blocks, ample=final)
+
+
+def _ample(problem: PairProblem, blocks: Sequence[Blocks], delay: float) -> PairLikelihood:
+    """Return a likelihood whose information is precise enough for the bands."""
+    sampled = list(map(_informing, blocks))
+    return problem.likelihood(sampled, delay, 2 ** int(np.searchsorted(_AMPLE, len(blocks[1]))))
 
 
 def _informing(blocks: Blocks) -> Blocks:

@@ -131,7 +131,7 @@ def pair_weights(
     for b in range(len(inverse)):
         gradient = information = noise = 0.0
         for i in range(size):
-            _column_products(inverse[b], i, i, split, earlier)
+            _column_products(inverse[b], i, i if share[b, i] else split, split, earlier)
             _column_products(inverse[b], i, max(i, split), size, own)
             a, d, row = residuals[b, 0, i], residuals[b, 1, i], 0.0
             for j in range(i + _1):
