@@ -41,8 +41,8 @@ class Scan(NamedTuple):
     """The most telling delay."""
 
     delay: float
-    resolution: float
-    """One radian of the frequencies that show it."""
+    radian: float
+    """The delay that turns the frequencies which show it by one radian."""
     log_chance: float
     """Of the number of such peaks that unrelated records would give."""
     longest: float
@@ -78,8 +78,8 @@ def scan(
         if half <= (middle := int(omega / step)) <= grid.size - half:
             windows.append(slice(middle - half, middle + half))
     found = [_best(pairs, transforms, bins, period, longest) for bins in windows]
-    log_chance, delay, resolution = min(found)
-    return Scan(delay, resolution, log_chance + np.log(max(_INDEPENDENT * len(found), 1)), longest)
+    log_chance, delay, radian = min(found)
+    return Scan(delay, radian, log_chance + np.log(max(_INDEPENDENT * len(found), 1)), longest)
 
 
 def _windows(size: int) -> Iterator[slice]:
@@ -94,7 +94,7 @@ def _windows(size: int) -> Iterator[slice]:
 def _best(
     pairs: Pairs, whole: Complexes, window: slice, period: float, longest: float
 ) -> tuple[float, float, float]:
-    """Return the log of the expected number of such peaks, the best delay, and its resolution.
+    """Return the log of the expected number of such peaks, the best delay, and its radian.
 
     The `whole` transforms have shape (series, 2, bins).
     """
@@ -129,9 +129,10 @@ def _best(
     # so a short delay is not held to the count of all the long ones.
     places = 2 * (1 + np.abs(delay) / resolution) * np.log1p(longest / resolution)
     log_chance = np.log1p(places * np.sqrt(np.maximum(height, 1) / np.pi)) - height
-    # A narrow window hardly tells one delay from the next, and then the shortest is the best guess.
-    near = delay[log_chance <= log_chance.min() + _AS_GOOD]
-    return float(log_chance.min()), float(near[np.abs(near).argmin()]), float(resolution)
+    radian = 1 / (share @ omega + omega[1] * (1 + (window.start or 0)))
+    # A narrow window hardly tells one delay from the next, and then none is the best guess.
+    best = delay[log_chance.argmin()] if log_chance[0] > log_chance.min() + _AS_GOOD else 0.0
+    return float(log_chance.min()), float(best), float(radian)
 
 
 def _occupancy(pairs: Pairs, period: float, cells: int) -> Floats:

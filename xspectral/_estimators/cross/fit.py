@@ -38,7 +38,7 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     scores = problem.alone(state.covariance.records)
     found, starts = problem.scan(state.covariance.records, scores), [0.0]
     if found.p_value < SIGNIFICANT:
-        state = replace(state, link=replace(state.link, resolution=found.resolution))
+        state = replace(state, link=replace(state.link, radian=found.radian))
         starts = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
     blocks = [discounted(r.blocks, s.error) for r, s in zip(problem.records, scores, strict=True)]
     optima = [
@@ -92,7 +92,7 @@ def in_own_units(
     # A delay that was held could be any of those that were tried.
     anywhere = found.scan.longest / np.sqrt(3) / cutoff
     diagnostics = {
-        "delay_error": float(np.linalg.norm(root[-1]) if state.link.resolution else anywhere),
+        "delay_error": float(np.linalg.norm(root[-1]) if state.link.radian else anywhere),
         "p_value": found.scan.p_value,
         "converged": float(found.converged),
     }

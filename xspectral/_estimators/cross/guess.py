@@ -11,7 +11,7 @@ from xspectral._estimators.cross.prior import CrossPrior
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.state import PairState
 from xspectral._estimators.refinement.covariance import Basis
-from xspectral._estimators.refinement.parameters import Line
+from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._estimators.refinement.prior import smooth_prior
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import State
@@ -20,6 +20,13 @@ from xspectral._model.cross import TAIL_BANDS, cross_cells, cross_tables
 from xspectral._model.interface import Estimate
 from xspectral._model.lines import line_spectra
 from xspectral._model.refined import RefinedModel
+
+# Under a few ordinates, the most likely line is narrower than the true one, and leaves its flanks
+# no coherence. So its half-width is at least this many radians in the record.
+_RESOLVED = 4 * np.pi
+_LEAST_CORE = 1.5  # In radians. With less, a line's wings would lend coherence octaves away.
+_SHAPE_SPREAD = 0.7  # Of the logs of its width and core, about those of the single fits.
+_WHITE_RATE, _WHITE_BEND = 4.0, 0.2  # A white signal starts with this fall at Nyquist's frequency.
 
 
 def on_bands(model: RefinedModel, cutoff: float, free: int) -> RefinedModel:
@@ -51,6 +58,26 @@ def unrelated(problem: PairProblem, singles: Sequence[Estimate]) -> PairState:
     return PairState(covariance, (first.prior, second.prior), CrossPrior(bands, 0, 0.0))
 
 
+def with_white_signal(state: PairState, problem: PairProblem) -> PairState:
+    """Call half the noise signal, in a record that is mostly noise.
+
+    Alone, a white record such as rain cannot be told from noise. A relation proves that some of it
+    is signal, but the search could not find that from bands that hold nothing.
+    """
+    records = []
+    for record, own in zip(state.records, problem.records, strict=True):
+        covariance, prior = record.covariance, record.prior
+        if covariance.weights.sum() < covariance.nugget:
+            log_knee = min(np.log(np.pi / (own.typical_step * own.cutoff)), 0.0)
+            prior = replace(prior, log_knee=log_knee, memory=0.0, bend=max(prior.bend, _WHITE_BEND))
+            white = np.exp(prior.centre(_WHITE_RATE))
+            weights = np.exp(covariance.log_weights) + white * covariance.nugget / (2 * white.sum())
+            smooth = np.log(weights), _WHITE_RATE, covariance.nugget / 2
+            record = record.at(Slots.pack(*smooth, np.log(covariance.lines)), prior)
+        records.append(record)
+    return state.with_records(records[0], records[1], state.covariance.zeta)
+
+
 def sharing_lines(state: PairState, span: float) -> tuple[PairState, list[int | None]]:
     """Give every line to both records. Also return, for each, the record that it is new to."""
     first, second = (record.covariance.lines for record in state.records)
@@ -73,8 +100,7 @@ def sharing_lines(state: PairState, span: float) -> tuple[PairState, list[int | 
         for _ in record.covariance.lines:
             record = record.without_line(0)
         for both, _ in rows:
-            record = record.with_line(both[k], span)
-            record = _following(record) if k else record
+            record = _with_shared(record, both[k], span, following=k == 1)
         records.append(record)
     zeta = np.zeros((2, state.slots.bands + len(rows)))
     return state.with_records(records[0], records[1], zeta), [new for _, new in rows]
@@ -112,8 +138,13 @@ def _faint(record: State, line: Floats) -> Floats:
     return line * np.append(density / 2 / line_spectra(line[None], omega)[0], [1, 1, 1])
 
 
-def _following(state: State) -> State:
-    """Drop the beliefs about the last line's shape, which the other record holds for both."""
-    precision = state.prior.precision.copy()
-    precision[1 - len(Line) :] = 1e-9
-    return replace(state, prior=replace(state.prior, precision=precision))
+def _with_shared(state: State, line: Floats, span: float, *, following: bool) -> State:
+    """Add a shared line. The record that is `following` holds no belief about its shape."""
+    variance, omega, width, core = line
+    narrowest = min(_RESOLVED / span, omega / 4)
+    line = np.array([variance, omega, max(width, narrowest), max(core, _LEAST_CORE / omega)])
+    shape = [1e4] * 3 if following else [line[Line.WIDTH] / omega, _SHAPE_SPREAD, _SHAPE_SPREAD]
+    prior = state.prior.with_line(line, span, np.array([3, *shape]))
+    lower = prior.lower.copy()
+    lower[Line.WIDTH - len(Line)] = np.log(narrowest)
+    return state.at(np.append(state.parameters, np.log(line)), replace(prior, lower=lower))

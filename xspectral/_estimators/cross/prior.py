@@ -33,16 +33,19 @@ class CrossPrior:
 
     bands: int
     lines: int
-    resolution: float
-    """Of the delay. Beyond it, each octave of delays is equally likely. Zero holds the delay."""
+    radian: float
+    """The scale of the delay's Cauchy prior: a delay so short that it could pass for a phase.
+
+    Zero holds the delay.
+    """
     log_scales: Floats = field(default_factory=_TYPICAL.copy)
 
     def penalty(self, parameters: Floats) -> Penalty:
         zeta, delay = parameters[:-1], parameters[-1]
         curvature = np.zeros((len(parameters), len(parameters)))
         curvature[:-1, :-1] = self._precision
-        curvature[-1, -1] = 1 / ((self.resolution or 1.0) ** 2 + delay**2)
-        value = zeta @ self._precision @ zeta - np.log(curvature[-1, -1])
+        curvature[-1, -1] = 2 / ((self.radian or 1.0) ** 2 + delay**2)
+        value = zeta @ self._precision @ zeta - 2 * np.log(curvature[-1, -1])
         return Penalty(value / 2, curvature @ parameters, curvature)
 
     def adapted(self, zeta: Floats, gradient: Floats, information: Floats) -> Self:
@@ -61,6 +64,8 @@ class CrossPrior:
         precision, likely = self.penalty(parameters).curvature, weights > 1e-3 * weights.max()
         covariance = np.average(np.linalg.inv(precisions[likely]), 0, weights[likely])
         precision[:-1, :-1] = np.linalg.inv(covariance)
+        # The preference for a short delay steadies the estimate, and is no ground for confidence.
+        precision[-1, -1] /= 100
         return precision
 
     def _weighed(

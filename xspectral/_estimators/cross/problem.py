@@ -17,6 +17,8 @@ from xspectral._estimators.refinement.likelihood import Score
 from xspectral._estimators.refinement.problem import CUTOFF_LIMIT, Problem
 from xspectral._model.bands import band_layout, band_spectra
 
+_MOST_FOLDS = 16  # Of the sparser record's Nyquist frequency. The scan's time is in proportion.
+
 
 @dataclass(frozen=True)
 class PairProblem:
@@ -92,7 +94,9 @@ class PairProblem:
             return np.sqrt(first * second)
 
         lines = np.vstack([covariance.lines for covariance in covariances])
-        return scan(pairs, density, lines, np.pi / max(steps), self.overlap / 2)
+        # The denser record resolves what the sparser one aliases.
+        top = np.pi / max(min(steps), max(steps) / _MOST_FOLDS)
+        return scan(pairs, density, lines, top, self.overlap / 2)
 
     @cached_property
     def _extents(self) -> Floats:

@@ -131,7 +131,7 @@ def _joined(problem: PairProblem, singles: Sequence[Estimate], fitted: list[_Res
     """Give each band and line the ζ of the coarsest resolution that shows it."""
     tops = np.array([*(each.top for each in fitted[:-1]), np.inf]) / problem.cutoff
     state, sources = _shared_lines(problem, singles, fitted, tops)
-    bands, timed = state.slots.bands, [each for each in fitted if each.found.state.link.resolution]
+    bands, timed = state.slots.bands, [each for each in fitted if each.found.state.link.radian]
     omega = state.covariance.frequencies
     # The rows of a resolution's R: ζ, as complex numbers, and its delay.
     edges = np.cumsum([0, *(each.found.uncertainty.shape[1] for each in fitted)])
@@ -168,7 +168,7 @@ def _joined(problem: PairProblem, singles: Sequence[Estimate], fitted: list[_Res
     ]
     root = block_diag(*roots, np.vstack([errors.real, errors.imag, delay_errors]))
     covariance = replace(state.covariance, zeta=np.array([zeta.real, zeta.imag]), delay=delay)
-    state = PairState(covariance, state.priors, replace(state.link, resolution=float(bool(timed))))
+    state = PairState(covariance, state.priors, replace(state.link, radian=float(bool(timed))))
     chance = min(each.found.scan.log_chance for each in fitted) + np.log(len(fitted))
     scan = fitted[0].found.scan._replace(log_chance=chance, longest=problem.overlap / 2)
     return Link(state, root, scan, all(each.found.converged for each in fitted))

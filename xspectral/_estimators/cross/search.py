@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._estimators.cross.guess import sharing_lines, unshared
+from xspectral._estimators.cross.guess import sharing_lines, unshared, with_white_signal
 from xspectral._estimators.cross.likelihood import PairLikelihood, PairScore
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.state import PairRelaxation, PairState
@@ -21,7 +21,7 @@ _SETTLED, _STAGE_TOLERANCE = 0.5, 3.0
 # The coherence is approached from below, so a looser tolerance would bias it low. After a stage
 # only its sampling noise is left to remove, and one step does that.
 _TOLERANCE, _AFTER_STAGE = 0.15, 10.0
-_STALE = 0.5  # In a close search. The higher the coherence, the faster the information changes.
+_STALE = 0.5  # In a close search: a high coherence makes the information change fast.
 # The information that steers a search is that of about so many blocks, and of one in so many of their
 # points. More would save a step now and then. The stride must be prime to 3, the period of a
 # block's pattern.
@@ -46,7 +46,9 @@ def climb(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> P
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
     most = np.bincount(blocks[1].depth + 1).max()
     stages = [[each.thinned(size) for each in blocks] for size in _STAGES if 3 * size <= most]
-    state, new_to = sharing_lines(_settled(problem, (*stages, blocks)[0], state), problem.span)
+    state = _settled(problem, (*stages, blocks)[0], state)
+    state = with_white_signal(state, problem) if state.link.radian else state
+    state, new_to = sharing_lines(state, problem.span)
     for some in stages or [blocks]:
         optimum = _polish(problem, some, state, _STAGE_TOLERANCE if stages else _TOLERANCE)
         state = optimum.state

@@ -48,7 +48,7 @@ class PairState:
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         most = np.full(self.covariance.zeta.size + 1, _MOST_ZETA)
-        most[-1] = np.inf if self.link.resolution else 0.0
+        most[-1] = np.inf if self.link.radian else 0.0
         lower, upper = ([p.lower for p in self.priors], [p.upper for p in self.priors])
         low, high = np.concatenate([*lower, -most]), np.concatenate([*upper, most])
         low[self.slots.shapes[1]] = high[self.slots.shapes[1]] = self.parameters[

@@ -19,6 +19,7 @@ _SAME = 4.0  # Standard errors, within which two frequencies are one.
 # A tone may be only the top of a wandering cycle if the log weights under it bulge this much, and
 # if it is at most so many times their variance. As a line it is then judged again, but more slowly.
 _BULGE, _DOMINANT = 0.4, 10.0
+_BESIDE = 5.0  # Cycles in the record. Within this of a line, a tone may be a part of it.
 _WIDTH, _SMOOTHING = 0.04, 50.0  # Where the line's relative width, and the bands, start from.
 
 
@@ -44,20 +45,22 @@ def loosened(single: Estimate, other: Estimate) -> Estimate:
     model = _refined(single)
     free, lines = len(model.weights), list(model.without_tones.lines.copy())
     known, log_weights, kept = list(_refined(other).without_tones.lines), np.log(model.weights), []
+    beside = 2 * np.pi * _BESIDE / _span(single)
     for tone in _tones_of(single):
         place = round(free - 1 + np.log(tone.omega / model.cutoff) / SPACING)
         near = np.clip(place + np.arange(-2, 3), 1, free - 1)
         level = np.linspace(log_weights[near[0]], log_weights[near[-1]], len(near))
         bulge = np.maximum(log_weights[near] - level, 0) * (near[0] + 4 == near[-1])
         own, theirs = (
-            [line for line in each if abs(line[1] - tone.omega) < 2 * line[2]]
+            [line for line in each if abs(line[1] - tone.omega) < 2 * line[2] + beside]
             for each in (lines, known)
         )
         under = model.weights[near[1:-1]].sum() + sum(line[0] for line in own)
         if tone.variance > _DOMINANT * under or not (own or theirs or bulge.max() > _BULGE):
             kept.append(tone)
         elif own:
-            own[0][0] += tone.variance
+            share, apart = tone.variance / (tone.variance + own[0][0]), tone.omega - own[0][1]
+            own[0][:3] += tone.variance, share * apart, share * (1 - share) * abs(apart) * 2
         else:
             variance = tone.variance - np.exp(log_weights[near]) @ np.expm1(-bulge)
             lines.append(np.array([variance, tone.omega, _WIDTH * tone.omega, 1 / tone.omega]))
