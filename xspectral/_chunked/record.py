@@ -6,7 +6,6 @@ order, so a rising or falling record is never shuffled.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
+from xspectral._base.caching import cached_property
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.losses import Losses, count_losses

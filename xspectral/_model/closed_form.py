@@ -1,10 +1,10 @@
 """Yang and Zhu's model: a cosine spline, less its aliases, up to the cutoff, and then a tail."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
 from xspectral._model.cosine import CosineSeries, Polyline, power_of_two, sum_on_grid

@@ -10,12 +10,12 @@ spectrum, and so is the sum.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats, Index
 from xspectral._model.bands import band_layout, band_semivariograms

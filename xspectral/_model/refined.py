@@ -1,11 +1,11 @@
 """The refined model: bands up to the cutoff, an algebraic tail, lines and a nugget."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._model.bands import (
     FINEST_OCTAVE,
@@ -13,7 +13,7 @@ from xspectral._model.bands import (
     band_layout,
     band_semivariograms,
     band_spectra,
-    band_tables,
+    summed_tables,
     tail_weights,
 )
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, interpolate
@@ -135,9 +135,7 @@ class RefinedModel:
         nodes = cells.nodes()
         lost = -np.expm1(-envelope_exponent(self.lines, nodes.ravel() / self.cutoff))
         lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *nodes.shape))
-        background = np.einsum(
-            "b,bc->c", weights, band_tables(len(self.weights), _TAIL_BANDS, cells)
-        )
+        background = summed_tables(weights, len(self.weights), cells)
         return Kernel(
             scale=float(self.cutoff),
             cells=cells,

@@ -7,11 +7,11 @@ scales is part of the model. Their values belong to the data, and are found agai
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._model.refined import RefinedModel
 

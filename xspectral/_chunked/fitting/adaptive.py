@@ -7,11 +7,11 @@ sought, and last the law of the local scales.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._chunked.fitting.cleaning import (

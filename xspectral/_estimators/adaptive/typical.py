@@ -52,8 +52,7 @@ def typical_model(problem: Problem, smooth: Optimum, model: RefinedModel) -> Ref
 
     def refit(state: State, variance: Floats) -> Optimum:
         few = _Standardised(**vars(blocks), variance=variance).thinned(_BLOCKS)
-        informing = problem.likelihood(few.sampled(8, root=1.0))
-        return maximise(state, problem.likelihood(few), informing, _TOLERANCE, _STEPS)
+        return maximise(state, problem.likelihood(few), problem.informing(few), _TOLERANCE, _STEPS)
 
     state = refit(smooth.state, variance).state
     variance = _local_variance(problem, problem.likelihood(blocks).score(state.covariance).error)

@@ -5,12 +5,12 @@ once for a ladder of ratios, and serve every state and every trial of the law.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats
 from xspectral._estimators.adaptive.windows import Residuals, innovations

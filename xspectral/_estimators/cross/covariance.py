@@ -9,11 +9,11 @@ weights are raised by most of what that mixing loses. The sum is then checked by
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.parameters import Line

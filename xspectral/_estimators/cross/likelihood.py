@@ -53,7 +53,7 @@ class PairLikelihood:
     second: Nodes
     batches: Sequence[PairBatch]
     stride: int = 1
-    """In the information, one in this many of a block's predicted points stands for them all."""
+    """As in `Likelihood`."""
 
     def value(self, covariance: PairCovariance) -> float:
         own = self.first.value(covariance.records[0])
@@ -85,7 +85,7 @@ class PairLikelihood:
             covariance.records, batch[:2], (self.given, self.second), _rows(batch), strict=True
         ):
             phases.append(record.phases(part.x))
-            noise.append(part.known_noise + record.nugget * part.share)
+            noise.append(part.known_noise + record.nugget)
             tables = record.basis.cells, record.tables, record.sills
             drift, out = nodes.design[part.rows], matrices[:, rows, rows]
             kernels.fill_semivariograms(*tables, part.x, phases[-1], drift, out)
@@ -113,14 +113,13 @@ class PairLikelihood:
             likelihood, errors, residuals = _predict(inverse, batch)
             weight, (before, own) = batch.second.weight, _rows(batch)
             pairs, nugget = np.empty_like(inverse), np.empty((len(inverse), 3))
-            share = np.hstack([0 * batch.first.share, batch.second.share])
-            single.pair_weights(inverse, residuals, share, own.start + GIVEN, pairs, nugget)
+            single.pair_weights(inverse, residuals, own.start, own.start + GIVEN, pairs, nugget)
             for k, (part, rows) in enumerate([(batch.first, before), (batch.second, own)]):
                 cells, within = records[k].basis.cells, np.ascontiguousarray(pairs[:, rows, rows])
                 at_zero[k] += single.add_moments(
                     cells, part.x, phases[k], within, weight, moments[k]
                 )
-                by_nugget[k] += np.einsum("b,bii,bi", weight, within, part.share) / 2
+                by_nugget[k] += np.einsum("b,bii", weight, within) / 2
             lag = batch.lags(covariance.delay).ravel()
             between = (weight[:, None, None] * pairs[:, own, before]).ravel()
             kernels.add_moments(covariance.cells, lag, between, across)

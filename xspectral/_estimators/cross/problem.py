@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.cross.delay import Scan, Whitened, scan
 from xspectral._estimators.cross.likelihood import PairLikelihood
@@ -62,7 +62,7 @@ class PairProblem:
         """Return that of some blocks of each record, with the neighbours that suit a delay."""
         second = replace(blocks[1], weight=blocks[1].weight / self.records[1].copies)
         batches = self._candidates.batches(second, delay)
-        first = self.records[0].likelihood(blocks[0])
+        first = replace(self.records[0].likelihood(blocks[0]), stride=min(stride, 2))
         return PairLikelihood(first, self._candidates.nodes, blocks[1].nodes, batches, stride)
 
     def alone(self, covariances: Sequence[Covariance]) -> list[Score]:

@@ -22,9 +22,8 @@ _SETTLED, _STAGE_TOLERANCE = 0.5, 3.0
 # only its sampling noise is left to remove, and one step does that.
 _TOLERANCE, _AFTER_STAGE = 0.15, 10.0
 _STALE = 0.5  # In a close search: a high coherence makes the information change fast.
-# The information that steers a search is that of about so many blocks, and of one in so many of their
-# points. More would save a step now and then. The stride must be prime to 3, the period of a
-# block's pattern.
+# The information that steers a search is that of about so many blocks, and of one in so many of
+# their points. More would save a step now and then.
 _STEERING, _STRIDE = 12, 4
 _AMPLE = (16, 128)  # Blocks, above which the final information has a stride of 2, and of 4.
 
@@ -73,7 +72,7 @@ def information_at(problem: PairProblem, optimum: PairOptimum) -> Floats:
 def _settled(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairState:
     """Move each record to its own optimum on the pair's bands, which is far cheaper alone."""
     first, second = (
-        maximise(own, record.likelihood(each), record.likelihood(_informing(each)), _SETTLED).state
+        maximise(own, record.likelihood(each), record.informing(each), _SETTLED).state
         for own, record, each in zip(state.records, problem.records, blocks, strict=True)
     )
     return state.with_records(first, second, state.covariance.zeta)

@@ -5,11 +5,11 @@ says cheaply whether a line describes them better.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.lines.periodogram import Periodogram
 from xspectral._estimators.lines.tones import Solution

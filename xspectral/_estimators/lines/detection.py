@@ -1,11 +1,11 @@
 """The search for tones: fit the periodogram's summits, and look again at what is left."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.periodogram import (
     MOST_ORDINATES,

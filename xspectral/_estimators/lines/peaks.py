@@ -1,11 +1,11 @@
 """The tones and lines of a record, with p-values against its smooth background."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.aliases import resolve_aliases
 from xspectral._estimators.lines.detection import Search

@@ -6,11 +6,12 @@ is exponential with mean 1 where the model holds, however red the spectrum or un
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.lines.tones import Tones
 from xspectral._estimators.lines.transform import Grid, on_grid

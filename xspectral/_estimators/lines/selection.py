@@ -5,10 +5,10 @@ nothing, and are tried first.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.coherence import split_wandering
 from xspectral._estimators.lines.detection import Search

@@ -6,11 +6,11 @@ count from the centre of their series.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.blocks import GIVEN, Blocks
 from xspectral._estimators.refinement.covariance import Covariance

@@ -39,8 +39,6 @@ class Nodes:
 
     x: Floats
     y: Floats
-    share: Floats
-    """The part of the nugget in each value."""
     error_variance: Floats
     design: Floats
     """Shape (nodes, terms)."""
@@ -62,7 +60,6 @@ class Batch:
     present: NDArray[np.bool_]
     x: Floats
     y: Floats
-    share: Floats
     known_noise: Floats
     weight: Floats
 
@@ -73,7 +70,7 @@ class Batch:
         floor = _FLOOR * np.mean((y - y[:, :1]) ** 2, axis=1, keepdims=True)
         noise = np.where(present, nodes.error_variance[rows] + floor, _ABSENT)
         noise[:, 0] = nodes.error_variance[rows[:, 0]] + floor[:, 0]
-        return cls(rows, present, nodes.x[rows], y, nodes.share[rows], noise, weight)
+        return cls(rows, present, nodes.x[rows], y, noise, weight)
 
 
 @dataclass(frozen=True)
@@ -158,13 +155,13 @@ def arrange(
     for series, (sample, centre) in enumerate(zip(samples, centres, strict=True)):
         skipped = np.empty(0, np.int64) if left_out is None else left_out[series]
         for depth, level in enumerate(sample.levels):
-            index, columns, share = level.index, level.first, np.ones(len(level.index))
+            index, columns = level.index, level.first
             x, y, error_variance = columns[:3]
             design = terms.design(x, columns[3:].T if terms.covariates else None, centre)
             usable = ~np.isin(index * STRIDE**depth, skipped)
             label = depth if depth < len(sample.levels) - 1 else -1
             labels = np.full(len(x), series, np.int32), np.full(len(x), label, np.int8)
-            parts.append((x, y, share, error_variance, design, *labels, usable))
+            parts.append((x, y, error_variance, design, *labels, usable))
             start, run = _level_blocks(index)
             starts.append(start + offset)
             bounds.append(run + offset)

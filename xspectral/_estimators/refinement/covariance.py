@@ -4,10 +4,10 @@ Lags are in inverse cutoffs. `Slots` names the parameters.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_tables, tail_weights

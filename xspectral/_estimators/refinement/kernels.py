@@ -117,29 +117,33 @@ def predict(inverse: Floats, y: Floats, given: int, errors: Floats, residuals: F
 
 @compiled
 def pair_weights(
-    inverse: Floats, residuals: Floats, share: Floats, given: int, out: Floats, totals: Floats
+    inverse: Floats, residuals: Floats, noisy: int, given: int, out: Floats, totals: Floats
 ) -> None:
     """Write the lower triangle of W, where a block's gradient is Σ_ij W_ij ∂K_ij / 2.
 
     With K⁻¹ = Q + G and K⁻¹y = a + d, split between given and predicted rows,
     W = (a + d)(a + d)ᵀ - aaᵀ - G. Each row of `totals` gets the nugget's gradient, its
-    information, and the sum of the changes of log prediction variance that it makes.
+    information, and the sum of the changes of log prediction variance that it makes. That nugget
+    is in the rows from `noisy` on.
     """
     size = np.uint64(inverse.shape[1])
+    first: Index = np.uint64(noisy)
     split: Index = np.uint64(given)
     own, earlier = np.empty(size), np.empty(size)
     for b in range(len(inverse)):
         gradient = information = noise = 0.0
         for i in range(size):
-            _column_products(inverse[b], i, i if share[b, i] else split, split, earlier)
             _column_products(inverse[b], i, max(i, split), size, own)
-            a, d, row = residuals[b, 0, i], residuals[b, 1, i], 0.0
+            a, d = residuals[b, 0, i], residuals[b, 1, i]
             for j in range(i + _1):
                 out[b, i, j] = (a + d) * residuals[b, 1, j] + d * residuals[b, 0, j] - own[j]
-                row += share[b, j] * own[j] * (own[j] + 2 * earlier[j])
-            information += share[b, i] * (row - share[b, i] * own[i] * (own[i] / 2 + earlier[i]))
-            gradient += share[b, i] * out[b, i, i] / 2
-            noise += share[b, i] * own[i]
+            if i >= first:
+                _column_products(inverse[b], i, i, split, earlier)
+                for j in range(first, i + _1):
+                    information += own[j] * (own[j] + 2 * earlier[j])
+                information -= own[i] * (own[i] / 2 + earlier[i])
+                gradient += out[b, i, i] / 2
+                noise += own[i]
         totals[b, 0], totals[b, 1], totals[b, 2] = gradient, information, noise
 
 

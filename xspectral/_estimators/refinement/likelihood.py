@@ -9,12 +9,13 @@ With K = L Lᵀ for a block, z = L⁻¹y and M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial, reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement import kernels
 from xspectral._estimators.refinement.blocks import GIVEN, PREDICTED, ROWS, Batch, Blocks
@@ -67,6 +68,11 @@ class Likelihood:
     map: Map = map
     copies: int = 1
     """How often the blocks hold the same values, as an ensemble does. They count once."""
+    stride: int = 1
+    """In the information, one in this many of a full block's predicted points stands for them all.
+
+    It must be prime to 3, the period of their pattern.
+    """
 
     def value(self, covariance: Covariance) -> float:
         return sum(self._over_batches(partial(self._value, covariance))) / self.copies
@@ -106,7 +112,7 @@ class Likelihood:
             covariance.sills,
             batch.x,
             phases,
-            batch.known_noise + covariance.nugget * batch.share,
+            batch.known_noise + covariance.nugget,
             self.blocks.nodes.design[batch.rows],
             covariance.sills.sum() if self.zero_mean else np.inf,
             inverse,
@@ -128,7 +134,7 @@ class Likelihood:
             inverse, phases = self.whiten(covariance, batch)
             likelihood, errors, residuals = self._predict(inverse, batch)
             pairs, totals = np.empty_like(inverse), np.empty((len(inverse), 3))
-            kernels.pair_weights(inverse, residuals, batch.share, GIVEN, pairs, totals)
+            kernels.pair_weights(inverse, residuals, 0, GIVEN, pairs, totals)
             at_zero += kernels.add_moments(cells, batch.x, phases, pairs, batch.weight, moments)
             value += likelihood
             count += batch.weight @ batch.present[:, GIVEN:].sum(axis=1)
@@ -142,10 +148,12 @@ class Likelihood:
         total, derivative = np.zeros((count, count)), np.empty((ROWS, ROWS, count))
         for batch in batches:
             inverses, phases = self.whiten(covariance, batch)
-            for b, inverse in enumerate(inverses):
+            # The coarsest block is given one point, and each that it predicts tells something new.
+            full = batch.present[:, GIVEN:].all(axis=1) & batch.present[:, 1:GIVEN].any(axis=1)
+            for b, (inverse, stride) in enumerate(zip(inverses, self.stride**full, strict=True)):
                 fill_derivatives(covariance, batch, phases, b, derivative, self.zero_mean)
-                half = inverse[GIVEN:] @ derivative.reshape(ROWS, -1)
-                total += batch.weight[b] * block_information(inverse, half.reshape(-1, ROWS, count))
+                half = (inverse[GIVEN::stride] @ derivative.reshape(ROWS, -1)).reshape(-1, ROWS, count)
+                total += stride * batch.weight[b] * block_information(inverse, half)
         return total
 
     @cached_property
@@ -193,7 +201,7 @@ def fill_derivatives(
     kernels.fill_derivatives(cells, tables, at_zero, batch.x, phases, b, out)
     if zero_mean:
         out += constant
-    out.reshape(-1, len(at_zero))[:: len(out) + 1, covariance.slots.nugget] = batch.share[b]
+    out.reshape(-1, len(at_zero))[:: len(out) + 1, covariance.slots.nugget] = 1.0
 
 
 def block_information(inverse: Floats, half: Floats) -> Floats:

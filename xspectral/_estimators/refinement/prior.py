@@ -10,11 +10,12 @@ itself and gains a normal bend. The marginal likelihood chooses the knee, β and
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._estimators.refinement.quadratic import solve

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.blocks import Blocks, arrange
@@ -150,10 +150,9 @@ class Problem:
     def likelihood(self, blocks: Blocks) -> Likelihood:
         return Likelihood(blocks, not len(self.options.trend), self.map, self.copies)
 
-    def dips(self, covariance: Covariance) -> list[tuple[float, float]]:
-        """Return the frequency and half-width of each line and each cycle of the trend."""
-        cycles = [(2 * np.pi / period / self.cutoff, 0) for period in self.options.trend.periods]
-        return [(at, width + 1 / self.span) for at, width in [*covariance.lines[:, 1:3], *cycles]]
+    def informing(self, blocks: Blocks) -> Likelihood:
+        """Return a likelihood for the information alone, which a sample of the points gives."""
+        return replace(self.likelihood(blocks.sampled(8, root=1.0)), stride=2)
 
     def model_of(self, covariance: Covariance, uncertainty: Floats) -> RefinedModel:
         """Return the model in the record's units."""

@@ -52,7 +52,7 @@ def polish(
     limit: int = MAX_STEPS,
 ) -> Optimum:
     """Maximise the likelihood of these blocks, from a state nearby."""
-    informing, beyond = _informing(problem, blocks), _beyond(problem, problem.cells, blocks)
+    informing, beyond = problem.informing(blocks), _beyond(problem, problem.cells, blocks)
     return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond)
 
 
@@ -69,7 +69,7 @@ def uncertainty(problem: Problem, optimum: Optimum, cells: Cells | None) -> Floa
     covariance, information = optimum.state.covariance, optimum.information
     blocks = replace(optimum.blocks, weight=optimum.blocks.weight**2)
     if (blocks.weight != 1).any():
-        information = _informing(problem, blocks).information(covariance)
+        information = problem.informing(blocks).information(covariance)
     if beyond := _beyond(problem, cells, blocks):
         information = information + beyond(covariance, information).information
     root = replace(optimum, information=information).uncertainty()
@@ -120,10 +120,6 @@ def _beyond(
     level = np.log(1 / (cells.omega * problem.typical_step * problem.cutoff)) / np.log(STRIDE)
     worth = np.interp(np.maximum(level, 0), depths, blocks.weight[first])
     return partial(cells.beyond, worth=worth, same_points=cells is problem.cells)
-
-
-def _informing(problem: Problem, blocks: Blocks) -> Likelihood:
-    return problem.likelihood(blocks.sampled(8, root=1.0))
 
 
 def discounted(blocks: Blocks, error: Floats) -> Blocks:

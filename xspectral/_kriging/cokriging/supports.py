@@ -1,10 +1,10 @@
 """The covariance of a value, a slope or a block mean of the second record with both records."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.calculus import Piecewise
 from xspectral._kriging.prediction.supports import Means, Slopes, Support

@@ -1,11 +1,11 @@
 """What is kriged at a target: the value there, the slope, or the mean over an interval."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.calculus import Piecewise

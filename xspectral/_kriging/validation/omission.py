@@ -6,12 +6,12 @@ more it keeps, so the cost is that of a few factorisations and not one for each 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.neighbourhood import Core, grow

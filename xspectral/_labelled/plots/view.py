@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xspectral._base.caching import cached_property
 from xspectral._base.errors import EmptySeriesError
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked.arrays import computed
