@@ -214,3 +214,16 @@ def test_the_spectrogram_follows_the_spectrum_where_sampling_changes_and_is_empt
     assert ratio.sel(x=1800, method="nearest").isnull().all()
     for part in slice(0, 1350), slice(2250, None):
         assert ratio.sel(x=part).mean() == pytest.approx(1, abs=0.3)
+
+
+def test_a_strong_tone_whose_amplitude_wanders_a_little_keeps_a_line_for_that():
+    x, y = red(4000, seed=2)
+    rng = np.random.default_rng(3)
+    slow = signal.lfilter([np.sqrt(1 - 0.98**2)], [1, -0.98], rng.normal(size=(2, int(x[-1]) + 2)))
+    a, b = (np.interp(x, np.arange(slow.shape[1]), each) for each in slow)
+    result = fit(x, 0.3 * y + (10 + a) * np.cos(0.9 * x) + b * np.sin(0.9 * x))
+
+    # The skirt is Lorentzian, with unit variance and a half-width of 0.02.
+    flanks = np.array([[0.84, 0.88], [0.92, 0.96]]) / TURN
+    found = sum(result.band_variance(*ends) for ends in flanks)
+    assert found == pytest.approx(2 / np.pi * (np.arctan(3) - np.arctan(1)), rel=0.3)

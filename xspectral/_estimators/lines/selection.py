@@ -120,10 +120,10 @@ def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
         best, spectra = _with_tones(best, found)
         best = _with_bumps(best)
     record = best.search.record
-    proposals = worth_trying(propose(record, spectra), best.model.lines, best.solution, record)
+    proposals = worth_trying(propose(record, spectra), best.model.lines, record.span)
     if not len(proposals):
         return best
-    return replace(best, optimum=add_lines(best.remainder, best.optimum, proposals, best.solution))
+    return replace(best, optimum=add_lines(best.remainder, best.optimum, proposals))
 
 
 def _with_tones(best: Decomposition, solution: Solution) -> tuple[Decomposition, list[Periodogram]]:

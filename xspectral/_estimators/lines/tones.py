@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.lines.whitening import Stretch, Whitened
+from xspectral._estimators.lines.whitening import Rows, Stretch, Whitened
 
 _VAGUE = 100.0  # A coefficient's prior variance, over the values'. It keeps aliases apart.
 _LONGEST_STEP = 0.3  # Of a frequency, in cycles a record. Beyond, the wave is far from linear.
@@ -203,16 +203,18 @@ def fit_tones(record: Whitened, tones: Tones) -> Solution:
 def _products(tones: Tones, span: float, stretch: Stretch) -> tuple[Floats]:
     count, size = len(tones), 4 * len(tones) + stretch.trend.shape[1] + 1
     rest = np.column_stack([stretch.trend, tones[:0].residual(stretch)])
-    total = np.zeros((size, size))
-    for nodes, index, matrix, _ in stretch.rows():
+
+    def of_rows(rows: Rows) -> Floats:
+        nodes, index, matrix, _ = rows
         x, columns = stretch.x[nodes, None], np.empty((len(nodes), size))
         waves = np.exp(1j * tones.omega * x)
         both = np.stack([waves, waves * (x / span)], axis=2).view(float)
         columns[:, : 4 * count], columns[:, 4 * count :] = both.reshape(len(x), -1), rest[nodes]
         columns[:, -1] -= waves.view(float) @ tones.coefficients[stretch.series].ravel()
         errors = (matrix @ columns[index]).reshape(-1, size)
-        total += errors.T @ errors
-    return (total,)
+        return errors.T @ errors
+
+    return (stretch.summed(of_rows),)
 
 
 def _columns(tones: Any, each: int) -> Integers:

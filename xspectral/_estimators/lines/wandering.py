@@ -6,8 +6,6 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.proposals import first_look, model_at, propose, search_of
-from xspectral._estimators.lines.tones import Solution
-from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
@@ -20,12 +18,12 @@ FINAL_BLOCKS = 1024
 """Of each level. More would place a line better, but each line slows every block."""
 _MOST_LINES, _ROUNDS = 6, 2
 _NARROWEST = 1.5  # A half-width, in radians in the record. Anything narrower is a tone or nothing.
-_SLIGHT = 0.2  # Of a cycle's variance. A line for less, beside it, would cost more than it shows.
+_SLIGHT = 0.2  # Of a line's variance. Another for less, beside it, would cost more than it shows.
 _JUDGING_BLOCKS = 128
 _JUDGING_TOLERANCE, _JUDGING_STEPS = 0.5, 15
 
 
-def add_lines(problem: Problem, start: Optimum, proposals: Floats, tones: Solution) -> Optimum:
+def add_lines(problem: Problem, start: Optimum, proposals: Floats) -> Optimum:
     """Return the optimum with those of the proposed lines that the data call for, and any more."""
     blocks = start.blocks.thinned(_JUDGING_BLOCKS)
     first = best = start if blocks is start.blocks else _refit(problem, blocks, start.state)
@@ -36,25 +34,22 @@ def add_lines(problem: Problem, start: Optimum, proposals: Floats, tones: Soluti
         best = better
         search = search_of(problem, model := model_at(problem, best))
         proposals = propose(search.record, first_look(search, best))
-        if not len(proposals := worth_trying(proposals, model.lines, tones, search.record)):
+        if not len(proposals := worth_trying(proposals, model.lines, search.record.span)):
             break
     if best is first:
         return start
     return polish(problem, start.blocks.thinned(FINAL_BLOCKS), best.state, _JUDGING_TOLERANCE)
 
 
-def worth_trying(proposals: Floats, lines: Floats, tones: Solution, record: Whitened) -> Floats:
-    """Drop the proposals that are too narrow to wander, or are a slight part of a known cycle."""
-    if not len(proposals):
-        return proposals
+def worth_trying(proposals: Floats, lines: Floats, span: float) -> Floats:
+    """Drop the proposals that are too narrow to wander, or are a slight part of a known line.
+
+    One beside a tone stays, however slight: it is the skirt that a changing amplitude gives.
+    """
     variance, omega, width, _ = proposals.T[:, :, None]
-    known = np.append(tones.variance, lines[:, 0])
-    centres, widths = (
-        np.append(tones.tones.omega, lines[:, 1]),
-        np.append(0 * tones.height, lines[:, 2]),
-    )
+    known, centres, widths, _ = lines.T
     slight = (np.abs(omega - centres) < 3 * (width + widths)) & (variance < _SLIGHT * known)
-    kept = (width[:, 0] * record.span > _NARROWEST) & ~slight.any(axis=1)
+    kept = (width[:, 0] * span > _NARROWEST) & ~slight.any(axis=1)
     return proposals[kept][: max(_MOST_LINES - len(lines), 0)]
 
 

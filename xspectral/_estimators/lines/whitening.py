@@ -59,6 +59,12 @@ class Stretch:
             self.kept.extend(self._rows(self.likelihood.blocks))
         return self.kept or self._rows(self.likelihood.blocks)
 
+    def summed(self, function: Callable[[Rows], Floats]) -> Any:
+        """Add up a function of the rows. Two tasks share those that are kept."""
+        rows = self.rows()
+        shares = [rows[::2], rows[1::2]] if isinstance(rows, list) and len(rows) > 3 else [rows]
+        return sum(self.likelihood.map(lambda share: sum(map(function, share)), shares))
+
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """Return K⁻¹ `values`, and W `values` at the nodes that it predicts."""
         if self.scored is not None:
@@ -205,7 +211,7 @@ def stretches_of(
         part = Blocks(
             bare, blocks.start[own], blocks.bounds[own], blocks.depth[own], blocks.weight[own]
         )
-        likelihood = problem.likelihood(part) if scored else Likelihood(part, zero_mean=True)
+        likelihood = problem.likelihood(part) if scored else Likelihood(part, True, problem.map)
         x = nodes.x[rows] / problem.cutoff
         # The first node is the first point of the sample.
         x += problem.samples[series].levels[0].first[0, 0] - problem.summaries[series].centre - x[0]

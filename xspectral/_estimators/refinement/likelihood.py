@@ -152,7 +152,9 @@ class Likelihood:
             full = batch.present[:, GIVEN:].all(axis=1) & batch.present[:, 1:GIVEN].any(axis=1)
             for b, (inverse, stride) in enumerate(zip(inverses, self.stride**full, strict=True)):
                 fill_derivatives(covariance, batch, phases, b, derivative, self.zero_mean)
-                half = (inverse[GIVEN::stride] @ derivative.reshape(ROWS, -1)).reshape(-1, ROWS, count)
+                half = (inverse[GIVEN::stride] @ derivative.reshape(ROWS, -1)).reshape(
+                    -1, ROWS, count
+                )
                 total += stride * batch.weight[b] * block_information(inverse, half)
         return total
 
