@@ -9,10 +9,10 @@ import argparse
 import warnings
 
 import xspectral
-from benchmarks.spectra import coherence, long, spectra
+from benchmarks.spectra import long, spectra
 from benchmarks.withheld import intervals, prediction
 
-TABLES = {make.__name__: make for make in (prediction, intervals, spectra, long, coherence)}
+TABLES = {make.__name__: make for make in (prediction, intervals, spectra, long)}
 
 
 def main():

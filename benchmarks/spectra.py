@@ -1,4 +1,4 @@
-"""Recover known spectra and coherences from simulated records, beside periodograms."""
+"""Recover known spectra from simulated records, beside periodograms."""
 
 import finufft
 import numpy as np
@@ -174,36 +174,3 @@ def long():
             "coverage": inside([band.isel(frequency=octaves) for band in bands], psd[octaves]),
         }
     return pd.DataFrame(table).T.round(4)
-
-
-PAIRS = {
-    "A delay of 7 steps": (lambda f: 1.5 * np.exp(-14j * np.pi * f), 1.0, random_places),
-    "A low-pass filter, with gaps": (lambda f: 3 / (1 + 1j * f / 0.02), 0.5, seasonal),
-    "A lead, of opposite sign": (lambda f: -np.exp(6j * np.pi * f), 0.3, thinning),
-    "A resonance": (lambda f: 1 / (1 - (f / 0.05) ** 2 + 0.5j * f / 0.05), 1.0, jittered),
-    "No relation": (lambda f: 0j * f, 1.0, random_places),
-}
-"""The transfer function, the level of the second record's own spectrum, and the sampling."""
-
-
-def coherence():
-    """The RMS error of the coherence, its coverage, and how often a relation is found at 5%."""
-    table, psd, frequency = {}, matern(0.01, 2)(FINE), FREQUENCY[FREQUENCY < 0.25]
-    for number, (name, (transfer, own, sampling)) in enumerate(PAIRS.items()):
-        truth = 1 - own / (own + np.abs(transfer(frequency)) ** 2)
-        fits, welchs = [], []
-        for seed in range(SEEDS // 2):
-            rng = np.random.default_rng([number, seed, 2])
-            cause = amplitudes(psd, rng)
-            effect = transfer(FINE) * cause + amplitudes(own * psd, rng)
-            pair = [observe(each, sampling, 0.05, rng) for each in (cause, effect)]
-            fits.append(xspectral.fit_cross(*pair))
-            curves = (signal.coherence(*map(gridded, pair), nperseg=n) for n in SEGMENTS)
-            welchs.append([np.interp(frequency, *curve) - truth for curve in curves])
-        table[name] = {
-            "xspectral": rms([fit.coherence(frequency).values - truth for fit in fits]),
-            "Welch": least_rms(welchs),
-            "coverage": inside([fit.coherence(frequency, BAND) for fit in fits], truth),
-            "found": np.mean([fit.params["p_value"] < 0.05 for fit in fits]),
-        }
-    return pd.DataFrame(table).T.round(3)

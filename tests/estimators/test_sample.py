@@ -22,4 +22,4 @@ def test_levels_hold_every_fourth_point_of_the_level_below(edges, monkeypatch):
     assert 900 < len(levels[0].index) <= 1024
     for depth, level in enumerate(levels):
         starts = np.arange(0, len(x), 4**depth)
-        np.testing.assert_array_equal(level.first[1], y[starts][level.index])
+        np.testing.assert_array_equal(level.columns[1], y[starts][level.index])

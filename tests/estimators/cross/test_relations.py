@@ -7,7 +7,7 @@ from scipy import signal
 
 from tests.simulated_pairs import delayed, fit, places, red, signals
 from xspectral._estimators.cross import resolutions
-from xspectral._estimators.cross.delay import Whitened, scan
+from xspectral._estimators.cross.delay import WeightedResiduals, scan
 from xspectral._estimators.statistics import sample
 
 FREQUENCY = np.geomspace(0.02, 0.15, 6)
@@ -111,7 +111,7 @@ def test_the_scan_holds_its_level_where_both_records_come_in_the_same_bursts():
     x = np.sort(rng.uniform(0, 1, 400) * 30 + rng.choice([0, 110, 250, 370], 400))
 
     def p_value():
-        pair = [Whitened(x, rng.normal(size=400)) for _ in range(2)]
+        pair = [WeightedResiduals(x, rng.normal(size=400)) for _ in range(2)]
         return scan([pair], np.ones_like, np.empty((0, 4)), np.pi, 200).p_value
 
     assert 2 <= sum(p_value() < 0.1 for _ in range(150)) <= 24

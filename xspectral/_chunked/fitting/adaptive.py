@@ -60,7 +60,7 @@ class Smooth:
     @cached_property
     def model(self) -> RefinedModel:
         covariance = self.optimum.state.covariance
-        model = self.problem.model_of(covariance, np.zeros((len(covariance.parameters), 0)))
+        model = self.problem.model_of(covariance)
         given = self.problem.options.nugget is not None
         return model if given else replace(model, nugget=covariance.nugget * self.problem.scale**2)
 
@@ -215,8 +215,8 @@ def _change(new: Sequence[Cleaned], old: Sequence[Cleaned]) -> float:
     shares = [0.0]
     for first, second in zip(new, old, strict=True):
         for after, before in zip(first.sample.levels, second.sample.levels, strict=True):
-            steps = np.diff(before.first[1])
-            moved = np.diff(after.first[1]) - steps
+            steps = np.diff(before.columns[1])
+            moved = np.diff(after.columns[1]) - steps
             shares.append(float(moved @ moved) / max(float(steps @ steps), 1e-300))
     return max(shares)
 

@@ -23,11 +23,11 @@ class _Plan(NamedTuple):
     """What every piece of every record is scanned for."""
 
     options: Options
-    grid: pair_sums.Grid
+    grid: pair_sums.NodeGrid
     mean_step: float
 
 
-class _Stretch(NamedTuple):
+class _SummedStretch(NamedTuple):
     """Of the two variograms, at most one is wanted."""
 
     squares: float
@@ -65,7 +65,7 @@ def fit_closed_form(
     return estimate(evidence, series, options)
 
 
-def _scan(points: Points, fitted: SeriesFit, plan: _Plan) -> _Stretch:
+def _scan(points: Points, fitted: SeriesFit, plan: _Plan) -> _SummedStretch:
     options = plan.options
     x, y = points.x, _residuals(points, fitted, options)
     neighbours = binned = None
@@ -75,7 +75,7 @@ def _scan(points: Points, fitted: SeriesFit, plan: _Plan) -> _Stretch:
         else:
             binned = variogram.scan(x, y, variogram.Bins(decay_rate.edges_up_to(options.max_lag)))
     gridded = pair_sums.scan(x, y, fitted.start, plan.grid)
-    return _Stretch(float(np.einsum("i,i", y, y)), gridded, neighbours, binned)
+    return _SummedStretch(float(np.einsum("i,i", y, y)), gridded, neighbours, binned)
 
 
 def _residuals(points: Points, fitted: SeriesFit, options: Options) -> Floats:
@@ -85,9 +85,9 @@ def _residuals(points: Points, fitted: SeriesFit, options: Options) -> Floats:
     return points.y - terms.design(points.x, points.covariates, fitted.centre) @ fitted.coefficients
 
 
-def _combine(*stretches: _Stretch) -> _Stretch:
+def _combine(*stretches: _SummedStretch) -> _SummedStretch:
     squares, gridded, neighbours, binned = zip(*stretches, strict=True)
-    return _Stretch(
+    return _SummedStretch(
         sum(squares),
         fold(pair_sums.join, gridded),
         neighbours[0] and fold(decay_rate.join, neighbours),
@@ -95,7 +95,7 @@ def _combine(*stretches: _Stretch) -> _Stretch:
     )
 
 
-def _small_lags(record: _Stretch, error_variance: float) -> Floats:
+def _small_lags(record: _SummedStretch, error_variance: float) -> Floats:
     """Return the variogram's totals, without the known measurement errors."""
     if record.neighbours:
         return record.neighbours.totals

@@ -40,7 +40,7 @@ def pairs_of(surveys: Sequence[Survey], problem: Problem, tones: Tones) -> multi
     return fold(add, (stretch.pairs for stretch in evaluate(*stretches)))
 
 
-def _scan(points: Points, frame: _Frame, scales: multiscale.Scales) -> multiscale.Stretch:
+def _scan(points: Points, frame: _Frame, scales: multiscale.Scales) -> multiscale.PairedStretch:
     trend = frame.terms.design(points.x, points.covariates, frame.centre) @ frame.coefficients
     trend += frame.tones.at(frame.series, points.x - frame.centre)
     x, residuals = (points.x - frame.start) * frame.cutoff, (points.y - trend) / frame.scale

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from xspectral._base.errors import DataError
 from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
@@ -34,6 +35,15 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
     notes = [note for survey in surveys for note in screen(survey.summary, options)]
     estimate = (_fit_refined if options.method == "refined" else _fit_closed_form)(surveys, options)
     return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
+
+
+def refusal(source: Source, options: Options) -> DataError | None:
+    """Return why a record cannot be fitted, so that the others can go on without it."""
+    try:
+        screen(source.survey.summary, options)
+    except DataError as error:
+        return error.with_traceback(None)
+    return None
 
 
 def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:

@@ -28,7 +28,7 @@ _MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that
 
 
 @dataclass(frozen=True, eq=False)
-class _Record:
+class _Side:
     """The series of one record as the joint fit takes them, and their latest estimate."""
 
     estimate: Estimate
@@ -112,7 +112,7 @@ def _fit_pair(
     held = not any(record.sampled for record in problem.records)
     found = link(problem, singles) if held else link_long(problem, singles, read)
     joint, cross, diagnostics = in_own_units(problem, found, singles)
-    joint = [record.estimate for record in map(_Record.with_tones, records, joint, tones.records)]
+    joint = [record.estimate for record in map(_Side.with_tones, records, joint, tones.records)]
     joint, cross = link_tones(joint, cross, partners, tones.shared)
     first, second = (
         replace(estimate, series=tuple(estimate.series[k] for k in own))
@@ -123,16 +123,16 @@ def _fit_pair(
 
 def _cleaned_or_whole(
     sources: Sequence[Sequence[Source]], singles: Sequence[Estimate], partners: Sequence[int]
-) -> list[_Record]:
+) -> list[_Side]:
     """Return each record without its spikes and jumps, unless the other record follows them."""
-    cleaned = list(map(_Record.of, singles, map(cleaned_surveys, singles, sources)))
+    cleaned = list(map(_Side.of, singles, map(cleaned_surveys, singles, sources)))
     choices = [[record] for record in cleaned]
     if not any(record.problem.sampled for record in cleaned):
         for single, own, choice in zip(singles, sources, choices, strict=True):
             if single.unevenness and (
                 single.unevenness.spike_share or any(s.jumps for s in single.series)
             ):
-                choice.append(_Record.of(single, [source.survey for source in own]))
+                choice.append(_Side.of(single, [source.survey for source in own]))
     if len(variants := list(product(*choices))) == 1:
         return cleaned
     problems = [PairProblem.of([r.problem for r in each], partners) for each in variants]

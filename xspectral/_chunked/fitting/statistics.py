@@ -108,7 +108,7 @@ def check_reach(survey: Survey, max_lag: float) -> None:
         )
 
 
-def _grid(summary: Summary, options: Options) -> gridded.Grid:
+def _grid(summary: Summary, options: Options) -> gridded.NodeGrid:
     if options.max_lag is None:
         return gridded.choose_grid([summary], options.cutoff, DEFAULT_LAGS)
     step, available = gridded.choose_grid([summary], options.cutoff, MOST_LAGS + 1)
@@ -118,7 +118,7 @@ def _grid(summary: Summary, options: Options) -> gridded.Grid:
             f"max_lag={options.max_lag:.4g} asks for more than {MOST_LAGS:,} lags, the limit that "
             f"memory sets. Lower it to {MOST_LAGS * step:.4g}, or lower the cutoff."
         )
-    return gridded.Grid(step, lags)
+    return gridded.NodeGrid(step, lags)
 
 
 def _edges(summary: Summary, max_lag: float | None, bins: np.ndarray) -> Floats:
@@ -146,7 +146,7 @@ def _edges(summary: Summary, max_lag: float | None, bins: np.ndarray) -> Floats:
 
 
 def _scan_nodes(
-    points: Points, mean: float, origin: float, grid: gridded.Grid
+    points: Points, mean: float, origin: float, grid: gridded.NodeGrid
 ) -> gridded.GriddedStretch:
     return gridded.scan(points.x, points.y - mean, origin, grid)
 

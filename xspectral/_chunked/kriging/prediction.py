@@ -9,7 +9,7 @@ from xspectral._chunked.arrays import computed, is_lazy
 from xspectral._chunked.kriging.sections import cover
 from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
-from xspectral._kriging.prediction.predictor import Prediction, Scales
+from xspectral._kriging.prediction.predictor import Prediction, ScaleFactors
 from xspectral._kriging.prediction.supports import Values, choose_support
 from xspectral._model.interface import Estimate
 
@@ -63,7 +63,7 @@ def question_of(
 
 def local_scales(estimate: Estimate, series: int, source: Source, at: Column) -> tuple[Column, ...]:
     """Return the factors on the standard deviations of the signal and of the noise."""
-    question = Scales(Values(estimate.kriging_model), estimate.terms(series))
+    question = ScaleFactors(Values(estimate.kriging_model), estimate.terms(series))
     check_targets(at, (), 0)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at))
     return tuple(answer(question, parts, at, ()))

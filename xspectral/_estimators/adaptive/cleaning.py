@@ -148,9 +148,9 @@ def cleaned_sample(sample: Sample, spikes: Spikes, jumps: Jumps) -> Sample:
     levels = []
     for depth, level in enumerate(sample.levels):
         found = spikes.at(level.index * STRIDE**depth)
-        points = cleaned(Points(*level.first[:3]), found, jumps)
-        columns = np.vstack([points.x, points.y, points.error_variance, level.first[3:]])  # type: ignore[list-item]
-        levels.append(replace(level, first=columns))
+        points = cleaned(Points(*level.columns[:3]), found, jumps)
+        columns = np.vstack([points.x, points.y, points.error_variance, level.columns[3:]])  # type: ignore[list-item]
+        levels.append(replace(level, columns=columns))
     return replace(sample, levels=tuple(levels))
 
 

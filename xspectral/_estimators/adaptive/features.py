@@ -85,7 +85,7 @@ def find_features(
         if len(kept) < 4 * _CLOSE:
             return
         original = np.searchsorted(kept, index, "right") - 1
-        for feature in _Window.of(data[kept], floor[kept], spiky).features(total):
+        for feature in _Regression.of(data[kept], floor[kept], spiky).features(total):
             if start <= kept[feature.rows[0]] < start + TILE:
                 which, rows = np.nonzero(feature.rows[:, None] == original)
                 sizes, errors = feature.sizes[which], feature.errors[which]
@@ -121,7 +121,7 @@ def _robust_scale(squares: Floats, side: int = _SIDE) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Window:
+class _Regression:
     """A regression of whitened values. Terms are a spike at each point, then a step before each."""
 
     x: Floats
@@ -132,7 +132,7 @@ class _Window:
     spiky: bool
 
     @classmethod
-    def of(cls, data: Residuals, floor: Floats, spiky: bool) -> "_Window":
+    def of(cls, data: Residuals, floor: Floats, spiky: bool) -> "_Regression":
         root = np.vstack(
             [np.zeros(len(data)), whitening(data.kernel, data.x[None], data.noise[None])[0]]
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.adaptive.features import MEDIAN_SQUARE
-from xspectral._estimators.adaptive.windows import Errors, Residuals, innovations
+from xspectral._estimators.adaptive.windows import Residuals, WindowErrors, innovations
 from xspectral._estimators.refinement.blocks import GIVEN, Batch, Blocks
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum, State, maximise
@@ -63,7 +63,7 @@ def typical_model(problem: Problem, smooth: Optimum, model: RefinedModel) -> Ref
             state = state.with_line(line, problem.span)
         trial = refit(state, variance)
         best = trial if trial.score.value > best.score.value + _BY_LINE * len(model.lines) else best
-    return problem.model_of(best.state.covariance, np.zeros((len(best.state.parameters), 0)))
+    return problem.model_of(best.state.covariance)
 
 
 def _local_variance(problem: Problem, errors: Floats) -> Floats:
@@ -109,9 +109,9 @@ def better_walk(
     return replace(walk, weights=scales[best] * walk.weights, nugget=float(nugget))
 
 
-def _robust_likelihood(parts: Sequence[Errors]) -> Floats:
+def _robust_likelihood(parts: Sequence[WindowErrors]) -> Floats:
     """Return the mean log density under Cauchy's law, and a robust variance."""
-    errors = Errors(*map(np.hstack, zip(*parts, strict=True)))
+    errors = WindowErrors(*map(np.hstack, zip(*parts, strict=True)))
     squares = errors.squares
     scale = np.maximum(np.median(squares, axis=1) / MEDIAN_SQUARE, 1e-26 * squares.mean(axis=1))
     scale = np.maximum(scale, np.finfo(float).tiny)[:, None]

@@ -19,7 +19,7 @@ _BATCH = 256  # Windows whose matrices stay in the processor's cache.
 _FLOOR = 100.0  # Of kriging's allowance for rounding: smaller errors would only measure the table.
 
 
-class Errors(NamedTuple):
+class WindowErrors(NamedTuple):
     """Each value less its prediction, and the variance of that."""
 
     error: Floats
@@ -53,7 +53,7 @@ class Residuals:
         return np.append(False, (np.diff(self.x) == 0) & (np.diff(self.y) == 0))
 
 
-def innovations(data: Residuals, noises: Floats) -> Errors:
+def innovations(data: Residuals, noises: Floats) -> WindowErrors:
     """Predict each point from the dozen or two before it, under each row of `noises`.
 
     Under the model, these errors are independent. The first point gets the second's variance.
@@ -70,10 +70,10 @@ def innovations(data: Residuals, noises: Floats) -> Errors:
             spread = factor.diagonal(0, 1, 2)[:, :-1][wanted]
             error[k, points], variance[k, points] = factor[:, -1, :-1][wanted] * spread, spread**2
     variance[:, 0] = variance[:, min(1, len(data) - 1)]
-    return Errors(error, variance)
+    return WindowErrors(error, variance)
 
 
-def leave_one_out(data: Residuals) -> Errors:
+def leave_one_out(data: Residuals) -> WindowErrors:
     """Predict each point from six or more on each side."""
     error, variance = np.zeros(len(data)), np.ones(len(data))
     for rows, wanted in _windows(len(data), STRIDE // 2):
@@ -83,7 +83,7 @@ def leave_one_out(data: Residuals) -> Errors:
         weighted = np.einsum("bij,bi->bj", root, np.einsum("bij,bj->bi", root, y - y[:, :1]))
         variance[rows[wanted]] = 1 / np.einsum("bij,bij->bj", root, root)[wanted]
         error[rows[wanted]] = weighted[wanted] * variance[rows[wanted]]
-    return Errors(error, variance)
+    return WindowErrors(error, variance)
 
 
 def whitening(kernel: Kernel, x: Floats, noise: Floats) -> Floats:

@@ -27,14 +27,14 @@ _AS_GOOD = 2.0  # In log probability: two standard errors.
 _INDEPENDENT = 0.5  # The windows overlap, and in simulations count as this share of their number.
 
 
-class Whitened(NamedTuple):
+class WeightedResiduals(NamedTuple):
     """One record of a pair, with locations from an origin that both share."""
 
     x: Floats
     residual: Floats
 
 
-Pairs = Sequence[tuple[Whitened, Whitened]]
+Pairs = Sequence[tuple[WeightedResiduals, WeightedResiduals]]
 
 
 class Scan(NamedTuple):

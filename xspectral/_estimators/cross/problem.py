@@ -8,7 +8,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.cross.delay import Scan, Whitened, scan
+from xspectral._estimators.cross.delay import Scan, WeightedResiduals, scan
 from xspectral._estimators.cross.likelihood import PairLikelihood
 from xspectral._estimators.cross.neighbours import Candidates
 from xspectral._estimators.refinement.blocks import Blocks
@@ -75,7 +75,7 @@ class PairProblem:
         whitened = []
         for record, score in zip(self.records, scores, strict=True):
             nodes, residual = record.blocks.nodes, score.weighted_residual
-            whitened.append([Whitened(nodes.x[s], residual[s]) for s in nodes.by_series()])
+            whitened.append([WeightedResiduals(nodes.x[s], residual[s]) for s in nodes.by_series()])
         pairs = [
             (whitened[0][partner], own._replace(x=own.x + shift))
             for own, partner, shift in zip(whitened[1], self.partners, self._shifts, strict=True)

@@ -44,7 +44,9 @@ class PairOptimum(NamedTuple):
 def climb(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairOptimum:
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
     most = np.bincount(blocks[1].depth + 1).max()
-    stages = [[each.thinned(size) for each in blocks] for size in _STAGES if 3 * size <= most]
+    stages: list[Sequence[Blocks]] = [
+        [each.thinned(size) for each in blocks] for size in _STAGES if 3 * size <= most
+    ]
     state = _settled(problem, (*stages, blocks)[0], state)
     state = with_white_signal(state, problem) if state.link.radian else state
     state, new_to = sharing_lines(state, problem.span)

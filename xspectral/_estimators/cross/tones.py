@@ -30,7 +30,7 @@ class Tone(NamedTuple):
     """Of the log variance."""
 
 
-class Tones(NamedTuple):
+class MatchedTones(NamedTuple):
     """Those of each record. The first `shared` of them are the same cycles."""
 
     records: tuple[list[Tone], list[Tone]]
@@ -79,7 +79,7 @@ def loosened(single: Estimate, other: Estimate) -> Estimate:
     return with_tones(replace(single, model=model), kept)
 
 
-def match_tones(singles: Sequence[Estimate], samples: Sequence[Sequence[Sample]]) -> Tones:
+def match_tones(singles: Sequence[Estimate], samples: Sequence[Sequence[Sample]]) -> MatchedTones:
     """Pair the tones of two fits. Each record is also tried at the frequencies of the other's."""
     first, second = map(_tones_of, singles)
     spans = [_span(single) for single in singles]
@@ -99,7 +99,7 @@ def match_tones(singles: Sequence[Estimate], samples: Sequence[Sequence[Sample]]
         [pair[k] for pair in pairs] + [own for own, new in zip(*lone, strict=True) if not new]
         for k, lone in enumerate([(first, in_second), (second, in_first)])
     )
-    return Tones((first, second), len(pairs))
+    return MatchedTones((first, second), len(pairs))
 
 
 def with_tones(single: Estimate, tones: Sequence[Tone]) -> Estimate:

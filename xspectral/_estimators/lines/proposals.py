@@ -29,12 +29,6 @@ _KNEE = 0.7  # The log of the rise that is granted to a band no higher than thos
 _FALSE_TRIALS = 0.01  # The share of records that pay for a second fit, to try one in vain.
 
 
-def model_at(problem: Problem, optimum: Optimum) -> RefinedModel:
-    """Return an optimum's model, with no uncertainty."""
-    state = optimum.state
-    return problem.model_of(state.covariance, np.empty((len(state.parameters), 0)))
-
-
 def search_of(problem: Problem, model: RefinedModel) -> Search:
     """Return the search for tones that a fit makes."""
     record = whitened(problem, model)

@@ -11,7 +11,7 @@ _LAG = 16
 
 def grid_step(sample: Sample) -> float:
     """Return the shortest step if all are whole multiples of it, or else zero."""
-    steps = np.diff(sample.levels[0].first[0, :RUN])
+    steps = np.diff(sample.levels[0].columns[0, :RUN])
     shortest = steps.min(where=steps > 0, initial=np.inf)
     multiples = steps / shortest
     return float(shortest) if np.abs(multiples - np.rint(multiples)).max() < 1e-3 else 0.0
@@ -23,7 +23,7 @@ def rounding_step(sample: Sample) -> float:
     Neighbours then lie one of two whole numbers of such steps apart, and so do points further
     apart, which a random choice between the two would not give.
     """
-    x = sample.levels[0].first[0, :RUN]
+    x = sample.levels[0].columns[0, :RUN]
     if len(x) < 4 * _LAG:
         return 0.0
     steps, far = np.diff(x), x[_LAG:] - x[:-_LAG]

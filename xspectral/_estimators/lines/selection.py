@@ -16,7 +16,6 @@ from xspectral._estimators.lines.periodogram import Periodogram
 from xspectral._estimators.lines.proposals import (
     absorbed,
     first_look,
-    model_at,
     propose,
     search_of,
     without_humps,
@@ -64,7 +63,7 @@ class Decomposition:
 
     @cached_property
     def model(self) -> RefinedModel:
-        return model_at(self.remainder, self.optimum)
+        return self.remainder.model_of(self.optimum.state.covariance)
 
     @cached_property
     def search(self) -> Search:
@@ -202,7 +201,7 @@ def _less(sample: Sample, tones: Tones, series: int, centre: float) -> Sample:
     """Subtract tones from the points of every level."""
     levels = []
     for level in sample.levels:
-        first = level.first.copy()
-        first[1] -= tones.at(series, first[0] - centre)
-        levels.append(replace(level, first=first))
+        columns = level.columns.copy()
+        columns[1] -= tones.at(series, columns[0] - centre)
+        levels.append(replace(level, columns=columns))
     return replace(sample, levels=tuple(levels))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.proposals import first_look, model_at, propose, search_of
+from xspectral._estimators.lines.proposals import first_look, propose, search_of
 from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
@@ -32,7 +32,7 @@ def add_lines(problem: Problem, start: Optimum, proposals: Floats) -> Optimum:
         if better is None:
             break
         best = better
-        search = search_of(problem, model := model_at(problem, best))
+        search = search_of(problem, model := problem.model_of(best.state.covariance))
         proposals = propose(search.record, first_look(search, best))
         if not len(proposals := worth_trying(proposals, model.lines, search.record.span)):
             break
@@ -55,7 +55,7 @@ def worth_trying(proposals: Floats, lines: Floats, span: float) -> Floats:
 
 def with_lines(problem: Problem, state: State, lines: Floats) -> State:
     """Add lines that are given in the record's units."""
-    model = problem.model_of(state.covariance, np.empty((len(state.parameters), 0)))
+    model = problem.model_of(state.covariance)
     for line in problem.covariance_of(replace(model, lines=lines)).lines:
         state = state.with_line(line, problem.span)
     lower = state.prior.lower.copy()

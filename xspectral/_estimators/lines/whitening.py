@@ -138,13 +138,13 @@ class Whitened:
     def spread(self) -> float:
         """The standard deviation of the locations, which sets how fast the power can change."""
         samples = self.problem.samples
-        return float(np.sqrt(np.mean([sample.levels[0].first[0].var() for sample in samples])))
+        return float(np.sqrt(np.mean([sample.levels[0].columns[0].var() for sample in samples])))
 
     @cached_property
     def noise(self) -> Floats:
         """The variance that white noise gives the weighted mean of each series."""
         nugget = max(self.model.nugget - self.problem.spike_variance, 1e-100)
-        errors = [(sample.levels[0].first[2], sample.count) for sample in self.problem.samples]
+        errors = [(sample.levels[0].columns[2], sample.count) for sample in self.problem.samples]
         return np.array([1 / (count * np.mean(1 / (nugget + known))) for known, count in errors])
 
     @cached_property
@@ -214,7 +214,11 @@ def stretches_of(
         likelihood = problem.likelihood(part) if scored else Likelihood(part, True, problem.map)
         x = nodes.x[rows] / problem.cutoff
         # The first node is the first point of the sample.
-        x += problem.samples[series].levels[0].first[0, 0] - problem.summaries[series].centre - x[0]
+        x += (
+            problem.samples[series].levels[0].columns[0, 0]
+            - problem.summaries[series].centre
+            - x[0]
+        )
         stretches.append(
             Stretch(
                 series,

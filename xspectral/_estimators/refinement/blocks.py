@@ -155,7 +155,7 @@ def arrange(
     for series, (sample, centre) in enumerate(zip(samples, centres, strict=True)):
         skipped = np.empty(0, np.int64) if left_out is None else left_out[series]
         for depth, level in enumerate(sample.levels):
-            index, columns = level.index, level.first
+            index, columns = level.index, level.columns
             x, y, error_variance = columns[:3]
             design = terms.design(x, columns[3:].T if terms.covariates else None, centre)
             usable = ~np.isin(index * STRIDE**depth, skipped)

@@ -92,16 +92,6 @@ class Likelihood:
     def information(self, covariance: Covariance) -> Floats:
         return reduce(add, self._over_batches(partial(self._information, covariance))) / self.copies
 
-    def residual_power(self, covariance: Covariance, omega: Floats) -> Floats:
-        """Return the expectation of |Σ (K⁻¹y)_j exp(iωx_j)|² at each frequency."""
-        power = np.zeros(len(omega))
-        for batch in self._batches(range(len(self._slices))):
-            predictor = self.whiten(covariance, batch)[0][:, GIVEN:]
-            phase = (batch.x - batch.x[:, :1])[:, :, None] * omega
-            waves = (predictor @ np.cos(phase)) ** 2 + (predictor @ np.sin(phase)) ** 2
-            power += batch.weight @ waves.sum(axis=1)
-        return power
-
     def whiten(self, covariance: Covariance, batch: Batch) -> tuple[Floats, Floats]:
         """Return L⁻¹ of each block, and the phases of its points."""
         phases = covariance.phases(batch.x)
@@ -149,8 +139,8 @@ class Likelihood:
         for batch in batches:
             inverses, phases = self.whiten(covariance, batch)
             # The coarsest block is given one point, and each that it predicts tells something new.
-            full = batch.present[:, GIVEN:].all(axis=1) & batch.present[:, 1:GIVEN].any(axis=1)
-            for b, (inverse, stride) in enumerate(zip(inverses, self.stride**full, strict=True)):
+            for b, (inverse, present) in enumerate(zip(inverses, batch.present, strict=True)):
+                stride = self.stride if present[GIVEN:].all() and present[1:GIVEN].any() else 1
                 fill_derivatives(covariance, batch, phases, b, derivative, self.zero_mean)
                 half = (inverse[GIVEN::stride] @ derivative.reshape(ROWS, -1)).reshape(
                     -1, ROWS, count

@@ -11,14 +11,15 @@ from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.blocks import Blocks, arrange
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
+from xspectral._estimators.refinement.parameters import Slots
 from xspectral._estimators.refinement.suspects import (
     NO_SPIKES,
+    GrossSpikes,
     Repeats,
-    Spikes,
     find_repeats,
     find_spikes,
 )
-from xspectral._estimators.refinement.whittle import Cells, cells_of
+from xspectral._estimators.refinement.whittle import SpectralCells, cells_of
 from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.sample import Sample, scatter
 from xspectral._estimators.statistics.summary import Summary
@@ -84,13 +85,12 @@ class Problem:
         return self._basis(int(np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, MOST_BANDS)))
 
     @cached_property
-    def spikes(self) -> list[Spikes]:
+    def spikes(self) -> list[GrossSpikes]:
         """They are left out of the blocks."""
         if not self.cleaned:
             return [find_spikes(sample.points) for sample in self.samples]
-        return [Spikes(rows, 0.0, 0.0) for rows in self.stand_ins] or [NO_SPIKES] * len(
-            self.samples
-        )
+        known = [GrossSpikes(rows, 0.0, 0.0) for rows in self.stand_ins]
+        return known or [NO_SPIKES] * len(self.samples)
 
     @cached_property
     def spike_variance(self) -> float:
@@ -134,7 +134,7 @@ class Problem:
         return multiscale.choose_scales(step * self.cutoff, self.span)
 
     @cached_property
-    def cells(self) -> Cells | None:
+    def cells(self) -> SpectralCells | None:
         """Those of the points in hand."""
         nodes, x, y = self.blocks.nodes, [], []
         apart = 2 * multiscale.LAGS * self.scales.widths[-1]  # So that no pair spans two series.
@@ -144,7 +144,7 @@ class Problem:
             y.append(nodes.y[kept])
         return self.cells_of(multiscale.scan(np.hstack(x), np.hstack(y), 0.0, self.scales).pairs)
 
-    def cells_of(self, pairs: multiscale.Pairs) -> Cells | None:
+    def cells_of(self, pairs: multiscale.Pairs) -> SpectralCells | None:
         return cells_of(pairs, self.scales, self.span, self.basis, self.copies)
 
     def likelihood(self, blocks: Blocks) -> Likelihood:
@@ -154,25 +154,29 @@ class Problem:
         """Return a likelihood for the information alone, which a sample of the points gives."""
         return replace(self.likelihood(blocks.sampled(8, root=1.0)), stride=2)
 
-    def model_of(self, covariance: Covariance, uncertainty: Floats) -> RefinedModel:
-        """Return the model in the record's units."""
-        free, variance, options = covariance.basis.free, self.scale**2, self.options
+    def model_of(self, covariance: Covariance, uncertainty: Floats | None = None) -> RefinedModel:
+        """Return the model in the record's units, by default with no uncertainty."""
+        slots, variance, options = covariance.slots, self.scale**2, self.options
         nugget = covariance.nugget * variance + self.spike_variance
+        root = np.empty((len(covariance.parameters), 0)) if uncertainty is None else uncertainty
         return RefinedModel(
             cutoff=self.cutoff,
-            weights=covariance.weights[:free] * variance,
-            decay_rate=float(covariance.parameters[free]),
+            weights=covariance.weights[slots.log_weights] * variance,
+            decay_rate=covariance.decay_rate,
             nugget=nugget if options.nugget is None else options.nugget,
             lines=covariance.lines * self._line_units,
-            uncertainty=np.delete(uncertainty, free + 1, axis=0),
+            uncertainty=np.delete(root, slots.nugget, axis=0),
         )
 
     def covariance_of(self, model: RefinedModel) -> Covariance:
         """Undo `model_of`. The problem must have the model's cutoff."""
         variance = self.scale**2
         nugget = max(model.nugget - self.spike_variance, 1e-12 * model.nugget) / variance
-        smooth = np.append(np.log(model.weights / variance), [model.decay_rate, nugget])
-        parameters = np.append(smooth, np.log(model.lines / self._line_units))
+        log_weights, log_lines = (
+            np.log(model.weights / variance),
+            np.log(model.lines / self._line_units),
+        )
+        parameters = Slots.pack(log_weights, model.decay_rate, nugget, log_lines)
         return Covariance(self._basis(len(model.weights)), parameters)
 
     @property

@@ -13,7 +13,7 @@ from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.quadratic import inverse_root, log_determinant
 from xspectral._estimators.refinement.step import MAX_RADIUS, QuadraticModel, RecordScaling
-from xspectral._estimators.refinement.whittle import Term
+from xspectral._estimators.refinement.whittle import CellTerm
 
 MAX_STEPS = 60
 # The information is computed anew once a log weight, or the noise's share, has changed this much.
@@ -151,7 +151,7 @@ def maximise(
     sampled: Likelihood,
     tolerance: float,
     limit: int = MAX_STEPS,
-    beyond: Callable[[Covariance, Floats], Term] | None = None,
+    beyond: Callable[[Covariance, Floats], CellTerm] | None = None,
 ) -> Optimum:
     """Find one record's optimum, as `ascend` does."""
     found = ascend(state, Relaxation(), likelihood, sampled, tolerance, limit, beyond)
@@ -171,8 +171,8 @@ def ascend(
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
     `likelihood` gives the `score`, and `sampled` the `information`, which needs less precision.
-    The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `Term` that
-    steers the search too, but is no part of the result.
+    The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `CellTerm`
+    that steers the search too, but is no part of the result.
     """
     score = likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)

@@ -14,7 +14,7 @@ from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
 from xspectral._estimators.refinement.step import RecordScaling
-from xspectral._estimators.refinement.whittle import Cells, Term
+from xspectral._estimators.refinement.whittle import CellTerm, SpectralCells
 from xspectral._estimators.statistics.sample import STRIDE, scatter
 
 _STAGES = (8, 64, 512)  # Blocks of each level.
@@ -56,7 +56,7 @@ def polish(
     return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond)
 
 
-def update(problem: Problem, optimum: Optimum, cells: Cells | None) -> Optimum:
+def update(problem: Problem, optimum: Optimum, cells: SpectralCells | None) -> Optimum:
     """Move the optimum to where other cells put it, with no further pass over the blocks."""
     near = cast(Likelihood, _Expansion(optimum))
     beyond = _beyond(problem, cells, optimum.blocks)
@@ -64,7 +64,7 @@ def update(problem: Problem, optimum: Optimum, cells: Cells | None) -> Optimum:
     return replace(moved, converged=moved.converged and optimum.converged)
 
 
-def uncertainty(problem: Problem, optimum: Optimum, cells: Cells | None) -> Floats:
+def uncertainty(problem: Problem, optimum: Optimum, cells: SpectralCells | None) -> Floats:
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
     covariance, information = optimum.state.covariance, optimum.information
     blocks = replace(optimum.blocks, weight=optimum.blocks.weight**2)
@@ -111,8 +111,8 @@ class _Expansion:
 
 
 def _beyond(
-    problem: Problem, cells: Cells | None, blocks: Blocks
-) -> Callable[[Covariance, Floats], Term] | None:
+    problem: Problem, cells: SpectralCells | None, blocks: Blocks
+) -> Callable[[Covariance, Floats], CellTerm] | None:
     """Discount each cell as much as the level of the blocks that sees its frequency."""
     if cells is None:
         return None

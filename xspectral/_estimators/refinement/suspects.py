@@ -14,7 +14,7 @@ _NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True)
-class Spikes:
+class GrossSpikes:
     """Points far from all the values around them."""
 
     rows: Integers
@@ -24,7 +24,7 @@ class Spikes:
     """Their part of the variance from one point to the next."""
 
 
-NO_SPIKES = Spikes(np.empty(0, np.int64), 0.0, 0.0)
+NO_SPIKES = GrossSpikes(np.empty(0, np.int64), 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def find_repeats(points: Points, within: float, nugget: float | None) -> Repeats
     return Repeats(rows[:0])
 
 
-def find_spikes(points: Points) -> Spikes:
+def find_spikes(points: Points) -> GrossSpikes:
     """Find the spikes, unless together they are too small to matter."""
     y = points.y
     if len(y) < 4 * len(_NEIGHBOURS):
@@ -73,7 +73,7 @@ def find_spikes(points: Points) -> Spikes:
     share = min(2 * squares / float(jumps @ jumps), 1.0)
     if share < _NEGLIGIBLE or far.sum() > _MOST * len(y):
         return NO_SPIKES
-    return Spikes(rows[far], squares / len(y), share)
+    return GrossSpikes(rows[far], squares / len(y), share)
 
 
 def _against_neighbours(y: Floats, rows: Integers) -> tuple[Floats, Floats]:

@@ -34,10 +34,10 @@ _LARGEST_SCORE = 4.0  # Of a cell's residual. A lower one is more robust, and le
 _OWN_VARIANCE = 0.05  # The share of a cell's variance that is not credited to its neighbours.
 
 
-class Term(NamedTuple):
+class CellTerm(NamedTuple):
     """Least squares in the cells, weighed to count only what the likelihood does not know."""
 
-    cells: "Cells"
+    cells: "SpectralCells"
     weights: Floats
     """Shape (combinations, cells)."""
     residual: Floats
@@ -51,7 +51,7 @@ class Term(NamedTuple):
     def information(self) -> Floats:
         return self.jacobian.T @ self.jacobian
 
-    def at(self, covariance: Covariance) -> "Term":
+    def at(self, covariance: Covariance) -> "CellTerm":
         """Return the term elsewhere, with the same weights."""
         return self.cells.weighted(covariance, self.weights)
 
@@ -62,10 +62,10 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cells:
+class SpectralCells:
     """The cells of one record or pool, with all that their mean and covariance need."""
 
-    rows: "_Rows"
+    rows: "_CellRows"
     lags: Floats
     by_band: Floats
     """Shape (cells, bands): the expectation under each band, at unit variance."""
@@ -91,13 +91,13 @@ class Cells:
         jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
         return jacobian
 
-    def weighted(self, covariance: Covariance, weights: Floats) -> Term:
+    def weighted(self, covariance: Covariance, weights: Floats) -> CellTerm:
         residual, jacobian = self.residual(covariance), self.jacobian(covariance)
-        return Term(self, weights, weights @ residual, weights @ jacobian)
+        return CellTerm(self, weights, weights @ residual, weights @ jacobian)
 
     def beyond(
         self, covariance: Covariance, information: Floats, worth: Floats, same_points: bool
-    ) -> Term:
+    ) -> CellTerm:
         """Return the term to add to a likelihood that has this `information` already.
 
         Along each combination of cells, the sum has the information of the one that knows more,
@@ -131,7 +131,7 @@ class Cells:
         return matrix + np.diag(own)
 
 
-class _Rows(NamedTuple):
+class _CellRows(NamedTuple):
     """A row for each cell. Densities are in the units of f(ω)."""
 
     omega: Floats
@@ -153,7 +153,7 @@ class _Rows(NamedTuple):
     rounding: Floats
 
 
-class _Bins(NamedTuple):
+class _BinnedPairs(NamedTuple):
     """The pairs of one scale."""
 
     width: float
@@ -169,7 +169,7 @@ class _Bins(NamedTuple):
 
 def cells_of(
     pairs: Pairs, scales: Scales, span: float, basis: Basis, copies: int = 1
-) -> Cells | None:
+) -> SpectralCells | None:
     """Transform the pairs, of which each is there `copies` times. None if they are too few."""
     lags, tables = _binned(pairs, scales)
     parts = []
@@ -182,7 +182,7 @@ def cells_of(
         squares, fourths = pairs.occupancy[number + 1]
         length = squares**2 / fourths * min(scales.widths[number + 1], span) / copies
         parts.append(_transform(bins, lags, omega, pairs, length))
-    rows = _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    rows = _CellRows(*map(np.concatenate, zip(*parts, strict=True)))
     if not len(omega := rows.omega):
         return None
 
@@ -199,10 +199,10 @@ def cells_of(
     window *= np.where(centres < omega[:, None], _SLOW_LEAKAGE, 1)
     leakage = rows.white[:, None] * window * (rows.average @ semivariograms)
     spectra = band_spectra(centres, widths, frequency)
-    return Cells(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
+    return SpectralCells(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
 
 
-def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_Bins]]:
+def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
     """Return lags that stand for all the pairs, and the bins of the variogram and of each grid."""
     count, total_lag, differences = pairs.close[pairs.close[:, 0] > 0].T
     nodes = np.arange(LAGS + 1.0)
@@ -212,7 +212,9 @@ def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_Bins]]:
     gridded = [np.interp(between, nodes, n) / _SUBDIVISION for n in pairs.gridded[:used, 0]]
     density = np.append(count, gridded)
     close = differences / (2 * count)
-    tables = [_Bins(0.0, lags[: len(count)], count, close, close, np.eye(len(count), len(lags)))]
+    tables = [
+        _BinnedPairs(0.0, lags[: len(count)], count, close, close, np.eye(len(count), len(lags)))
+    ]
     for width, (n, products, squares) in zip(scales.widths[:used], pairs.gridded, strict=False):
         # A pair's nodes are one of the two whole numbers about its lag apart.
         spread = density * np.maximum(1 - np.abs(lags / width - nodes[:, None]), 0)
@@ -221,7 +223,7 @@ def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_Bins]]:
         semivariance = (squares - products)[kept] / n
         by_sums = pairs.squares / pairs.count - products[kept] / n
         spread /= spread.sum(axis=1, keepdims=True)
-        tables.append(_Bins(width, width * nodes[kept], n, semivariance, by_sums, spread))
+        tables.append(_BinnedPairs(width, width * nodes[kept], n, semivariance, by_sums, spread))
     return lags, tables
 
 
@@ -232,7 +234,9 @@ def _nearest_semivariance(pairs: Pairs) -> float:
     return float(differences[last] / (2 * max(count[last], 1)))
 
 
-def _transform(bins: _Bins, lags: Floats, omega: Floats, pairs: Pairs, length: float) -> _Rows:
+def _transform(
+    bins: _BinnedPairs, lags: Floats, omega: Floats, pairs: Pairs, length: float
+) -> _CellRows:
     """Return the cells of one scale, less those with too few pairs."""
     reach = bins.lag * omega[:, None] / _WINDOW
     weights = bins.pairs * np.cos(np.pi / 2 * np.minimum(reach, 1)) ** 4 * (reach < 1)
@@ -262,7 +266,7 @@ def _transform(bins: _Bins, lags: Floats, omega: Floats, pairs: Pairs, length: f
     )
     # Nodes damp a frequency, and fold as much power from higher ones onto it.
     damping = np.sinc(omega * bins.width / (2 * np.pi)) ** 2
-    return _Rows(
+    return _CellRows(
         omega,
         observed,
         contrast @ bins.spread,

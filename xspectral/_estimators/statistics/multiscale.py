@@ -45,7 +45,7 @@ def choose_scales(step: float, span: float) -> Scales:
     return Scales(step, int(max(np.log(span / (FIRST_NODE * step)) / np.log(GROWTH), 0)) + 3)
 
 
-class _Nodes(NamedTuple):
+class _OccupiedNodes(NamedTuple):
     """The nodes that hold a point."""
 
     number: Integers
@@ -72,36 +72,36 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class PairedStretch:
     """The pairs within a stretch, and what lies near enough to its ends to pair with others."""
 
     pairs: Pairs
     close: variogram.BinnedStretch
-    heads: tuple[_Nodes, ...]
-    tails: tuple[_Nodes, ...]
+    heads: tuple[_OccupiedNodes, ...]
+    tails: tuple[_OccupiedNodes, ...]
 
 
-def scan(x: Floats, residuals: Floats, origin: float, scales: Scales) -> Stretch:
+def scan(x: Floats, residuals: Floats, origin: float, scales: Scales) -> PairedStretch:
     """Sum the pairs of rising points, on grids that start at `origin`."""
     close = variogram.scan(x, residuals, variogram.Bins(scales.step * _EDGES))
     width = scales.widths[0]
     # Borders fall between the points of a regular record.
     number = nearest_nodes(read_only(x), origin + (width - scales.step) / 2, width)
-    grids = [_merged(_Nodes(number, np.array([np.ones(len(x)), residuals, residuals**2])))]
+    grids = [_merged(_OccupiedNodes(number, np.array([np.ones(len(x)), residuals, residuals**2])))]
     while len(grids) < scales.grids:
-        grids.append(_merged(_Nodes(grids[-1].number // GROWTH, grids[-1].sums)))
+        grids.append(_merged(_OccupiedNodes(grids[-1].number // GROWTH, grids[-1].sums)))
     count, _, squares = grids[-1].sums.sum(axis=1)
     gridded, occupancy = (np.array(list(map(total, grids))) for total in (_pair_sums, _occupancy))
     pairs = Pairs(close.totals, gridded, occupancy, count, squares)
-    return Stretch(pairs, close, tuple(map(_head, grids)), tuple(map(_tail, grids)))
+    return PairedStretch(pairs, close, tuple(map(_head, grids)), tuple(map(_tail, grids)))
 
 
-def join(*stretches: Stretch) -> Stretch:
+def join(*stretches: PairedStretch) -> PairedStretch:
     """Combine consecutive stretches, which may share nodes."""
     return reduce(_join_two, stretches)
 
 
-def _join_two(before: Stretch, after: Stretch) -> Stretch:
+def _join_two(before: PairedStretch, after: PairedStretch) -> PairedStretch:
     close = variogram.join(before.close, after.close)
     borders = list(zip(before.tails, after.heads, strict=True))
     gridded, occupancy = (
@@ -109,7 +109,7 @@ def _join_two(before: Stretch, after: Stretch) -> Stretch:
         for total in (_pair_sums, _occupancy)
     )
     across = Pairs(0 * close.totals, gridded, occupancy, 0.0, 0.0)
-    return Stretch(
+    return PairedStretch(
         replace(before.pairs + after.pairs + across, close=close.totals),
         close,
         tuple(map(_head, map(_joined, before.heads, after.heads))),
@@ -117,7 +117,7 @@ def _join_two(before: Stretch, after: Stretch) -> Stretch:
     )
 
 
-def _pair_sums(nodes: _Nodes) -> Floats:
+def _pair_sums(nodes: _OccupiedNodes) -> Floats:
     # No pair spans more than LAGS nodes, so longer gaps are closed up to that.
     place = np.append(0, np.minimum(np.diff(nodes.number), LAGS + 1).cumsum())
     padded = np.zeros((3, place[-1] + 1 + LAGS))
@@ -134,25 +134,25 @@ def _lagged(first: Floats, second: Floats) -> Floats:
     return np.correlate(second, first[:-LAGS])
 
 
-def _occupancy(nodes: _Nodes) -> Floats:
+def _occupancy(nodes: _OccupiedNodes) -> Floats:
     squares = nodes.sums[0] ** 2
     return np.array([squares.sum(), squares @ squares])
 
 
-def _merged(nodes: _Nodes) -> _Nodes:
+def _merged(nodes: _OccupiedNodes) -> _OccupiedNodes:
     """Add up the neighbours that have one number."""
     starts = np.append(0, np.flatnonzero(nodes.number[1:] != nodes.number[:-1]) + 1)
-    return _Nodes(nodes.number[starts], np.add.reduceat(nodes.sums, starts, axis=1))
+    return _OccupiedNodes(nodes.number[starts], np.add.reduceat(nodes.sums, starts, axis=1))
 
 
-def _joined(before: _Nodes, after: _Nodes) -> _Nodes:
+def _joined(before: _OccupiedNodes, after: _OccupiedNodes) -> _OccupiedNodes:
     number = np.append(before.number, after.number)
-    return _merged(_Nodes(number, np.hstack([before.sums, after.sums])))
+    return _merged(_OccupiedNodes(number, np.hstack([before.sums, after.sums])))
 
 
-def _head(nodes: _Nodes) -> _Nodes:
-    return _Nodes(nodes.number[: LAGS + 1].copy(), nodes.sums[:, : LAGS + 1].copy())
+def _head(nodes: _OccupiedNodes) -> _OccupiedNodes:
+    return _OccupiedNodes(nodes.number[: LAGS + 1].copy(), nodes.sums[:, : LAGS + 1].copy())
 
 
-def _tail(nodes: _Nodes) -> _Nodes:
-    return _Nodes(nodes.number[-LAGS - 1 :].copy(), nodes.sums[:, -LAGS - 1 :].copy())
+def _tail(nodes: _OccupiedNodes) -> _OccupiedNodes:
+    return _OccupiedNodes(nodes.number[-LAGS - 1 :].copy(), nodes.sums[:, -LAGS - 1 :].copy())

@@ -20,7 +20,7 @@ MOST_NODES_PER_STEP = 4096
 _MOST_NODES = 2.0**50
 
 
-class Grid(NamedTuple):
+class NodeGrid(NamedTuple):
     """Nodes `step` apart, and the longest lag of interest, in nodes."""
 
     step: float
@@ -41,7 +41,7 @@ class GriddedStretch:
     """The same from `last` back."""
 
 
-def choose_grid(summaries: Sequence[Summary], cutoff: float | None, most_lags: int) -> Grid:
+def choose_grid(summaries: Sequence[Summary], cutoff: float | None, most_lags: int) -> NodeGrid:
     """Return the grid of a cutoff, by default that of the mean sampling rate."""
     natural = mean_step(summaries)
     step = natural if cutoff is None else np.pi / cutoff
@@ -60,10 +60,10 @@ def choose_grid(summaries: Sequence[Summary], cutoff: float | None, most_lags: i
             "coordinate",
         )
     (last,) = nearest_nodes(read_only(np.array([widest.stop])), widest.start, step)
-    return Grid(step, min(int(last), most_lags))
+    return NodeGrid(step, min(int(last), most_lags))
 
 
-def scan(x: Floats, values: Floats, origin: float, grid: Grid) -> GriddedStretch:
+def scan(x: Floats, values: Floats, origin: float, grid: NodeGrid) -> GriddedStretch:
     """Gridize rising points, with node 0 at `origin`, and sum their pairs."""
     nodes, values = nearest_nodes(read_only(x), origin, grid.step), read_only(values)
     first, last = int(nodes[0]), int(nodes[-1])

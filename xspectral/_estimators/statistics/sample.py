@@ -25,7 +25,7 @@ class Level:
 
     index: Integers
     """Position of each among all those of its level."""
-    first: Floats
+    columns: Floats
     """Shape (columns, points): x, y, the error variance, then the covariates."""
 
 
@@ -40,7 +40,7 @@ class Sample:
     @property
     def points(self) -> Points:
         """The finest level: the whole record, unless that exceeds the budget."""
-        x, y, error_variance, *covariates = self.levels[0].first
+        x, y, error_variance, *covariates = self.levels[0].columns
         return Points(x, y, error_variance, np.column_stack(covariates) if covariates else None)
 
 
@@ -63,7 +63,9 @@ def draw(points: Points, offset: int, count: int) -> Sample:
 def merge(*samples: Sample) -> Sample:
     """Combine the samples of consecutive stretches."""
     levels = (
-        Level(np.hstack([part.index for part in parts]), np.hstack([part.first for part in parts]))
+        Level(
+            np.hstack([part.index for part in parts]), np.hstack([part.columns for part in parts])
+        )
         for parts in zip(*(sample.levels for sample in samples), strict=True)
     )
     return Sample(tuple(levels), samples[0].count)

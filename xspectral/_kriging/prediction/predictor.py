@@ -131,7 +131,7 @@ class Prediction(Question):
 
 
 @dataclass(frozen=True)
-class Scales(Question):
+class ScaleFactors(Question):
     """Its answer is the factors on the standard deviations of the signal and of the noise."""
 
     @property

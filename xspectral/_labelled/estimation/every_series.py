@@ -10,10 +10,9 @@ from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.ensembles import is_ensemble
-from xspectral._chunked.fitting.fit import fit
+from xspectral._chunked.fitting.fit import fit, refusal
 from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
-from xspectral._estimators.statistics.screening import screen
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import grouped, listed, quoted, warn
 from xspectral._labelled.reading.layout import Layout
@@ -24,7 +23,7 @@ from xspectral._labelled.reading.selection import Labelled
 from xspectral._model.interface import Estimate
 
 
-class _Outcome(NamedTuple):
+class _PoolOutcome(NamedTuple):
     estimate: Estimate | None
     errors: list[DataError | None]
     """For each series of the pool, why it was left out."""
@@ -140,16 +139,8 @@ def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
     return sentences
 
 
-def _screened(source: Source, options: Options) -> DataError | None:
-    try:
-        screen(source.survey.summary, options)
-    except DataError as error:
-        return error.with_traceback(None)
-    return None
-
-
-def _fit_pool(sources: list[Source], options: Options) -> _Outcome:
-    errors = [_screened(source, options) if len(sources) > 1 else None for source in sources]
+def _fit_pool(sources: list[Source], options: Options) -> _PoolOutcome:
+    errors = [refusal(source, options) if len(sources) > 1 else None for source in sources]
     usable = [source for source, error in zip(sources, errors, strict=True) if error is None]
     if len(usable) > 1 and is_ensemble(usable):
         options = replace(options, ensemble=True)
@@ -157,4 +148,4 @@ def _fit_pool(sources: list[Source], options: Options) -> _Outcome:
         estimate = fit(usable, options) if usable else None
     except DataError as failure:
         estimate, errors = None, [error or failure.with_traceback(None) for error in errors]
-    return _Outcome(estimate, errors, [source.losses for source in sources])
+    return _PoolOutcome(estimate, errors, [source.losses for source in sources])

@@ -19,13 +19,13 @@ from xspectral._labelled.reading.validity import valid
 _KINDS = {"number": "numbers", "date": "dates", "duration": "durations"}
 
 
-class Paired(NamedTuple):
+class BothRecords(NamedTuple):
     observations: Observations
     originals: Integers
     """For each series, which of the input's it is. Broadcasting repeats them."""
 
 
-def read_pair(objs: Sequence[Labelled], requests: Sequence[Request]) -> list[Paired]:
+def read_pair(objs: Sequence[Labelled], requests: Sequence[Request]) -> list[BothRecords]:
     """Read two inputs. Their series are matched by label and broadcast, on the first one's axis."""
     alone = [read(obj, request, keep=True) for obj, request in zip(objs, requests, strict=True)]
     found = []
@@ -35,7 +35,7 @@ def read_pair(objs: Sequence[Labelled], requests: Sequence[Request]) -> list[Pai
         if obj is not given:
             own = read(obj, replace(request, dim=own.dim), keep=True)
         groups = len(own.records.table.groups)
-        found.append(Paired(own, (groups * originals[:, None] + np.arange(groups)).ravel()))
+        found.append(BothRecords(own, (groups * originals[:, None] + np.arange(groups)).ravel()))
     first, second = (each.observations for each in found)
     require_same_series(first, second)
     return [found[0], found[1]._replace(observations=_on_axis(second, first))]

@@ -24,7 +24,7 @@ _MOST_FREQUENCIES = 2048
 _MOST_VALUES = 2**24  # Of one series' spectrogram.
 
 
-class Windows(NamedTuple):
+class SlidingWindows(NamedTuple):
     """Where a spectrogram is taken."""
 
     centres: Floats
@@ -79,7 +79,7 @@ def spectrogram(fitted: Fitted, window: Any, frequency: Any, data: Any) -> xr.Da
 
 def read_windows(
     fitted: Fitted, estimates: Sequence[Estimate], window: Any, frequency: Any
-) -> Windows:
+) -> SlidingWindows:
     """Lay windows over the series of some estimates."""
     axis, series = fitted.schema.axis, [fit for estimate in estimates for fit in estimate.series]
     start, stop = min(fit.start for fit in series), max(fit.stop for fit in series)
@@ -115,7 +115,7 @@ def read_windows(
             f"The spectrogram would hold {count:,} windows at {len(at):,} frequencies, over "
             f"{_MOST_VALUES:,} values. Lengthen `window`, or give fewer of `frequency`."
         )
-    return Windows(start + length / 2 + np.linspace(0, slide, count), length, at)
+    return SlidingWindows(start + length / 2 + np.linspace(0, slide, count), length, at)
 
 
 def _mean_step(fit: SeriesFit) -> float:

@@ -11,12 +11,11 @@ from xspectral._base.options import Options
 from xspectral._base.points import Integers
 from xspectral._chunked.batches import BATCH_POINTS, Records, for_each_pool
 from xspectral._chunked.ensembles import is_ensemble
-from xspectral._chunked.fitting.fit import fit
+from xspectral._chunked.fitting.fit import fit, refusal
 from xspectral._chunked.fitting.pair import fit_pair
 from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
 from xspectral._chunked.table import Table, indices, selection
-from xspectral._estimators.statistics.screening import screen
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._model.pair import PairEstimate
 
@@ -32,7 +31,7 @@ class Job(NamedTuple):
     options: Sequence[Options]
 
 
-class Outcome(NamedTuple):
+class PairOutcome(NamedTuple):
     """Errors and losses have a row for each record."""
 
     estimate: PairEstimate | None
@@ -40,7 +39,7 @@ class Outcome(NamedTuple):
     losses: list[list[Losses | None]]
 
 
-def fit_pairs(records: Sequence[Records], jobs: Sequence[Job]) -> list[Outcome]:
+def fit_pairs(records: Sequence[Records], jobs: Sequence[Job]) -> list[PairOutcome]:
     """Fit each job. Many short ones are loaded a batch at a time, as single fits are."""
     longest = max(sum(r.table.length(k) for r in records for k in job.series) for job in jobs)
     if longest > BATCH_POINTS or len(jobs[0].series) == len(jobs) == 1:
@@ -71,12 +70,12 @@ def _side_by_side(first: Records, second: Records) -> Records:
     return Records(table, max(first.x_precision, second.x_precision))
 
 
-def _fit(sources: list[Source], job: Job) -> Outcome:
+def _fit(sources: list[Source], job: Job) -> PairOutcome:
     """Fit the sources of the first record, which are followed by as many of the second."""
     count = len(job.series)
     records = sources[:count], sources[count:]
     errors = [
-        [_refusal(source, options) for source in record]
+        [refusal(source, options) for source in record]
         for record, options in zip(records, job.options, strict=True)
     ]
     for k in range(count):
@@ -98,15 +97,9 @@ def _fit(sources: list[Source], job: Job) -> Outcome:
         except DataError as failure:
             own[:] = [error or failure.with_traceback(None) for error in own]
     estimate = fit_pair(distinct, places, singles) if len(singles) == 2 else None
-    return Outcome(estimate, errors, [[source.losses for source in record] for record in records])
-
-
-def _refusal(source: Source, options: Options) -> DataError | None:
-    try:
-        screen(source.survey.summary, options)
-    except DataError as error:
-        return error.with_traceback(None)
-    return None
+    return PairOutcome(
+        estimate, errors, [[source.losses for source in record] for record in records]
+    )
 
 
 def _lack_of_overlap(first: Summary, second: Summary) -> DataError | None:
