@@ -69,7 +69,7 @@ def summed_tables(weights: Floats, free: int, cells: Cells) -> Floats:
     count, known = cells.total // CELLS_PER_OCTAVE, _SHARED.total // CELLS_PER_OCTAVE
     shared = _shared_tables().reshape(-1, CELLS_PER_OCTAVE * TERMS)
     own = np.arange(count)[:, None]
-    source = np.minimum(own + octave + cells.octave - _SHARED.octave, known - 1) + known * table
+    source = np.clip(own + octave + cells.octave - _SHARED.octave, 0, known - 1) + known * table
     places = (own * len(shared) + source).ravel()
     mixing = np.bincount(places, np.tile(weights, count), count * len(shared))
     return mixing.reshape(count, -1) @ shared
