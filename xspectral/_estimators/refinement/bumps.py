@@ -42,15 +42,22 @@ def add_bumps(problem: Problem, smooth: Optimum) -> Optimum:
         if len(best.blocks) > len(blocks):
             best = polish(problem, blocks, best.state, _TOLERANCE, _STEPS)
         trial = polish(problem, blocks, state, _TOLERANCE, _STEPS)
-        _, frequency, width, _ = trial.state.covariance.lines[-1]
-        if trial.evidence() - best.evidence() < needed or width < NARROWEST * frequency:
+        if trial.evidence() - best.evidence() < needed or _is_sharp(trial):
             break
         # Its wings trade against the knee along a shallow valley, which needs a finer search.
-        best = polish(problem, blocks, trial.state, _TOLERANCE / 10, _STEPS)
+        trial = polish(problem, blocks, trial.state, _TOLERANCE / 10, _STEPS)
+        if _is_sharp(trial):
+            break
+        best = trial
     if len(best.state.parameters) == len(smooth.state.parameters):
         return smooth
     settled = blocks is smooth.blocks and best.converged
     return best if settled else polish(problem, smooth.blocks, best.state)
+
+
+def _is_sharp(optimum: Optimum) -> bool:
+    _, frequency, width, _ = optimum.state.covariance.lines[-1]
+    return bool(width < NARROWEST * frequency)
 
 
 def _proposal(problem: Problem, optimum: Optimum) -> tuple[State, float] | None:
