@@ -24,6 +24,9 @@ _WEIGHING_STEPS = 6  # After these the cells' weights are held, or they could sw
 # model, whose standard errors are larger than it thinks.
 _PATIENCE = 4
 _ADAPTING_STEPS = 15  # After these the prior is held, so that the search must end.
+# A last step that is shorter than this is taken on trust, which saves one evaluation. A longer one
+# can leave the curved valley between nugget and tail.
+_TRUSTED = 0.5
 
 
 @dataclass(frozen=True)
@@ -193,14 +196,17 @@ def ascend(
         slack = 1 + (count / _PATIENCE) ** 2
         bar = slack * tolerance
         # A step that the trust region cut short says nothing, unless the last one gained little.
-        if moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar):
+        last = moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar)
+        if last and size < _TRUSTED:
             return trial, state, score, exact, True
-        if count == limit:
+        if count == limit and not last:
             break
 
         outcome = likelihood.score(trial.covariance)
         rise = outcome.value - score.value + (term.gain(trial.covariance) if term else 0)
         gain = np.nan_to_num(rise + state.penalty - trial.penalty, nan=-1)
+        if last:
+            return trial if gain > -bar else state, state, score, exact, True
         if gain > moved / 4:
             radius = min(2 * radius, MAX_RADIUS)
         else:
