@@ -147,6 +147,15 @@ def test_beds_that_recur_are_followed(bed):
     assert not fit.cross_validate()["outlier"].any()
 
 
+def test_jumps_leave_no_nugget_in_a_very_smooth_record():
+    lags, x = np.arange(900) / 40, np.arange(1500.0)
+    shocks = np.random.default_rng(0).normal(size=len(x) + len(lags) - 1)
+    y = np.convolve(shocks, np.exp(-lags) * lags**2, "valid") + 2000 * (x // 300)
+    fit = series(y, x).spectral.fit_yz()
+    assert_allclose(fit.jumps()["size"], [2000] * 4, atol=1e-3)
+    assert fit.params["nugget"] < 1e-7
+
+
 def test_a_steep_front_is_no_jump():
     y = red(4)[0] + 30 * np.tanh((X - 600) / 2)
     assert series(y).spectral.fit_yz().jumps().sizes["jump"] == 0

@@ -218,6 +218,11 @@ def _change(new: Sequence[Cleaned], old: Sequence[Cleaned]) -> float:
             steps = np.diff(before.columns[1])
             moved = np.diff(after.columns[1]) - steps
             shares.append(float(moved @ moved) / max(float(steps @ steps), 1e-300))
+        # On a smooth record a jump's error can be far below a step, and still bend the spectrum.
+        new_jumps, old_jumps = first.jumps, second.jumps
+        _, now, then = np.intersect1d(new_jumps.after, old_jumps.after, return_indices=True)
+        scores = (new_jumps.size[now] - old_jumps.size[then]) / new_jumps.error[now]
+        shares.append(float(scores @ scores) / first.sample.count)
     return max(shares)
 
 
