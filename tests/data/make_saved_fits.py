@@ -28,21 +28,48 @@ def example_data() -> xr.DataArray:
     return xr.DataArray(values, coords, ("line", "x"), "gravity", {"units": "mGal"})
 
 
+def uneven_data() -> xr.DataArray:
+    """Return a record with a tone, a rough stretch, a jump and a spike."""
+    index = np.arange(600)
+    x = 0.1 * index + 0.04 * np.sin(index**2)
+    shocks = np.sin(np.outer([1.3, 2.9, 0.7], index**2)).sum(axis=0) * np.where(index < 150, 5, 1)
+    values = np.convolve(shocks, 0.8**index)[: len(x)] + 2 * np.cos(9 * x)
+    values += 40 * (x > 41.6) + 60 * (index == 200)
+    return xr.DataArray(values, {"x": ("x", x, {"units": "km"})}, "x", "gravity", {"units": "mGal"})
+
+
+def pair_data() -> tuple[xr.DataArray, xr.DataArray]:
+    """Return two series, and one that follows both of them at places of its own."""
+    first = example_data()
+    x = 2 + 0.7 * np.arange(100) + 0.3 * np.sin(np.arange(100) ** 2)
+    values = 2 * np.interp(x - 1.5, first["x"], first.sum("line")) + 0.3 * np.sin(1.7 * x**2)
+    return first, xr.DataArray(values, {"x": ("x", x, {"units": "km"})}, "x", "depth")
+
+
+def results(fit, data=None) -> dict[str, list]:
+    """Return what a restored fit must give again."""
+    field = fit.krige(AT, data=data, quantile=[0.025, 0.75])
+    found = {name: field[name] for name in ("prediction", "variance", "interval")}
+    if isinstance(fit, xspectral.CrossFit):
+        found |= {name: fit.params[name] for name in ("delay", "delay_error", "p_value")}
+        for curve in (fit.coherence, fit.gain, fit.phase):
+            found[curve.__name__] = curve([0.03, 0.3], quantile=[0.025, 0.5])
+    else:
+        found["spectrum"] = fit.spectrum(OMEGA, quantile=[0.025, 0.5])
+    if "spike_count" in fit.params:
+        found["jumps"] = fit.jumps()["size"]
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
+
+
 def main() -> None:
-    folder, expected = Path(__file__).parent, {}
-    for name, options in EXAMPLES.items():
-        fit = xspectral.fit_yz(example_data(), **options)
-        saved, field = fit.to_dataset(), fit.krige(AT)
-        version = saved.attrs["xspectral_format_version"]
-        saved.to_netcdf(folder / f"{name}_v{version}.nc", engine="scipy")
-        expected[name] = {
-            "at": AT,
-            "omega": OMEGA,
-            "spectrum": fit.spectrum(OMEGA).values.tolist(),
-            "prediction": field["prediction"].values.tolist(),
-            "variance": field["variance"].values.tolist(),
-        }
-    (folder / f"predictions_v{version}.json").write_text(json.dumps(expected, indent=1) + "\n")
+    fits = {name: xspectral.fit_yz(example_data(), **options) for name, options in EXAMPLES.items()}
+    fits |= {"uneven": xspectral.fit_yz(uneven_data()), "pair": xspectral.fit_cross(*pair_data())}
+    version = fits["refined"].to_dataset().attrs["xspectral_format_version"]
+    folder, expected = Path(__file__).parent, {name: results(fit) for name, fit in fits.items()}
+    with (folder / f"predictions_v{version}.json").open("x") as file:
+        file.write(json.dumps(expected, indent=1) + "\n")
+    for name, fit in fits.items():
+        fit.to_dataset().to_netcdf(folder / f"{name}_v{version}.nc", engine="scipy")
 
 
 if __name__ == "__main__":

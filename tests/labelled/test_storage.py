@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import xspectral
-from tests.data.make_saved_fits import EXAMPLES, example_data
+from tests.data.make_saved_fits import EXAMPLES, example_data, pair_data, results, uneven_data
 from tests.labelled.records import assert_same, fit, long_table, profiles, quietly, record
 from xspectral import SpectralFit
 from xspectral._base.points import Floats, Integers
@@ -255,3 +255,20 @@ def test_files_of_version_1_still_open_and_predict(name):
     assert_same(restored.spectrum(expected["omega"]), expected["spectrum"], 1e-8)
     assert_same(field.prediction, expected["prediction"], 1e-6)
     assert_same(field.variance, expected["variance"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "data"),
+    [
+        *[(name, SpectralFit, example_data) for name in EXAMPLES],
+        ("uneven", SpectralFit, uneven_data),
+        ("pair", xspectral.CrossFit, pair_data),
+    ],
+)
+def test_files_of_version_2_still_open_and_predict(name, kind, data):
+    saved = xr.load_dataset(DATA / f"{name}_v2.nc")
+    expected = json.loads((DATA / "predictions_v2.json").read_text())[name]
+    found = results(kind.from_dataset(saved), data())
+    assert found.keys() == expected.keys()
+    for key, values in expected.items():
+        np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=1e-9, err_msg=key)

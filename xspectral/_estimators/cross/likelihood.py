@@ -19,6 +19,7 @@ from xspectral._estimators.cross.neighbours import PairBatch
 from xspectral._estimators.refinement import kernels as single
 from xspectral._estimators.refinement.blocks import GIVEN, PREDICTED, ROWS, Nodes
 from xspectral._estimators.refinement.likelihood import (
+    TASKS,
     Likelihood,
     Score,
     block_information,
@@ -26,8 +27,6 @@ from xspectral._estimators.refinement.likelihood import (
     predict,
 )
 from xspectral._model.kernel import TERMS
-
-_TASKS = 2
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ class PairLikelihood:
 
     def _over_batches(self, work: Callable[[Sequence[PairBatch]], Any]) -> list[Any]:
         """Share the batches among tasks, in a way that does not depend on who runs them."""
-        return list(self.first.map(work, [self.batches[k::_TASKS] for k in range(_TASKS)]))
+        return list(self.first.map(work, [self.batches[k::TASKS] for k in range(TASKS)]))
 
 
 def _rows(batch: PairBatch) -> tuple[slice, slice]:

@@ -143,8 +143,8 @@ def level_at(spectra: Sequence[Periodogram], omega: Floats) -> Floats:
 def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
     """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
     left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
-    bend = np.maximum(2 * middle - left - right, 1e-300)
-    offset = np.clip((right - left) / (2 * bend), -0.5, 0.5)
+    bend = np.maximum(2 * middle - left - right, np.abs(right - left))  # Half a step at most.
+    offset = (right - left) / (2 * bend + 1e-300)
     return offset, middle + offset * (right - left) / 4
 
 

@@ -26,7 +26,8 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like the built-in `map`. A caller may supply a parallel one."""
 
 _KEPT_BATCHES = 64  # Up to this many are gathered once and not at every step: memory for time.
-_TASKS = 2  # More would use more threads, but each holds arrays as long as the record.
+TASKS = 2
+"""More would use more threads, but each holds arrays as long as the record."""
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ class Likelihood:
         total = len(self._slices)
         if total == 1:
             return [work(self._batches([0]))]
-        shares = [self._batches(range(first, total, _TASKS)) for first in range(_TASKS)]
+        shares = [self._batches(range(first, total, TASKS)) for first in range(TASKS)]
         return list(self.map(work, shares))
 
 
