@@ -75,6 +75,7 @@ def test_dates_count_from_one_origin_also_when_saved(tmp_path):
     xr.testing.assert_allclose(restored.phase(quantile=0.9), pair.phase(quantile=0.9))
     found = restored.krige(dated(AT), data=records).prediction
     np.testing.assert_allclose(found, plain().krige(AT).prediction, atol=1e-5)
+    np.testing.assert_allclose(pair.krige(dated(AT).values).prediction, found)
     with pytest.raises(ValueError, match="data="):
         restored.krige(dated(AT))
 

@@ -96,6 +96,25 @@ def test_spikes_and_a_jump_do_no_harm():
     np.testing.assert_allclose(pair.krige(at).prediction, clean.krige(at).prediction, atol=1)
 
 
+def test_a_pair_that_is_rough_where_it_is_loud_is_cokriged_within_its_intervals():
+    rng, at = np.random.default_rng(0), np.arange(10.0, 590)
+    smooth, own = signals(rng, 600, lambda w: red(4)(w) ** 2 / 8, lambda w: 0 * w, red(2))
+
+    def shared(x):
+        return smooth(x) + 3 * (x % 200 < 50) * own(600 - x)
+
+    def second(x):
+        return 2 * shared(x) + 0.2 * own(x + 600)
+
+    x, u = places(rng, 900, 600), places(rng, 500, 600)
+    pair = fit(series(x, shared(x)), series(u, second(u)))
+    assert pair.second._fitted.estimates[0].unevenness.typical is not None
+    both = pair.krige(at, quantile=[0.025, 0.975])
+    errors = [np.std(each.prediction - second(at)) for each in (both, pair.second.krige(at))]
+    assert errors[0] < 0.9 * errors[1]
+    assert np.mean((both.interval[0] < second(at)) & (second(at) < both.interval[1])) > 0.88
+
+
 def test_steps_that_the_other_record_follows_are_signal():
     rng = np.random.default_rng(4)
     x = np.arange(600.0)

@@ -15,6 +15,7 @@ from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.reading.records import read_like
 from xspectral._labelled.results import prediction
 from xspectral._labelled.results.prediction import Query
+from xspectral._labelled.units import strip
 from xspectral._model.pair import PairEstimate
 
 
@@ -43,7 +44,8 @@ def krige(
         and (links[id(member.estimate)], member.place, first.observations.records.source(k))
         for k, (one, member) in enumerate(zip(first.members, second.members, strict=True))
     ]
-    lazy = second.observations.records.table.lazy or is_lazy(getattr(query.at, "data", None))
+    lazy_targets = any(is_lazy(strip(each)[0]) for each in (query.at, block))
+    lazy = second.observations.records.table.lazy or lazy_targets
     solver = prediction.Solver(partial(_cokrige, lazy), arguments)
     return prediction.kriged(fitted.second, second, solver, query, block, derivative, quantile)
 
