@@ -1,6 +1,6 @@
-"""Measure the accuracy of `fit_cross` beside Welch's method, its false alarms, and its speed.
+"""Measure the accuracy of `fit_cross` beside Welch's method, its false alarms, cokriging and speed.
 
-    python benchmarks/pairs.py [accuracy] [alarms] [speed]
+    python benchmarks/pairs.py [accuracy] [alarms] [cokriging] [speed]
 
 Welch's method gets both records interpolated to a unit grid, and the best of three segment lengths.
 Errors are RMS over log-spaced frequencies. That of the transfer function is relative, and is taken
@@ -17,8 +17,10 @@ from scipy import signal
 
 import xspectral
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path[:0] = [str(Path(__file__).resolve().parents[1] / each) for each in ("", "tests")]
 from simulated_pairs import delayed, fit, places, red, signals
+
+from benchmarks.records import PAIRS
 
 SPAN, DRAWS, UNRELATED = 600, 6, 100
 FREQUENCY = np.geomspace(8 / SPAN, 0.2, 30)
@@ -122,6 +124,23 @@ def alarms():
     print(f"Unrelated pairs with p < 0.05: {np.mean(np.less(p_values, 0.05)):.2f}")
 
 
+def cokriging():
+    """Withhold a fifth of each second record, in runs of ten."""
+    print(f"{'':34}{'RMSE over kriging':>18}{'inside 50%':>12}{'inside 95%':>12}{'p-value':>10}")
+    for name, make in PAIRS.items():
+        first, second = (each.dropna(each.dims[0]) for each in make())
+        out = np.arange(second.size) // 10 % 5 == 2
+        pair, truth = fit(first, second[~out]), second[out].values
+        at, levels = second[second.dims[0]].values[out], [0.25, 0.75, 0.025, 0.975]
+        both = pair.krige(at, include_nugget=True, quantile=levels)
+        alone = xspectral.fit_yz(second[~out]).krige(at)
+        errors = [np.linalg.norm(each["prediction"].values - truth) for each in (both, alone)]
+        above = truth > both["interval"].transpose("quantile", ...).values
+        half, most = np.mean(above[::2] & ~above[1::2], axis=1)
+        p_value = float(pair.params["p_value"])
+        print(f"{name:34}{errors[0] / errors[1]:18.2f}{half:12.2f}{most:12.2f}{p_value:10.1g}")
+
+
 def seconds(function, *arguments):
     start = time.process_time()
     function(*arguments)
@@ -140,5 +159,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["accuracy", "alarms", "speed"]:
-        {"accuracy": accuracy, "alarms": alarms, "speed": speed}[name]()
+    tables = {make.__name__: make for make in (accuracy, alarms, cokriging, speed)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
