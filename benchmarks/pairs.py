@@ -17,7 +17,8 @@ from scipy import signal
 
 import xspectral
 
-sys.path[:0] = [str(Path(__file__).resolve().parents[1] / each) for each in ("", "tests")]
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from simulated_pairs import delayed, fit, places, red, signals
 
 from benchmarks.records import PAIRS

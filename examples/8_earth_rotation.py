@@ -25,7 +25,8 @@ print(fit)
 fit.plot()
 
 # %%
-# Each jump is placed midway between two samples, and its size comes from the whole record.
+# Each jump is placed midway between two samples, and its size comes from the whole record. The
+# record is so smooth that a step of 70 µs, which is no leap second, stands out too.
 
 print(fit.jumps()[["location", "size", "size_error"]].to_dataframe())
 

@@ -58,8 +58,10 @@ def test_leap_seconds_are_jumps_of_one_second_in_memory_in_chunks_and_from_a_fil
     clock = earth_rotation(1990, 1994)["clock"]
     fit = xspectral.fit_yz(clock, trend="linear")
     leaps = pd.to_datetime(["1991-01-01", "1992-07-01", "1993-07-01", "1994-07-01"])
-    np.testing.assert_array_equal(fit.jumps()["location"], leaps - pd.Timedelta("12h"))
-    np.testing.assert_allclose(fit.jumps()["size"], 1, atol=0.001)
+    jumps = fit.jumps()
+    jumps = jumps.isel(jump=abs(jumps["size"]) > 1e-4)  # The series has a step of 70 µs too.
+    np.testing.assert_array_equal(jumps["location"], leaps - pd.Timedelta("12h"))
+    np.testing.assert_allclose(jumps["size"], 1, atol=1e-4)
 
     xspectral.fit_yz(clock.chunk(400), trend="linear").to_dataset().to_netcdf(tmp_path / "fit.nc")
     restored = xspectral.SpectralFit.from_dataset(xr.load_dataset(tmp_path / "fit.nc"))

@@ -117,6 +117,7 @@ class Prior:
             belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
         belief -= (np.log(choices / _TYPICAL_BEND) / _BEND_SPREAD) ** 2
         belief -= ((knees[:, None] - self._knee_belief[0]) / self._knee_belief[1]) ** 2
+        belief[:, np.gradient(knees) == 0] = -np.inf  # Copies of a bound must not set the scale.
         weights = np.exp((belief - belief.max()) / 2)
         weights *= (_MEMORY_ODDS[:, None] * np.gradient(knees))[:, :, None]
         weights /= weights.sum()
