@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.quadratic import solve
 from xspectral._estimators.refinement.scoring import Optimum, State
@@ -16,6 +17,7 @@ from xspectral._model.bands import SPACING, band_layout
 
 NARROWEST = 0.05
 """Half-width over frequency. A sharper peak is left to the search for cycles."""
+_TONAL = 2 * np.pi  # A half-width, in radians in the record, that is better tried as a tone.
 _MOST = 3
 _FEWEST_CYCLES = 12  # In the record. Fewer leave too few ordinates under a peak to show its width.
 _WIDTH = 0.18  # A new peak's half-width, over its frequency.
@@ -42,22 +44,18 @@ def add_bumps(problem: Problem, smooth: Optimum) -> Optimum:
         if len(best.blocks) > len(blocks):
             best = polish(problem, blocks, best.state, _TOLERANCE, _STEPS)
         trial = polish(problem, blocks, state, _TOLERANCE, _STEPS)
-        if trial.evidence() - best.evidence() < needed or _is_sharp(trial):
+        _, frequency, width, _ = trial.state.covariance.lines[-1]
+        if trial.evidence() - best.evidence() < needed or width < NARROWEST * frequency:
             break
         # Its wings trade against the knee along a shallow valley, which needs a finer search.
         trial = polish(problem, blocks, trial.state, _TOLERANCE / 10, _STEPS)
-        if _is_sharp(trial):
+        if trial.state.covariance.lines[-1, Line.WIDTH] * problem.span < _TONAL:
             break
         best = trial
     if len(best.state.parameters) == len(smooth.state.parameters):
         return smooth
     settled = blocks is smooth.blocks and best.converged
     return best if settled else polish(problem, smooth.blocks, best.state)
-
-
-def _is_sharp(optimum: Optimum) -> bool:
-    _, frequency, width, _ = optimum.state.covariance.lines[-1]
-    return bool(width < NARROWEST * frequency)
 
 
 def _proposal(problem: Problem, optimum: Optimum) -> tuple[State, float] | None:
