@@ -28,6 +28,9 @@ _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 # Values of β, and their odds. Long memory is common in nature, but each share given to it costs
 # accuracy where the spectrum does level off.
 _MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1]), np.array([1, 0.15, 0.15])
+# The power of their chances that weighs them. At 1, the mere possibility of long memory would lift
+# the lowest frequencies of every short record. The band allows for it in full.
+_DECISIVENESS = 2
 _BEND_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 
@@ -122,7 +125,7 @@ class Prior:
         weights *= (_MEMORY_ODDS[:, None] * np.gradient(knees))[:, :, None]
         weights /= weights.sum()
         chances, by_size = weights.sum(axis=(1, 2)), weights.sum(axis=(0, 1))
-        memory, bend = _MEMORIES @ chances, choices @ by_size
+        memory, bend = np.average(_MEMORIES, weights=chances**_DECISIVENESS), choices @ by_size
         return replace(
             self,
             log_knee=knees @ weights.sum(axis=(0, 2)),
