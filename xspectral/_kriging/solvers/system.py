@@ -69,19 +69,19 @@ def factorise(kernel: Kernel, data: Measurements) -> System:
     x, noise, columns = data.take(from_middle(len(data.x)))
     matrix, sill = np.zeros((len(x), len(x))), float(kernel.sills.sum())
     to_anchor = semivariogram_matrix(kernel, x[:1], x)[0]
-    for start in range(0, len(x), 48):  # The upper triangle, in strips that fit the cache.
-        rows = slice(start, start + 48)
-        between = semivariogram_matrix(kernel, x[rows], x[start:])
-        matrix[rows, start:] = given_anchor(
-            sill, noise[0], between, to_anchor[rows, None], to_anchor[start:], 1.0
-        )
-    diagonal, size = matrix.diagonal() + noise, rounding_scale(kernel, to_anchor)
-    matrix[0] = matrix[:, 0] = 0.0
+    size = rounding_scale(kernel, to_anchor)
 
     def attempt(rounding: float) -> Floats:
-        np.fill_diagonal(matrix, diagonal + rounding * size)
+        for start in range(0, len(x), 48):  # The upper triangle, in strips that fit the cache.
+            rows = slice(start, start + 48)
+            between = semivariogram_matrix(kernel, x[rows], x[start:])
+            matrix[rows, start:] = given_anchor(
+                sill, noise[0], between, to_anchor[rows, None], to_anchor[start:], 1.0
+            )
+        np.fill_diagonal(matrix, matrix.diagonal() + noise + rounding * size)
+        matrix[0] = matrix[:, 0] = 0.0
         matrix[0, 0] = 1.0
-        return cholesky(matrix.T, lower=True, check_finite=False)
+        return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
     system = System(sill, noise[0], x, to_anchor, with_rounding(attempt), columns)
     return system._replace(whitened=whiten(system, columns))
