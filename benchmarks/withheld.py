@@ -144,7 +144,8 @@ def prediction():
         }
         table[name] = {(p, k): e["default"] / e[p] for p in PEERS for k, e in sizes.items()}
     table = pd.DataFrame(table).T
-    table.loc["Geometric mean"] = geometric_mean(table)
+    means = geometric_mean(table), geometric_mean(table.drop("Wind, with a gross error"))
+    table.loc["Geometric mean"], table.loc["Without the wind"] = means
     return table.round(2)
 
 
