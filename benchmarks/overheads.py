@@ -2,8 +2,8 @@
 
     python benchmarks/overheads.py [FILE.csv:X:Y ...]
 
-Each further argument names a real record: a table, and its columns of locations and values. The
-exit status is 1 if a goal is missed.
+The real records are those of `records.py`, unless arguments name others: each a table, and its
+columns of locations and values. The exit status is 1 if a goal is missed.
 """
 
 import sys
@@ -19,6 +19,7 @@ import xarray as xr
 import xspectral
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from benchmarks.records import RECORDS
 from benchmarks.speed import default_fit, kriging, profiles, record, seconds
 
 TONES = (0.21, 0.47, 0.83, 1.3, 1.9)  # Radians a unit.
@@ -34,6 +35,15 @@ def with_threads(count, work):
         return work()
 
 
+def real_records(files):
+    for path, x, y in (name.rsplit(":", 2) for name in files):
+        table = pd.read_csv(path)[[x, y]].dropna()
+        yield path, xr.DataArray(table[y].to_numpy(), {"x": table[x].to_numpy()})
+    for name, make in ({} if files else RECORDS).items():
+        real = make()
+        yield name, real.rename({real.dims[0]: "x"}).dropna("x")
+
+
 def ratios(files):
     """Yield the name of each ratio, its value, and the most that it should be."""
     plain = record(10**4)
@@ -46,11 +56,9 @@ def ratios(files):
     one, two = (warm_seconds(partial(with_threads, count, work)) for count in (1, 2))
     yield "many series on two threads, over one", two / one, 1 / 1.6
 
-    for path, x, y in (name.rsplit(":", 2) for name in files):
-        table = pd.read_csv(path)[[x, y]].dropna()
-        real = xr.DataArray(table[y].to_numpy(), {"x": table[x].to_numpy()})
-        ratio = warm_seconds(default_fit(real)) / warm_seconds(default_fit(record(real.size)))
-        yield f"fit of {path}, over a simulated record", ratio, 5
+    for name, real in real_records(files):
+        taken, simulated = (warm_seconds(default_fit(each)) for each in (real, record(real.size)))
+        yield f"{name}, {real.size:,} points in {taken:.2f} s, over simulated", taken / simulated, 5
 
 
 def main():
