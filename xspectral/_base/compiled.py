@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Function) -> Function:
     """Compile on first call: serial, without the GIL, and cached on disk where that is possible."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher = _dispatcher(function)
     with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
@@ -31,8 +31,17 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a small helper into the `compiled` loops that call it. Python cannot call it."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, _dispatcher(function, forceinline=True, no_cpython_wrapper=True))
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    """A literal argument has a type of its own, for which numba would compile a second time."""
+    dispatcher: Any = numba.njit(**_OPTIONS, **options)(function)
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, named: template(
+        tuple(map(numba.types.unliteral, types)), named
+    )
+    return dispatcher
 
 
 class _Cache(FunctionCache):

@@ -148,21 +148,22 @@ def _whiten_in_blocks(
 
 @compiled
 def _whiten_each(kernel: Kernel, sill: float, x: Floats, noise: Floats, columns: Floats) -> None:
-    size = x.shape[1]
+    size, width = np.uint64(x.shape[1]), np.uint64(columns.shape[2])
     matrix = np.empty((size, size))
     for b in range(len(x)):
         fill_semivariogram(kernel, x[b], x[b], matrix)
         for i in range(size):
-            for j in range(i + 1):
+            for j in range(i + np.uint64(1)):
                 matrix[i, j] = sill - matrix[i, j]
             matrix[i, i] += noise[b, i]
         cholesky(matrix, noise[b])
-        for c in range(columns.shape[2]):
-            for i in range(size):
-                value = columns[b, i, c]
-                for j in range(i):
-                    value -= matrix[i, j] * columns[b, j, c]
-                columns[b, i, c] = value / matrix[i, i]
+        for i in range(size):
+            for j in range(i):
+                link = matrix[i, j]
+                for c in range(width):
+                    columns[b, i, c] -= link * columns[b, j, c]
+            for c in range(width):
+                columns[b, i, c] /= matrix[i, i]
 
 
 def _smooth_covariance(model: Model, grid: Floats) -> Floats:

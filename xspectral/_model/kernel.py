@@ -96,41 +96,41 @@ def polynomial(tables: Floats, component: int, cell: int, t: float) -> float:
     return low + square * square * high
 
 
+@inlined
+def _read(kernel: Kernel, component: int, lag: float, exponent: float) -> float:
+    """Return one component's table at any lag. Before its first cell it falls by `exponent`."""
+    cells, scaled = kernel.cells, lag * kernel.scale
+    cell, t = locate(cells, scaled)
+    if np.uint64(cell) < np.uint64(cells.total):  # A negative one wraps round.
+        return polynomial(kernel.tables, component, cell, t)
+    if cell > 0:
+        return kernel.sills[component]
+    if scaled == 0:
+        return 0.0
+    return polynomial(kernel.tables, component, 0, -1.0) * (scaled / 2.0**cells.octave) ** exponent
+
+
 @compiled
 def fill_semivariogram(kernel: Kernel, rows: Floats, columns: Floats, out: Floats) -> None:
     """Write C(0) - C(rows[i] - columns[j]) to out[i, j]. The locations must be finite."""
-    tables, cells, scale = kernel.tables, kernel.cells, kernel.scale
-    smallest = 2.0**cells.octave
-    cosines, sines = np.empty(len(columns)), np.empty(len(columns))
-    for c in range(len(tables)):
+    height, width = np.uint64(len(rows)), np.uint64(len(columns))
+    for i in range(height):
+        for j in range(width):
+            out[i, j] = _read(kernel, 0, abs(rows[i] - columns[j]), kernel.exponent)
+    for c in range(1, len(kernel.tables) if width else 0):
         sill, frequency = kernel.sills[c], kernel.frequencies[c]
-        exponent = kernel.exponent if c == 0 else 2.0
-        if c > 0:
-            for j in range(len(columns)):
-                phase = frequency * (columns[j] - columns[0])
-                cosines[j], sines[j] = np.cos(phase), np.sin(phase)
-        for i in range(len(rows)):
-            cosine = sine = 0.0
-            if c > 0 and len(columns):
-                phase = frequency * (rows[i] - columns[0])
-                cosine, sine = np.cos(phase), np.sin(phase)
-            for j in range(len(columns)):
-                lag = abs(rows[i] - columns[j]) * scale
-                cell, t = locate(cells, lag)
-                if 0 <= cell < cells.total:
-                    value = polynomial(tables, c, cell, t)
-                elif cell > 0:
-                    value = sill
-                elif lag == 0:
-                    value = 0.0
-                else:
-                    value = polynomial(tables, c, 0, -1.0) * (lag / smallest) ** exponent
-                if c == 0:
-                    out[i, j] = value
-                else:
-                    # 1 - cos, as half a squared chord, is exact at zero lag.
-                    turn = ((cosine - cosines[j]) ** 2 + (sine - sines[j]) ** 2) / 2
-                    out[i, j] += value + (sill - value) * turn
+        cosines, sines = np.empty(len(columns)), np.empty(len(columns))
+        for j in range(width):
+            phase = frequency * (columns[j] - columns[0])
+            cosines[j], sines[j] = np.cos(phase), np.sin(phase)
+        for i in range(height):
+            phase = frequency * (rows[i] - columns[0])
+            cosine, sine = np.cos(phase), np.sin(phase)
+            for j in range(width):
+                value = _read(kernel, c, abs(rows[i] - columns[j]), 2.0)
+                # 1 - cos, as half a squared chord, is exact at zero lag.
+                turn = ((cosine - cosines[j]) ** 2 + (sine - sines[j]) ** 2) / 2
+                out[i, j] += value + (sill - value) * turn
 
 
 def semivariogram_matrix(kernel: Kernel, rows: Floats, columns: Floats) -> Floats:

@@ -24,7 +24,6 @@ from xspectral._kriging.solvers.system import NOT_DEFINITE, ROUNDING, ROUNDING_S
 from xspectral._kriging.solvers.workspace import (
     PROBES,
     RING_LIMIT,
-    ZERO,
     Workspace,
     eliminate,
     extend,
@@ -73,7 +72,7 @@ def grow(kernel: Kernel, data: Measurements, core: Core, tolerance: float, work:
     half = min(origin - data.x[core.start], data.x[core.stop - 1] - origin)
     size, rounding = roughness(kernel, max(half, 1 / kernel.scale)), ROUNDING
     for _ in range(ROUNDING_STEPS):
-        count = ZERO + 1
+        count = 1
         for i in range(core.start, core.stop - hole):
             point = i if i < core.hole_start else i + hole
             _place(data, point, work, 0 if point == anchor else count)
@@ -98,7 +97,7 @@ def _add_rings(
     size: float,
 ) -> int:
     """Factorise the `count` placed observations and then rings. Return 0 if that breaks down."""
-    x, done, side = data.x, ZERO, ZERO + 1
+    x, done, side = data.x, 0, 1
     limit = count + RING_LIMIT - RING
     probes = _Probes(np.empty((PROBES, len(work.x))), np.empty(PROBES), np.empty(PROBES))
     # For the left side and the right: the next point, the points left, and the longest run.

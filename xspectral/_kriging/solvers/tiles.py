@@ -15,7 +15,6 @@ from xspectral._kriging.solvers.neighbourhood import REACH, Core, grow
 from xspectral._kriging.solvers.system import System
 from xspectral._kriging.solvers.workspace import (
     BATCH,
-    ZERO,
     Workspace,
     anchor_weight,
     eliminate,
@@ -158,8 +157,8 @@ def krige_tiles(
         count = grow(kernel, data, core, tiling.tolerance, work)
         for low in range(start, stop, BATCH):
             batch = at[low : min(low + BATCH, stop)]
-            fill_covariances(kernel, work, batch, ZERO, count, to_anchor, rows)
-            eliminate(work.factor, rows[: len(batch)], ZERO, count)
+            fill_covariances(kernel, work, batch, 0, count, to_anchor, rows)
+            eliminate(work.factor, rows[: len(batch)], 0, count)
             for i in range(len(batch)):
                 target, left = low + i, prior_variance(work, to_anchor[i])
                 share = shares.rising[target] if target < falling else 1 - shares.rising[target]

@@ -1,6 +1,6 @@
 """A kriging system that compiled loops build in place, a few observations at a time."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +23,6 @@ BATCH = 16
 """The most rows that `fill_covariances` takes."""
 RING_LIMIT = 1280
 """The most observations around a core."""
-
-ZERO = cast(int, np.int64(0))
-"""A literal 0 has a type of its own, for which numba would compile a function a second time."""
 
 _FLAT_CELLS = 2**14
 _CELLS_PER_RADIAN = 3.0
@@ -186,8 +183,8 @@ def extend(
     for low in range(start, stop, 8):
         high = min(low + 8, stop)
         rows, to_anchor = factor[low:high], work.to_anchor[low:high]
-        fill_covariances(kernel, work, work.x[low:high], ZERO, high, to_anchor, rows)
-        eliminate(factor, rows, ZERO, low)
+        fill_covariances(kernel, work, work.x[low:high], 0, high, to_anchor, rows)
+        eliminate(factor, rows, 0, low)
         factor[0, 0] = 1.0
         for j in range(max(low, 1), high):
             allowance = rounding * (size + work.to_anchor[j])
@@ -209,4 +206,4 @@ def whiten(work: Workspace, count: int) -> None:
         weight = anchor_weight(work, work.to_anchor[j])
         for c in range(len(whitened)):
             whitened[c, j] -= weight * whitened[c, 0]
-    eliminate(work.factor, whitened, ZERO, count)
+    eliminate(work.factor, whitened, 0, count)
