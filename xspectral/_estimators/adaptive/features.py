@@ -109,12 +109,18 @@ def suspects(errors: Floats, floor: Floats) -> Integers:
     return np.clip(np.append(rows - 2, rows + 2), 0, len(errors) - 1)
 
 
+def _variance(squares: Floats) -> float:
+    """Return it by the median. For so few values, a sort is far quicker than `numpy.median`."""
+    ordered = np.sort(squares)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / (2 * MEDIAN_SQUARE)
+
+
 def _robust_scale(squares: Floats, side: int = _SIDE) -> Floats:
     """Return the variance on the rougher side of each point, by the median."""
     from scipy.ndimage import median_filter
 
     if len(squares) <= side:
-        return np.full(len(squares), np.median(squares) / MEDIAN_SQUARE)
+        return np.full(len(squares), _variance(squares))
     middle, index, half = median_filter(squares, side), np.arange(len(squares)), side // 2
     sides = middle[half : len(squares) - half].take([index - 2 * half - 1, index + 1], mode="clip")
     return sides.max(axis=0) / MEDIAN_SQUARE
@@ -159,26 +165,34 @@ class _Regression:
 
     def _select(self) -> Integers:
         """Add the term that explains most, while any stands out. Then drop the needless ones."""
-        count, residual, terms = len(self.x), self.values.copy(), self.terms.copy()
-        least = 1e-8 * np.einsum("ij,ij->j", terms, terms) + 1e-300
+        count, residual, terms = len(self.x), self.values.copy(), self.terms
+        # Of what the chosen terms leave of each other one: its square, and its product.
+        sizes, products = np.einsum("ij,ij->j", terms, terms), residual @ terms
+        least = 1e-8 * sizes + 1e-300
         chosen: list[int] = []
-        scale = np.full(2 * count, np.inf)
+        scale, basis = np.full(2 * count, np.inf), np.empty((count // 2, count))
+
+        def direction_of(term: int) -> Floats:
+            part, known = terms[:, term], basis[: len(chosen)]
+            for _ in range(2):  # Once would leave the rounding of a nearly dependent term.
+                part = part - known @ part @ known
+            return part / np.sqrt(part @ part + 1e-300)
+
         while len(chosen) < count // 2:
-            sizes = np.einsum("ij,ij->j", terms, terms)
-            amounts = residual @ terms / np.maximum(sizes, least) * (sizes > least)
-            gain = amounts**2 * sizes
+            gain = products**2 / np.maximum(sizes, least) * (sizes > least)
             gain[count:] *= 1 - 1e-6  # Where either would do, a spike claims less.
             if not (gain > _ENTRY**2 * scale).any():
                 # Under noise a jump lifts many innovations, so the scale must be found without it.
-                best = int(gain.argmax())
-                scale = self._scale(residual - amounts[best] * terms[:, best], [*chosen, best])
+                direction = direction_of(best := int(gain.argmax()))
+                scale = self._scale(residual - direction * (direction @ residual), [*chosen, best])
             if not (gain > (_ENTRY if chosen else _PROMISING) ** 2 * scale).any():
                 break
             gain[gain <= _ENTRY**2 * scale] = 0.0
-            chosen.append(int(gain.argmax()))
-            direction = terms[:, chosen[-1]] / np.sqrt(sizes[chosen[-1]])
+            basis[len(chosen)] = direction = direction_of(best := int(gain.argmax()))
+            chosen.append(best)
             residual -= direction * (direction @ residual)
-            terms -= np.outer(direction, direction @ terms)
+            shares, products = np.array([direction, residual]) @ terms
+            sizes -= shares**2
         while chosen:
             sizes, variances, _ = self._regress(np.array(chosen))
             scores = sizes**2 / variances / scale[chosen]
@@ -192,7 +206,7 @@ class _Regression:
         free = self._unfitted(np.array(chosen, int))
         scale = np.interp(np.arange(len(self.x)), free, _robust_scale(residual[free] ** 2))
         if self.spiky:
-            scale = np.minimum(scale, _CROWD**2 * np.median(residual[free] ** 2) / MEDIAN_SQUARE)
+            scale = np.minimum(scale, _CROWD**2 * _variance(residual[free] ** 2))
         return np.tile(np.maximum(scale, self.floor), 2)
 
     def _unfitted(self, chosen: Integers) -> Integers:
@@ -250,7 +264,7 @@ class _Regression:
             distance = np.maximum(rows[0] - free, free - rows[-1])
             close, side = (residual[free[distance <= reach]] ** 2 for reach in (_CLOSE, _SIDE))
             if self.spiky and len(side):  # Or else one spike that was missed would hide the next.
-                side = np.minimum(side, _SPIKE**2 * np.median(side) / MEDIAN_SQUARE)
+                side = np.minimum(side, _SPIKE**2 * _variance(side))
             means = (squares.mean() for squares in (close, side) if len(squares))
             scale = max([self.floor[rows].max(), *means])
             errors = np.sqrt(variances[own] * scale)
