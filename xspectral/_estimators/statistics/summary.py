@@ -10,13 +10,15 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled
 from xspectral._base.errors import Role
-from xspectral._base.points import Floats, Points
+from xspectral._base.hashing import mixed
+from xspectral._base.points import Floats, Integers, Points
 
 ROUNDING = 4 * float(np.finfo(float).eps)
 """How far arithmetic may have moved a coordinate, relative to its size."""
 TIE = 1e-9
 """Lags that agree to this fraction are taken as equal."""
 _GAPS_KEPT = 8
+_SEEDS = 1024  # With more, rounding would change a seed more often.
 
 
 class Gap(NamedTuple):
@@ -112,7 +114,7 @@ def tidy(x: Floats, y: Floats, error_variance: Floats | None, *covariates: Float
 
 
 def in_order(points: Points) -> Points:
-    """Sort by location, and points at one location by value, in contiguous arrays."""
+    """Sort by location, in contiguous arrays. The order of the rows leaves no trace."""
     x = points.x
     if len(x) and x[0] > x[-1]:
         points, x = points[::-1], x[::-1]
@@ -135,8 +137,25 @@ def _with_ties_in_order(points: Points) -> Points:
     keys = [] if tied.covariates is None else list(tied.covariates.T)
     keys += [] if tied.error_variance is None else [tied.error_variance]
     order = np.arange(len(points))
-    order[involved] = order[involved][np.lexsort([*keys, tied.y, tied.x])]
+    by_value = np.lexsort([*keys, tied.y, tied.x])
+    order[involved] = order[involved][by_value][_shuffled(tied.x, tied.y[by_value])]
     return points[order]
+
+
+def _shuffled(x: Floats, y: Floats) -> Integers:
+    """Shuffle the rising values at each location, or else they would pass for a smooth signal.
+
+    The seed is where their mean lies in their range, which no offset or unit changes.
+    """
+    starts = np.flatnonzero(np.append(True, x[1:] != x[:-1]))
+    counts = np.diff(starts, append=len(x))
+    with np.errstate(all="ignore"):
+        rise = y - np.repeat(y[starts], counts)
+        share = np.add.reduceat(rise, starts) / (counts * rise[starts + counts - 1])
+    # The share of rounded values is a simple fraction, which must not lie between two seeds.
+    seeds = (_SEEDS * np.nan_to_num(share, posinf=0) + np.sqrt(0.5)).astype(np.uint64)
+    ranks = (np.arange(len(x)) - np.repeat(starts, counts)).astype(np.uint64)
+    return np.lexsort([mixed(ranks * np.uint64(_SEEDS) + np.repeat(seeds, counts)), x])
 
 
 def summarise(points: Points) -> Summary:

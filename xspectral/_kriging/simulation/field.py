@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xspectral._base.compiled import compiled, inlined
+from xspectral._base.hashing import mixed
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.simulation.mixture import Mixture, mixture_of
 from xspectral._model.interface import Model
@@ -76,12 +77,7 @@ def _quantiles() -> NDArray[np.float32]:
     return (values / values.std()).astype(np.float32)
 
 
-@inlined
-def _mix(bits: np.uint64) -> np.uint64:
-    """Scramble 64 bits, as the SplitMix generator does."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+_mix = inlined(mixed)
 
 
 @inlined
