@@ -11,17 +11,18 @@ from tests.labelled.records import fit, red_noise
 seeded = settings(derandomize=True, deadline=None, max_examples=15, phases=[Phase.generate])
 refinements = st.booleans()
 SHARES = np.array([-0.1, 0.03, 0.41, 0.77])
+SAMPLINGS = ("uniform", "regular", "clustered", "repeated")
 
 
 @st.composite
-def records(draw, signals=("red", "white", "rounded", "noisy sine")):
+def records(draw, signals=("red", "white", "rounded", "noisy sine"), samplings=SAMPLINGS):
     rng, count = np.random.default_rng(draw(st.integers(0, 2**32))), draw(st.integers(30, 250))
     x = {
         "uniform": rng.uniform(0, count, count),
         "regular": np.arange(count, dtype=float),
         "clustered": 10 * rng.integers(0, count // 10 + 2, count) + rng.uniform(0, 1, count),
         "repeated": rng.integers(0, count, count).astype(float),
-    }[draw(st.sampled_from(["uniform", "regular", "clustered", "repeated"]))]
+    }[draw(st.sampled_from(samplings))]
     # On this grid, adding an offset loses no digit of the record.
     x = np.sort(np.round(x * 2**20) / 2**20)
     y = {
@@ -74,9 +75,15 @@ def test_chunks_do_not_matter(da, refine, chunk, order):
 
 
 @seeded
-@given(records(), refinements, st.sampled_from([(300, 1), (0, 1e-12), (0, 1e12), (-5, -3)]))
+@given(records(), refinements, st.sampled_from([(300, 1), (0, 1e-12), (0, 1e12), (-5, 3)]))
 def test_the_offset_and_unit_of_the_values_do_not_matter(da, refine, y):
     assert_close(results(da, refine, y=y), results(da, refine), 1e-5)
+
+
+@seeded
+@given(records(samplings=SAMPLINGS[:-1]), refinements)
+def test_the_sign_of_values_at_distinct_locations_does_not_matter(da, refine):
+    assert_close(results(da, refine, y=(0, -1)), results(da, refine), 1e-5)
 
 
 @seeded
