@@ -38,8 +38,11 @@ def test_pieces_are_the_sorted_valid_record(order, chunk):
     whole, *parts = evaluate(load(record), *(piece.points for piece in found.pieces))
 
     for points in (whole, Points.concatenate(parts)):
+        np.testing.assert_array_equal(points.x, expected[:, 0])
+        # The order within a location is shuffled, in a way that the input's order does not change.
+        np.testing.assert_array_equal(points.y, load(Record(*expected.T[:3])).y)
         table = np.column_stack([points.x, points.y, points.error_variance, points.covariates])
-        np.testing.assert_array_equal(table, expected)
+        np.testing.assert_array_equal(sorted(table.tolist()), expected)
     offset, stop = 0, -np.inf
     for piece, points in zip(found.pieces, parts, strict=True):
         assert (piece.offset, piece.count) == (offset, len(points))
