@@ -176,7 +176,7 @@ def test_pooled_series_on_dates_each_have_their_own_jumps():
     fit = records.spectral.fit_yz(coord="time", pool="site")
     jumps = fit.jumps().squeeze("jump")
     wanted = pd.DatetimeIndex([time[100], pd.NaT, time[300]]) - pd.Timedelta("30min")
-    assert pd.DatetimeIndex(jumps["location"].values).round("s").equals(wanted)
+    assert list(pd.DatetimeIndex(jumps["location"].values).round("s")) == list(wanted)
     assert jumps["size"].attrs["units"] == "mm"
     assert fit.local_scales()["signal"].dims == ("site", "time")
 
