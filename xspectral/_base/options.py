@@ -75,5 +75,5 @@ class Options:
     trend: TrendTerms = TrendTerms()
     adaptive: bool = False
     """Whether the data may call for local scales, heavy tails and jumps."""
-    ensemble: bool = False
-    """Whether the pooled series are the same values at alternative locations, and not more data."""
+    ensemble: int = 0
+    """How many records the pooled series hold, if they repeat them at alternative locations."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Index = Any
 """A whole number in a compiled loop, where it may be unsigned."""
 
@@ -17,7 +18,7 @@ Index = Any
 class Points:
     """Finite float64 observations in rising order of `x`. Locations may repeat.
 
-    Points at one location are ordered by value, so the order of the input's rows never matters.
+    The order of the points at one location follows from their values, and not from the input's.
     """
 
     x: Floats
@@ -29,6 +30,11 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def known(self) -> Floats:
+        """`error_variance`, or zeros."""
+        return np.zeros(len(self)) if self.error_variance is None else self.error_variance
 
     def __getitem__(self, index: slice | NDArray[Any]) -> Self:
         chosen: list[Any] = [None if part is None else part[index] for part in self._columns()]

@@ -4,41 +4,52 @@ from dataclasses import replace
 
 import numpy as np
 
-from xspectral._base.compiled import compiled
 from xspectral._base.errors import DataError, EmptySeriesError
-from xspectral._base.linear import cholesky
 from xspectral._base.options import TrendTerms
-from xspectral._base.points import Floats, Points
-from xspectral._estimators.refinement.blocks import GIVEN, arrange
+from xspectral._base.points import Floats, Integers, Points
+from xspectral._estimators.refinement.blocks import lay_out
+from xspectral._estimators.regression import inverse
 from xspectral._estimators.statistics.sample import Sample, scatter
-from xspectral._kriging.prediction.trend import Trend
-from xspectral._kriging.solvers.measurements import observe
+from xspectral._estimators.statistics.summary import Summary
+from xspectral._estimators.whitener import Variances, Whitener
+from xspectral._kriging.solvers.measurements import noise_variance, observe
 from xspectral._kriging.solvers.system import EXACT_POINTS, factorise, standardised
-from xspectral._model.interface import Model
-from xspectral._model.kernel import Kernel, fill_semivariogram
+from xspectral._model.interface import Estimate, Model, SeriesFit
 
-_ROUNDING = 1e-13  # Of the variance: the least noise that a covariance matrix can hold.
 _GRID = 128
 _SLOPE_RADIANS = 4.0  # In the record: where a fitted slope responds most.
 _ONE_SIGMA = 0.8413
 _MOST_SPREAD = 1.5  # Of a log variance. Beyond it the data, and not a normal tail, bound the mean.
-_MANY_TERMS = 16
+_POLYNOMIAL_BLOCKS = 512  # Of each level. A polynomial is settled at coarse scales.
+_MOST_POINTS = 2**17  # Of a first, unweighted fit.
+
+
+def reliability(points: Points) -> Floats:
+    """Return a weight for each point: one, unless its known error exceeds the record's scatter."""
+    known = points.known
+    if not known.any():
+        return np.ones(len(points))
+    usual = np.median(known)
+    scatter = points.y[known <= usual].var() + usual
+    return 1 / np.maximum(known / scatter, 1) if scatter else np.ones(len(points))
 
 
 def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
-    """Return the ordinary least-squares coefficients, or say why the terms cannot be told apart."""
+    """Return the ordinary least-squares coefficients, or say why the terms cannot be told apart.
+
+    Those of the tones are left at zero.
+    """
     if terms.flat:
-        return np.full(len(terms), points.y.mean())
-    precision = terms.prior_precision
-    free = precision == 0
+        return np.full(len(terms), np.average(points.y, weights=reliability(points)))
+    free = terms.prior_precision == 0
     if len(points) < free.sum() + 3:
         raise EmptySeriesError(
             f"has {len(points)} points, too few for a trend of {free.sum()} terms. Use fewer terms."
         )
-    points = points[scatter(len(points), 2**17)]
-    design, basis = _conditioned(terms, points, centre)
-    design = design @ basis
-    coefficients, _, rank, _ = np.linalg.lstsq(design[:, free], points.y, rcond=1e-9)
+    points = points[np.union1d(scatter(len(points), _MOST_POINTS), _landmarks(points))]
+    design, basis = conditioned(replace(terms, tones=()), points, centre)
+    root = np.sqrt(reliability(points))
+    found, _, rank, _ = np.linalg.lstsq(design @ basis * root[:, None], points.y * root, rcond=1e-9)
     if rank < free.sum():
         raise DataError(
             "cannot separate the terms of the trend: at these locations one is a combination of "
@@ -46,17 +57,9 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
             "longer than the record, or a divisor of twice the step.",
             "covariates" if terms.covariates else "coordinate",
         )
-    start = np.zeros(len(terms))
-    start[free] = coefficients
-    if free.all():
-        return basis @ start
-    residual = points.y - design @ start
-    products, moments, change = design.T @ design, design.T @ residual, np.zeros(len(terms))
-    # The prior is weighed against the variance that is left, which a first round finds.
-    for _ in range(2):
-        variance = max(np.mean((residual - design @ change) ** 2), _ROUNDING / precision.max())
-        change = np.linalg.lstsq(products + np.diag(variance * precision), moments, rcond=1e-14)[0]
-    return basis @ (start + change)
+    coefficients = np.zeros(len(terms))
+    coefficients[free] = basis @ found
+    return coefficients
 
 
 def estimate_trend(
@@ -70,17 +73,29 @@ def estimate_trend(
         return np.empty(0), np.empty((0, 0))
     points = sample.points
     # Residuals from a rough fit keep a large offset from costing precision.
-    start = np.zeros(len(terms))
-    start[terms.prior_precision == 0] = least_squares(replace(terms, tones=()), points, centre)
-    design, basis = _conditioned(terms, points[scatter(len(points), EXACT_POINTS)], centre)
+    start = least_squares(terms, points, centre)
+    some = np.union1d(scatter(len(points), EXACT_POINTS), _landmarks(points))
+    basis = conditioned(terms, points[some], centre)[1]
+
+    def columns(at: Integers) -> Floats:
+        own = points[at]
+        design = terms.design(own.x, own.covariates, centre)
+        return np.column_stack([own.y - design @ start, design @ basis])
+
     if len(points) <= EXACT_POINTS:
-        data = observe(model, replace(points, y=points.y - design @ start), design @ basis)
+        values = columns(some)
+        data = observe(model, replace(points, y=values[:, 0]), values[:, 1:])
         system = factorise(model.kernel, data)
         whitened = standardised(system, system.whitened)
+        products = whitened @ whitened.T
     else:
-        whitened = _whiten_in_blocks(model, terms, sample, centre, basis, start).T
-    trend = Trend.by_least_squares(centre, whitened[:1], whitened[1:], terms.prior_precision)
-    covariance = basis @ trend.root @ trend.root.T @ basis.T
+        layout = lay_out(sample)
+        if len(terms) == terms.powers:
+            layout = layout.take(layout.some(_POLYNOMIAL_BLOCKS))
+        variances = Variances(noise_variance(model, points), np.zeros(len(points)))
+        products = Whitener.of(layout, model.kernel, points.x, variances).products(columns)
+    spread = inverse(products[1:, 1:] + np.diag(terms.prior_precision))
+    covariance = basis @ spread @ basis.T
     if len(points) > EXACT_POINTS and terms.powers:
         # Blocks take a signal far longer than themselves for independent noise, and so can claim
         # to know the polynomial better than a complete and noiseless record would.
@@ -91,7 +106,26 @@ def estimate_trend(
         precision = polynomial.T @ np.linalg.solve(_smooth_covariance(model, x), polynomial)
         least = np.linalg.inv(precision) / np.outer(size, size)
         covariance[powers, powers] = _larger(covariance[powers, powers], least)
-    return start + basis @ trend.coefficients[:, 0], covariance
+    return start + basis @ spread @ products[1:, 0], covariance
+
+
+def series_of(
+    summary: Summary, coefficients: Floats, covariance: Floats | None = None
+) -> SeriesFit:
+    if covariance is None:
+        covariance = np.zeros((len(coefficients), len(coefficients)))
+    extent = summary.count, summary.start, summary.stop, summary.average
+    return SeriesFit(*extent, coefficients, covariance, fingerprint=summary.fingerprint)
+
+
+def fitted_series(estimate: Estimate, series: int, sample: Sample, summary: Summary) -> SeriesFit:
+    """Return the trend of one series under an estimate's model."""
+    model, terms = estimate.residual_model, estimate.terms(series)
+    fitted = series_of(summary, *estimate_trend(model, terms, sample, summary.centre))
+    if terms.powers < 2 or estimate.options.method != "refined":
+        return fitted
+    inflation = polynomial_inflation(model, summary.start, summary.stop, summary.count)
+    return replace(fitted, polynomial_inflation=inflation)
 
 
 def polynomial_inflation(model: Model, start: float, stop: float, count: int) -> float:
@@ -113,7 +147,7 @@ def variance_of_average(model: Model, start: float, stop: float, count: int) -> 
     return float(smooth + (max(model.variance - smooth, 0) + model.nugget) / count)
 
 
-def _conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Floats, Floats]:
+def conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Floats, Floats]:
     """Return the design, and a matrix that centres its columns and gives them one size."""
     design, basis = terms.design(points.x, points.covariates, centre), np.eye(len(terms))
     covariates = slice(len(terms) - terms.covariates, None)
@@ -124,46 +158,11 @@ def _conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Floa
     return design, basis / np.where(size > 0, size, 1)
 
 
-def _whiten_in_blocks(
-    model: Model, terms: TrendTerms, sample: Sample, centre: float, basis: Floats, start: Floats
-) -> Floats:
-    """Return the standardised errors of predicting the design and the residual, block by block."""
-    blocks = arrange([sample], terms, [centre])
-    # A polynomial is settled at coarse scales; cycles and covariates gain from every point.
-    blocks = blocks.thinned(512 if len(terms) == terms.powers else 16384)
-    whitened = []
-    for which in blocks.slices():
-        batch = blocks.batch(which)
-        design = blocks.nodes.design[batch.rows]
-        columns = np.dstack([batch.y - design @ start, design @ basis])
-        noise = batch.known_noise + model.nugget + 100 * _ROUNDING * model.variance
-        _whiten_each(model.kernel, model.variance, batch.x, noise, columns)
-        whitened += [columns[:, GIVEN:][batch.present[:, GIVEN:]]]
-        whitened += [columns[blocks.depth[which] < 0, 0]]
-        if len(terms) > _MANY_TERMS and sum(map(len, whitened)) > 16 * len(terms):
-            # The triangular factor has the same products, in far less memory.
-            whitened = [np.asarray(np.linalg.qr(np.concatenate(whitened), mode="r"))]
-    return np.concatenate(whitened)
-
-
-@compiled
-def _whiten_each(kernel: Kernel, sill: float, x: Floats, noise: Floats, columns: Floats) -> None:
-    size, width = np.uint64(x.shape[1]), np.uint64(columns.shape[2])
-    matrix = np.empty((size, size))
-    for b in range(len(x)):
-        fill_semivariogram(kernel, x[b], x[b], matrix)
-        for i in range(size):
-            for j in range(i + np.uint64(1)):
-                matrix[i, j] = sill - matrix[i, j]
-            matrix[i, i] += noise[b, i]
-        cholesky(matrix, noise[b])
-        for i in range(size):
-            for j in range(i):
-                link = matrix[i, j]
-                for c in range(width):
-                    columns[b, i, c] -= link * columns[b, j, c]
-            for c in range(width):
-                columns[b, i, c] /= matrix[i, i]
+def _landmarks(points: Points) -> Integers:
+    """Return the points at which a covariate is least or greatest."""
+    if points.covariates is None:
+        return np.empty(0, np.int64)
+    return np.append(points.covariates.argmin(axis=0), points.covariates.argmax(axis=0))
 
 
 def _smooth_covariance(model: Model, grid: Floats) -> Floats:

@@ -8,7 +8,7 @@ from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
 from xspectral._model.refined import RefinedModel
-from xspectral._model.unevenness import Jumps, Unevenness
+from xspectral._model.unevenness import Events, Jumps, Spikes, Unevenness
 
 
 class Model(Protocol):
@@ -78,6 +78,16 @@ class SeriesFit:
     """What the spectrum's own uncertainty multiplies the variance of the slope and curvature by."""
     jumps: Jumps | None = None
     """The trend describes the series without them."""
+    spikes: Spikes | None = None
+    fingerprint: Floats | None = None
+    """As `Summary.fingerprint`. With it, `spikes` lists all that the series has."""
+
+    @property
+    def events(self) -> Events:
+        return Events(self.spikes or Spikes(), self.jumps or Jumps())
+
+    def with_events(self, events: Events) -> Self:
+        return replace(self, spikes=events.spikes or None, jumps=events.jumps or None)
 
     @property
     def centre(self) -> float:
@@ -85,10 +95,13 @@ class SeriesFit:
 
     def shifted(self, shift: float) -> Self:
         """Return the same fit on a coordinate whose values are greater by `shift`."""
-        jumps = self.jumps
+        jumps, spikes = self.jumps, self.spikes
+        if spikes is not None:
+            spikes = replace(spikes, location=spikes.location + shift)
         if jumps is not None:
             jumps = replace(jumps, before=jumps.before + shift, after=jumps.after + shift)
-        return replace(self, start=self.start + shift, stop=self.stop + shift, jumps=jumps)
+        start, stop = self.start + shift, self.stop + shift
+        return replace(self, start=start, stop=stop, jumps=jumps, spikes=spikes)
 
 
 @dataclass(frozen=True)
@@ -118,8 +131,3 @@ class Estimate:
     def residual_model(self) -> Model:
         """The model of what `terms` leave."""
         return self.model.without_tones if isinstance(self.model, RefinedModel) else self.model
-
-    @property
-    def kriging_model(self) -> Model:
-        """The same at a local scale of one."""
-        return (self.unevenness and self.unevenness.typical) or self.residual_model

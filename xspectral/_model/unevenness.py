@@ -6,70 +6,39 @@ The signal and the noise each have a local scale, which multiplies their varianc
 scales is part of the model. Their values belong to the data, and are found again from them.
 """
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats
-from xspectral._model.refined import RefinedModel
+from xspectral._base.points import Floats, Integers, Points
 
-Excursions = Literal["signal", "rare", "errors"]
-"""What short runs that stand apart are in a record: thin beds, say, or bursts of spikes."""
-
-LEVELS = 16
-"""How many values each local scale can take. The cost of finding them grows with its cube."""
-GAUSSIAN = 63
+GAUSSIAN = 63.0
 """The degrees of freedom that stand for errors without heavy tails."""
 _COMMON_SPIKES = 0.025  # Any more, and a 95% interval that left them out would plainly miss.
-
-
-@dataclass(frozen=True)
-class Chain:
-    """A Markov chain, from point to point, over the levels of one scale."""
-
-    shares: Floats
-    """How much of the record is at each level."""
-    persistence: float
-    """About how many points it takes to wander by a factor of e."""
-
-    @property
-    def varies(self) -> bool:
-        return bool(self.shares.max() < 1)
-
-    @cached_property
-    def _generator(self) -> tuple[Floats, Floats]:
-        """Return the eigensystem of a walk that has `shares` as its equilibrium, made symmetric."""
-        ratio = np.sqrt(self.shares[1:] / self.shares[:-1])
-        leaving = np.append(ratio, 0) + np.append(0, 1 / ratio)
-        return np.linalg.eigh(np.eye(LEVELS, k=1) + np.eye(LEVELS, k=-1) - np.diag(leaving))
-
-    def transitions(self, spacing: float) -> Floats:
-        """Return the chance of going from each row's level to each column's."""
-        if not self.varies:
-            return np.eye(LEVELS)
-        (rates, axes), root = self._generator, np.sqrt(self.shares)
-        symmetric = axes * np.exp(rates / (2 * self.persistence * spacing**2)) @ axes.T
-        return np.maximum(symmetric * root / root[:, None], 0.0)
+_STAND_IN = 9.0
+"""The noise of a spike's replacement, over the variance of predicting it. More would blind the
+means of groups that hold it, and less would count its neighbours twice."""
 
 
 @dataclass(frozen=True)
 class ScaleLaw:
-    """Stochastic volatility of the signal and of the noise, with Student-t errors."""
+    """The logarithms of the factors on the signal's variance and on the nugget, in that order.
 
-    lowest: float
-    spacing: float
-    """The levels are logarithms of a factor on the variance, this far apart."""
-    signal: Chain
-    noise: Chain
-    restart: float
-    """The chance, at each point, that both scales change abruptly."""
-    degrees_of_freedom: int
+    They wander from point to point as an Ornstein-Uhlenbeck process. Given them, errors are
+    Student's.
+    """
+
+    mean: Floats
+    deviation: Floats
+    correlation: float
+    persistence: float
+    """The number of points over which their correlation falls by a factor of e."""
+    degrees_of_freedom: float
 
     @property
-    def levels(self) -> Floats:
-        return self.lowest + self.spacing * np.arange(LEVELS)
+    def covariance(self) -> Floats:
+        correlations = np.array([[1, self.correlation], [self.correlation, 1]])
+        return correlations * np.outer(self.deviation, self.deviation)
 
 
 @dataclass(frozen=True)
@@ -78,21 +47,66 @@ class Unevenness:
 
     resolution: float = 0.0
     """The step that the values are rounded to. A change of that size is never a spike or a jump."""
-    excursions: Excursions = "rare"
-    walk: RefinedModel | None = None
-    """A random walk to find features by, where they are too dense for the record's own model."""
+    beds: bool = False
+    """Whether short, flat runs that stand apart recur, and so are signal."""
     spike_share: float = 0.0
     spike_variance: float = 0.0
     """The mean square of the spikes."""
     scales: ScaleLaw | None = None
-    typical: RefinedModel | None = None
-    """The spectrum that the scales multiply, where it differs in shape from the average one."""
 
     @property
     def expected_spikes(self) -> tuple[float, float]:
         """Their share and variance in new observations. Rare ones are not forecast."""
         common = self.spike_share > _COMMON_SPIKES
         return (self.spike_share, self.spike_variance) if common else (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """Points that may be gross errors."""
+
+    rows: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    """Their rising indices among the record's points."""
+    location: Floats = field(default_factory=lambda: np.empty(0))
+    value: Floats = field(default_factory=lambda: np.empty(0))
+    expected: Floats = field(default_factory=lambda: np.empty(0))
+    variance: Floats = field(default_factory=lambda: np.empty(0))
+    """What the other points predict of each value, and the variance of that."""
+    chance: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: object) -> "Spikes":
+        return Spikes(*(column[chosen] for column in vars(self).values()))
+
+    @property
+    def likely(self) -> "Spikes":
+        """Those that are counted and flagged."""
+        return self[self.chance > 0.5]
+
+    @property
+    def removed(self) -> Floats:
+        return self.chance * (self.value - self.expected)
+
+    def among(self, offset: int, count: int) -> "Spikes":
+        """Return those of `count` points that follow `offset` others, indexed from the first."""
+        own = self[slice(*np.searchsorted(self.rows, [offset, offset + count]))]
+        return replace(own, rows=own.rows - offset)
+
+    def at(self, rows: Integers) -> "Spikes":
+        """Return those among some rising rows of the record, by their place in them."""
+        places = np.minimum(np.searchsorted(rows, self.rows), len(rows) - 1)
+        return replace(self, rows=places)[rows[places] == self.rows]
+
+    def replaced(self, points: Points, most: float = _STAND_IN) -> Points:
+        """Draw each towards what was expected, and give it up to `most` times that variance."""
+        if not len(self):
+            return points
+        y, known, doubt = points.y.copy(), points.known.copy(), 1 - self.chance
+        y[self.rows] = self.expected + doubt * (self.value - self.expected)
+        known[self.rows] += self.variance * self.chance / (doubt + 1 / most)
+        return replace(points, y=y, error_variance=known)
 
 
 @dataclass(frozen=True)
@@ -107,6 +121,9 @@ class Jumps:
 
     def __len__(self) -> int:
         return len(self.size)
+
+    def __getitem__(self, chosen: object) -> "Jumps":
+        return Jumps(*(column[chosen] for column in vars(self).values()))
 
     def at(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the sum of the jumps surely passed, and the size and chance of one in doubt."""
@@ -138,3 +155,31 @@ class Jumps:
         )
         variance = np.bincount(block, size**2 * np.maximum(square - share**2, 0), len(low))
         return mean, variance.astype(float)
+
+
+@dataclass(frozen=True)
+class Events:
+    """The spikes and jumps of one series."""
+
+    spikes: Spikes = field(default_factory=Spikes)
+    jumps: Jumps = field(default_factory=Jumps)
+
+    def __bool__(self) -> bool:
+        return bool(self.spikes or self.jumps)
+
+    @classmethod
+    def joined(cls, *stretches: "Events") -> "Events":
+        """Join those of consecutive stretches."""
+        kinds = [each.spikes for each in stretches], [each.jumps for each in stretches]
+        spikes, jumps = (
+            map(np.concatenate, zip(*(vars(part).values() for part in kind), strict=True))
+            for kind in kinds
+        )
+        return cls(Spikes(*spikes), Jumps(*jumps))
+
+    def cleaned(self, points: Points, rows: Integers | int = 0, most: float = _STAND_IN) -> Points:
+        """Take them out of the points at some `rows` of the record, or from one row on."""
+        spikes = self.spikes
+        own = spikes.at(rows) if isinstance(rows, np.ndarray) else spikes.among(rows, len(points))
+        points = own.replaced(points, most)
+        return replace(points, y=points.y - self.jumps.mean(points.x)) if self.jumps else points

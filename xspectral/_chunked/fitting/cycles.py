@@ -19,14 +19,13 @@ from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.tasks import Job, evaluate, reduce
+from xspectral._estimators.features.events import regression_under
 from xspectral._estimators.lines import peaks, spectrogram
 from xspectral._estimators.lines.periodogram import default_range
-from xspectral._estimators.lines.tones import Tones
-from xspectral._estimators.lines.whitening import Stretch, Whitened, stretches_of, whitened
+from xspectral._estimators.lines.whitening import Stretch, Whitened, whitened
 from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics import sample
-from xspectral._estimators.statistics.summary import summarise
-from xspectral._estimators.trend import least_squares
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
 
@@ -56,7 +55,7 @@ def find_peaks(
         low = record.cycle
     if not record.sampled:
         return peaks.examine(peaks.search_between(record, low, high), model)
-    whole, tones = _every_point(record, surveys, peaks.fitted_tones(record, model).tones)
+    tones, whole = peaks.fitted_tones(record, model).tones, _every_point(record, surveys)
     return peaks.examine_long(peaks.search_between(whole, low, high), model, tones)
 
 
@@ -72,7 +71,7 @@ def power_in_windows(
     record = whitened(problem, broad)
     tones = peaks.fitted_tones(record, model).tones
     if record.sampled:
-        record, tones = _every_point(record, surveys, tones)
+        record = _every_point(record, surveys)
     return spectrogram.spectrogram(record, tones, centres, window, omega)
 
 
@@ -85,27 +84,23 @@ def _prepared(
         estimate = fit(sources, Options(trend=given.trend, ensemble=given.ensemble))
     model, surveys = cast(RefinedModel, estimate.model), cleaned_surveys(estimate, sources)
     options = replace(estimate.options, cutoff=model.cutoff)
-    problem = problem_of(surveys, samples_of(surveys), options)
-    return replace(problem, cleaned=estimate.unevenness is not None), model, surveys
+    return problem_of(surveys, samples_of(surveys), options), model, surveys
 
 
-def _every_point(
-    record: Whitened, surveys: Sequence[Survey], tones: Tones
-) -> tuple[Whitened, Tones]:
-    """Return the whole of a sampled record, less its trend, and the tones that go with that."""
-    problem, terms = record.problem, record.problem.options.trend
-    options = Options(cutoff=problem.cutoff, nugget=problem.options.nugget, trend=TrendTerms(0))
-    works, jobs = [], list(map(_stretches, surveys))
-    for series, (part, summary) in enumerate(zip(problem.samples, problem.summaries, strict=True)):
-        trend = least_squares(terms, part.points, summary.centre)
-        works.append((series, terms, trend, summary.centre, options, record.model))
+def _every_point(record: Whitened, surveys: Sequence[Survey]) -> Whitened:
+    """Return the whole of a sampled record, less its trend."""
+    problem, jobs = record.problem, list(map(_stretches, surveys))
+    works = [
+        (series, problem.options.trend, trend, survey.summary.centre, record.model)
+        for series, (trend, survey) in enumerate(zip(problem.trends, surveys, strict=True))
+    ]
 
     def sums(function: Callable[[Stretch], Sequence[Any]]) -> tuple[Any, ...]:
         each = zip(works, jobs, strict=True)
         return evaluate(*(reduce(partial(_apply, function, *w), _added, own) for w, own in each))
 
     segments = max(round(np.mean([len(own) for own in jobs])), 2)
-    return replace(record, sums=sums, segments=segments), replace(tones, trend=None)
+    return replace(record, sums=sums, segments=segments)
 
 
 def _stretches(survey: Survey) -> list[Job]:
@@ -128,7 +123,6 @@ def _apply(
     terms: TrendTerms,
     trend: Floats,
     centre: float,
-    options: Options,
     model: RefinedModel,
     skip: int,
     count: int,
@@ -136,11 +130,10 @@ def _apply(
 ) -> Sequence[Any]:
     points = Points.concatenate([pieces[0][skip:], *pieces[1:]])[:count]
     left = points.y - terms.design(points.x, points.covariates, centre) @ trend
-    points = Points(points.x, left, points.error_variance)
-    summary = summarise(points)
-    problem = Problem([sample.draw(points, 0, count)], [summary], options)
-    (stretch,) = stretches_of(problem, problem.covariance_of(model))
-    return function(replace(stretch, series=series, x=stretch.x + (summary.centre - centre)))
+    regression = regression_under(
+        model, points, layout_of(sample.whole(points)), np.empty((count, 0))
+    )
+    return function(Stretch(series, points.x - centre, left, regression))
 
 
 def _added(*results: Sequence[Any]) -> list[Any]:

@@ -8,21 +8,17 @@ import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.options import Options
-from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
-from xspectral._chunked.fitting.adaptive import fit_smooth, with_unevenness
 from xspectral._chunked.fitting.closed_form import fit_closed_form
-from xspectral._chunked.fitting.every_point import pairs_of
-from xspectral._chunked.fitting.samples import in_hand, samples_of
+from xspectral._chunked.fitting.every_point import read
+from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
-from xspectral._estimators.default_fit import refine
-from xspectral._estimators.statistics.sample import Sample
+from xspectral._estimators.fit import refine
 from xspectral._estimators.statistics.screening import screen
-from xspectral._estimators.statistics.summary import Summary
 from xspectral._estimators.trend import (
-    estimate_trend,
+    fitted_series,
     least_squares,
-    polynomial_inflation,
+    series_of,
     variance_of_average,
 )
 from xspectral._model.interface import Estimate, Model, SeriesFit
@@ -47,11 +43,12 @@ def refusal(source: Source, options: Options) -> DataError | None:
 
 
 def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
-    smooth = fit_smooth(surveys, options)
-    surveys = [record.survey for record in smooth.records]
-    samples = [record.sample for record in smooth.records]
-    estimate = refine(smooth.problem, partial(pairs_of, surveys), smooth.optimum)
-    return with_unevenness(with_trends(estimate, surveys, samples), smooth)
+    """Take the series in an order of their own, in which an ensemble's members are neighbours."""
+    order = np.lexsort(np.transpose([(s.summary.stop, s.summary.variance) for s in surveys]))
+    samples = samples_of(surveys := [surveys[k] for k in order])
+    problem = problem_of(surveys, [sample.centred() for sample in samples], options)
+    estimate = refine(problem, partial(read, list(map(in_hand, surveys, samples))))
+    return replace(estimate, series=tuple(estimate.series[k] for k in np.argsort(order)))
 
 
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
@@ -59,39 +56,20 @@ def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
     terms, summaries = options.trend, [survey.summary for survey in surveys]
     if terms.flat:
         # The survey has the mean already, which spares a read.
-        series = [_series(s, np.full(len(terms), s.average)) for s in summaries]
+        series = [series_of(s, np.full(len(terms), s.average)) for s in summaries]
         estimate = fit_closed_form(surveys, series, options)
         return replace(estimate, series=tuple(_with_variance(s, estimate.model) for s in series))
     samples = samples_of(surveys)
     series = [
-        _series(summary, least_squares(terms, sample.points, summary.centre))
+        series_of(summary, least_squares(terms, sample.points, summary.centre))
         for summary, sample in zip(summaries, samples, strict=True)
     ]
     held = list(map(in_hand, surveys, samples))
-    return with_trends(fit_closed_form(held, series, options), surveys, samples)
-
-
-def with_trends(
-    estimate: Estimate, surveys: Sequence[Survey], samples: Sequence[Sample]
-) -> Estimate:
-    series = []
-    for number, (survey, sample) in enumerate(zip(surveys, samples, strict=True)):
-        model, terms, summary = estimate.residual_model, estimate.terms(number), survey.summary
-        fitted = _series(summary, *estimate_trend(model, terms, sample, summary.centre))
-        if terms.powers > 1 and estimate.options.method == "refined":
-            inflation = polynomial_inflation(model, summary.start, summary.stop, summary.count)
-            fitted = replace(fitted, polynomial_inflation=inflation)
-        series.append(fitted)
-    return replace(estimate, series=tuple(series))
+    estimate = fit_closed_form(held, series, options)
+    each = enumerate(zip(samples, summaries, strict=True))
+    return replace(estimate, series=tuple(fitted_series(estimate, k, *own) for k, own in each))
 
 
 def _with_variance(series: SeriesFit, model: Model) -> SeriesFit:
     variance = variance_of_average(model, series.start, series.stop, series.count)
     return replace(series, coefficient_covariance=variance * np.eye(len(series.coefficients)))
-
-
-def _series(summary: Summary, coefficients: Floats, covariance: Floats | None = None) -> SeriesFit:
-    if covariance is None:
-        covariance = np.zeros((len(coefficients), len(coefficients)))
-    extent = summary.count, summary.start, summary.stop
-    return SeriesFit(*extent, summary.average, coefficients, covariance)

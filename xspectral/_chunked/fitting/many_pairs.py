@@ -10,7 +10,7 @@ from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._base.points import Integers
 from xspectral._chunked.batches import BATCH_POINTS, Records, for_each_pool
-from xspectral._chunked.ensembles import is_ensemble
+from xspectral._chunked.ensembles import ensemble_records
 from xspectral._chunked.fitting.fit import fit, refusal
 from xspectral._chunked.fitting.pair import fit_pair
 from xspectral._chunked.losses import Losses
@@ -91,9 +91,7 @@ def _fit(sources: list[Source], job: Job) -> PairOutcome:
     singles = []
     for record, options, own in zip(distinct if kept else (), job.options, errors, strict=False):
         try:
-            singles.append(
-                fit(record, replace(options, ensemble=len(record) > 1 and is_ensemble(record)))
-            )
+            singles.append(fit(record, replace(options, ensemble=ensemble_records(record))))
         except DataError as failure:
             own[:] = [error or failure.with_traceback(None) for error in own]
     estimate = fit_pair(distinct, places, singles) if len(singles) == 2 else None

@@ -11,7 +11,7 @@ from xspectral._base.caching import cached_property
 from xspectral._base.points import Points
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.cleaning import cleaned_surveys
-from xspectral._chunked.fitting.fit import fit, with_trends
+from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.node_means import node_means
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
@@ -21,6 +21,7 @@ from xspectral._estimators.cross.resolutions import Windows, link_long
 from xspectral._estimators.cross.tones import Tone, link_tones, loosened, match_tones, with_tones
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.statistics.sample import Sample, draw
+from xspectral._estimators.trend import fitted_series
 from xspectral._model.interface import Estimate
 from xspectral._model.pair import PairEstimate
 
@@ -42,19 +43,22 @@ class _Side:
 
     @cached_property
     def problem(self) -> Problem:
-        """Of what the tones leave. The search for spikes is over, unless it was never made."""
+        """Of what the tones leave."""
         samples, options = self.samples, self.estimate.options
         if self.estimate.terms(0).tones and all(len(s.points) == s.count for s in samples):
             left = (_less_tones(s.points, self.estimate, k) for k, s in enumerate(samples))
             samples = [draw(points, 0, len(points)) for points in left]
-        return replace(problem_of(self.surveys, samples, options), cleaned=options.adaptive)
+        return problem_of(self.surveys, samples, options)
 
     def with_tones(self, estimate: Estimate, tones: Sequence[Tone]) -> Self:
         """Take the rest of a model from `estimate`, and estimate the trends anew."""
-        trends = with_trends(with_tones(estimate, tones), self.surveys, self.samples)
-        series = zip(trends.series, estimate.series, strict=True)
-        kept = tuple(replace(new, jumps=old.jumps) for new, old in series)
-        return replace(self, estimate=replace(trends, series=kept))
+        estimate = with_tones(estimate, tones)
+        each = enumerate(zip(self.samples, self.surveys, estimate.series, strict=True))
+        series = (
+            fitted_series(estimate, k, sample, survey.summary).with_events(old.events)
+            for k, (sample, survey, old) in each
+        )
+        return replace(self, estimate=replace(estimate, series=tuple(series)))
 
 
 @serial_blas()
@@ -109,7 +113,7 @@ def _fit_pair(
         return node_means(records[record].surveys[series], singles[record], series, windows)
 
     problem = PairProblem.of([record.problem for record in records], partners)
-    held = not any(record.sampled for record in problem.records)
+    held = not any(record.sampling.sampled for record in problem.records)
     found = link(problem, singles) if held else link_long(problem, singles, read)
     joint, cross, diagnostics = in_own_units(problem, found, singles)
     joint = [record.estimate for record in map(_Side.with_tones, records, joint, tones.records)]
@@ -127,11 +131,9 @@ def _cleaned_or_whole(
     """Return each record without its spikes and jumps, unless the other record follows them."""
     cleaned = list(map(_Side.of, singles, map(cleaned_surveys, singles, sources)))
     choices = [[record] for record in cleaned]
-    if not any(record.problem.sampled for record in cleaned):
+    if not any(record.problem.sampling.sampled for record in cleaned):
         for single, own, choice in zip(singles, sources, choices, strict=True):
-            if single.unevenness and (
-                single.unevenness.spike_share or any(s.jumps for s in single.series)
-            ):
+            if any(series.events for series in single.series):
                 choice.append(_Side.of(single, [source.survey for source in own]))
     if len(variants := list(product(*choices))) == 1:
         return cleaned

@@ -1,7 +1,6 @@
 """The read of each record for its bounded sample."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from dask.delayed import Delayed
 
@@ -9,9 +8,8 @@ from xspectral._base.options import Options
 from xspectral._base.points import Points
 from xspectral._chunked.record import Piece, Survey
 from xspectral._chunked.tasks import evaluate, in_threads, reduce
-from xspectral._estimators.adaptive.evenness import largest_steps, merge_steps
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.statistics.sample import BUDGETS, Sample, draw, merge
+from xspectral._estimators.statistics.sample import Sample, draw, merge
 from xspectral._estimators.statistics.summary import Summary
 
 
@@ -23,20 +21,9 @@ def samples_of(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
     return evaluate(*map(_sample, surveys))
 
 
-def samples_and_steps(surveys: Sequence[Survey]) -> tuple[Sequence[Sample], Sequence[Any]]:
-    """In the same read, find the `largest_steps` of each record that its sample cannot hold."""
-    steps = [
-        reduce(largest_steps, merge_steps, [(piece.points,) for piece in survey.pieces])
-        if survey.summary.count > BUDGETS[0]
-        else None
-        for survey in surveys
-    ]
-    found = evaluate(*map(_sample, surveys), *steps)
-    return found[: len(surveys)], found[len(surveys) :]
-
-
 def _sample(survey: Survey) -> Sample | Delayed:
-    return reduce(draw, merge, [(p.points, p.offset, survey.summary.count) for p in survey.pieces])
+    count, landmarks = survey.summary.count, survey.summary.landmarks
+    return reduce(draw, merge, [(p.points, p.offset, count, landmarks) for p in survey.pieces])
 
 
 def in_hand(survey: Survey, sample: Sample) -> Survey:
@@ -51,4 +38,4 @@ def survey_of(points: Points, summary: Summary) -> Survey:
 
 
 def problem_of(surveys: Sequence[Survey], samples: Sequence[Sample], options: Options) -> Problem:
-    return Problem(samples, [survey.summary for survey in surveys], options, in_threads)
+    return Problem.of(samples, [survey.summary for survey in surveys], options, in_threads)

@@ -1,7 +1,6 @@
 """Kriging of the second of two records from both, at any targets."""
 
 from bisect import bisect
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -27,7 +26,6 @@ def cokrige(
     pair: PairEstimate, series: int, sources: tuple[Source, Source], at: Column, **options: Any
 ) -> tuple[Column, ...]:
     """As `prediction.krige`. Each record is prepared as it would be alone."""
-    pair = replace(pair, first=_on_average(pair.first), second=_on_average(pair.second))
     single, widths = question_of(pair.second, series, at, **options)
     question = Cokriging(**vars(single), pair=pair, with_first=WithFirst(pair.cross.without_tones))
     delay, (low, high) = pair.cross.delay, extent_of(at, question.radius)
@@ -49,13 +47,6 @@ def cokrige(
         for start, stop in pairwise([-np.inf, *borders.tolist(), np.inf])
     ]
     return tuple(answer(question, Cover(second.trend, predictors, borders), at, (), widths))
-
-
-def _on_average(estimate: Estimate) -> Estimate:
-    """Drop a record's typical spectrum. The cross-spectrum is valid only beside the average one."""
-    if estimate.unevenness is None:
-        return estimate
-    return replace(estimate, unevenness=replace(estimate.unevenness, typical=None))
 
 
 def _unsolved(estimate: Estimate, series: int, points: Points) -> Predictor:

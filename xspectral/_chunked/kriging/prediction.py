@@ -50,7 +50,7 @@ def question_of(
     widths = block if getattr(block, "ndim", 0) else None
     widest = block if widths is None else _widest(widths)
     terms = estimate.terms(series)
-    support = choose_support(estimate.kriging_model, terms, widest, derivative)
+    support = choose_support(estimate.residual_model, terms, widest, derivative)
     if include_nugget and not isinstance(support, Values):
         raise ValueError(
             "`include_nugget` adds the noise of one new observation, which a mean over a `block` "
@@ -63,7 +63,7 @@ def question_of(
 
 def local_scales(estimate: Estimate, series: int, source: Source, at: Column) -> tuple[Column, ...]:
     """Return the factors on the standard deviations of the signal and of the noise."""
-    question = ScaleFactors(Values(estimate.kriging_model), estimate.terms(series))
+    question = ScaleFactors(Values(estimate.residual_model), estimate.terms(series))
     check_targets(at, (), 0)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at))
     return tuple(answer(question, parts, at, ()))

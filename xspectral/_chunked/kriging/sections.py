@@ -10,13 +10,12 @@ from dask.delayed import Delayed
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import serial_blas
 from xspectral._chunked import record as records
-from xspectral._chunked.fitting.cleaning import Cleaned, clean, was_fitted
+from xspectral._chunked.fitting.cleaning import events_of
 from xspectral._chunked.fitting.samples import sample_of, survey_of
 from xspectral._chunked.record import Source, Survey, load
 from xspectral._chunked.sections import borders_of, sections_of
 from xspectral._chunked.tasks import apply
-from xspectral._estimators.adaptive.cleaning import Background
-from xspectral._estimators.adaptive.localise import SCALE_MARGIN, localise
+from xspectral._estimators.features.localise import SCALE_MARGIN, localise
 from xspectral._estimators.statistics.screening import screen_data
 from xspectral._estimators.statistics.summary import summarise
 from xspectral._estimators.trend import estimate_trend
@@ -26,7 +25,7 @@ from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._kriging.solvers.tiles import MARGIN
 from xspectral._model.interface import Estimate
-from xspectral._model.unevenness import Jumps
+from xspectral._model.unevenness import Events
 
 Solver = Callable[[Points], Predictor]
 """Prepares a record that is short enough to be kriged exactly."""
@@ -61,10 +60,11 @@ def cover(
         predictor = apply(_whole, solve, estimate, series, load(record), extent)
         return Cover(apply(_trend_of, predictor), [predictor], np.empty(0))
     screen_data(source.survey.summary)
-    trend = _trend(estimate, series, source.survey)
+    events = events_of(estimate, series, source.survey)
+    trend = _trend(estimate, series, source.survey, events)
     margin = MARGIN + SCALE_MARGIN * (estimate.unevenness is not None)
     predictors = [
-        apply(_of_section, estimate, series, trend, section, extent)
+        apply(_of_section, estimate, series, trend, events, section, extent)
         for section in sections_of(source.survey, margin, slack)
     ]
     return Cover(trend, predictors, borders_of(source.survey))
@@ -86,8 +86,9 @@ def _whole(
     short = len(points) <= EXACT_POINTS
     if short and (estimate.unevenness is None or len(points) < len(estimate.options.trend) + 3):
         return solve(points)
-    trend = _trend(estimate, series, survey_of(points, summary))
-    predictor = _of_section(estimate, series, trend, Section(points, len(points)), extent)
+    events = events_of(estimate, series, survey := survey_of(points, summary))
+    trend = _trend(estimate, series, survey, events)
+    predictor = _of_section(estimate, series, trend, events, Section(points, len(points)), extent)
     if not short:
         return predictor
     assert isinstance(predictor.data, Section)
@@ -97,14 +98,16 @@ def _whole(
 
 @serial_blas()
 def _of_section(
-    estimate: Estimate, series: int, trend: Trend, section: Section, extent: Extent
+    estimate: Estimate, series: int, trend: Trend, events: Events, section: Section, extent: Extent
 ) -> Predictor:
     if estimate.unevenness is None:
         return Predictor(trend, section)
     section = section.around(*extent, MARGIN + SCALE_MARGIN)
-    model, terms = estimate.kriging_model, estimate.terms(series)
-    background = Background(model, terms, trend.centre, trend.coefficients[:, 0], trend.jumps)
-    points, scales = localise(section, background, estimate.unevenness)
+    design = estimate.terms(series).design(
+        section.points.x, section.points.covariates, trend.centre
+    )
+    mean, model = design @ trend.coefficients[:, 0], estimate.residual_model
+    points, scales = localise(section, mean, events, model, estimate.unevenness)
     return Predictor(trend, replace(section, points=points), scales)
 
 
@@ -112,13 +115,14 @@ def _trend_of(predictor: Predictor) -> Trend:
     return predictor.trend
 
 
-def _trend(estimate: Estimate, series: int, survey: Survey) -> Trend:
-    """Return the fit's own trend and jumps if these are its data, and otherwise find them."""
+def _trend(estimate: Estimate, series: int, survey: Survey, events: Events) -> Trend:
+    """Return the fit's own trend if these are its data, and otherwise find it."""
     fit, centre = estimate.series[series], survey.summary.centre
-    if was_fitted(fit, survey.summary):
+    if survey.summary.was_fitted(fit):
         trend = Trend.from_covariance(fit.centre, fit.coefficients, fit.coefficient_covariance)
-        return replace(trend, jumps=fit.jumps or Jumps())
-    even = estimate.unevenness is None
-    record = Cleaned(survey, sample_of(survey)) if even else clean(estimate, series, survey)
-    found = estimate_trend(estimate.kriging_model, estimate.terms(series), record.sample, centre)
-    return replace(Trend.from_covariance(centre, *found), jumps=record.jumps)
+    else:
+        sample = sample_of(survey)
+        sample = replace(sample, points=events.cleaned(sample.points, sample.rows))
+        found = estimate_trend(estimate.residual_model, estimate.terms(series), sample, centre)
+        trend = Trend.from_covariance(centre, *found)
+    return replace(trend, jumps=events.jumps)

@@ -35,7 +35,7 @@ def simulate(
 
     Each value depends on the seed, the number of its realisation and its target, and no more.
     """
-    model = estimate.residual_model if source is None else estimate.kriging_model
+    model = estimate.residual_model
     fitted, terms = estimate.series[series], estimate.terms(series)
     if size < 1:
         raise ValueError(f"`size` is the number of realisations, and must be positive, not {size}.")

@@ -59,7 +59,7 @@ def cross_validate(
         raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
     record = source.record
     validator = _Validator(
-        estimate.kriging_model, estimate.terms(series), gap, estimate.expected_spikes
+        estimate.residual_model, estimate.terms(series), gap, estimate.expected_spikes
     )
     parts = cover(validator.solve, estimate, series, source, slack=0.51 * (gap or 0.0))
     prediction, variance, residual, outlier, linear, inside = _by_row(validator, parts, record)

@@ -68,7 +68,7 @@ def with_white_signal(state: PairState, problem: PairProblem) -> PairState:
     for record, own in zip(state.records, problem.records, strict=True):
         covariance, prior = record.covariance, record.prior
         if covariance.weights.sum() < covariance.nugget:
-            log_knee = min(np.log(np.pi / (own.typical_step * own.cutoff)), 0.0)
+            log_knee = min(np.log(np.pi / (own.sampling.typical_step * own.cutoff)), 0.0)
             prior = replace(prior, log_knee=log_knee, memory=0.0, bend=max(prior.bend, _WHITE_BEND))
             white = np.exp(prior.centre(_WHITE_RATE))
             weights = np.exp(covariance.log_weights) + white * covariance.nugget / (2 * white.sum())

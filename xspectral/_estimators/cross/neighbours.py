@@ -61,7 +61,7 @@ class Candidates:
         return batches
 
     def _batch(self, blocks: Blocks, which: Integers, delay: float, size: int) -> PairBatch:
-        second, series = blocks.batch(which), blocks.nodes.series[blocks.start[which]]
+        second, series = blocks.batch(which), blocks.series[which]
         x = second.x + self.shifts[series, None]
         rows = np.empty((len(which), size), np.int64)
         for number in np.unique(series):

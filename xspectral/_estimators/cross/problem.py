@@ -14,7 +14,8 @@ from xspectral._estimators.cross.neighbours import Candidates
 from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.covariance import Basis, Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Score
-from xspectral._estimators.refinement.problem import CUTOFF_LIMIT, Problem
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.sampling import CUTOFF_LIMIT
 from xspectral._model.bands import band_layout, band_spectra
 
 _MOST_FOLDS = 16  # Of the sparser record's Nyquist frequency. The scan's time is in proportion.
@@ -33,7 +34,10 @@ class PairProblem:
         """Give both records the higher of their cutoffs."""
         cutoffs = [record.cutoff for record in records]
         cutoff = min(max(cutoffs), CUTOFF_LIMIT / 2 * min(cutoffs))
-        first, second = (replace(r, options=replace(r.options, cutoff=cutoff)) for r in records)
+        samplings = (
+            replace(r.sampling, options=replace(r.options, cutoff=cutoff)) for r in records
+        )
+        first, second = (replace(r, sampling=s) for r, s in zip(records, samplings, strict=True))
         return cls((first, second), partners)
 
     @property
@@ -60,7 +64,7 @@ class PairProblem:
 
     def likelihood(self, blocks: Sequence[Blocks], delay: float, stride: int = 1) -> PairLikelihood:
         """Return that of some blocks of each record, with the neighbours that suit a delay."""
-        second = replace(blocks[1], weight=blocks[1].weight / self.records[1].copies)
+        second = replace(blocks[1], weight=blocks[1].weight / self.records[1].sampling.copies)
         batches = self._candidates.batches(second, delay)
         first = replace(self.records[0].likelihood(blocks[0]), stride=min(stride, 2))
         return PairLikelihood(first, self._candidates.nodes, blocks[1].nodes, batches, stride)
@@ -81,8 +85,8 @@ class PairProblem:
             for own, partner, shift in zip(whitened[1], self.partners, self._shifts, strict=True)
         ]
         # The members of an ensemble are the same values again, and no further evidence.
-        pairs = pairs[:1] if self.records[1].copies > 1 else pairs
-        steps = [record.typical_step * self.cutoff for record in self.records]
+        pairs = pairs[:: round(self.records[1].sampling.copies)]
+        steps = [record.sampling.typical_step * self.cutoff for record in self.records]
         layout = band_layout(self.basis.free, len(self.basis.tables) - self.basis.free)
 
         def density(omega: Floats) -> Floats:
@@ -101,7 +105,7 @@ class PairProblem:
     @cached_property
     def _extents(self) -> Floats:
         """The starts and the stops, each with shape (2 records, pairs of series)."""
-        first, second = (record.summaries for record in self.records)
+        first, second = (record.sampling.summaries for record in self.records)
         sides = [first[partner] for partner in self.partners], second
         ends = [[(summary.start, summary.stop) for summary in side] for side in sides]
         return self.cutoff * np.moveaxis(np.array(ends) - np.array(ends)[0, :, :1], -1, 0)
@@ -119,13 +123,13 @@ class PairProblem:
     def _candidates(self) -> Candidates:
         first, second = self.records
         nodes, rows = first.blocks.nodes, list[Integers]()
-        for sample, own in zip(first.samples, nodes.by_series(), strict=True):
-            rows.append(own.start + np.flatnonzero(nodes.usable[own][: len(sample.points)]))
+        for finest, own in zip(first.sampling.finest, nodes.by_series(), strict=True):
+            rows.append(own.start + finest[nodes.usable[own][finest]])
         density = sampling_rate(first) / sampling_rate(second)
         sizes = np.bincount(second.blocks.depth + 1)
         return Candidates(nodes, [rows[k] for k in self.partners], self._shifts, density, sizes)
 
 
 def sampling_rate(record: Problem) -> float:
-    summaries = record.summaries
+    summaries = record.sampling.summaries
     return sum(each.count for each in summaries) / sum(each.stop - each.start for each in summaries)

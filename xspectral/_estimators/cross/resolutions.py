@@ -83,7 +83,7 @@ def link_long(problem: PairProblem, singles: Sequence[Estimate], read: Read) -> 
 
 def _steps(problem: PairProblem) -> Iterator[float]:
     """Yield the spacing of each resolution, from the coarsest down to the sparser record's own."""
-    finest = max(record.typical_step for record in problem.records)
+    finest = max(record.sampling.typical_step for record in problem.records)
     length = min(problem.span, 2 * problem.overlap) / problem.cutoff * len(problem.partners)
     ratio = max(length / NODES / finest, 1)
     count = int(np.ceil(np.log(ratio) / np.log(_RATIO))) + 1
@@ -94,13 +94,15 @@ def _pairs_of_means(
     problem: PairProblem, read: Read, step: float, width: float, shift: float, *, whole: bool
 ) -> Iterator[tuple[Points, Points]]:
     for series, partner in enumerate(problem.partners):
-        first, second = problem.records[0].summaries[partner], problem.records[1].summaries[series]
+        first, second = (
+            r.sampling.summaries[k] for r, k in zip(problem.records, (partner, series), strict=True)
+        )
         low, high = max(first.start + shift, second.start), min(first.stop + shift, second.stop)
         if whole:
             starts, length = np.array([low - (high - low) / 2]), 2 * (high - low)
         else:
             # Windows go where the second record has points.
-            x, length = problem.records[1].samples[series].points.x, _WINDOW * step
+            x, length = problem.records[1].points[series].x, _WINDOW * step
             numbers = np.unique((x[(x >= low) & (x < high)] - low) // length)
             wanted = max(NODES // (_WINDOW * len(problem.partners)), 1)
             starts = low + length * numbers[scatter(len(numbers), wanted)]
@@ -114,14 +116,14 @@ def _pairs_of_means(
 
 def _problem_of(series: Sequence[Points], whole: PairProblem) -> Problem:
     samples = [draw(points, 0, len(points)) for points in series]
-    return Problem(samples, list(map(summarise, series)), Options(), whole.records[0].map)
+    return Problem.of(samples, list(map(summarise, series)), Options(), whole.records[0].map)
 
 
 def _averaged(single: Estimate, record: Problem, width: float) -> Estimate:
     """Return roughly the model of a record's means, for the search to start from."""
     model = single.residual_model
     assert isinstance(model, RefinedModel)
-    count = max(width / record.typical_step, 1)
+    count = max(width / record.sampling.typical_step, 1)
     nugget = (model.nugget + model.semivariogram(np.array([width / 2]))[0] * (count > 1)) / count
     lines = model.lines[model.lines[:, Line.FREQUENCY] * width < np.pi / 2]
     return replace(single, model=replace(model, nugget=nugget, lines=lines))

@@ -48,7 +48,7 @@ def resolve_aliases(
             aliases[tone] = omega[distinct][cost[distinct].argmin()]
         if distinct[0]:
             coefficients = np.where(own[:, None], fits[best].tones.coefficients, tones.coefficients)
-            moved = Tones(np.where(own, omega[best], tones.omega), coefficients, tones.trend)
+            moved = Tones(np.where(own, omega[best], tones.omega), coefficients)
             solution = fit_tones(record, moved)
     return solution, aliases
 

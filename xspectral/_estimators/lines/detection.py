@@ -47,7 +47,7 @@ class Search:
 
     @cached_property
     def grids(self) -> list[Grid]:
-        count = max(summary.count for summary in self.record.problem.summaries)
+        count = max(summary.count for summary in self.record.sampling.summaries)
         most = min(self.ordinates * max(count, _FEWEST_POINTS), MOST_ORDINATES)
         return grids_between(self.record, self.low, self.high, most)
 
@@ -157,7 +157,7 @@ class Search:
         else:
             omega, height = spectrum.summits(bar)
             # What shows of a tone in a sample may be an echo, as far off as one run resolves.
-            run = 2 * np.pi / (sample.RUN * record.problem.typical_step)
+            run = 2 * np.pi / (sample.RUN * record.sampling.typical_step)
             reach, most = max(8 * grid.step, 1.5 * run * record.sampled), _SHARPENED
         step = record.cycle / OVERSAMPLING
         size = int(2 * reach / step) + 2

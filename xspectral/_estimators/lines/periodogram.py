@@ -85,7 +85,7 @@ def default_range(record: Whitened) -> tuple[float, float]:
     """From the fewest cycles that show a repeat, to short of the Nyquist frequency of the steps."""
     fewest = 3 if record.degrees == 1 else 1.5
     # At the Nyquist frequency itself, the sine vanishes on a regular record.
-    return fewest * record.cycle, np.pi / record.problem.typical_step - record.cycle
+    return fewest * record.cycle, np.pi / record.sampling.typical_step - record.cycle
 
 
 def grids_between(
@@ -98,7 +98,7 @@ def grids_between(
         return [Grid(low, step, size)] if size > 0 else []
     if size <= 2 * most:
         return [Grid(low, (high - low) / (most - 1), most)]
-    slow = Grid(low, step, min(_SLOW_ORDINATES, most) if record.problem.sampled else most)
+    slow = Grid(low, step, min(_SLOW_ORDINATES, most) if record.sampling.sampled else most)
     size = min(int(size / record.segments / 2), most)
     step = (high - slow.last) / size
     return [slow, Grid(slow.last + step, step, size, record.segments)]
@@ -151,8 +151,10 @@ def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
 def _transforms(
     tones: Tones, grids: Sequence[Grid], knots: Floats, blocks: int, stretch: Stretch
 ) -> list[Any]:
-    weighted, errors = stretch.solve(tones.residual(stretch))
-    information = sum(terms.sum(axis=0) for _, terms in stretch.information(knots, blocks))
+    whitener = stretch.regression.whitener
+    _, left, weighted = stretch.regression.residual(tones.residual(stretch))
+    errors = whitener.by_point(whitener.errors(left))
+    information = sum(terms.sum(axis=0) for _, terms in whitener.wave_information(knots, blocks))
     sums: list[Any] = [information, _duration(stretch.x, errors)]
     for grid in grids:
         transform = on_grid(stretch.x, weighted, grid)
@@ -164,7 +166,7 @@ def knots_between(record: Whitened, low: float, high: float) -> Floats:
     """Return frequencies that resolve the expectation."""
     knots = [np.geomspace(low, high, int(2 * np.log2(high / low)) + 2)]
     # Past the Nyquist frequency, the slow part of the spectrum returns as dips.
-    nyquist = np.pi / record.problem.typical_step
+    nyquist = np.pi / record.sampling.typical_step
     if high > nyquist:
         knots.append(np.linspace(max(low, nyquist), high, 128))
     given = [(2 * np.pi / period, 0) for period in record.problem.options.trend.periods]

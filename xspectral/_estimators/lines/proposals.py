@@ -9,17 +9,14 @@ from xspectral._base.points import Floats
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, default_range, summit
 from xspectral._estimators.lines.significance import Trials
-from xspectral._estimators.lines.tones import Solution
-from xspectral._estimators.lines.whitening import Whitened, stretches_of, whitened
+from xspectral._estimators.lines.whitening import Whitened, whitened
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.scoring import Optimum
 from xspectral._model.refined import RefinedModel
 
 _MOST_TONES = 32  # More would sharpen a tide's spectrum, but each adds two terms to kriging.
 _FALSE_TONES = 0.002  # The share of records that gain a tone by chance.
 _BLOCKS = 6  # Of each level. More would make the expectation smoother, and every fit slower.
 _ORDINATES = 4  # For each point. More would resolve fast tones in a record that is mostly gaps.
-_REUSED = 2048  # Blocks. Beyond them, speed is worth more than a weak, slow tone in the fit.
 _ROUNDS = 3
 _MOST_PROPOSALS = 4
 _BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
@@ -35,16 +32,6 @@ def search_of(problem: Problem, model: RefinedModel) -> Search:
     return Search(
         record, *default_range(record), _FALSE_TONES, _MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS
     )
-
-
-def first_look(search: Search, fitted: Optimum) -> list[Periodogram]:
-    """Scan the residuals of a fit. Those of a large one are not whitened again."""
-    problem, score = search.record.problem, fitted.score
-    if len(fitted.blocks) == len(problem.blocks) > _REUSED:
-        scored = score.weighted_residual, score.error
-        stretches = stretches_of(problem, fitted.scored.covariance, scored)
-        search = replace(search, record=whitened(problem, search.record.model, stretches))
-    return search.scan(Solution.none(len(problem.samples)).tones)
 
 
 def propose(record: Whitened, spectra: list[Periodogram]) -> Floats:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xspectral._base.points import Floats
 from xspectral._estimators.statistics.sample import RUN, Sample
 
 _SHARE = 0.95  # Of the steps. The rest may be gaps.
@@ -11,7 +12,7 @@ _LAG = 16
 
 def grid_step(sample: Sample) -> float:
     """Return the shortest step if all are whole multiples of it, or else zero."""
-    steps = np.diff(sample.levels[0].columns[0, :RUN])
+    steps = np.diff(_first_run(sample))
     shortest = steps.min(where=steps > 0, initial=np.inf)
     multiples = steps / shortest
     return float(shortest) if np.abs(multiples - np.rint(multiples)).max() < 1e-3 else 0.0
@@ -23,7 +24,7 @@ def rounding_step(sample: Sample) -> float:
     Neighbours then lie one of two whole numbers of such steps apart, and so do points further
     apart, which a random choice between the two would not give.
     """
-    x = sample.levels[0].columns[0, :RUN]
+    x = _first_run(sample)
     if len(x) < 4 * _LAG:
         return 0.0
     steps, far = np.diff(x), x[_LAG:] - x[:-_LAG]
@@ -34,3 +35,7 @@ def rounding_step(sample: Sample) -> float:
     whole = np.abs(steps / quantum - np.rint(steps / quantum)) < 0.01
     steady = np.abs(far[_LAG:] - far[:-_LAG]) < 1.5 * quantum
     return float(quantum) if min(whole.mean(), steady.mean() + 0.15) > _SHARE else 0.0
+
+
+def _first_run(sample: Sample) -> Floats:
+    return sample.points.x[np.sort(sample.finest)[:RUN]]

@@ -5,6 +5,7 @@ nothing, and are tried first.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -15,13 +16,12 @@ from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram
 from xspectral._estimators.lines.proposals import (
     absorbed,
-    first_look,
     propose,
     search_of,
     without_humps,
 )
 from xspectral._estimators.lines.significance import against_truth
-from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
+from xspectral._estimators.lines.tones import Equations, Solution, fit_tones
 from xspectral._estimators.lines.wandering import (
     FINAL_BLOCKS,
     NEEDED,
@@ -34,8 +34,7 @@ from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum
-from xspectral._estimators.refinement.search import climb, polish
-from xspectral._estimators.statistics.sample import Sample
+from xspectral._estimators.refinement.search import climb, polish, resume
 from xspectral._model.refined import RefinedModel
 
 _ROUNDS = 4
@@ -61,6 +60,28 @@ class Decomposition:
     remainder: Problem
     optimum: Optimum
 
+    @classmethod
+    def smooth(cls, problem: Problem) -> Self:
+        """Fit a spectrum with no cycles."""
+        optimum = climb(problem, problem.blocks, first_guess(problem))
+        return cls(problem, Solution.none(len(problem.points)), problem, optimum)
+
+    def of(self, problem: Problem, *, afresh: bool) -> Self:
+        """Fit the spectrum to what the same tones leave of other values."""
+        if afresh:
+            remainder = _less(problem, self.solution, None)
+            optimum = climb(remainder, remainder.blocks, first_guess(remainder))
+        else:
+            remainder = _less(problem, self.solution, self.remainder.scale)
+            optimum = resume(remainder, self.optimum.blocks, self.optimum.state)
+        return type(self)(problem, self.solution, remainder, optimum)
+
+    def holding(self, nugget: float) -> Self:
+        """Fit the spectrum beside a nugget that is known from elsewhere."""
+        held = nugget / self.remainder.scale**2
+        state = self.optimum.state.with_nugget_between(held, held)
+        return replace(self, optimum=polish(self.remainder, self.optimum.blocks, state))
+
     @cached_property
     def model(self) -> RefinedModel:
         return self.remainder.model_of(self.optimum.state.covariance)
@@ -70,11 +91,21 @@ class Decomposition:
         return search_of(self.problem, self.model)
 
     @cached_property
+    def spectra(self) -> list[Periodogram]:
+        """Of what the tones leave."""
+        return self.search.scan(self.solution.tones)
+
+    @cached_property
+    def extended(self) -> Solution:
+        """The tones, and any more that pass."""
+        return self.search.extend(replace(self.solution, gain=0.0), self.spectra)[0]
+
+    @cached_property
     def evidence(self) -> float:
         """The log marginal likelihood, up to a constant that depends on `problem` alone."""
         problem, solution, record = self.problem, self.solution, self.search.record
         blocks = problem.blocks.thinned(FINAL_BLOCKS)
-        left = np.concatenate([y for (y,) in record.sums(lambda s: [solution.tones.residual(s)])])
+        left = np.concatenate(_less(problem, solution, None).residuals)
         blocks = replace(blocks, nodes=replace(blocks.nodes, y=left / problem.scale))
         value = problem.likelihood(blocks).value(problem.covariance_of(self.model))
         # Occam's factors: of the spectrum, of each pair of coefficients, and of each frequency.
@@ -100,32 +131,31 @@ class Decomposition:
         return model.with_tones(solution.tones.omega, solution.variance, error, record.span)
 
 
-def add_cycles(problem: Problem, smooth: Optimum) -> Decomposition:
-    """Return the tones, broad peaks and lines that the data call for, if any."""
-    best = Decomposition(problem, Solution.none(len(problem.samples)), problem, smooth)
-    spectra = first_look(best.search, smooth)
-    found = best.search.extend(best.solution, spectra)[0]
-    if (found.height > _CONSPICUOUS * best.search.bar(found.tones.omega)).any():
-        (best, spectra), found = _with_tones(best, found), best.solution
-    # Fainter tones may be only the top of a broad peak, and must compete with one.
-    hidden, bumped = _with_hidden_tones(best, spectra), _with_bumps(best)
+def with_plain_tones(best: Decomposition) -> Decomposition:
+    """Add the tones that stand so high that they cannot be the top of a broad peak."""
+    found = best.extended
+    new = best.search.clear(found.tones.omega, best.solution.tones)
+    plain = found.height > _CONSPICUOUS * best.search.bar(found.tones.omega)
+    return _with_tones(best, found) if (plain & new).any() else best
+
+
+def with_other_cycles(best: Decomposition) -> Decomposition:
+    """Add the fainter tones, the broad peaks and the lines that the data call for, if any."""
+    hidden, bumped = _with_hidden_tones(best), _with_bumps(best)
     if hidden and hidden.evidence > bumped.evidence + NEEDED:
         return hidden
-    if bumped is not best and not len(best.solution.tones):
-        spectra = first_look(bumped.search, bumped.optimum)
-        found = bumped.search.extend(bumped.solution, spectra)[0]
     best = bumped
-    if len(found.tones):
-        best, spectra = _with_tones(best, found)
-        best = _with_bumps(best)
+    if not len(best.solution.tones) and len(best.extended.tones):
+        best = _with_bumps(_with_tones(best, best.extended))
     record = best.search.record
-    proposals = worth_trying(propose(record, spectra), best.model.lines, record.span)
+    proposals = worth_trying(propose(record, best.spectra), best.model.lines, record.span)
     if not len(proposals):
         return best
-    return replace(best, optimum=add_lines(best.remainder, best.optimum, proposals))
+    optimum = add_lines(best.remainder, best.optimum, proposals)
+    return best if optimum is best.optimum else replace(best, optimum=optimum)
 
 
-def _with_tones(best: Decomposition, solution: Solution) -> tuple[Decomposition, list[Periodogram]]:
+def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
     """Fit the spectrum and the tones in turn, and turn those that wander into lines."""
     for round_ in range(_ROUNDS):
         # Under a spectrum that has fallen, the tones are known better, and weaker ones show.
@@ -137,10 +167,10 @@ def _with_tones(best: Decomposition, solution: Solution) -> tuple[Decomposition,
             break
     coherent, lines = split_wandering(search.record, solution, spectra)
     # Chance alone lets each tone gain a little.
-    stale = solution.gain > 4 * (NEEDED + len(best.problem.samples) * len(solution.tones))
+    stale = solution.gain > 4 * (NEEDED + len(best.problem.points) * len(solution.tones))
     if stale or len(lines) or len(solution.tones) != len(best.solution.tones):
-        return _decompose(best, solution[coherent], lines), spectra
-    return replace(best, solution=solution), spectra
+        return _decompose(best, solution[coherent], lines)
+    return replace(best, solution=solution)
 
 
 def _with_bumps(best: Decomposition) -> Decomposition:
@@ -148,10 +178,10 @@ def _with_bumps(best: Decomposition) -> Decomposition:
     return best if optimum is best.optimum else replace(best, optimum=optimum)
 
 
-def _with_hidden_tones(best: Decomposition, spectra: list[Periodogram]) -> Decomposition | None:
+def _with_hidden_tones(best: Decomposition) -> Decomposition | None:
     """Try the tones that would pass if the bands had not risen to meet them."""
     record, held = best.search.record, best.solution
-    if best.crowded or not len(omega := absorbed(record, spectra)):
+    if best.crowded or not len(omega := absorbed(record, best.spectra)):
         return None
     low, high = omega[0] / np.sqrt(2), omega[0] * np.sqrt(2)
     search = search_of(best.problem, without_humps(best.model))
@@ -163,7 +193,7 @@ def _with_hidden_tones(best: Decomposition, spectra: list[Periodogram]) -> Decom
     shares = np.cumsum(solution.variance[len(held.tones) :]) / best.model.band_variance(low, high)
     if not (shares > _SHARE * np.sqrt(1 + np.arange(len(shares)))).any():
         return None
-    other = _with_tones(best, solution)[0]
+    other = _with_tones(best, solution)
     omega, search = other.solution.tones.omega, other.search
     heights = against_truth(other.solution.height, record.cycle / (np.log(2) * omega))
     passing = (heights > search.bar(omega)) & (omega > low) & (omega < high)
@@ -174,34 +204,28 @@ def _decompose(
     before: Decomposition, solution: Solution, lines: Floats = _NO_LINES, *, afresh: bool = False
 ) -> Decomposition:
     """Fit the spectrum, with some lines, to what the tones leave."""
-    problem, tones = before.problem, solution.tones
-    each = enumerate(zip(problem.samples, problem.summaries, strict=True))
-    samples = [_less(sample, tones, series, summary.centre) for series, (sample, summary) in each]
-    remainder = replace(problem, samples=samples)
-    state = first_guess(remainder)
-    if afresh or (not len(lines) and before.change(solution) > _SWEEPING / 10):
-        optimum = climb(remainder, remainder.blocks, state)
-        return Decomposition(problem, solution, remainder, optimum)
-    prior = replace(before.optimum.state.prior, lower=state.prior.lower, upper=state.prior.upper)
-    state = state.at(remainder.covariance_of(before.model).parameters, prior)
-    blocks = replace(remainder.blocks, weight=before.optimum.blocks.weight)
+    problem, moved = before.problem, not len(lines) and before.change(solution) > _SWEEPING / 10
+    if (afresh or moved) and not len(before.model.lines):
+        return replace(before, solution=solution).of(problem, afresh=True)
+    remainder, state = _less(problem, solution, before.remainder.scale), before.optimum.state
+    blocks = replace(before.optimum.blocks, nodes=remainder.blocks.nodes)
     if len(lines):
         state, blocks = with_lines(remainder, state, lines), blocks.thinned(FINAL_BLOCKS)
         # The likelihood fixes little but a narrow line's variance times its width, and would let
         # the variance grow past any that the record has shown.
         variances, upper = state.prior.slots.of_lines(Line.VARIANCE), state.prior.upper.copy()
-        upper[variances] = state.parameters[variances] + _UNSEEN * (
-            1 + lines[:, 2] / before.search.record.cycle
-        )
+        unseen = _UNSEEN * (1 + lines[:, 2] / before.search.record.cycle)
+        upper[variances][-len(lines) :] = state.parameters[variances][-len(lines) :] + unseen
         state = replace(state, prior=replace(state.prior, upper=upper))
     return Decomposition(problem, solution, remainder, polish(remainder, blocks, state, _TOLERANCE))
 
 
-def _less(sample: Sample, tones: Tones, series: int, centre: float) -> Sample:
-    """Subtract tones from the points of every level."""
-    levels = []
-    for level in sample.levels:
-        columns = level.columns.copy()
-        columns[1] -= tones.at(series, columns[0] - centre)
-        levels.append(replace(level, columns=columns))
-    return replace(sample, levels=tuple(levels))
+def _less(problem: Problem, solution: Solution, scale: float | None) -> Problem:
+    """Return the problem of what the tones leave, in units of `scale` if that is given."""
+    points = [
+        replace(own, y=own.y - solution.tones.at(series, own.x - summary.centre))
+        for series, (own, summary) in enumerate(
+            zip(problem.points, problem.sampling.summaries, strict=True)
+        )
+    ]
+    return replace(problem, points=points, given_scale=scale)

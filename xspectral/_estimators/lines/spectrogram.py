@@ -19,7 +19,7 @@ def spectrogram(
 ) -> Floats:
     """Return the power in the units of the spectrum, with shape (series, centres, omega)."""
     knots, result = knots_between(record, omega.min(), omega.max()), []
-    offsets = centres - np.array([[summary.centre] for summary in record.problem.summaries])
+    offsets = centres - np.array([[summary.centre] for summary in record.sampling.summaries])
     sums = record.sums(partial(_windows, tones, offsets, window, omega, knots))
     for series, (transform, count, *moments) in enumerate(sums):
         gain, variance = (
@@ -46,15 +46,15 @@ def _windows(
     centres = offsets[stretch.series]
     transform = np.zeros((len(centres), len(omega)), complex)
     count, (gain, variance) = np.zeros(len(centres)), np.zeros((2, len(centres), len(knots)))
-    order = np.argsort(stretch.x, kind="stable")
-    x, weighted = stretch.x[order], stretch.solve(tones.residual(stretch))[0][order]
+    x, weighted = stretch.x, stretch.regression.residual(tones.residual(stretch)).weighted
     bounds = np.searchsorted(x, centres[:, None] + [-window / 2, window / 2])
     for number in np.flatnonzero(bounds[:, 1] > bounds[:, 0]):
         inside = slice(*bounds[number])
         offset = x[inside] - centres[number]
         taper = _hann(offset / window)
         transform[number] = at_frequencies(offset, taper * weighted[inside], omega)
-    for at, terms in stretch.information(knots, _BLOCKS):
+    for points, terms in stretch.regression.whitener.wave_information(knots, _BLOCKS):
+        at = x[points]
         near = slice(*np.searchsorted(centres, [at.min() - window / 2, at.max() + window / 2]))
         tapers = _hann((at - centres[near, None]) / window)
         count[near] += tapers @ terms.any(axis=1)

@@ -11,7 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.lines.whitening import Rows, Stretch, Whitened
+from xspectral._estimators.lines.whitening import Stretch, Whitened
+from xspectral._estimators.regression import eliminated, inverse
 
 _VAGUE = 100.0  # A coefficient's prior variance, over the values'. It keeps aliases apart.
 _LONGEST_STEP = 0.3  # Of a frequency, in cycles a record. Beyond, the wave is far from linear.
@@ -26,8 +27,6 @@ class Tones:
     omega: Floats
     coefficients: Floats
     """Shape (series, tones, 2)."""
-    trend: Floats | None = None
-    """Shape (series, terms): the coefficients of `Stretch.trend` that go with them."""
 
     def __len__(self) -> int:
         return len(self.omega)
@@ -47,8 +46,7 @@ class Tones:
         return total
 
     def residual(self, stretch: Stretch) -> Floats:
-        left = stretch.y - self.at(stretch.series, stretch.x)
-        return left if self.trend is None else left - stretch.trend @ self.trend[stretch.series]
+        return stretch.y - self.at(stretch.series, stretch.x)
 
 
 @dataclass(frozen=True)
@@ -58,6 +56,8 @@ class Solution:
     tones: Tones
     height: Floats
     """Half the χ² that each tone removes from a series. Chance gives 1 on average."""
+    distinctness: Floats
+    """How well its amplitude is known beside the other tones, over how well it would be alone."""
     covariance: Floats
     """Shape (series, tones, 2, 2), of the coefficients."""
     omega_error: Floats
@@ -70,13 +70,16 @@ class Solution:
     @classmethod
     def none(cls, series: int) -> Self:
         tones, empty = Tones(np.empty(0), np.empty((series, 0, 2))), np.empty(0)
-        return cls(tones, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True)
+        return cls(
+            tones, empty, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True
+        )
 
     def __getitem__(self, chosen: Any) -> Self:
         return replace(
             self,
             tones=self.tones[chosen],
             height=self.height[chosen],
+            distinctness=self.distinctness[chosen],
             covariance=self.covariance[:, chosen],
             omega_error=self.omega_error[chosen],
         )
@@ -99,7 +102,7 @@ class Equations:
     tones: Tones
     products: Floats
     """Shape (series, columns, columns). Each tone has cos, sin, x cos and x sin, with x in spans.
-    The trend follows, and last the residual."""
+    Last comes the residual. The trend is taken out of all."""
 
     @classmethod
     def of(cls, record: Whitened, tones: Tones) -> Self:
@@ -120,7 +123,7 @@ class Equations:
         """
         chosen, left = list(range(held)), np.arange(held, len(self.tones))
         bars = bars * self._inflation.mean(axis=0)[held:]
-        products = _eliminated(self._penalised(), self._linear(np.arange(held)))
+        products = eliminated(self._penalised(), _columns(np.arange(held), 2))
         while len(left):
             pairs = _columns(left, 2).reshape(-1, 2)
             matrices = products[:, pairs[:, :, None], pairs[:, None]]
@@ -129,38 +132,39 @@ class Equations:
             if not passing.any():
                 break
             chosen.append(best := left[np.where(passing, heights, -1).argmax()])
-            products, left = _eliminated(products, _columns([best], 4)), left[left != best]
+            products, left = eliminated(products, _columns([best], 4)), left[left != best]
         return np.array(chosen, np.int64)
 
     def solve(self) -> Solution:
         record, tones, count = self.record, self.tones, len(self.tones)
-        products, linear = self._penalised(), self._linear(np.arange(count))
-        inverse = _inverse(products[:, linear[:, None], linear])
+        products, linear = self._penalised(), _columns(np.arange(count), 2)
+        spread = inverse(products[:, linear[:, None], linear])
         # Regressions on the linear columns: of the residual, and of each wave's slope.
-        explained = inverse @ products[:, linear]
+        explained = spread @ products[:, linear]
         left = products - products[:, :, linear] @ explained
         shape = tones.coefficients.shape
-        a, b = np.moveaxis(tones.coefficients + explained[:, : 2 * count, -1].reshape(shape), 2, 0)
+        a, b = np.moveaxis(tones.coefficients + explained[:, :, -1].reshape(shape), 2, 0)
         slopes, each = np.zeros((len(products), products.shape[1], count)), np.arange(count)
         slopes[:, 4 * each + 2, each], slopes[:, 4 * each + 3, each] = b, -a
         share = record.degrees / len(products)
         curvature = share * np.sum(slopes.transpose(0, 2, 1) @ left @ slopes, axis=0)
         gradient = share * np.einsum("sc,sct->t", left[:, -1], slopes)
-        step_covariance = _inverse(curvature + np.eye(count) / np.pi**2)
+        step_covariance = inverse(curvature + np.eye(count) / np.pi**2)
         step = np.clip(step_covariance @ gradient, *(2 * np.pi * _LONGEST_STEP * np.array([-1, 1])))
         moved = explained @ slopes
         change = explained[:, :, -1] - moved @ step
-        trend = change[:, 2 * count :] + (0 if tones.trend is None else tones.trend)
-        coefficients = tones.coefficients + change[:, : 2 * count].reshape(shape)
+        coefficients = tones.coefficients + change.reshape(shape)
 
         pairs, inflation = np.arange(2 * count).reshape(-1, 2), self._inflation
-        given = inverse[:, pairs[:, :, None], pairs[:, None]] * inflation[..., None, None]
+        given = spread[:, pairs[:, :, None], pairs[:, None]] * inflation[..., None, None]
         by_frequency = moved[:, pairs] @ step_covariance @ moved[:, pairs].transpose(0, 1, 3, 2)
+        alone = products.diagonal(0, 1, 2)[:, linear[pairs]].sum(axis=2)
         gain = float(step @ (2 * gradient - curvature @ step))
         misfit = float(share * left[:, -1, -1].sum()) - gain
         return Solution(
-            Tones(np.abs(tones.omega + step / record.span), coefficients, trend),
+            Tones(np.abs(tones.omega + step / record.span), coefficients),
             _quadratic(given, np.stack([a, b], axis=2)).mean(axis=0) / 2,
+            np.mean(4 / (spread.diagonal(0, 1, 2)[:, pairs].sum(axis=2) * alone), axis=0),
             given + by_frequency * inflation[..., None, None],
             np.sqrt(np.diagonal(step_covariance) * inflation.mean(axis=0)) / record.span,
             misfit,
@@ -173,10 +177,6 @@ class Equations:
     def _inflation(self) -> Floats:
         squares = np.diagonal(self.products, 0, 1, 2)[:, : 4 * len(self.tones)]
         return self.record.inflation(self.tones.omega, squares[:, ::4] + squares[:, 1::4])
-
-    def _linear(self, tones: Integers) -> Integers:
-        trend = np.arange(4 * len(self.tones), self.products.shape[1] - 1)
-        return np.append(_columns(tones, 2), trend)
 
     def _penalised(self) -> Floats:
         products, waves = self.products.copy(), _columns(np.arange(len(self.tones)), 2)
@@ -201,38 +201,19 @@ def fit_tones(record: Whitened, tones: Tones) -> Solution:
 
 
 def _products(tones: Tones, span: float, stretch: Stretch) -> tuple[Floats]:
-    count, size = len(tones), 4 * len(tones) + stretch.trend.shape[1] + 1
-    rest = np.column_stack([stretch.trend, tones[:0].residual(stretch)])
-
-    def of_rows(rows: Rows) -> Floats:
-        nodes, index, matrix, _ = rows
-        x, columns = stretch.x[nodes, None], np.empty((len(nodes), size))
+    def columns(points: Integers) -> Floats:
+        x = stretch.x[points, None]
         waves = np.exp(1j * tones.omega * x)
-        both = np.stack([waves, waves * (x / span)], axis=2).view(float)
-        columns[:, : 4 * count], columns[:, 4 * count :] = both.reshape(len(x), -1), rest[nodes]
-        columns[:, -1] -= waves.view(float) @ tones.coefficients[stretch.series].ravel()
-        errors = (matrix @ columns[index]).reshape(-1, size)
-        return errors.T @ errors
+        both = np.stack([waves, waves * (x / span)], axis=2).view(float).reshape(len(x), -1)
+        left = stretch.y[points] - waves.view(float) @ tones.coefficients[stretch.series].ravel()
+        return np.column_stack([both, left])
 
-    return (stretch.summed(of_rows),)
+    return (stretch.regression.products(columns),)
 
 
 def _columns(tones: Any, each: int) -> Integers:
     return (4 * np.asarray(tones, np.int64)[:, None] + np.arange(each)).ravel()
 
 
-def _inverse(matrices: Floats) -> Floats:
-    """Invert positive matrices whose rows differ vastly in size, and may be nearly dependent."""
-    size = np.sqrt(np.maximum(np.diagonal(matrices, 0, -2, -1), 1e-200))
-    sizes = size[..., :, None] * size[..., None, :]
-    return np.linalg.inv(matrices / sizes + 1e-12 * np.eye(size.shape[-1])) / sizes
-
-
 def _quadratic(matrices: Floats, vectors: Floats) -> Floats:
-    return np.einsum("...i,...ij,...j->...", vectors, _inverse(matrices), vectors)
-
-
-def _eliminated(products: Floats, columns: Integers) -> Floats:
-    """Return the products of what a regression on some of the columns leaves of each."""
-    inverse = _inverse(products[:, columns[:, None], columns])
-    return products - products[:, :, columns] @ (inverse @ products[:, columns])
+    return np.einsum("...i,...ij,...j->...", vectors, inverse(matrices), vectors)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.proposals import first_look, propose, search_of
+from xspectral._estimators.lines.proposals import propose, search_of
+from xspectral._estimators.lines.tones import Solution
 from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
@@ -33,7 +34,7 @@ def add_lines(problem: Problem, start: Optimum, proposals: Floats) -> Optimum:
             break
         best = better
         search = search_of(problem, model := problem.model_of(best.state.covariance))
-        proposals = propose(search.record, first_look(search, best))
+        proposals = propose(search.record, search.scan(Solution.none(len(problem.points)).tones))
         if not len(proposals := worth_trying(proposals, model.lines, search.record.span)):
             break
     if best is first:

@@ -1,39 +1,26 @@
-"""Records under a model, as the operator W that turns values into independent errors.
+"""Records under a model, as the search for cycles takes them.
 
-WᵀW is Vecchia's approximation to K⁻¹. Everything here is in the record's own units, and locations
-count from the centre of their series.
+Everything here is in the record's own units, and locations count from the centre of their series.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats, Integers
-from xspectral._estimators.refinement.blocks import GIVEN, Blocks
-from xspectral._estimators.refinement.covariance import Covariance
-from xspectral._estimators.refinement.likelihood import Likelihood
+from xspectral._base.points import Floats
 from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.sampling import Sampling
+from xspectral._estimators.regression import Regression
+from xspectral._estimators.whitener import Variances, Whitener
 from xspectral._model.lines import line_spectra
 from xspectral._model.refined import RefinedModel
 
-_KEPT_BLOCKS = 8192  # Up to this many are whitened once and not at every pass: memory for time.
-_BATCH = 128
+_KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
 _SPECTRUM_KNOTS = 2048  # The smooth spectrum is interpolated between this many frequencies.
-
-
-class Rows(NamedTuple):
-    """The rows of W that some blocks give."""
-
-    nodes: Integers
-    """Those that the blocks read."""
-    places: Integers
-    """Shape (blocks, points): where each block's points are among `nodes`."""
-    matrix: Floats
-    """Shape (blocks, predicted points, points)."""
-    weight: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,58 +30,8 @@ class Stretch:
     series: int
     x: Floats
     y: Floats
-    trend: Floats
-    """Shape (nodes, terms). What these columns explain of `y` is of no interest."""
-    likelihood: Likelihood
-    covariance: Covariance
-    first_node: int
-    scale: float
-    kept: list[Rows] | None
-    """Holds the rows once they are made, unless they would take too much memory."""
-    scored: tuple[Floats, Floats] | None = None
-    """What `solve` gives for `y`, if the fit has found that already."""
-
-    def rows(self) -> Iterable[Rows]:
-        if self.kept == []:
-            self.kept.extend(self._rows(self.likelihood.blocks))
-        return self.kept or self._rows(self.likelihood.blocks)
-
-    def summed(self, function: Callable[[Rows], Floats]) -> Any:
-        """Add up a function of the rows. Two tasks share those that are kept."""
-        rows = self.rows()
-        shares = [rows[::2], rows[1::2]] if isinstance(rows, list) and len(rows) > 3 else [rows]
-        return sum(self.likelihood.map(lambda share: sum(map(function, share)), shares))
-
-    def solve(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return K⁻¹ `values`, and W `values` at the nodes that it predicts."""
-        if self.scored is not None:
-            return self.scored
-        weighted, errors = np.zeros((2, len(values)))
-        for nodes, index, matrix, _ in self.rows():
-            error = matrix @ values[nodes][index, None]
-            back = error.transpose(0, 2, 1) @ matrix
-            weighted[nodes] += np.bincount(index.ravel(), back.ravel(), len(nodes))
-            errors[nodes] += np.bincount(index[:, GIVEN:].ravel(), error.ravel(), len(nodes))
-        return weighted, errors
-
-    def information(self, omega: Floats, blocks: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yield predicted locations, and their terms of |W exp(iωx)|², from `blocks` a level."""
-        sampled = self.likelihood.blocks.sampled(blocks)
-        whole = len(self.likelihood.blocks) <= (2 if self.kept else 1) * len(sampled)
-        for nodes, index, matrix, weight in self.rows() if whole else self._rows(sampled):
-            waves = np.exp(1j * np.outer(self.x[nodes], omega)).view(float)
-            squares = np.square(matrix @ waves[index]) * weight[:, None, None]
-            terms = squares[..., ::2] + squares[..., 1::2]
-            yield self.x[nodes][index[:, GIVEN:]].ravel(), terms.reshape(-1, len(omega))
-
-    def _rows(self, blocks: Blocks) -> Iterator[Rows]:
-        for start in range(0, len(blocks), _BATCH):
-            batch = blocks.batch(slice(start, start + _BATCH))
-            matrix = self.likelihood.whiten(self.covariance, batch)[0][:, GIVEN:]
-            matrix = matrix * (batch.present[:, GIVEN:, None] / self.scale)
-            nodes, index = np.unique(batch.rows, return_inverse=True)
-            index = index.reshape(batch.rows.shape)
-            yield Rows(nodes - self.first_node, index, matrix, batch.weight)
+    regression: Regression
+    """What it explains of `y` is of no interest."""
 
 
 Sums = Callable[[Callable[[Stretch], Sequence[Any]]], Iterable[Sequence[Any]]]
@@ -107,13 +44,19 @@ class Whitened:
 
     problem: Problem
     model: RefinedModel
+    regression: Callable[[int], Regression]
+    """Gives that of a series' sample on its trend."""
     sums: Sums
     segments: int = 1
     """How many stretches make up a series, on average."""
 
+    @property
+    def sampling(self) -> Sampling:
+        return self.problem.sampling
+
     @cached_property
     def spans(self) -> Floats:
-        return np.array([summary.stop - summary.start for summary in self.problem.summaries])
+        return np.array([summary.stop - summary.start for summary in self.sampling.summaries])
 
     @property
     def span(self) -> float:
@@ -127,35 +70,33 @@ class Whitened:
     @property
     def degrees(self) -> int:
         """How many independent series there are."""
-        return 1 if self.problem.options.ensemble else len(self.spans)
+        return self.sampling.records
 
     @property
     def sampled(self) -> bool:
         """Whether the stretches hold only some runs of the points."""
-        return self.problem.sampled and self.segments == 1
+        return self.sampling.sampled and self.segments == 1
 
     @cached_property
     def spread(self) -> float:
         """The standard deviation of the locations, which sets how fast the power can change."""
-        samples = self.problem.samples
-        return float(np.sqrt(np.mean([sample.levels[0].columns[0].var() for sample in samples])))
+        return float(np.sqrt(np.mean([points.x.var() for points in self.problem.points])))
 
     @cached_property
     def noise(self) -> Floats:
         """The variance that white noise gives the weighted mean of each series."""
-        nugget = max(self.model.nugget - self.problem.spike_variance, 1e-100)
-        errors = [(sample.levels[0].columns[2], sample.count) for sample in self.problem.samples]
-        return np.array([1 / (count * np.mean(1 / (nugget + known))) for known, count in errors])
+        nugget, samples = max(self.model.nugget, 1e-100), self.sampling.samples
+        return np.array([1 / (s.count * np.mean(1 / (nugget + s.points.known))) for s in samples])
 
     @cached_property
     def freedom(self) -> float:
         """About what χ² should be."""
-        counts = [summary.count - 1 for summary in self.problem.summaries]
+        counts = [summary.count - 1 for summary in self.sampling.summaries]
         return self.degrees * float(np.mean(counts))
 
     def background(self, omega: Floats) -> Floats:
         """Return the smooth spectrum plus the noise floor."""
-        summaries, smooth = self.problem.summaries, self.model.background
+        summaries, smooth = self.sampling.summaries, self.model.background
         noise = self.model.nugget + np.mean([summary.error_variance for summary in summaries])
         floor = noise * self.spans.sum() / sum(s.count for s in summaries) / (2 * np.pi)
         if len(omega) <= _SPECTRUM_KNOTS:
@@ -186,51 +127,23 @@ class Whitened:
         return np.maximum(information * (signal + self.noise[series, None]), 1)
 
 
-def whitened(
-    problem: Problem, model: RefinedModel, stretches: list[Stretch] | None = None
-) -> Whitened:
-    """Return a problem's series in memory, as `stretches` if those are given."""
-    chosen = stretches or stretches_of(problem, problem.covariance_of(model))
-    return Whitened(problem, model, lambda function: map(function, chosen))
+def whitened(problem: Problem, model: RefinedModel) -> Whitened:
+    """Return a problem's series in memory."""
+    sampling = problem.sampling
+    small = sum(map(len, problem.points)) <= _KEPT_POINTS
 
+    @lru_cache(maxsize=None if small else 1)
+    def regression(series: int) -> Regression:
+        points, layout = sampling.samples[series].points, sampling.layouts[series]
+        variances = Variances(np.full(len(points), model.nugget), points.known)
+        whitener = Whitener.of(layout, model.kernel, points.x, variances, problem.map)
+        return Regression(whitener, sampling.designs[series])
 
-def stretches_of(
-    problem: Problem, covariance: Covariance, scored: tuple[Floats, Floats] | None = None
-) -> list[Stretch]:
-    """Return each series as one stretch. `scored` holds K⁻¹y and Wy from the fit's likelihood.
+    def stretch(series: int) -> Stretch:
+        x = problem.points[series].x - sampling.summaries[series].centre
+        return Stretch(series, x, problem.residuals[series], regression(series))
 
-    That likelihood gives each block a trend of its own, which costs a slow wave most of its
-    information. Without `scored`, the trend is that of the whole series.
-    """
-    blocks, scale = problem.blocks, problem.scale
-    nodes, stretches = blocks.nodes, []
-    bare = nodes if scored else replace(nodes, design=nodes.design[:, :0])
-    constant = np.ones((len(nodes.x), min(problem.options.trend.powers, 1)))
-    for series, rows in enumerate(nodes.by_series()):
-        own = slice(*np.searchsorted(blocks.bounds[:, 0], [rows.start, rows.stop]))
-        part = Blocks(
-            bare, blocks.start[own], blocks.bounds[own], blocks.depth[own], blocks.weight[own]
-        )
-        likelihood = problem.likelihood(part) if scored else Likelihood(part, True, problem.map)
-        x = nodes.x[rows] / problem.cutoff
-        # The first node is the first point of the sample.
-        x += (
-            problem.samples[series].levels[0].columns[0, 0]
-            - problem.summaries[series].centre
-            - x[0]
-        )
-        stretches.append(
-            Stretch(
-                series,
-                x,
-                nodes.y[rows] * scale,
-                np.hstack([constant[rows], nodes.design[rows]]),
-                likelihood,
-                covariance,
-                rows.start,
-                scale,
-                [] if len(blocks) <= _KEPT_BLOCKS else None,
-                scored and (scored[0][rows] / scale, scored[1][rows]),
-            )
-        )
-    return stretches
+    def sums(function: Callable[[Stretch], Sequence[Any]]) -> Iterable[Sequence[Any]]:
+        return (function(stretch(series)) for series in range(len(problem.points)))
+
+    return Whitened(problem, model, regression, sums)

@@ -66,7 +66,7 @@ def _proposal(problem: Problem, optimum: Optimum) -> tuple[State, float] | None:
     place = np.arange(2, free - 1.9, 0.5)
     omega = centres[1] * np.exp(SPACING * (place - 1))
     clear = (omega * problem.span > 2 * np.pi * _FEWEST_CYCLES) & (
-        omega * problem.scales.step < np.pi
+        omega * problem.sampling.scales.step < np.pi
     )
     for _, frequency, width, _ in covariance.lines:
         clear &= (np.abs(omega - frequency) > 2 * width) | (width < NARROWEST * frequency)

@@ -9,6 +9,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
+from xspectral._estimators.refinement.kernels import phases_of
 from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_tables, tail_weights
 from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
@@ -132,11 +133,7 @@ class Covariance:
 
     def phases(self, x: Floats) -> Floats:
         """Return the `phases` that `kernels` take, for (blocks, rows) locations."""
-        phases = np.zeros((len(x), len(self.sills), 2, x.shape[1]))
-        if len(self.lines):
-            angle = self.lines[:, 1:2] * (x - x[:, :1])[:, None]
-            phases[:, 1:, 0], phases[:, 1:, 1] = np.cos(angle), np.sin(angle)
-        return phases
+        return phases_of(np.append(0.0, self.lines[:, 1]), x - x[:, :1])
 
     def _line_derivatives(self) -> Floats:
         lag = self.basis.lags.ravel()

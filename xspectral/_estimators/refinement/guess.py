@@ -1,63 +1,79 @@
-"""Where the search starts: a spectrum with no bends that matches a few semivariances."""
+"""Where the search starts: the spectrum with no bends that best matches a rough variogram."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.parameters import Slots
-from xspectral._estimators.refinement.prior import smooth_prior
+from xspectral._estimators.refinement.prior import smooth_log_weights, smooth_prior
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import State
-from xspectral._model.bands import band_layout, band_semivariograms
+from xspectral._estimators.statistics.sample import scatter
+from xspectral._model.bands import band_layout, band_semivariograms, tail_weights
 
-_POINTS = 2**14  # More would steady the guess, but by less than the first step moves it.
-_FAR = 4  # Steps. A longer lag is further above the noise, but may be past the knee.
-_ASTRAY = 30.0  # The search finds its way from a knee that is less than this many times too high.
-_PLAIN = 4.0  # Standard errors of the correlation of neighbours.
+_PAIRS = 2**13  # At each stride. More would steady the guess by less than the first step moves it.
+_RATES = (2.0, 1.5, 3.0, 5.0)
+_NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.4, 0.7, 0.9, 0.98])  # Of the lowest semivariance.
+_MISFIT = 0.1  # The relative error that so simple a shape has, however many the pairs.
+
+
+class _Variogram(NamedTuple):
+    """In octaves of lag."""
+
+    lag: Floats
+    semivariance: Floats
+    weight: Floats
+    """The precision of its logarithm."""
 
 
 def first_guess(problem: Problem) -> State:
-    basis, options, nodes = problem.basis, problem.options, problem.blocks.nodes
-    rows = np.flatnonzero(nodes.usable[: min(len(problem.samples[0].points), _POINTS)])
-    closest, near, far = _semivariances(nodes.x[rows], nodes.y[rows])
-    step = problem.typical_step * problem.cutoff
+    basis, options, (lag, semivariance, weight) = problem.basis, problem.options, _rough(problem)
+    tail = len(basis.tables) - basis.free
+    centres, widths = band_layout(basis.free, tail)
+    by_band = band_semivariograms(centres, widths, lag)
+    log_knees = np.log(centres[1 : basis.free : 2])
+    # The noise must leave some signal at the lag that is known best to be low.
+    noises = _NOISE_SHARES * np.min(semivariance * np.exp(1 / np.sqrt(weight)))
 
-    exponent = float(np.clip(np.log(far / near) / np.log(_FAR), 0.4, 2))
-    # The exponent is γ - 1 on a rough record, and cannot pass 2 however smooth the record is.
-    rate = options.decay_rate or 1.2 + exponent + 3 * max(exponent - 1.4, 0)
-    nugget = min(near, closest**2 / near) * (2.02 - exponent) / 4
-    # The knee lies where that power law reaches the variance, which is 1.
-    log_knee = np.log(near) / exponent - np.log(step)
-    matched = _FAR * step, 0.8 * far
-    # Noise, or bursts of close points, can hide the signal from neighbours. The search would then
-    # settle on a knee far too high, and bend the bands to make up for it.
-    lag, rise = _half_rise(nodes.x[rows], nodes.y[rows], near)
-    correlated = rise > 0 and (1 - near) * np.sqrt(len(rows)) > _PLAIN
-    if correlated and log_knee + np.log(lag) > np.log(_ASTRAY):
-        log_knee, matched = -np.log(lag), (lag, rise)
-        rate, nugget = options.decay_rate or 2.0, min(closest, near)
+    candidates = []
+    for rate in [options.decay_rate] if options.decay_rate else _RATES:
+        log_weights = smooth_log_weights(basis.free, log_knees[:, None], rate)
+        weights = np.exp(log_weights)
+        shape = np.hstack([weights, weights[:, -1:] * tail_weights(rate, tail)]) @ by_band
+        shape = shape[:, None, :]
+        level = np.ones((len(log_knees), len(noises), 1)) / shape[..., -1:]
+        for _ in range(3):  # Gauss-Newton steps in the log level.
+            fitted = level * shape + noises[:, None]
+            share, error = level * shape / fitted, np.log(semivariance / fitted)
+            step = (share * error) @ weight / (share**2 @ weight + 1)
+            level *= np.exp(step)[..., None]
+        misfit = np.log(semivariance / (level * shape + noises[:, None])) ** 2 @ weight
+        knee, noise = np.unravel_index(misfit.argmin(), misfit.shape)
+        found = Slots.pack(log_weights[knee] + np.log(level[knee, noise]), rate, noises[noise])
+        candidates.append((misfit[knee, noise], log_knees[knee], found))
+    _, log_knee, parameters = min(candidates, key=lambda candidate: candidate[0])
     given = None if options.nugget is None else options.nugget / problem.scale**2
-    prior = smooth_prior(basis.free, log_knee, options.decay_rate, given)
-
-    shape = Covariance(basis, Slots.pack(prior.centre(rate), rate, nugget))
-    layout = band_layout(basis.free, len(shape.weights) - basis.free)
-    reached = shape.weights @ band_semivariograms(*layout, np.array(matched[:1]))[:, 0]
-    log_weights = prior.centre(rate) + np.log(matched[1] / reached)
-    return State(shape, prior).at(Slots.pack(log_weights, rate, nugget), prior)
+    prior = smooth_prior(basis.free, float(log_knee), options.decay_rate, given)
+    return State(Covariance(basis, parameters), prior).at(parameters, prior)
 
 
-def _semivariances(x: Floats, y: Floats) -> list[float]:
-    """Return those of the closest pairs, of neighbours, and of points `_FAR` steps apart."""
-    lags, far = np.diff(x), min(_FAR, len(y) - 1)
-    short = np.sort(lags)[min(len(lags) // 25 + 7, len(lags) - 1)]
-    differences = np.diff(y)[lags <= 1.01 * short], np.diff(y), y[far:] - y[:-far]
-    return [float(np.mean(difference**2)) / 2 + 1e-20 for difference in differences]
-
-
-def _half_rise(x: Floats, y: Floats, near: float) -> tuple[float, float]:
-    """Return the lag at which the semivariance is halfway from `near` to 1, and its rise there."""
-    for stride in 2 ** np.arange(max(int(np.log2(len(y))) - 1, 1)):
-        rise = float(np.mean((y[stride:] - y[:-stride]) ** 2)) / 2 - near
-        if rise > (1 - near) / 2:
-            break
-    return max(float(np.median(x[stride:] - x[:-stride])), 1.0), rise
+def _rough(problem: Problem) -> _Variogram:
+    """Bin the pairs that are 1, 2, 4, ... points apart. Bursts then show each of their scales."""
+    nodes, rows, pairs = problem.blocks.nodes, np.concatenate(problem.paired), []
+    for stride in 2 ** np.arange(max(int(np.log2(max(map(len, problem.paired)))) - 1, 1)):
+        some = scatter(len(rows) - int(stride), _PAIRS)
+        pairs.append(np.array([rows[some], rows[some + stride]]))
+    first, second = np.hstack(pairs)
+    lag = np.abs(nodes.x[first] - nodes.x[second])
+    same = nodes.series[first] == nodes.series[second]
+    # Octaves count from the usual step, and their edges must not tie on a grid.
+    step = problem.sampling.typical_step * problem.cutoff
+    octave = np.log2(np.maximum(lag / step, 2.0**-6))[same] + 6.4137
+    squares = (nodes.y[first] - nodes.y[second])[same] ** 2 / 2
+    count, lags, sums = (np.bincount(octave.astype(int), w) for w in (None, lag[same], squares))
+    count, lags, sums = count[count > 0], lags[count > 0], sums[count > 0]
+    lag = np.maximum(lags / count, 1e-6 * step)
+    independent = np.minimum(count, len(problem.points) * problem.span / lag / 2)
+    return _Variogram(lag, sums / count + 1e-20, 1 / (2 / independent + _MISFIT**2))

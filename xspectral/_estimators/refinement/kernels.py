@@ -14,6 +14,15 @@ from xspectral._model.kernel import TERMS, Cells, locate, polynomial
 _1, _2, _3, _4 = (np.uint64(k) for k in range(1, 5))
 
 
+def phases_of(frequencies: Floats, lags: Floats) -> Floats:
+    """Return `phases`, from the (blocks, rows) distances to each block's first point."""
+    phases = np.zeros((len(lags), len(frequencies), 2, lags.shape[1]))
+    if len(frequencies) > 1:
+        angle = frequencies[1:, None] * lags[:, None]
+        phases[:, 1:, 0], phases[:, 1:, 1] = np.cos(angle), np.sin(angle)
+    return phases
+
+
 @inlined
 def nearest_cell(cells: Cells, lag: float) -> tuple[Index, float]:
     cell, t = locate(cells, lag)

@@ -67,7 +67,7 @@ class Likelihood:
     zero_mean: bool
     """If not, the mean and each column of the nodes' design have an unknown coefficient."""
     map: Map = map
-    copies: int = 1
+    copies: float = 1
     """How often the blocks hold the same values, as an ensemble does. They count once."""
     stride: int = 1
     """In the information, one in this many of a full block's predicted points stands for them all.

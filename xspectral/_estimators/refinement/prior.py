@@ -70,7 +70,7 @@ class Prior:
 
     def centre(self, decay_rate: float) -> Floats:
         """Return the log weights of a spectrum with no bends, and a level of zero."""
-        return _geometry(self.free).log_extents + decay_rate * _shapes(self.free, self.log_knee)
+        return smooth_log_weights(self.free, self.log_knee, decay_rate)
 
     def penalty(self, parameters: Floats) -> Penalty:
         score, precision, value = self._single_beliefs(parameters)
@@ -228,6 +228,11 @@ def smooth_prior(
     precision[Slots(free).tail_level] = 1e-4
     log_knee = float(np.clip(log_knee, _geometry(free).log_lowest, 0))
     return Prior(free, mean, precision, lower, upper, log_knee)
+
+
+def smooth_log_weights(free: int, log_knee: float | Floats, decay_rate: float) -> Floats:
+    """Return those of a spectrum with no bends and no long memory, and a level of zero."""
+    return _geometry(free).log_extents + decay_rate * _shapes(free, log_knee)
 
 
 class _Geometry(NamedTuple):

@@ -66,6 +66,11 @@ class State:
             self.parameters, self.prior.penalty, score.gradient, information, scaling
         )
 
+    def with_nugget_between(self, least: float, most: float) -> Self:
+        lower, upper = self.prior.lower.copy(), self.prior.upper.copy()
+        lower[self.prior.slots.nugget], upper[self.prior.slots.nugget] = least, most
+        return self.at(self.parameters, replace(self.prior, lower=lower, upper=upper))
+
     def with_line(self, line: Floats, span: float) -> Self:
         return self.at(np.append(self.parameters, np.log(line)), self.prior.with_line(line, span))
 

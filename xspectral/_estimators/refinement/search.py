@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._estimators.refinement.blocks import Blocks
+from xspectral._estimators.refinement.blocks import GIVEN, Blocks
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.problem import Problem
@@ -56,6 +56,13 @@ def polish(
     return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond)
 
 
+def resume(problem: Problem, blocks: Blocks, state: State) -> Optimum:
+    """Go on with the blocks of an earlier search, whose values have since changed a little."""
+    blocks = replace(blocks, nodes=problem.blocks.nodes, weight=np.ones(len(blocks)))
+    error = problem.likelihood(blocks).score(state.covariance).error
+    return polish(problem, discounted(blocks, error), state)
+
+
 def update(problem: Problem, optimum: Optimum, cells: SpectralCells | None) -> Optimum:
     """Move the optimum to where other cells put it, with no further pass over the blocks."""
     near = cast(Likelihood, _Expansion(optimum))
@@ -73,14 +80,20 @@ def uncertainty(problem: Problem, optimum: Optimum, cells: SpectralCells | None)
     if beyond := _beyond(problem, cells, blocks):
         information = information + beyond(covariance, information).information
     root = replace(optimum, information=information).uncertainty()
-    return _with_disagreement(problem, optimum, root) if problem.copies > 1 else root
+    return _with_disagreement(problem, optimum, root) if problem.sampling.copies > 1 else root
 
 
 def _with_disagreement(problem: Problem, optimum: Optimum, root: Floats) -> Floats:
     """Add the scatter of the estimates that an ensemble's members would give, each on its own."""
-    members = map(problem.blocks.of_series, scatter(problem.copies, _MOST_MEMBERS))
-    gradients = [problem.likelihood(m).score(optimum.state.covariance).gradient for m in members]
-    spread = np.cov(problem.copies * np.array(gradients) @ root, rowvar=False)
+    count, records = len(problem.points), problem.sampling.records
+    # The members of one record are neighbours, and differ from other records by more than dates.
+    members = scatter(count, _MOST_MEMBERS * records)
+    likelihoods = (problem.likelihood(problem.blocks.of_series(k)) for k in members)
+    scores = [each.score(optimum.state.covariance).gradient for each in likelihoods]
+    moves, spread = problem.sampling.copies * np.array(scores) @ root, np.zeros((len(root.T),) * 2)
+    for record in range(records):
+        if len(own := moves[members * records // count == record]) > 1:
+            spread += np.cov(own, rowvar=False)
     return root @ np.linalg.cholesky(np.eye(len(spread)) + spread)
 
 
@@ -117,7 +130,9 @@ def _beyond(
     if cells is None:
         return None
     depths, first = np.unique(blocks.depth, return_index=True)
-    level = np.log(1 / (cells.omega * problem.typical_step * problem.cutoff)) / np.log(STRIDE)
+    level = np.log(1 / (cells.omega * problem.sampling.typical_step * problem.cutoff)) / np.log(
+        STRIDE
+    )
     worth = np.interp(np.maximum(level, 0), depths, blocks.weight[first])
     return partial(cells.beyond, worth=worth, same_points=cells is problem.cells)
 
@@ -130,8 +145,9 @@ def discounted(blocks: Blocks, error: Floats) -> Blocks:
     so disturbs the shape less than the level. The estimate takes the square root of the discount,
     and its `uncertainty` the whole.
     """
-    seen = np.flatnonzero(error)
-    level, squares = blocks.nodes.depth[seen] + 1, error[seen] ** 2
+    rows, present, depth = blocks.layout
+    squares = error[rows[:, GIVEN:]] ** 2 * present[:, GIVEN:]
+    level, squares = (depth + 1)[np.nonzero(squares)[0]], squares[squares > 0]
     levels = blocks.depth.max() + 2
     count, second, fourth = (np.bincount(level, w, levels) for w in (None, squares, squares**2))
     kurtosis = count * fourth / (second**2 + 1e-300)

@@ -168,7 +168,7 @@ class _BinnedPairs(NamedTuple):
 
 
 def cells_of(
-    pairs: Pairs, scales: Scales, span: float, basis: Basis, copies: int = 1
+    pairs: Pairs, scales: Scales, span: float, basis: Basis, copies: float = 1
 ) -> SpectralCells | None:
     """Transform the pairs, of which each is there `copies` times. None if they are too few."""
     lags, tables = _binned(pairs, scales)

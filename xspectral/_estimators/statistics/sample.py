@@ -4,7 +4,9 @@ Level ℓ holds every 4^ℓ-th point. A level that fits its budget is kept whole
 of consecutive points are kept, spread over the record.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,59 +18,93 @@ TOP = 25
 RUN = 2048
 BUDGETS = (2**18, 2**16, 2**15)
 """The most points kept of each level. The last holds for all the coarser ones."""
+_AROUND = np.array([-64, 64])  # The points about a landmark whose runs are kept.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(NamedTuple):
     """Points at one stride."""
 
-    index: Integers
-    """Position of each among all those of its level."""
-    columns: Floats
-    """Shape (columns, points): x, y, the error variance, then the covariates."""
+    positions: Integers
+    """The rising position of each among all those of its level."""
+    places: Integers
+    """Where each is among the sample's points."""
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The levels of a record, from single points up."""
+    """The points of all levels: the whole record, unless that exceeds the budget."""
 
-    levels: tuple[Level, ...]
+    points: Points
+    rows: Integers
+    """The index of each in the record."""
     count: int
     """Points in the whole record."""
+    landmarks: tuple[int, ...] = ()
+    """Rows that the finest level must hold, such as those where a covariate peaks."""
+    origin: int = 0
+    mirrored: bool = False
+    """Levels count from the row `origin`, and backwards if mirrored."""
 
     @property
-    def points(self) -> Points:
-        """The finest level: the whole record, unless that exceeds the budget."""
-        x, y, error_variance, *covariates = self.levels[0].columns
-        return Points(x, y, error_variance, np.column_stack(covariates) if covariates else None)
+    def whole(self) -> bool:
+        return len(self.rows) == self.count
+
+    @property
+    def finest(self) -> Integers:
+        """The places of the points that lie in runs of neighbours, in the levels' direction."""
+        return next(self.levels()).places
+
+    def levels(self) -> Iterator[Level]:
+        if not self.whole:
+            for stride, index in _positions(0, self.count, self.count, self.landmarks):
+                yield Level(index, np.searchsorted(self.rows, index * stride))
+            return
+        places = self.rows[::-1] if self.mirrored else self.rows
+        first = self.origin - (self.count - 1) if self.mirrored else -self.origin
+        for stride in _strides(self.count):
+            own = places[-first % stride :: stride]
+            yield Level(-(-first // stride) + np.arange(len(own)), own)
+
+    def with_values(self, y: Floats, error_variance: Floats | None = None) -> "Sample":
+        known = self.points.error_variance if error_variance is None else error_variance
+        return replace(self, points=replace(self.points, y=y, error_variance=known))
+
+    def centred(self) -> "Sample":
+        """Count the levels from the steepest step, and towards the longer side of the record.
+
+        Which points are coarse then belongs to the record and not to where it starts, so that
+        reversing or trimming it does not draw the errors of Vecchia's approximation anew.
+        """
+        if not self.whole or self.count < 2:
+            return self
+        changes = np.abs(np.diff(self.points.y))
+        # Of equal steps the most central is taken, and rounding must not break their tie.
+        steepest = np.flatnonzero(changes >= (1 - 1e-6) * changes.max())
+        step = int(steepest[np.abs(steepest - (self.count - 2) / 2).argmin()])
+        mirrored = 2 * step > self.count - 2
+        return replace(self, origin=step + mirrored, mirrored=mirrored)
 
 
-def draw(points: Points, offset: int, count: int) -> Sample:
+def draw(points: Points, offset: int, count: int, landmarks: tuple[int, ...] = ()) -> Sample:
     """Sample a stretch that starts at index `offset` of a record of `count` points."""
-    levels: list[Level] = []
-    stride = 1
-    while not levels or count > TOP * stride // STRIDE:
-        budget = BUDGETS[min(len(levels), len(BUDGETS) - 1)]
-        low, high, total = (-(-index // stride) for index in (offset, offset + len(points), count))
-        index = _in_runs(low, high, total, budget)
-        kept = points[index * stride - offset]
-        errors = np.zeros(len(kept)) if kept.error_variance is None else kept.error_variance
-        covariates = () if kept.covariates is None else kept.covariates.T
-        levels.append(Level(index, np.array([kept.x, kept.y, errors, *covariates])))
-        stride *= STRIDE
-    return Sample(tuple(levels), count)
+    if count <= BUDGETS[0]:
+        return Sample(points, offset + np.arange(len(points)), count, landmarks)
+    kept = np.zeros(len(points), bool)
+    for stride, index in _positions(offset, offset + len(points), count, landmarks):
+        kept[index * stride - offset] = True
+    return Sample(points[kept], offset + np.flatnonzero(kept), count, landmarks)
+
+
+def whole(points: Points) -> Sample:
+    """Return the sample that holds all these points, however many they are."""
+    return Sample(points, np.arange(len(points)), len(points))
 
 
 def merge(*samples: Sample) -> Sample:
     """Combine the samples of consecutive stretches."""
-    levels = (
-        Level(
-            np.hstack([part.index for part in parts]), np.hstack([part.columns for part in parts])
-        )
-        for parts in zip(*(sample.levels for sample in samples), strict=True)
-    )
-    return Sample(tuple(levels), samples[0].count)
+    points = Points.concatenate([sample.points for sample in samples])
+    return replace(samples[0], points=points, rows=np.hstack([each.rows for each in samples]))
 
 
 def scatter(total: int, wanted: int) -> Integers:
@@ -80,10 +116,24 @@ def scatter(total: int, wanted: int) -> Integers:
     return edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
 
 
-def _in_runs(low: int, high: int, total: int, budget: int) -> Integers:
-    """Return the positions from `low` up to `high` that are kept of a level of `total` points."""
-    if total <= budget:
-        return np.arange(low, high)
-    starts = RUN * scatter(-(-total // RUN), budget // RUN)
-    index = (starts[(low < starts + RUN) & (starts < high), None] + np.arange(RUN)).ravel()
-    return index[(low <= index) & (index < high)]
+def _strides(count: int) -> Iterator[int]:
+    stride = 1
+    yield stride
+    while count > TOP * stride:
+        stride *= STRIDE
+        yield stride
+
+
+def _positions(
+    start: int, stop: int, count: int, landmarks: tuple[int, ...]
+) -> Iterator[tuple[int, Integers]]:
+    """Yield each level's stride, and the positions that it keeps from row `start` up to `stop`."""
+    for depth, stride in enumerate(_strides(count)):
+        low, high, total = (-(-row // stride) for row in (start, stop, count))
+        if total <= (budget := BUDGETS[min(depth, len(BUDGETS) - 1)]):
+            yield stride, np.arange(low, high)
+            continue
+        marked = (np.array(landmarks, int)[:, None] + _AROUND) // stride // RUN
+        starts = RUN * np.union1d(scatter(-(-total // RUN), budget // RUN), marked)
+        index = (starts[(low < starts + RUN) & (starts < high), None] + np.arange(RUN)).ravel()
+        yield stride, index[(low <= index) & (index < high)]

@@ -12,6 +12,7 @@ from xspectral._base.compiled import compiled
 from xspectral._base.errors import Role
 from xspectral._base.hashing import mixed
 from xspectral._base.points import Floats, Integers, Points
+from xspectral._model.interface import SeriesFit
 
 ROUNDING = 4 * float(np.finfo(float).eps)
 """How far arithmetic may have moved a coordinate, relative to its size."""
@@ -52,6 +53,8 @@ class Summary:
     stop: float = np.nan
     average: float = np.nan
     variance: float = np.nan
+    tilt: float = np.nan
+    """The covariance of the values with their indices."""
     lowest: Extreme = Extreme(np.inf, 0, np.inf)  # noqa: RUF009
     highest: Extreme = Extreme(-np.inf, 0, -np.inf)  # noqa: RUF009
     widest_gaps: tuple[Gap, ...] = ()
@@ -62,6 +65,30 @@ class Summary:
     """The mean known measurement variance."""
     negative_errors: int = 0
     x_precision: float = 0.0
+    covariate_peaks: tuple[tuple[float, int], ...] = ()
+    """The greatest value of each covariate and of its negative, and the first row that has it."""
+
+    @property
+    def landmarks(self) -> tuple[int, ...]:
+        """The rows that a sample needs, to show the effect of a covariate that is brief."""
+        return tuple(row for _, row in self.covariate_peaks)
+
+    @property
+    def fingerprint(self) -> Floats:
+        """Two sizes, in the values' unit, that other data on the same grid will not share."""
+        return np.array([np.sqrt(self.variance), self.tilt / self.count])
+
+    def was_fitted(self, fitted: SeriesFit) -> bool:
+        """Tell whether these are the data that a series was fitted to."""
+        span, spread = self.stop - self.start, np.sqrt(self.variance)
+        rounding = 1e-12 * (spread + abs(fitted.average))
+        prints = self.fingerprint if fitted.fingerprint is None else fitted.fingerprint
+        return bool(
+            self.count == fitted.count
+            and abs(self.start - fitted.start) + abs(self.stop - fitted.stop) <= 1e-12 * span
+            and abs(self.average - fitted.average) <= rounding
+            and np.abs(self.fingerprint - prints).max() <= rounding + 1e-9 * spread
+        )
 
     @property
     def centre(self) -> float:
@@ -168,13 +195,14 @@ def summarise(points: Points) -> Summary:
         average = float(y.mean())
         error_variance = 0.0 if errors is None else float(errors.mean())
     repeated = _scan_steps(read_only(x), gaps)
-    squares, lows, above, highs, below = _scan_values(read_only(y), average, low, high)
+    squares, tilt, lows, above, highs, below = _scan_values(read_only(y), average, low, high)
     reaches: dict[Role, float] = {
         "coordinate": max(-x[0], x[-1]),
         "values": max(-low, high),
         "error": abs(error_variance),
         "covariates": 0.0 if points.covariates is None else np.abs(points.covariates).max(),
     }
+    signed = () if points.covariates is None else (*points.covariates.T, *-points.covariates.T)
     return Summary(
         count=len(x),
         locations=len(x) - repeated,
@@ -182,12 +210,14 @@ def summarise(points: Points) -> Summary:
         stop=float(x[-1]),
         average=average,
         variance=squares / len(x),
+        tilt=tilt / len(x),
         lowest=Extreme(low, lows, above),
         highest=Extreme(high, highs, below),
         widest_gaps=tuple(Gap(start, stop) for start, stop in gaps.tolist() if stop > start),
         infinite=tuple(role for role, reach in reaches.items() if not reach < np.inf),
         error_variance=error_variance,
         negative_errors=0 if errors is None else int(np.count_nonzero(errors < 0)),
+        covariate_peaks=tuple((float(column.max()), int(column.argmax())) for column in signed),
     )
 
 
@@ -199,6 +229,10 @@ def merge(summaries: Sequence[Summary]) -> Summary:
     count = sum(part.count for part in parts)
     average = sum(part.count / count * part.average for part in parts)
     spreads = [p.variance + (p.average - average) * (p.average - average) for p in parts]
+    middles = np.cumsum([part.count for part in parts]) - [(p.count + count) / 2 for p in parts]
+    tilts = [
+        p.tilt + (p.average - average) * m for p, m in zip(parts, middles.tolist(), strict=True)
+    ]
     borders = [Gap(before.stop, after.start) for before, after in pairwise(parts)]
     gaps = [gap for gap in borders if gap.width > 0] + [gap for p in parts for gap in p.widest_gaps]
     return Summary(
@@ -208,13 +242,24 @@ def merge(summaries: Sequence[Summary]) -> Summary:
         stop=parts[-1].stop,
         average=average,
         variance=sum(p.count / count * spread for p, spread in zip(parts, spreads, strict=True)),
+        tilt=sum(p.count / count * tilt for p, tilt in zip(parts, tilts, strict=True)),
         lowest=_merge_extremes([part.lowest for part in parts], 1),
         highest=_merge_extremes([part.highest for part in parts], -1),
         widest_gaps=tuple(sorted(gaps, key=lambda gap: -gap.width)[:_GAPS_KEPT]),
         infinite=tuple(sorted({role for part in parts for role in part.infinite})),
         error_variance=sum(part.count / count * part.error_variance for part in parts),
         negative_errors=sum(part.negative_errors for part in parts),
+        covariate_peaks=_merge_peaks(parts),
     )
+
+
+def _merge_peaks(parts: list[Summary]) -> tuple[tuple[float, int], ...]:
+    offsets = np.cumsum([0, *(part.count for part in parts)]).tolist()
+    shifted = [
+        [(value, offset + row) for value, row in part.covariate_peaks]
+        for part, offset in zip(parts, offsets, strict=False)
+    ]
+    return tuple(max(peaks, key=lambda peak: peak[0]) for peaks in zip(*shifted, strict=True))
 
 
 def _merge_extremes(extremes: list[Extreme], sign: int) -> Extreme:
@@ -244,12 +289,13 @@ def _scan_steps(x: Floats, widest: Floats) -> int:
 @compiled
 def _scan_values(
     y: Floats, average: float, low: float, high: float
-) -> tuple[float, int, float, int, float]:
-    """Return the sum of squared deviations, and each extreme's count and neighbour."""
-    squares, lows, above, highs, below = 0.0, 0, np.inf, 0, -np.inf
+) -> tuple[float, float, int, float, int, float]:
+    """Return the sums behind the variance and the tilt, and each extreme's count and neighbour."""
+    squares, tilt, lows, above, highs, below = 0.0, 0.0, 0, np.inf, 0, -np.inf
     for i in range(len(y)):
         value = y[i]
         squares += (value - average) * (value - average)
+        tilt += (value - average) * (i - (len(y) - 1) / 2)
         if value < above:
             if value == low:
                 lows += 1
@@ -260,4 +306,4 @@ def _scan_values(
                 highs += 1
             else:
                 below = value
-    return squares, lows, above, highs, below
+    return squares, tilt, lows, above, highs, below

@@ -41,7 +41,7 @@ class Locality(NamedTuple):
 
 @dataclass(frozen=True)
 class LocalScales:
-    """Along some points. The log factors and their spread belong to the step that ends at each."""
+    """Along some points. The factors are those on the variances of the signal and the noise."""
 
     points: Points
     """As they were observed."""
@@ -62,9 +62,8 @@ class LocalScales:
     def at(self, at: Floats) -> tuple[Floats, ...]:
         """Return all of `Locality` but the gap."""
         x = self.points.x
-        knots = np.append(x[0], x[:-1] + np.diff(x) / 2)
         signal, noise, envelope, spread, step = (
-            np.interp(at, knots, column)
+            np.interp(at, x, column)
             for column in (
                 self.log_signal,
                 self.log_noise,

@@ -1,12 +1,14 @@
 """A part of a record, with the margin that makes its answers those of the whole."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from xspectral._base.points import Points
-from xspectral._kriging.solvers.tiles import MARGIN
+from xspectral._kriging.solvers.tiles import MARGIN, borders_among
 
 
 @dataclass(frozen=True)
@@ -25,3 +27,13 @@ class Section:
         start = max(int(np.searchsorted(self.points.x, first)) - margin, 0)
         stop = int(np.searchsorted(self.points.x, last, "right")) + margin
         return replace(self, points=self.points[start:stop], offset=self.offset + start)
+
+    def stretches(self, size: int, overlap: int) -> Iterator[tuple[slice, slice]]:
+        """Cut the points at the record's multiples of `size`, whatever the section's own ends.
+
+        Yield each stretch, and the same with `overlap` more points on each side. A margin of
+        `size` and twice `overlap` makes them those of the whole record.
+        """
+        count = len(self.points)
+        for start, stop in pairwise(borders_among(self.offset, count, size, overlap).tolist()):
+            yield slice(start, stop), slice(max(start - overlap, 0), min(stop + overlap, count))

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xspectral._base.normal import MEDIAN_SQUARE
 from xspectral._base.points import Floats
 from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.system import factorise, from_middle, standardised, whiten
 from xspectral._model.kernel import Kernel
 
-_MEDIAN_SQUARE = 0.4549  # Of a standard normal variable.
 _LEAST_THRESHOLD = 5.0
 _FALSE_ALARMS = 1e-3  # Roughly the chance that a clean Gaussian record has any point flagged.
 _LEAST_SCALE = 0.25
@@ -53,7 +53,7 @@ def flag_outliers(
 def _calibrate(errors: Floats, variance: Floats, noise: Floats, total: int) -> _Threshold:
     """Match the median error. A fit takes spikes for noise, so the noise is what shrinks first."""
     for share in 0.8 ** np.arange(40.0):
-        scale = np.median(_Threshold(share, _MEDIAN_SQUARE).excess(errors, variance, noise))
+        scale = np.median(_Threshold(share, MEDIAN_SQUARE).excess(errors, variance, noise))
         if scale >= 1:
             break
     square = max(_LEAST_THRESHOLD**2, 2 * np.log(total / _FALSE_ALARMS))

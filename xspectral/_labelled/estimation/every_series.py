@@ -9,7 +9,7 @@ import numpy as np
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._chunked.batches import for_each_pool
-from xspectral._chunked.ensembles import is_ensemble
+from xspectral._chunked.ensembles import ensemble_records
 from xspectral._chunked.fitting.fit import fit, refusal
 from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
@@ -142,8 +142,7 @@ def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
 def _fit_pool(sources: list[Source], options: Options) -> _PoolOutcome:
     errors = [refusal(source, options) if len(sources) > 1 else None for source in sources]
     usable = [source for source, error in zip(sources, errors, strict=True) if error is None]
-    if len(usable) > 1 and is_ensemble(usable):
-        options = replace(options, ensemble=True)
+    options = replace(options, ensemble=ensemble_records(usable))
     try:
         estimate = fit(usable, options) if usable else None
     except DataError as failure:

@@ -51,15 +51,15 @@ def kriging(view: View, ax: Axes) -> None:
     x = along(ax, schema.axis, at)
     label = "data" if len(points) == view.source.survey.summary.count else "data (thinned)"
     spikes = view.spikes()
-    rest = points[np.delete(np.arange(len(points)), spikes)]
+    rest = points[~(np.isin(points.x, spikes.location) & np.isin(points.y, spikes.value))]
     ax.plot(along(ax, schema.axis, rest.x), rest.y, **dots(len(points)), label=label)
     ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
     ax.fill_between(x, low, high, **BAND, label="95% interval")
     ax.margins(x=0.01)
     if len(spikes):  # Those beyond the rest stand at the edge, and do not flatten the plot.
         ax.set_ylim(ax.get_ylim())
-        places = along(ax, schema.axis, points.x[spikes])
-        heights = np.clip(points.y[spikes], *ax.get_ylim())
+        places = along(ax, schema.axis, spikes.location)
+        heights = np.clip(spikes.value, *ax.get_ylim())
         ax.plot(places, heights, "x", color=ACCENT, ms=4, clip_on=False, label="spikes")
     _mark_jumps(view, ax)
     ax.set_ylabel(titled(schema.values.long_name, schema.values.unit, width=26))

@@ -1,7 +1,7 @@
 """The one series that a figure shows, and the plain arrays that it draws of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,19 @@ import xarray as xr
 
 from xspectral._base.caching import cached_property
 from xspectral._base.errors import EmptySeriesError
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
 from xspectral._chunked.fitting import statistics
-from xspectral._chunked.fitting.cleaning import fitted_background
+from xspectral._chunked.fitting.cleaning import events_of, without
 from xspectral._chunked.kriging import prediction
 from xspectral._chunked.record import Record, Source
-from xspectral._estimators.adaptive import cleaning
-from xspectral._kriging.solvers.section import Section
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.layout import Layout
 from xspectral._model.interface import Model
+from xspectral._model.unevenness import Spikes
 
 MOST_POINTS = 20_000
 _FEWEST_POINTS = 1000  # Of each series of a pool.
@@ -69,9 +68,9 @@ class View:
         )
         return at, *computed(mean, *limits)
 
-    def spikes(self) -> Integers:
-        """Return the rows of `points` that are spikes."""
-        return _spikes(self.member, self.points)
+    def spikes(self) -> Spikes:
+        """Return all that are counted, even where `points` are thinned."""
+        return events_of(*self.member, self.source.survey).spikes.likely
 
     def local_scales(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the scales of the signal and the noise there."""
@@ -95,27 +94,19 @@ class View:
         return result._replace(semivariance=result.semivariance - error)
 
 
-def _spikes(member: Member, points: Points) -> Integers:
-    if (unevenness := member.estimate.unevenness) is None:
-        return np.empty(0, int)
-    section = Section(points, len(points))
-    features = cleaning.search(section, fitted_background(*member), unevenness)
-    return cleaning.spikes_among(features, unevenness.excursions).rows
-
-
 def _variogram(member: Member, source: Source, longest: float, most: int) -> statistics.Variogram:
     """Leave out the trend, the jumps and the spikes, and use about `most` points at most."""
     survey = source.survey
     steps, crowded = longest / survey.summary.step, survey.summary.count > most // 4
-    points = excerpt(survey, int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1, most)
-    background = fitted_background(*member)
-    points = points[np.delete(np.arange(len(points)), _spikes(member, points))]
-    # Tones stay in, since the fitted variogram holds them.
-    chosen = background.coefficients * (background.terms.prior_precision == 0)
+    cleaned = without(events_of(*member, survey), survey)
+    points = excerpt(cleaned, int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1, most)
     points = _declustered(points, longest / (2 * _BINS))
-    residuals = replace(background, coefficients=chosen).residuals(points)
+    terms, fit = member.estimate.terms(member.place), member.fit
+    # Tones stay in, since the fitted variogram holds them.
+    chosen = fit.coefficients * (terms.prior_precision == 0)
+    residuals = points.y - terms.design(points.x, points.covariates, fit.centre) @ chosen
     edges = np.linspace(0, longest, _BINS + 1)
-    return statistics.variogram(Source(Record(points.x, residuals.y)), bins=edges)
+    return statistics.variogram(Source(Record(points.x, residuals)), bins=edges)
 
 
 def _declustered(points: Points, widest: float) -> Points:

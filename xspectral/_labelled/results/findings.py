@@ -6,9 +6,10 @@ import numpy as np
 
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._model.interface import Estimate
-from xspectral._model.unevenness import GAUSSIAN
 
 _LISTED = 5
+_VARYING = 0.4  # The standard deviation of a log variance that is worth a mention.
+_HEAVY = 20  # Degrees of freedom.
 _BROAD = 0.05  # A line's half-width, over its frequency.
 
 
@@ -61,9 +62,9 @@ def _jumps(fitted: Fitted) -> str:
 def _unevenness(estimates: Sequence[Estimate]) -> str:
     laws = [e.unevenness.scales for e in estimates if e.unevenness and e.unevenness.scales]
     counts = {
-        "local scale of the signal": sum(law.signal.varies for law in laws),
-        "local scale of the noise": sum(law.noise.varies for law in laws),
-        "heavy tails": sum(law.degrees_of_freedom < GAUSSIAN for law in laws),
+        "local scale of the signal": sum(law.deviation[0] > _VARYING for law in laws),
+        "local scale of the noise": sum(law.deviation[1] > _VARYING for law in laws),
+        "heavy tails": sum(law.degrees_of_freedom < _HEAVY for law in laws),
     }
     parts = [
         name + f" in {count:,} of {len(estimates):,}" * (len(estimates) > 1)

@@ -104,7 +104,7 @@ def _find(
 ) -> tuple[Floats, float, float]:
     """Return the rows of `Peaks`, and the steps of any rounding or grid that may have made them."""
     findings = cycles.find_peaks(estimate, sources, between)
-    found, samples = findings.peaks, findings.search.record.problem.samples
+    found, samples = findings.peaks, findings.search.record.sampling.samples
     step = max(map(rounding_step, samples)) if (found.p_value < LISTED).any() else 0.0
     grid = min(map(grid_step, samples))
     return np.array(found), step, grid if grid * findings.search.low > np.pi else 0.0

@@ -22,13 +22,14 @@ from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.schema import Key, Schema
 from xspectral._labelled.storage import labels
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
+from xspectral._labelled.storage.migration import migrated
 from xspectral._labelled.storage.variables import checksum, leaves_of, pack, unpack
 from xspectral._labelled.units import restore_unit
 from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
 from xspectral._model.refined import RefinedModel
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _VERSION, _HEADER, _CONTENTS = "xspectral_format_version", "xspectral_header", "xspectral_contents"
 _MODELS = {"refined": RefinedModel, "closed_form": ClosedFormModel, "hhc": ClosedFormModel}
@@ -177,7 +178,7 @@ def _assemble(
 
 
 def _estimate(header: dict[str, Any], leaves: Leaves, series: tuple[SeriesFit, ...]) -> Estimate:
-    shared = header["options"]
+    shared, leaves = header["options"], migrated(leaves)
     trend = TrendTerms(**{name: tuples(value) for name, value in shared["trend"].items()})
     return rebuild(
         Estimate,

@@ -1,0 +1,94 @@
+"""What the points beyond a long record's sample add: their spikes and jumps, and their pairs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Points
+from xspectral._estimators.features.events import Search
+from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.refinement.problem import VAGUE
+from xspectral._estimators.refinement.search import update
+from xspectral._estimators.refinement.whittle import SpectralCells
+from xspectral._estimators.rounds import Round
+from xspectral._estimators.statistics import multiscale
+from xspectral._estimators.statistics.summary import Summary
+from xspectral._kriging.solvers.section import Section
+from xspectral._model.unevenness import Events
+
+_SETTLED = 0.02
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What puts any points of one series in the terms of the fit."""
+
+    series: int
+    summary: Summary
+    terms: TrendTerms
+    coefficients: Floats
+    tones: Tones
+    events: Events
+    cutoff: float
+    scale: float
+    vague: float
+    """A point whose known error variance exceeds this is in no pair."""
+    scales: multiscale.Scales
+    search: Search
+
+    def events_in(self, section: Section) -> Events:
+        return self.search.of_section(section, self.events, self._left(section.points))
+
+    def pairs_in(self, points: Points, offset: int) -> multiscale.PairedStretch:
+        good = slice(None) if points.error_variance is None else points.error_variance <= self.vague
+        x, left = points.x[good], self._left(self.events.cleaned(points, offset))[good]
+        x, left = (x, left) if len(x) else (points.x[:1], np.zeros(1))
+        x = (x - self.summary.start) * self.cutoff
+        return multiscale.scan(x, left / self.scale, 0.0, self.scales)
+
+    def _left(self, points: Points) -> Floats:
+        centre = self.summary.centre
+        if self.terms.flat:  # A constant needs no design matrix.
+            left = points.y - self.coefficients.sum()
+        else:
+            left = (
+                points.y
+                - self.terms.design(points.x, points.covariates, centre) @ self.coefficients
+            )
+        return left - self.tones.at(self.series, points.x - centre) if len(self.tones) else left
+
+
+Read = Callable[[Sequence[Frame], bool, bool], tuple[Sequence[Events], multiscale.Pairs | None]]
+"""Reads the records once, for their events if the first flag is set, and their pairs if the second."""
+
+
+def with_every_point(fit: Round, read: Read) -> tuple[Round, SpectralCells | None]:
+    """Return the fit that all points give, and the cells of their pairs."""
+    samples = fit.raw.sampling.samples
+    if not fit.raw.sampling.sampled:
+        return fit, fit.cycles.remainder.cells
+    # Most records have no events, and then one read serves for both.
+    found, pairs = read(_frames(fit), True, not any(fit.events))
+    each = zip(samples, fit.events, found, strict=True)
+    fit = fit.given([own if sample.whole else new for sample, own, new in each], _SETTLED)
+    if pairs is None or any(fit.events):
+        pairs = read(_frames(fit), False, True)[1]
+    assert pairs is not None
+    cells = (problem := fit.cycles.remainder).cells_of(pairs)
+    cycles = replace(fit.cycles, optimum=update(problem, fit.cycles.optimum, cells))
+    return replace(fit, cycles=cycles), cells
+
+
+def _frames(fit: Round) -> list[Frame]:
+    problem, tones, options = fit.cycles.remainder, fit.cycles.solution.tones, fit.raw.options
+    terms = replace(options.trend, tones=fit.cycles.with_tones(fit.model).tone_terms)
+    search = Search(fit.model, terms, fit.unevenness, options.adaptive)
+    vague = VAGUE * problem.scale**2 * (1 + np.median(problem.blocks.nodes.error_variance))
+    common = problem.cutoff, problem.scale, float(vague), problem.sampling.scales, search
+    each = zip(problem.sampling.summaries, problem.trends, fit.events, strict=True)
+    return [
+        Frame(series, summary, options.trend, trend, tones, events, *common)
+        for series, (summary, trend, events) in enumerate(each)
+    ]

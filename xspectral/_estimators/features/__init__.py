@@ -1,0 +1,1 @@
+"""What a record holds besides one spectrum: spikes, jumps and local scales."""

@@ -1,0 +1,137 @@
+"""The search of a series for spikes and jumps together, under any model or under none yet."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xspectral._base.normal import MEDIAN_SQUARE
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Points
+from xspectral._estimators.features.jumps import find_jumps
+from xspectral._estimators.features.scales import find_scales
+from xspectral._estimators.features.series import Series
+from xspectral._estimators.features.spikes import find_spikes
+from xspectral._estimators.refinement.blocks import Layout
+from xspectral._estimators.refinement.prior import smooth_log_weights
+from xspectral._estimators.refinement.sampling import layout_of
+from xspectral._estimators.regression import Regression
+from xspectral._estimators.statistics.sample import Sample, whole
+from xspectral._estimators.trend import conditioned
+from xspectral._estimators.whitener import Variances, Whitener
+from xspectral._kriging.solvers.section import Section
+from xspectral._model.interface import Estimate, Model
+from xspectral._model.kernel import semivariogram_matrix
+from xspectral._model.refined import RefinedModel
+from xspectral._model.unevenness import Events, Jumps, Unevenness
+
+FEWEST_POINTS = 12
+"""Beyond the terms of the trend. Fewer cannot show what is usual."""
+_STRETCH, _OVERLAP = 2**13, 2**8
+SEARCH_MARGIN = _STRETCH + 2 * _OVERLAP
+"""No event of a long record depends on a point that lies further from it."""
+_WALK_BANDS, _WALK_NOISE = 16, 0.1  # The noise is over the semivariance of neighbours.
+_SUSPECT = 10.0  # Beyond twice the log of the number of steps: a score that chance seldom gives.
+
+
+def weigh(series: Series, last: Events, beds: bool, jumps: bool) -> tuple[Events, bool]:
+    """Weigh the spikes given the last jumps, then any `jumps` given those. Say if beds recur."""
+    if len(series.known) < series.regression.design.shape[1] + FEWEST_POINTS:
+        return Events(), beds
+    spikes, beds = find_spikes(series, last, beds)
+    found = replace(last, spikes=spikes)
+    return replace(found, jumps=find_jumps(series, found) if jumps else Jumps()), beds
+
+
+def random_walk(points: Points) -> Model:
+    """Return the model to search by at first. No spike can bend it, or reach far under it."""
+    steps, changes = np.diff(points.x), np.diff(points.y)
+    step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
+    squares = changes[changes != 0] ** 2
+    semivariance = np.median(squares) / (2 * MEDIAN_SQUARE) if len(squares) else 1.0
+    weights = np.exp(smooth_log_weights(_WALK_BANDS, -np.inf, 2.0))
+    shape = RefinedModel(np.pi / step, weights, 2.0, 0.0, np.empty((0, 4)), np.empty((0, 0)))
+    weights = weights * semivariance / shape.semivariogram(np.array([step]))
+    return replace(shape, weights=weights, nugget=_WALK_NOISE * semivariance)
+
+
+def regression_under(
+    model: Model, points: Points, layout: Layout, design: Floats, variances: Variances | None = None
+) -> Regression:
+    variances = variances or Variances(np.full(len(points), model.nugget), points.known)
+    return Regression(Whitener.of(layout, model.kernel, points.x, variances), design)
+
+
+@dataclass(frozen=True)
+class Search:
+    """The search of data under a fit that is finished, and that their events do not move."""
+
+    model: Model
+    terms: TrendTerms
+    unevenness: Unevenness
+    jumps: bool = True
+
+    @classmethod
+    def under(cls, estimate: Estimate, series: int) -> Self:
+        unevenness = estimate.unevenness or Unevenness()
+        return cls(estimate.residual_model, estimate.terms(series), unevenness)
+
+    def of_whole(self, points: Points, total: int) -> Events:
+        """Search under a random walk, then under the model, and last under its local scales."""
+        if len(points) < len(self.terms) + FEWEST_POINTS or not np.ptp(points.x):
+            return Events()
+        sample, rules, events = whole(points).centred(), self.unevenness, Events()
+        layout, offset = layout_of(sample), np.full(len(points), np.median(points.y))
+        terms = replace(self.terms, powers=max(self.terms.powers, 1))
+        design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
+
+        def weighed(regression: Regression) -> Events:
+            series = Series(sample, regression, offset, rules.resolution, total)
+            return weigh(series, events, rules.beds, self.jumps)[0]
+
+        events = weighed(regression_under(random_walk(points), points, layout, design))
+        events = weighed(regression := regression_under(self.model, points, layout, design))
+        if rules.scales is None:
+            return weighed(regression) if events else events
+        variances = self._variances(sample, layout, regression, events)
+        return weighed(regression_under(self.model, points, layout, design, variances))
+
+    def of_section(self, section: Section, known: Events, left: Floats | None = None) -> Events:
+        """Search the stretches that begin where a section of a long record answers.
+
+        Given the residuals that are `left`, only those are searched that have a large step, or
+        that hold one of the `known` events.
+        """
+        points, found = section.points, [Events()]
+        for own, wide in section.stretches(_STRETCH, _OVERLAP):
+            part, first = points[wide], section.offset + wide.start
+            if not section.low <= points.x[own.start] < section.high:
+                continue
+            marked = (known.jumps.after >= part.x[0]) & (known.jumps.before <= part.x[-1])
+            quiet = left is not None and not self._steps_far(part, left[wide], section.total)
+            if quiet and not marked.any() and not known.spikes.among(first, len(part)):
+                continue
+            events = self.of_whole(part, section.total)
+            spikes = events.spikes.among(own.start - wide.start, own.stop - own.start)
+            after = np.searchsorted(points.x, events.jumps.after)
+            jumps = events.jumps[(after >= own.start) & (after < own.stop)]
+            found.append(
+                Events(replace(spikes, rows=spikes.rows + section.offset + own.start), jumps)
+            )
+        return Events.joined(*found)
+
+    def _steps_far(self, points: Points, left: Floats, total: int) -> bool:
+        semivariance = semivariogram_matrix(self.model.kernel, np.zeros(1), np.diff(points.x))[0]
+        variance = 2 * (semivariance + self.model.nugget) + points.known[1:] + points.known[:-1]
+        return bool((np.diff(left) ** 2 > (2 * np.log(total) + _SUSPECT) * variance).any())
+
+    def _variances(
+        self, sample: Sample, layout: Layout, regression: Regression, events: Events
+    ) -> Variances:
+        assert self.unevenness.scales
+        cleaned = events.cleaned(sample.points)
+        left = sample.with_values(regression.residual(cleaned.y).values, cleaned.error_variance)
+        local = find_scales(
+            self.unevenness.scales, left, layout, self.model, self.unevenness.resolution
+        )
+        return local.variances(self.model, sample.points.known)

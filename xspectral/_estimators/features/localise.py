@@ -1,0 +1,111 @@
+"""The local scales and the weights of a section's points, and the points as kriging takes them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xspectral._base.points import Floats, Points
+from xspectral._estimators.features.scales import find_scales, student
+from xspectral._estimators.refinement.sampling import layout_of
+from xspectral._estimators.statistics.sample import whole
+from xspectral._estimators.whitener import Variances, Whitener
+from xspectral._kriging.prediction.local import LocalScales
+from xspectral._kriging.solvers.section import Section
+from xspectral._model.interface import Model
+from xspectral._model.unevenness import GAUSSIAN, Events, Jumps, Unevenness
+
+_STRETCH, _OVERLAP = 2**14, 2**10
+SCALE_MARGIN = _STRETCH + 2 * _OVERLAP
+"""No scale or weight depends on a point that lies further from it."""
+_IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
+_SLOPE = 0.07  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
+_REWEIGHTINGS = 2
+_LEAST_MEMORY = 100.0  # Steps. Over shorter gaps, the smoother's own forgetting is enough.
+_STEPS = 9  # That show what is the usual one.
+
+
+def localise(
+    section: Section, trend: Floats, events: Events, model: Model, unevenness: Unevenness
+) -> tuple[Points, LocalScales]:
+    """Return the points less their events, and their scales about the `trend` at each.
+
+    With the nugget, the points' error variances give the noise that kriging is to assume.
+    """
+    raw, law = section.points, unevenness.scales
+    points = events.cleaned(raw, section.offset, _IGNORED)
+    found = np.zeros((5, len(raw)))
+    found[-1] = model.nugget
+    if law is not None:
+        residuals = replace(points, y=points.y - trend)
+        for own, wide in section.stretches(_STRETCH, _OVERLAP):
+            part = _scales(residuals[wide], model, unevenness)
+            found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
+    log_signal, log_noise, log_envelope, spread, weighted = found
+    noise = model.nugget * np.exp(log_noise) + raw.known
+    spikes = events.spikes.likely.among(section.offset, len(raw)).rows
+    scales = LocalScales(
+        points=raw,
+        log_signal=log_signal,
+        log_noise=log_noise,
+        log_envelope=log_envelope,
+        spread=spread,
+        step=_usual_steps(raw.x),
+        doubt=_doubt(events.jumps, raw.x, noise),
+        spikes=np.isin(np.arange(len(raw)), spikes),
+        noise=noise,
+        memory=max(law.persistence if law else 0.0, _LEAST_MEMORY),
+        far_spread=float(law.deviation[0] ** 2) if law else 0.0,
+    )
+    weighted = (weighted + points.known) / np.exp(log_envelope)
+    return replace(points, error_variance=weighted - model.nugget), scales
+
+
+def _scales(residuals: Points, model: Model, unevenness: Unevenness) -> Floats:
+    """Return the logs and the spread that `LocalScales` holds, and each point's weighted noise."""
+    law = unevenness.scales
+    assert law is not None
+    sample, freedom = whole(residuals).centred(), law.degrees_of_freedom
+    layout = layout_of(sample)
+    signal, noise, spread = find_scales(law, sample, layout, model, unevenness.resolution)
+    envelope, (shift, tails, _) = _envelope(signal), student(freedom)
+    weighted = usual = model.nugget * np.exp(noise)
+    # Under Student's law, a point's noise follows from what its neighbours expect of it.
+    for _ in range(_REWEIGHTINGS if freedom < GAUSSIAN else 0):
+        variances = Variances(weighted, residuals.known, np.exp(envelope))
+        whitener = Whitener.of(layout, model.kernel, residuals.x, variances)
+        share = np.minimum(weighted * whitener.band[:, 0], 1.0)
+        expected = (weighted * whitener.solve(residuals.y)) ** 2 + weighted * (1 - share)
+        weighted = (freedom * usual + expected * np.exp(shift)) / (freedom + 1)
+    return np.array([signal, noise, envelope, spread + tails, weighted])
+
+
+def _envelope(logs: Floats) -> Floats:
+    """Return the least curve above these that is nowhere steeper than `_SLOPE`."""
+    ramp = _SLOPE * np.arange(len(logs))
+    forwards = np.maximum.accumulate(logs + ramp) - ramp
+    return np.maximum(forwards, np.maximum.accumulate((logs - ramp)[::-1])[::-1] + ramp)
+
+
+def _usual_steps(x: Floats) -> Floats:
+    from scipy.ndimage import median_filter
+
+    places = np.unique(x)
+    if len(places) < 2:
+        return np.ones(len(x))
+    steps = median_filter(np.diff(places), min(_STEPS, (len(places) - 2) | 1), mode="reflect")
+    return np.interp(x, places[:-1] + np.diff(places) / 2, steps)
+
+
+def _doubt(jumps: Jumps, x: Floats, noise: Floats) -> Floats:
+    """Return the variance that the error of the nearest jump's size adds to kriging at each point.
+
+    Half the weight comes from across the jump at first. That fades over the points that it took to
+    average the noise down to that error.
+    """
+    if not len(jumps):
+        return np.zeros(len(x))
+    first, index = np.searchsorted(x, jumps.after), np.arange(len(x))
+    nearest = np.searchsorted((first[1:] + first[:-1]) / 2, index)
+    variance, apart = jumps.error[nearest] ** 2, np.abs(index + 0.5 - first[nearest])
+    inside = (first[nearest] > 0) & (first[nearest] < len(x))
+    return inside * variance / 4 * np.exp(-apart * variance / (noise + 1e-3 * variance))

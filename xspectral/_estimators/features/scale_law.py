@@ -1,0 +1,141 @@
+"""The law of the local scales, by its marginal likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats, Points
+from xspectral._estimators.features import smoother
+from xspectral._estimators.features.scales import Scales, stationary, student
+from xspectral._estimators.refinement.sampling import layout_of
+from xspectral._estimators.statistics.sample import RUN, scatter, whole
+from xspectral._model.interface import Model
+from xspectral._model.unevenness import GAUSSIAN, ScaleLaw
+
+_JUDGED = 2**14  # Points. More would know the law better, but the scales hardly follow it.
+_GROUPS = (6, 32, 256)  # Errors whose variances are compared.
+_ALARM = 0.004  # The chance that one comparison sends an even record on to the search.
+_NEEDED, _NEEDED_EACH = 7.0, 0.005  # The log-likelihood that the law must add, and for each point.
+_TURNS, _WARM_TURNS, _STEPS = 4, 2, 2
+_FEWEST_DEGREES = 2.0
+# Of the two means, the logs of their deviations, atanh of the correlation, and log persistence.
+_TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
+_SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
+_LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
+_HIGHEST = np.array([10, 10, 1.8, 1.8, 2, 9])
+_TRUSTED = np.array([2, 2, 0.7, 0.7, 0.7, 1.0])  # In one step: the sites hold only nearby.
+
+
+class Found(NamedTuple):
+    """A law, and what it makes of the nugget."""
+
+    law: ScaleLaw
+    noise: float
+    """The mean factor on the variance of the noise, over the points."""
+
+
+def looks_even(errors: Floats) -> bool:
+    """Test independent, standardised errors in order for heavy tails and a changing variance."""
+    from scipy.special import chdtrc, ndtr
+
+    squares = errors**2
+    # Errors at the level of rounding say that the model is exact, and nothing of their law.
+    if len(squares) < 16 or squares.mean() < 1e-3:
+        return True
+    squares = squares / squares.mean()
+    chance = [ndtr((3 - np.mean(squares**2)) / np.sqrt(24 / len(squares))) * 100]
+    for size in (size for size in _GROUPS if 2 * size <= len(squares)):
+        means = squares[: len(squares) // size * size].reshape(-1, size).mean(axis=1)
+        bartlett = -size * np.log(means / means.mean() + 1e-300).sum() / (1 + 1 / (3 * size))
+        chance.append(chdtrc(len(means) - 1, bartlett))
+    return bool(min(chance) > _ALARM)
+
+
+def fit_scale_law(
+    residuals: Sequence[Points], model: Model, resolution: float, last: ScaleLaw | None, held: bool
+) -> Found | None:
+    """Return the law of some series, if it earns its place. The noise may be `held` constant."""
+    samples = [whole(points).centred() for points in _some(residuals)]
+    scales = Scales(samples, list(map(layout_of, samples)), model, resolution)
+    law = last or _law(_TYPICAL, 10.0)
+    if last:
+        scales.start(law)
+    scales.whiten()
+    variance, squares = (
+        scales.rows[scales.informed, :3].sum(axis=1),
+        scales.rows[scales.informed, 3],
+    )
+    even = -(np.log(variance * np.mean(squares / variance) + 1e-300) + 1).sum() / 2
+    for turn in range(_WARM_TURNS if last else _TURNS):
+        if turn:
+            scales.whiten()
+        for _ in range(_STEPS):
+            scales.smooth(law := _held(law) if held else law)
+            law = replace(_better(scales, law), degrees_of_freedom=_freedom(scales, law))
+    scales.smooth(law := _held(law) if held else law)
+    if not last and scales.evidence(law) - even < max(_NEEDED, _NEEDED_EACH * len(squares)):
+        return None
+    each = map(scales.local, range(len(samples)))
+    tails = student(law.degrees_of_freedom)[1]
+    factors = [np.exp(local.noise + np.minimum(local.spread + tails, 3) / 2) for local in each]
+    return Found(law, float(np.concatenate(factors).mean()))
+
+
+def _some(residuals: Sequence[Points]) -> list[Points]:
+    """Choose about `_JUDGED` of the points, in runs."""
+    if (total := sum(map(len, residuals))) > _JUDGED:
+        cuts = [(each, -(-2 * len(each) // RUN)) for each in residuals]
+        runs = [p[k * len(p) // n : (k + 1) * len(p) // n] for p, n in cuts for k in range(n)]
+        residuals = [runs[k] for k in scatter(len(runs), len(runs) * _JUDGED // total + 1)]
+    return list(residuals)
+
+
+def _law(parameters: Floats, freedom: float) -> ScaleLaw:
+    correlation, persistence = float(np.tanh(parameters[4])), float(np.exp(parameters[5]))
+    return ScaleLaw(
+        parameters[:2].copy(), np.exp(parameters[2:4]), correlation, persistence, freedom
+    )
+
+
+def _held(law: ScaleLaw) -> ScaleLaw:
+    deviation = np.array([law.deviation[0], 1e-3])
+    return replace(law, mean=law.mean * [1, 0], deviation=deviation, correlation=0.0)
+
+
+def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
+    """Return the most probable law nearby, under the present sites."""
+    from scipy.optimize import minimize
+
+    rest = np.arctanh(law.correlation), np.log(law.persistence)
+    start = np.clip(np.concatenate([law.mean, np.log(law.deviation), rest]), _LOWEST, _HIGHEST)
+
+    def cost(parameters: Floats) -> float:
+        trial = _law(parameters, law.degrees_of_freedom)
+        belief = smoother.evidence(scales.sites, scales.kept(trial.persistence), stationary(trial))
+        return float(np.sum(((parameters - _TYPICAL) / _SPREADS) ** 2) / 2 - belief)
+
+    low, high = np.maximum(start - _TRUSTED, _LOWEST), np.minimum(start + _TRUSTED, _HIGHEST)
+    base, options = cost(start), {"eps": 1e-5, "maxiter": 12, "gtol": 0.05}
+    bounds = np.column_stack([low, high])
+    found = minimize(
+        lambda p: cost(p) - base, start, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return _law(found.x, law.degrees_of_freedom)
+
+
+def _freedom(scales: Scales, law: ScaleLaw) -> float:
+    """Take a Newton step towards the degrees of freedom that best predict each error from the rest."""
+    squares, priors = scales.found[scales.informed, 3:].T.copy()
+    squares *= np.exp(-student(law.degrees_of_freedom)[0])
+    thinness, step, beliefs = 1 / law.degrees_of_freedom, 0.01, []
+    for freedom in 1 / (thinness + step * np.array([-1, 0, 1])):
+        shift, _, constant = student(freedom)
+        belief = smoother.densities(squares * np.exp(shift), priors, freedom)
+        beliefs.append(belief + len(squares) * (constant + shift / 2))
+    low, middle, high = beliefs
+    move = step * (high - low) / (2 * max(2 * middle - low - high, 1e-9))
+    return float(
+        1 / np.clip(thinness + np.clip(move, -0.1, 0.1), 1 / GAUSSIAN, 1 / _FEWEST_DEGREES)
+    )

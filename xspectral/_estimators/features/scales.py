@@ -1,0 +1,136 @@
+"""The local scales of a series' signal and noise, given their law.
+
+They are read from the errors of the whitener's two finest levels. The whitener depends on them in
+turn, so the two are found by turns.
+"""
+
+from collections.abc import Sequence
+from math import lgamma
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.features import smoother
+from xspectral._estimators.refinement.blocks import Layout
+from xspectral._estimators.statistics.sample import Sample
+from xspectral._estimators.whitener import Variances, Whitener
+from xspectral._model.interface import Model
+from xspectral._model.unevenness import ScaleLaw
+
+_LEVELS, _TURNS = 2, 3
+_ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
+
+
+class Local(NamedTuple):
+    """The logarithms of the factors at each point."""
+
+    signal: Floats
+    noise: Floats
+    spread: Floats
+    """The variance of the logarithm of the two together."""
+
+    def variances(self, model: Model, known: Floats) -> Variances:
+        return Variances(model.nugget * np.exp(self.noise), known, np.exp(self.signal))
+
+
+def student(freedom: float) -> tuple[float, float, float]:
+    """Return the mean and variance of the log factor that makes a normal variable Student's.
+
+    Last comes the logarithm of the constant in its density, over the normal one's.
+    """
+    from scipy.special import digamma, polygamma
+
+    half = freedom / 2
+    constant = lgamma(half + 0.5) - lgamma(half) - np.log(half) / 2
+    return float(np.log(half) - digamma(half)), float(polygamma(1, half)), float(constant)
+
+
+def stationary(law: ScaleLaw) -> smoother.Normal:
+    (a, b), ((aa, ab), (_, bb)) = law.mean.tolist(), law.covariance.tolist()
+    return a, b, aa, ab, bb
+
+
+class Scales:
+    """The search for the scales of some series of residuals, which lie end to end."""
+
+    def __init__(
+        self, samples: Sequence[Sample], layouts: Sequence[Layout], model: Model, resolution: float
+    ) -> None:
+        self._samples, self._model, self._resolution = samples, model, resolution
+        self._layouts = layouts
+        self._orders = [sample.finest for sample in samples]
+        self._edges = np.cumsum([0, *map(len, self._orders)])
+        count = self._edges[-1]
+        self.rows, self.sites = np.zeros((2, count, 4))
+        self._messages, self.found = np.zeros((2, count, 5))
+
+    def start(self, law: ScaleLaw) -> None:
+        self.found[:, :2] = law.mean
+
+    def whiten(self) -> None:
+        """Predict each point under the present scales, and take its variance apart."""
+        for k, (sample, order) in enumerate(zip(self._samples, self._orders, strict=True)):
+            points, local = sample.points, self.local(k)
+            variances = local.variances(self._model, points.known)
+            whitener = Whitener.of(self._layouts[k], self._model.kernel, points.x, variances)
+            parts = (
+                whitener.precision * (whitener.depth < _LEVELS)[:, None],
+                *whitener.shares,
+                whitener.errors(points.y) ** 2,
+            )
+            precision, noise, known, square = (whitener.by_point(part)[order] for part in parts)
+            variance = np.divide(1, precision, out=np.zeros(len(order)), where=precision > 0)
+            signal = np.maximum(1 - noise - known, 1e-9) * np.exp(-local.signal[order])
+            rows = np.column_stack([signal, noise * np.exp(-local.noise[order]), known, square])
+            self.rows[self._edges[k] : self._edges[k + 1]] = rows * variance[:, None]
+        self.rows[:, 3] += _ROUNDING * self._resolution**2
+
+    def kept(self, persistence: float) -> Floats:
+        """Return the correlation of each point's scales with those before."""
+        kept = np.full(len(self.rows) + 1, np.exp(-1 / persistence))
+        kept[self._edges] = 0.0
+        return kept
+
+    def smooth(self, law: ScaleLaw) -> None:
+        for backwards in (False, True):
+            self._sweep(law, backwards, self.sites, self._messages, self.found)
+
+    def evidence(self, law: ScaleLaw) -> float:
+        """Return the log-likelihood of the errors, each given those before it."""
+        unused = (np.zeros_like(each) for each in (self.sites, self._messages, self.found))
+        shift, _, constant = student(law.degrees_of_freedom)
+        return self._sweep(law, False, *unused) + self.informed.sum() * (constant + shift / 2)
+
+    @property
+    def informed(self) -> np.ndarray:
+        """Which points have an error of their own."""
+        return self.rows[:, 0] > 0
+
+    def local(self, series: int) -> Local:
+        """Return the scales at all points of a sample. Those between its runs have the mean."""
+        own = slice(*self._edges[series : series + 2])
+        found, informed = self.found[own, :3].copy(), np.flatnonzero(self.informed[own])
+        if len(informed):
+            found[:, 2] = np.interp(np.arange(len(found)), informed, found[informed, 2])
+        local = np.tile(found.mean(axis=0), (len(self._samples[series].rows), 1))
+        local[self._orders[series]] = found
+        return Local(*local.T)
+
+    def _sweep(self, law: ScaleLaw, backwards: bool, *arrays: Floats) -> float:
+        # The scales include the mean of Student's own log factor, so that they do not trade with it.
+        freedom = law.degrees_of_freedom
+        rows = self.rows * [1, 1, 1, np.exp(student(freedom)[0])]
+        kept = self.kept(law.persistence)
+        return smoother.sweep(rows, kept, stationary(law), freedom, backwards, *arrays)
+
+
+def find_scales(
+    law: ScaleLaw, residuals: Sample, layout: Layout, model: Model, resolution: float
+) -> Local:
+    scales = Scales([residuals], [layout], model, resolution)
+    scales.start(law)
+    for _ in range(_TURNS):
+        scales.whiten()
+        scales.smooth(law)
+    return scales.local(0)

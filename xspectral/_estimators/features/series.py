@@ -1,0 +1,57 @@
+"""One series under a model, as the searches for spikes and jumps take it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xspectral._base.points import Flags, Floats, Points
+from xspectral._estimators.regression import Regression
+from xspectral._estimators.statistics.sample import Sample
+from xspectral._model.unevenness import Jumps
+
+_TIED = 0.1  # The share of equal neighbours that shows values to be rounded.
+
+
+@dataclass(frozen=True)
+class Series:
+    """The values are as they were measured."""
+
+    sample: Sample
+    regression: Regression
+    known: Floats
+    """The part of each value that is no concern of the regression: an offset, and any tones."""
+    resolution: float
+    total: int
+    """How many points are searched in all. False alarms are rare among them all."""
+
+    @property
+    def share(self) -> float:
+        return min(len(self.sample.rows) / self.total, 1.0)
+
+    @property
+    def precision(self) -> Floats:
+        """Of each value, given all the others. It is zero for a copy."""
+        return self.regression.whitener.band[:, 0]
+
+    @property
+    def usable(self) -> Flags:
+        return self.precision > 0
+
+    def with_steps(self, jumps: Jumps) -> Regression:
+        if not jumps:
+            return self.regression
+        steps = np.unique(np.searchsorted(self.sample.points.x, jumps.after))
+        return replace(self.regression, steps=steps)
+
+    def scores(self, weighted: Floats) -> Floats:
+        """Return each squared error of prediction from all the other points, over its variance."""
+        return weighted**2 / np.where(self.usable, self.precision, np.nan)
+
+
+def resolution_of(points: Points) -> float:
+    """Return the step to which the values are rounded, if neighbours are often equal, or zero."""
+    changes = np.abs(np.diff(points.y))[np.diff(points.x) > 0]
+    moved = changes[changes > 0]
+    if not 0 < len(moved) < (1 - _TIED) * len(changes):
+        return 0.0
+    return float(np.quantile(moved, 0.2))

@@ -1,0 +1,67 @@
+"""The one test of spikes and jumps: does the tail of the record's other scores explain this one?
+
+A score is a squared size over its usual variance. The ordinary ones follow Student's law, with
+unknown degrees of freedom, and any number of events of any size may lie among them. Showers and
+floods thin out by degrees, and so make a heavy tail. A gross error lies beyond a gap.
+"""
+
+import numpy as np
+
+from xspectral._base.normal import MEDIAN_SQUARE
+from xspectral._base.points import Floats
+
+CANDIDATE = 20.0
+"""No lower score has a chance."""
+TAIL = 4.0
+"""No lower score says anything of the tail."""
+NEAR, AROUND = 2, 8
+"""The points on each side that show whether a change is abrupt, and whether it has company."""
+_WINDOW = 49  # Points that show the usual score. The longest burst must not fill half of them.
+_LENIENCE = 1.5  # A local median is noisy, so it counts only this far above the record's.
+_FREEDOMS = np.array([1, 1.5, 2, 3, 4.5, 7, 12, 25, 100])[:, None]
+_FREEDOM_ODDS = np.array([1, 1, 1, 1, 1, 1, 1, 2, 6])[:, None]
+_EVENTS = np.geomspace(0.1, 1e4, 16)  # How many a record may expect, each as likely.
+_ONSET, _BREADTH = 30.0, 10.0  # Half of the events' scores lie within so many e-folds of the onset.
+_NEGLIGIBLE = 0.05  # A chance within this of 0 or 1 is taken as that.
+
+
+def usual(scores: Floats, floor: Floats) -> Floats:
+    """Return the size of an ordinary score at each point. A score of NaN is of no point."""
+    from scipy.ndimage import median_filter
+
+    known = np.flatnonzero(~np.isnan(scores))
+    if not len(known):
+        return np.ones(len(scores))
+    local = median_filter(scores[known], min(_WINDOW, (len(known) - 1) | 1), mode="reflect")
+    level = np.maximum(local / _LENIENCE, np.median(scores[known])) / MEDIAN_SQUARE
+    if len(known) < len(scores):
+        level = np.interp(np.arange(len(scores)), known, level)
+    return np.maximum(np.maximum(level, floor), 1e-100)
+
+
+def chances(scores: Floats, others: Floats, share: float) -> Floats:
+    """Return the chance that each score is an event, in a series that is a `share` of the data."""
+    from scipy.special import betaln, fdtrc
+
+    if not (scores > CANDIDATE).any():
+        return np.zeros(len(scores))
+    tail = np.append(scores, others[others > TAIL]).clip(1e-9, 1e200)
+    counted = tail > TAIL
+    beyond, far = fdtrc(1, _FREEDOMS, TAIL), fdtrc(1, _FREEDOMS, CANDIDATE)
+    trials = (np.count_nonzero(counted & (tail < CANDIDATE)) + 1) / (beyond - far)
+
+    # The logarithms of how many scores each kind expects, in one e-fold about each.
+    ordinary = np.log(trials * np.sqrt(tail / _FREEDOMS)) - betaln(0.5, _FREEDOMS / 2)
+    ordinary -= (_FREEDOMS + 1) / 2 * np.log1p(tail / _FREEDOMS)
+    high = tail > CANDIDATE
+    onset = (1 - CANDIDATE / tail[high]) ** 2
+    event = np.log(onset * _BREADTH / (_BREADTH + np.log1p(tail[high] / _ONSET)) ** 2)
+    event = event + np.log(share * _EVENTS)[:, None]
+    either = np.logaddexp(ordinary[:, None, high], event)
+
+    belief = either.sum(axis=2) + ordinary[:, counted & ~high].sum(axis=1, keepdims=True)
+    belief += np.log(_FREEDOM_ODDS) - trials * beyond - share * _EVENTS
+    weights = np.exp(belief - belief.max())
+    chance = np.zeros(len(tail))
+    chance[high] = np.tensordot(weights / weights.sum(), np.exp(event - either))
+    return np.clip((chance[: len(scores)] - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE), 0, 1)

@@ -1,0 +1,103 @@
+"""Generalised least squares, from the products of whitened columns."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.caching import cached_property
+from xspectral._base.points import Floats, Integers
+from xspectral._estimators.whitener import Columns, Whitener
+
+
+def inverse(matrices: Floats) -> Floats:
+    """Invert positive matrices whose rows differ vastly in size, and may be nearly dependent."""
+    size = np.sqrt(np.maximum(np.diagonal(matrices, 0, -2, -1), 1e-200))
+    sizes = size[..., :, None] * size[..., None, :]
+    return np.linalg.inv(matrices / sizes + 1e-13 * np.eye(size.shape[-1])) / sizes
+
+
+def eliminated(products: Floats, columns: Integers) -> Floats:
+    """Return the products of what a regression on some of the columns leaves of each."""
+    if not len(columns):
+        return products
+    own = inverse(products[..., columns[:, None], columns])
+    return products - products[..., :, columns] @ (own @ products[..., columns, :])
+
+
+def sums_from(values: Floats) -> Floats:
+    """Return the sum from each point to the last: the product with a step there."""
+    return np.cumsum(values[::-1], axis=0)[::-1]
+
+
+class Residual(NamedTuple):
+    """What a regression leaves."""
+
+    coefficients: Floats
+    values: Floats
+    weighted: Floats
+    """Q `values`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The regression of one series on the terms of its trend, and on steps."""
+
+    whitener: Whitener
+    design: Floats
+    """Shape (points, terms)."""
+    steps: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    """The first point after each step."""
+    step_precision: Floats | float = 0.0
+    """Of their sizes, about zero."""
+
+    def columns(self, points: Integers) -> Floats:
+        return np.hstack([self.design[points], points[:, None] >= self.steps])
+
+    @cached_property
+    def weighted_design(self) -> Floats:
+        """Q `design`."""
+        columns = list(map(self.whitener.solve, self.design.T))
+        return np.reshape(columns, (-1, len(self.design))).T
+
+    @cached_property
+    def information(self) -> Floats:
+        """Of the terms and then of the steps, without the prior."""
+        if len(self.steps):
+            return self.whitener.products(self.columns)
+        return self.design.T @ self.weighted_design
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return inverse(self.information + self._prior)
+
+    def scores(self, weighted: Floats) -> Floats:
+        """Return the products of the columns with some values, given Q times those."""
+        return np.append(weighted @ self.design, sums_from(weighted)[self.steps])
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        terms, changes = self.design.shape[1], np.zeros(len(self.design))
+        changes[self.steps] = coefficients[terms:]
+        return self.design @ coefficients[:terms] + np.cumsum(changes)
+
+    def residual(self, values: Floats) -> Residual:
+        coefficients, left = np.zeros(len(self.covariance)), values
+        weighted = self.whitener.solve(left)
+        # A step far larger than the noise leaves rounding that a second pass removes.
+        for _ in range(2 if len(self.steps) else len(coefficients) > 0):
+            change = self.covariance @ (self.scores(weighted) - self._prior @ coefficients)
+            coefficients, left = coefficients + change, left - self.fitted(change)
+            weighted = self.whitener.solve(left)
+        return Residual(coefficients, left, weighted)
+
+    def products(self, others: Columns) -> Floats:
+        """Return those of what the regression leaves of some other columns."""
+        products = self.whitener.products(lambda at: np.hstack([self.columns(at), others(at)]))
+        own = len(self._prior)
+        products[:own, :own] += self._prior
+        return eliminated(products, np.arange(own))[own:, own:]
+
+    @cached_property
+    def _prior(self) -> Floats:
+        steps = np.broadcast_to(self.step_precision, len(self.steps))
+        return np.diag(np.append(np.zeros(self.design.shape[1]), steps))

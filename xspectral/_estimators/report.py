@@ -1,0 +1,133 @@
+"""The finished default fit as an `Estimate`: its model, trends, diagnostics and warnings."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from xspectral._base.points import Floats
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.search import uncertainty
+from xspectral._estimators.refinement.whittle import SpectralCells
+from xspectral._estimators.rounds import Round
+from xspectral._estimators.trend import fitted_series
+from xspectral._model.interface import Estimate
+from xspectral._model.refined import NuggetRange, RefinedModel
+from xspectral._model.unevenness import Unevenness
+
+_DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
+_MATERIAL_VARIANCE, _MATERIAL_MEAN = 0.25, 0.05  # Of what is left, and in its standard deviations.
+
+
+def report(fit: Round, cells: SpectralCells | None) -> Estimate:
+    problem, optimum, options = fit.cycles.remainder, fit.cycles.optimum, fit.raw.options
+    if options.nugget is None:  # It may have been held, but is no better known for that.
+        optimum = replace(optimum, state=optimum.state.with_nugget_between(0.0, np.inf))
+    root, slots = uncertainty(problem, optimum, cells), optimum.state.prior.slots
+    model = fit.cycles.with_tones(problem.model_of(optimum.state.covariance, root))
+
+    sizes = np.concatenate(
+        [np.sqrt(e.spikes.chance) * (e.spikes.value - e.spikes.expected) for e in fit.events]
+    )
+    spikes, total = sum(len(e.spikes.likely) for e in fit.events), _count(fit)
+    unevenness, as_noise = _unevenness(fit, sizes), 0.0
+    if options.nugget is None:
+        as_noise = 0.0 if options.adaptive else float(sizes @ sizes) / total
+        model = replace(model, nugget=model.nugget * fit.noise + as_noise)
+    model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
+    rate_error = np.linalg.norm(root[slots.decay_rate])
+    diagnostics = {
+        "smoothing": float(optimum.state.prior.bend**-2),
+        "decay_rate_error": float(rate_error),
+        "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
+        # The mean square of n spikes has a relative standard error of about √(2/n).
+        "nugget_error": float(np.hypot(nugget_error, as_noise * np.sqrt(2 / max(spikes, 1)))),
+        "converged": float(optimum.converged),
+        "spike_count": float(spikes),
+    }
+    notes = *_notes(fit), *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, sizes))
+    return _with_series(Estimate(model, options, (), diagnostics, notes, unevenness), fit)
+
+
+def _count(fit: Round) -> int:
+    return sum(sample.count for sample in fit.raw.sampling.samples)
+
+
+def _unevenness(fit: Round, sizes: Floats) -> Unevenness | None:
+    law, options = fit.unevenness.scales, fit.raw.options
+    if not options.adaptive or not (law or any(fit.events)):
+        return None
+    if law and options.nugget is None:  # The nugget takes the mean factor upon itself.
+        law = replace(law, mean=law.mean - np.array([0, np.log(fit.noise)]))
+    expected = float(sum(events.spikes.chance.sum() for events in fit.events))
+    variance = float(sizes @ sizes) / expected if expected else 0.0
+    share = expected / _count(fit)
+    return replace(fit.unevenness, spike_share=share, spike_variance=variance, scales=law)
+
+
+def _with_series(estimate: Estimate, fit: Round) -> Estimate:
+    sampling, series, adaptive = fit.raw.sampling, [], estimate.options.adaptive
+    for k, (sample, events) in enumerate(zip(sampling.samples, fit.events, strict=True)):
+        sample = replace(sample, points=fit.cleaned.points[k]) if adaptive else sample
+        own = fitted_series(estimate, k, sample, sampling.summaries[k])
+        series.append(own.with_events(events) if adaptive else own)
+    return replace(estimate, series=tuple(series))
+
+
+def _with_nugget_range(
+    problem: Problem, model: RefinedModel, errors: Floats
+) -> tuple[RefinedModel, float]:
+    """Bound the nugget by the semivariance of neighbours. Also return its standard error."""
+    if not (size := float(np.linalg.norm(errors))):
+        return model, 0.0
+    sampling = problem.sampling
+    most = model.nugget + float(model.semivariogram(np.array([sampling.typical_step]))[0])
+    white = max(summary.step for summary in sampling.summaries) / (2 * np.pi)
+    bounds = NuggetRange(errors / size, white * model.nugget, white * most)
+    return replace(model, nugget_range=bounds), min(size * problem.scale**2, most / 2)
+
+
+def _notes(fit: Round) -> Iterator[str]:
+    if not fit.cycles.optimum.converged:
+        yield (
+            "The search for the likelihood's maximum did not converge, so the fit may be poor. "
+            "Check it with `cross_validate`, and look for outliers or jumps in the record."
+        )
+    if any(repeats.contradict_nugget for repeats in fit.raw.sampling.repeats):
+        yield (
+            "Values at the same location differ by more than the given nugget allows, so the "
+            "spectrum was fitted to one value at each. Leave `nugget` out to have it estimated."
+        )
+
+
+def _as_noise(fit: Round, sizes: Floats) -> Iterator[str]:
+    step = np.array([fit.raw.sampling.typical_step])
+    if sizes @ sizes / _count(fit) > fit.model.nugget + fit.model.semivariogram(step)[0]:
+        yield (
+            "A few spikes dominate the variation from point to point. They were left out of the "
+            "spectrum and counted as noise. `cross_validate` flags them as outliers: remove them "
+            "and fit again."
+        )
+
+
+def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
+    """Say by how much the spikes and jumps change the mean and the variance, if that matters."""
+    if not any(fit.events):
+        return
+    kept = steps = shift = 0.0
+    total, samples = _count(fit), fit.raw.sampling.samples
+    for events, sample, left in zip(fit.events, samples, fit.cleaned.residuals, strict=True):
+        kept += sample.count / total * np.mean(left**2)
+        steps += sample.count / total * events.jumps.mean(sample.points.x).var()
+        shift += events.spikes.removed.sum() / total
+    kept = max(kept, np.finfo(float).tiny)
+    more, shift = (steps + sizes @ sizes / total) / kept, shift / np.sqrt(kept)
+    if more < _MATERIAL_VARIANCE and abs(shift) < _MATERIAL_MEAN:
+        return
+    kinds = ["Spikes"] * bool(len(sizes)) + ["jumps"] * bool(steps)
+    moved = f", and the mean {abs(shift):.2g} standard deviations {('lower', 'higher')[bool(shift > 0)]}"
+    yield (
+        f"{' and '.join(kinds).capitalize()} were left out of the spectrum. With them the variance "
+        f"would be {float(f'{1 + more:.2g}'):g} times as large{moved * bool(abs(shift) >= _MATERIAL_MEAN)}. "
+        "If they are a part of the signal, pass `adaptive=False` to keep them."
+    )
