@@ -43,7 +43,7 @@ class Frame:
 
     def pairs_in(self, points: Points, offset: int) -> multiscale.PairedStretch:
         good = slice(None) if points.error_variance is None else points.error_variance <= self.vague
-        x, left = points.x[good], self._left(self.events.cleaned(points, offset))[good]
+        x, left = points.x[good], self._left(self.events.trimmed.cleaned(points, offset))[good]
         x, left = (x, left) if len(x) else (points.x[:1], np.zeros(1))
         x = (x - self.summary.start) * self.cutoff
         return multiscale.scan(x, left / self.scale, 0.0, self.scales)

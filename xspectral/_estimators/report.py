@@ -13,7 +13,7 @@ from xspectral._estimators.rounds import Round
 from xspectral._estimators.trend import fitted_series
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import NuggetRange, RefinedModel
-from xspectral._model.unevenness import Unevenness
+from xspectral._model.unevenness import Events, Unevenness
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
 _MATERIAL_VARIANCE, _MATERIAL_MEAN = 0.25, 0.05  # Of what is left, and in its standard deviations.
@@ -26,26 +26,26 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
     root, slots = uncertainty(problem, optimum, cells), optimum.state.prior.slots
     model = fit.cycles.with_tones(problem.model_of(optimum.state.covariance, root))
 
-    sizes = np.concatenate(
-        [np.sqrt(e.spikes.chance) * (e.spikes.value - e.spikes.expected) for e in fit.events]
-    )
-    spikes, total = sum(len(e.spikes.likely) for e in fit.events), _count(fit)
-    unevenness, as_noise = _unevenness(fit, sizes), 0.0
+    found, total = Events.joined(*fit.events).spikes, _count(fit)
+    chance, spikes = found.chance * options.adaptive, len(found.likely)
+    sizes, as_noise = np.sqrt(chance) * found.sizes, 0.0
+    # What the likelihood was spared, and is no error, is white noise.
+    spared = ((1 - chance) ** 2 - (1 - found.apart) ** 2) * found.sizes**2 / total
     if options.nugget is None:
-        as_noise = 0.0 if options.adaptive else float(sizes @ sizes) / total
+        as_noise = float(spared.sum())
         model = replace(model, nugget=model.nugget * fit.noise + as_noise)
+    unevenness = _unevenness(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
     rate_error = np.linalg.norm(root[slots.decay_rate])
     diagnostics = {
         "smoothing": float(optimum.state.prior.bend**-2),
         "decay_rate_error": float(rate_error),
         "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
-        # The mean square of n spikes has a relative standard error of about √(2/n).
-        "nugget_error": float(np.hypot(nugget_error, as_noise * np.sqrt(2 / max(spikes, 1)))),
+        "nugget_error": float(np.hypot(nugget_error, np.sqrt(2 * spared @ spared) * bool(as_noise))),
         "converged": float(optimum.converged),
         "spike_count": float(spikes),
     }
-    notes = *_notes(fit), *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, sizes))
+    notes = *_notes(fit), *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum()))
     return _with_series(Estimate(model, options, (), diagnostics, notes, unevenness), fit)
 
 
@@ -53,12 +53,12 @@ def _count(fit: Round) -> int:
     return sum(sample.count for sample in fit.raw.sampling.samples)
 
 
-def _unevenness(fit: Round, sizes: Floats) -> Unevenness | None:
+def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
     law, options = fit.unevenness.scales, fit.raw.options
-    if not options.adaptive or not (law or any(fit.events)):
+    if not options.adaptive or not (law or any(own.errors for own in fit.events)):
         return None
     if law and options.nugget is None:  # The nugget takes the mean factor upon itself.
-        law = replace(law, mean=law.mean - np.array([0, np.log(fit.noise)]))
+        law = replace(law, mean=law.mean - np.array([0, np.log(nugget / fit.model.nugget)]))
     expected = float(sum(events.spikes.chance.sum() for events in fit.events))
     variance = float(sizes @ sizes) / expected if expected else 0.0
     share = expected / _count(fit)
@@ -70,7 +70,7 @@ def _with_series(estimate: Estimate, fit: Round) -> Estimate:
     for k, (sample, events) in enumerate(zip(sampling.samples, fit.events, strict=True)):
         sample = replace(sample, points=fit.cleaned.points[k]) if adaptive else sample
         own = fitted_series(estimate, k, sample, sampling.summaries[k])
-        series.append(own.with_events(events) if adaptive else own)
+        series.append(own.with_events(events.errors) if adaptive else own)
     return replace(estimate, series=tuple(series))
 
 
@@ -100,9 +100,9 @@ def _notes(fit: Round) -> Iterator[str]:
         )
 
 
-def _as_noise(fit: Round, sizes: Floats) -> Iterator[str]:
+def _as_noise(fit: Round, variance: float) -> Iterator[str]:
     step = np.array([fit.raw.sampling.typical_step])
-    if sizes @ sizes / _count(fit) > fit.model.nugget + fit.model.semivariogram(step)[0]:
+    if variance > fit.model.nugget + fit.model.semivariogram(step)[0]:
         yield (
             "A few spikes dominate the variation from point to point. They were left out of the "
             "spectrum and counted as noise. `cross_validate` flags them as outliers: remove them "
@@ -112,19 +112,19 @@ def _as_noise(fit: Round, sizes: Floats) -> Iterator[str]:
 
 def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
     """Say by how much the spikes and jumps change the mean and the variance, if that matters."""
-    if not any(fit.events):
+    if not any(own.errors for own in fit.events):
         return
     kept = steps = shift = 0.0
     total, samples = _count(fit), fit.raw.sampling.samples
     for events, sample, left in zip(fit.events, samples, fit.cleaned.residuals, strict=True):
         kept += sample.count / total * np.mean(left**2)
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()
-        shift += events.spikes.removed.sum() / total
+        shift += events.spikes.chance @ events.spikes.sizes / total
     kept = max(kept, np.finfo(float).tiny)
     more, shift = (steps + sizes @ sizes / total) / kept, shift / np.sqrt(kept)
     if more < _MATERIAL_VARIANCE and abs(shift) < _MATERIAL_MEAN:
         return
-    kinds = ["Spikes"] * bool(len(sizes)) + ["jumps"] * bool(steps)
+    kinds = ["Spikes"] * bool(sizes.any()) + ["jumps"] * bool(steps)
     moved = f", and the mean {abs(shift):.2g} standard deviations {('lower', 'higher')[bool(shift > 0)]}"
     yield (
         f"{' and '.join(kinds).capitalize()} were left out of the spectrum. With them the variance "

@@ -50,7 +50,7 @@ class Round:
             regression = regression_under(walk, points, layout, sampling.designs[k])
             found, unevenness = _weigh(raw, k, regression, 0.0, Events(), unevenness)
             events.append(found)
-        return cls(raw, events, unevenness, Decomposition.smooth(_cleaned(raw, events)))
+        return cls(raw, events, unevenness, Decomposition.smooth(_trimmed(raw, events)))
 
     @property
     def model(self) -> RefinedModel:
@@ -60,6 +60,11 @@ class Round:
     @cached_property
     def cleaned(self) -> Problem:
         return _cleaned(self.raw, self.events)
+
+    @cached_property
+    def trimmed(self) -> Problem:
+        """What the spectrum is fitted to. A real extreme that stands alone adds to the nugget."""
+        return _trimmed(self.raw, self.events)
 
     def with_plain_tones(self) -> Self:
         return self._with_cycles(selection.with_plain_tones(self.cycles))
@@ -81,10 +86,10 @@ class Round:
         moved = replace(self, events=events, weighed=True)
         if not any(events) and not any(self.events):
             return moved
-        if (change := self._change(moved.cleaned)) < settled:
+        if (change := self._change(moved.trimmed)) < settled:
             return moved
         afresh = change > _NEARBY and self.unevenness.scales is None
-        return moved._with_cycles(self.cycles.of(moved.cleaned, afresh=afresh))
+        return moved._with_cycles(self.cycles.of(moved.trimmed, afresh=afresh))
 
     def with_scales(self) -> Self:
         """Find the law of the local scales, if the errors call for one.
@@ -188,6 +193,10 @@ def _weigh(
     own = Series(samples[series], regression, known, resolution, total)
     events, beds = weigh(own, last, unevenness.beds, options.adaptive)
     return events, replace(unevenness, beds=beds)
+
+
+def _trimmed(raw: Problem, events: Sequence[Events]) -> Problem:
+    return _cleaned(raw, [own.trimmed for own in events])
 
 
 def _cleaned(raw: Problem, events: Sequence[Events]) -> Problem:

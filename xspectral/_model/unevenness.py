@@ -63,7 +63,7 @@ class Unevenness:
 
 @dataclass(frozen=True)
 class Spikes:
-    """Points that may be gross errors."""
+    """Points that stand apart. They may be gross errors, or the far tail of the noise."""
 
     rows: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     """Their rising indices among the record's points."""
@@ -72,7 +72,9 @@ class Spikes:
     expected: Floats = field(default_factory=lambda: np.empty(0))
     variance: Floats = field(default_factory=lambda: np.empty(0))
     """What the other points predict of each value, and the variance of that."""
+    apart: Floats = field(default_factory=lambda: np.empty(0))
     chance: Floats = field(default_factory=lambda: np.empty(0))
+    """How surely each is either, and how surely an error."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,8 +88,8 @@ class Spikes:
         return self[self.chance > 0.5]
 
     @property
-    def removed(self) -> Floats:
-        return self.chance * (self.value - self.expected)
+    def sizes(self) -> Floats:
+        return self.value - self.expected
 
     def among(self, offset: int, count: int) -> "Spikes":
         """Return those of `count` points that follow `offset` others, indexed from the first."""
@@ -104,7 +106,7 @@ class Spikes:
         if not len(self):
             return points
         y, known, doubt = points.y.copy(), points.known.copy(), 1 - self.chance
-        y[self.rows] = self.expected + doubt * (self.value - self.expected)
+        y[self.rows] = self.expected + doubt * self.sizes
         known[self.rows] += self.variance * self.chance / (doubt + 1 / most)
         return replace(points, y=y, error_variance=known)
 
@@ -166,6 +168,16 @@ class Events:
 
     def __bool__(self) -> bool:
         return bool(self.spikes or self.jumps)
+
+    @property
+    def trimmed(self) -> "Events":
+        """The same, with every point that stands apart taken for an error."""
+        return replace(self, spikes=replace(self.spikes, chance=self.spikes.apart))
+
+    @property
+    def errors(self) -> "Events":
+        """The same without the points that are surely real."""
+        return replace(self, spikes=self.spikes[self.spikes.chance > 0])
 
     @classmethod
     def joined(cls, *stretches: "Events") -> "Events":

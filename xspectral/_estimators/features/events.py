@@ -30,7 +30,8 @@ FEWEST_POINTS = 12
 _STRETCH, _OVERLAP = 2**13, 2**8
 SEARCH_MARGIN = _STRETCH + 2 * _OVERLAP
 """No event of a long record depends on a point that lies further from it."""
-_WALK_BANDS, _WALK_NOISE = 16, 0.1  # The noise is over the semivariance of neighbours.
+_WALK_BANDS, _WALK_STRIDE = 16, 8
+_LEAST_SHARE = 0.1  # Of the semivariance of neighbours, for the walk and for its noise.
 _SUSPECT = 10.0  # Beyond twice the log of the number of steps: a score that chance seldom gives.
 
 
@@ -45,14 +46,18 @@ def weigh(series: Series, last: Events, beds: bool, jumps: bool) -> tuple[Events
 
 def random_walk(points: Points) -> Model:
     """Return the model to search by at first. No spike can bend it, or reach far under it."""
-    steps, changes = np.diff(points.x), np.diff(points.y)
-    step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
-    squares = changes[changes != 0] ** 2
-    semivariance = np.median(squares) / (2 * MEDIAN_SQUARE) if len(squares) else 1.0
+    (near, far), step = np.zeros((2, 2)), np.ptp(points.x) / len(points) or 1.0
+    for found, apart in ((near, 1), (far, min(_WALK_STRIDE, len(points) // 2))):
+        squares = (points.y[apart:] - points.y[:-apart]) ** 2 / (2 * MEDIAN_SQUARE)
+        found[0] = np.median(points.x[apart:] - points.x[:-apart])
+        found[1] = np.median(squares[squares > 0]) if squares.any() else 1.0
+    # The line through the two semivariances, but with some of each part.
+    slope = (far[1] - near[1]) / max(far[0] - near[0], step / _WALK_STRIDE)
+    slope = max(min(slope, near[1] / max(near[0], 1e-9 * step)), _LEAST_SHARE * near[1] / step)
+    nugget = max(near[1] - slope * near[0], _LEAST_SHARE * near[1])
     weights = np.exp(smooth_log_weights(_WALK_BANDS, -np.inf, 2.0))
-    shape = RefinedModel(np.pi / step, weights, 2.0, 0.0, np.empty((0, 4)), np.empty((0, 0)))
-    weights = weights * semivariance / shape.semivariogram(np.array([step]))
-    return replace(shape, weights=weights, nugget=_WALK_NOISE * semivariance)
+    walk = RefinedModel(np.pi / step, weights, 2.0, nugget, np.empty((0, 4)), np.empty((0, 0)))
+    return replace(walk, weights=weights * slope * step / walk.semivariogram(np.array([step])))
 
 
 def regression_under(

@@ -22,7 +22,7 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     from scipy.special import chdtrc, chdtri
 
     points, count = series.sample.points, len(series.known)
-    values = last.spikes.at(series.sample.rows).replaced(points).y - series.known
+    values = last.trimmed.spikes.at(series.sample.rows).replaced(points).y - series.known
     information, held = _information(series), series.with_steps(last.jumps)
     weighted = held.residual(values).weighted
     scores = sums_from(weighted) ** 2 / information

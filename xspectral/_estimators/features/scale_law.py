@@ -20,12 +20,12 @@ _ALARM = 0.004  # The chance that one comparison sends an even record on to the 
 _NEEDED, _NEEDED_EACH = 7.0, 0.005  # The log-likelihood that the law must add, and for each point.
 _TURNS, _WARM_TURNS, _STEPS = 4, 2, 2
 _FEWEST_DEGREES = 2.0
-# Of the two means, the logs of their deviations, atanh of the correlation, and log persistence.
+# Of the signal's mean, the noise's over that, the logs of their deviations, atanh of the correlation, and log persistence.
 _TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
 _SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
 _LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
 _HIGHEST = np.array([10, 10, 1.8, 1.8, 2, 9])
-_TRUSTED = np.array([2, 2, 0.7, 0.7, 0.7, 1.0])  # In one step: the sites hold only nearby.
+_TRUSTED = np.array([2, 0.7, 0.7, 0.7, 0.7, 1.0])  # In one step: the sites hold only nearby.
 
 
 class Found(NamedTuple):
@@ -95,7 +95,7 @@ def _some(residuals: Sequence[Points]) -> list[Points]:
 def _law(parameters: Floats, freedom: float) -> ScaleLaw:
     correlation, persistence = float(np.tanh(parameters[4])), float(np.exp(parameters[5]))
     return ScaleLaw(
-        parameters[:2].copy(), np.exp(parameters[2:4]), correlation, persistence, freedom
+        np.cumsum(parameters[:2]), np.exp(parameters[2:4]), correlation, persistence, freedom
     )
 
 
@@ -109,7 +109,7 @@ def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
     from scipy.optimize import minimize
 
     rest = np.arctanh(law.correlation), np.log(law.persistence)
-    start = np.clip(np.concatenate([law.mean, np.log(law.deviation), rest]), _LOWEST, _HIGHEST)
+    start = np.clip(np.concatenate([np.diff(law.mean, prepend=0), np.log(law.deviation), rest]), _LOWEST, _HIGHEST)
 
     def cost(parameters: Floats) -> float:
         trial = _law(parameters, law.degrees_of_freedom)

@@ -19,6 +19,7 @@ from xspectral._model.interface import Model
 from xspectral._model.unevenness import ScaleLaw
 
 _LEVELS, _TURNS = 2, 3
+_NUDGE = 0.01
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 
 
@@ -62,29 +63,15 @@ class Scales:
         self._orders = [sample.finest for sample in samples]
         self._edges = np.cumsum([0, *map(len, self._orders)])
         count = self._edges[-1]
-        self.rows, self.sites = np.zeros((2, count, 4))
+        self.rows, self.sites = np.zeros((count, 7)), np.zeros((count, 6))
         self._messages, self.found = np.zeros((2, count, 5))
 
     def start(self, law: ScaleLaw) -> None:
         self.found[:, :2] = law.mean
 
     def whiten(self) -> None:
-        """Predict each point under the present scales, and take its variance apart."""
-        for k, (sample, order) in enumerate(zip(self._samples, self._orders, strict=True)):
-            points, local = sample.points, self.local(k)
-            variances = local.variances(self._model, points.known)
-            whitener = Whitener.of(self._layouts[k], self._model.kernel, points.x, variances)
-            parts = (
-                whitener.precision * (whitener.depth < _LEVELS)[:, None],
-                *whitener.shares,
-                whitener.errors(points.y) ** 2,
-            )
-            precision, noise, known, square = (whitener.by_point(part)[order] for part in parts)
-            variance = np.divide(1, precision, out=np.zeros(len(order)), where=precision > 0)
-            signal = np.maximum(1 - noise - known, 1e-9) * np.exp(-local.signal[order])
-            rows = np.column_stack([signal, noise * np.exp(-local.noise[order]), known, square])
-            self.rows[self._edges[k] : self._edges[k + 1]] = rows * variance[:, None]
-        self.rows[:, 3] += _ROUNDING * self._resolution**2
+        """Predict each point under the present scales."""
+        self.rows = np.vstack([self._rows(k)[order] for k, order in enumerate(self._orders)])
 
     def kept(self, persistence: float) -> Floats:
         """Return the correlation of each point's scales with those before."""
@@ -117,10 +104,38 @@ class Scales:
         local[self._orders[series]] = found
         return Local(*local.T)
 
+    def _rows(self, series: int) -> Floats:
+        """Return the rows that `smoother.sweep` takes, for all points of one sample."""
+        points, local = self._samples[series].points, self.local(series)
+        variances = local.variances(self._model, points.known)
+        noisier = variances._replace(noise=variances.noise * (1 + _NUDGE))
+        whitener, nudged = (
+            Whitener.of(self._layouts[series], self._model.kernel, points.x, each)
+            for each in (variances, noisier)
+        )
+        fine = (whitener.precision > 0) & (whitener.depth < _LEVELS)[:, None]
+        error, moved = (w.errors(points.y)[fine] / np.sqrt(w.precision[fine]) for w in (whitener, nudged))
+        at, variance = whitener.predicted[fine], 1 / whitener.precision[fine]
+        noise, known = whitener.shares[:, fine]
+        signal = np.maximum(1 - noise - known, 1e-9)
+        rows = np.zeros((len(points), 7))
+        rows[at] = np.column_stack(
+            [
+                variance * signal * np.exp(-local.signal[at]),
+                variance * noise * np.exp(-local.noise[at]),
+                variance * known,
+                error**2 + _ROUNDING * self._resolution**2,
+                error,
+                (moved - error) / _NUDGE,
+                (local.noise - local.signal)[at],
+            ]
+        )
+        return rows
+
     def _sweep(self, law: ScaleLaw, backwards: bool, *arrays: Floats) -> float:
         # The scales include the mean of Student's own log factor, so that they do not trade with it.
         freedom = law.degrees_of_freedom
-        rows = self.rows * [1, 1, 1, np.exp(student(freedom)[0])]
+        rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
         kept = self.kept(law.persistence)
         return smoother.sweep(rows, kept, stationary(law), freedom, backwards, *arrays)
 

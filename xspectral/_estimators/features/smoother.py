@@ -2,7 +2,8 @@
 
 An error of prediction has the variance S exp(a) + N exp(b) + K, from the signal, the nugget and the
 known errors. Its likelihood is replaced by a normal *site* in h·(a, b), where h holds the shares
-of the first two. A Kalman filter from each end then gives the scales at every point.
+of the first two. The error itself changes with b - a, which sets the weights of the prediction, and
+that gives a second site. A Kalman filter from each end then gives the scales at every point.
 """
 
 import math
@@ -48,8 +49,13 @@ def _along(state: Normal, p: float, q: float) -> tuple[float, float]:
 
 @compiled
 def _given(state: Normal, sites: Floats, i: int) -> Normal:
+    state = _given_one(state, sites[i, 0], sites[i, 1], sites[i, 2], sites[i, 3])
+    return _given_one(state, -1.0, 1.0, sites[i, 4], sites[i, 5])
+
+
+@compiled
+def _given_one(state: Normal, p: float, q: float, precision: float, pull: float) -> Normal:
     a, b, aa, ab, bb = state
-    p, q, precision, pull = sites[i, 0], sites[i, 1], sites[i, 2], sites[i, 3]
     mean, variance = _along(state, p, q)
     u, v, gain = aa * p + ab * q, ab * p + bb * q, 1 / (1 + precision * variance)
     move, loss = (pull - precision * mean) * gain, precision * gain
@@ -96,7 +102,8 @@ def sweep(
 ) -> float:
     """Renew each site in turn, and return the sum of the errors' log predictive densities.
 
-    `rows` holds S, N, K and the squared error, and `kept[i]` the correlation between points i - 1
+    `rows` holds S, N, K, the squared error, the error, its slope in b - a, and the b - a that it
+    was found at. `kept[i]` is the correlation between points i - 1
     and i. `messages` holds what the points ahead say of each, and is left with what those behind
     do. `out` gets a, b, the variance of h·(a, b), and the first two arguments of `tilted`.
     """
@@ -119,6 +126,9 @@ def sweep(
             precision = 1 / narrowed - 1 / out[i, 4]
             sites[i, 0], sites[i, 1], sites[i, 2] = p, q, precision
             sites[i, 3] = precision * mean + move / narrowed
+            weight = (freedom + 1) / (freedom * variance * math.exp(move) + rows[i, 3])
+            sites[i, 4] = weight * rows[i, 5] ** 2
+            sites[i, 5] = sites[i, 4] * rows[i, 6] - weight * rows[i, 4] * rows[i, 5]
             total += density - math.log(variance) / 2
             state, others = _given(state, sites, i), _given(others, sites, i)
             out[i, 2] = narrowed / max(p + q, 1e-3) ** 2
@@ -132,14 +142,15 @@ def evidence(sites: Floats, kept: Floats, law: Normal) -> float:
     state, total, product = law, 0.0, 1.0
     for i in range(len(sites)):
         state = _forgetting(state, law, kept[i])
-        mean, variance = _along(state, sites[i, 0], sites[i, 1])
-        precision, pull = sites[i, 2], sites[i, 3]
-        widening = 1 + precision * variance
-        total += (pull * (pull * variance + 2 * mean) - precision * mean * mean) / (2 * widening)
-        product *= widening
+        for p, q, k in ((sites[i, 0], sites[i, 1], 2), (-1.0, 1.0, 4)):
+            mean, variance = _along(state, p, q)
+            precision, pull = sites[i, k], sites[i, k + 1]
+            widening = 1 + precision * variance
+            total += (pull * (pull * variance + 2 * mean) - precision * mean**2) / (2 * widening)
+            product *= widening
+            state = _given_one(state, p, q, precision, pull)
         if product > 1e100:
             total, product = total - math.log(product) / 2, 1.0
-        state = _given(state, sites, i)
     return total - math.log(product) / 2
 
 

@@ -20,8 +20,10 @@ from xspectral._model.unevenness import Events, Spikes
 _LONGEST = REACH - NEAR
 _LONGEST_AT_END = 2  # A longer run at an end of the record never returns, and so is a jump.
 _SWEEPS, _REFINEMENTS = 4, 12
+_APART = 2.5 * CANDIDATE  # A score that no Gaussian likelihood should be shown.
 _TAPER = 3.0  # A run whose peak is this many times its ends rose by degrees, as no error does.
 _FLAT = 0.25  # The most that the top of a bed varies, over its height, beyond the noise.
+_ONE_PLACE = 0.1  # Of the mean step. Repeats share an error, and make no bed.
 _RECURRING = 2.5  # More beds than this, beyond those that spikes make by chance, are signal.
 
 
@@ -45,7 +47,7 @@ def find_spikes(series: Series, last: Events, beds: bool) -> tuple[Spikes, bool]
     """Weigh the spikes anew, beginning from the `last`. Also say whether beds recur."""
     sample, regression = series.sample, series.with_steps(last.jumps)
     band, floor = regression.whitener.band, series.resolution**2 * series.precision
-    raw, held = sample.points.y - series.known, last.spikes.likely.at(sample.rows)
+    raw, held = sample.points.y - series.known, last.trimmed.spikes.likely.at(sample.rows)
     values, marked = raw.copy(), np.zeros(len(raw), bool)
     values[held.rows], marked[held.rows] = held.expected - series.known[held.rows], True
     for sweep in range(_SWEEPS + 1):
@@ -64,15 +66,25 @@ def find_spikes(series: Series, last: Events, beds: bool) -> tuple[Spikes, bool]
     others = _scores(band, weighted, sizes, level, single, single + 1, variance)
     own = _scores(band, weighted, sizes, level, *runs, variance)
     tapered, flat = _shapes(sizes, np.sqrt(variance * level), runs)
-    lengths, clear = runs.stop - runs.start, own > 2 * CANDIDATE
-    by_chance = 2 * np.sum(clear & (lengths == 1)) ** 2 / len(raw)
+    lengths, clear = runs.stop - runs.start, own > _APART
+    x = sample.points.x
+    alone = x[runs.stop - 1] - x[runs.start] < np.ptp(x) / len(x) * _ONE_PLACE
+    flat &= ~alone
+    by_chance = 2 * np.sum(clear & alone) ** 2 / len(raw)
     beds = beds or bool(np.sum(flat & clear) > _RECURRING + by_chance)
-    chance = chances(np.where(tapered | (flat & beds), 0.0, own), others, series.share)
-    own_points, expected = sample.points[rows], (values + series.known)[rows]
-    found = Spikes(
-        rows, own_points.x, own_points.y, expected, variance[rows], np.repeat(chance, lengths)
-    )
-    return _with_copies(series, found[found.chance > 0]), beds
+    own[tapered | (flat & beds)] = 0.0
+    # The ends of a run say nothing of a far greater spike inside it, which is judged by itself too.
+    shared, own_rows = np.repeat(lengths > 1, lengths), np.repeat(own, lengths)
+    bare, singly = regression.residual(raw).weighted if shared.any() else weighted, np.zeros(len(rows))
+    singly[shared] = _scores(band, bare, 0 * raw, level, rows[shared], rows[shared] + 1, 0 * raw)
+    singly[singly <= own_rows] = 0.0
+    of_runs, of_points = np.split(chances(np.append(own, singly), others, series.share), [len(own)])
+    chance = np.maximum(np.repeat(of_runs, lengths), of_points)
+    isolated = np.maximum(own_rows * np.repeat(alone, lengths), singly)
+    apart = np.maximum(np.interp(isolated, [CANDIDATE, _APART], [0, 1]), chance)
+    points, expected = sample.points[rows], (values + series.known)[rows]
+    found = Spikes(rows, points.x, points.y, expected, variance[rows], apart, chance)
+    return _with_copies(series, found[apart > 0]), beds
 
 
 def _set_free(
@@ -97,7 +109,7 @@ def _shapes(sizes: Floats, errors: Floats, runs: _Runs) -> tuple[Flags, Flags]:
     low = np.minimum.reduceat(sizes[rows], firsts)
     peak = np.maximum(high, -low)
     ends = np.maximum(np.abs(sizes[runs.start]), np.abs(sizes[runs.stop - 1]))
-    return peak > _TAPER * ends, (lengths > 1) & (high - low < _FLAT * peak + 2 * error)
+    return peak > _TAPER * ends, high - low < _FLAT * peak + 2 * error
 
 
 def _with_copies(series: Series, spikes: Spikes) -> Spikes:

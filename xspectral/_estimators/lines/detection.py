@@ -16,7 +16,7 @@ from xspectral._estimators.lines.periodogram import (
     periodograms,
 )
 from xspectral._estimators.lines.significance import Trials
-from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
+from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones, phantoms
 from xspectral._estimators.lines.transform import Grid
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.statistics import sample
@@ -98,6 +98,8 @@ class Search:
             close = np.abs(omega - omega[:, None]) < _SIDELOBES * self.record.cycle
             weakest = ~(close & (height < height[:, None])).any(axis=1)
             needless = weakest & (height < 1 + (self.bar(omega) - 1) / 2)
+            if not needless.any() and len(omega):
+                needless = phantoms(self.record, solution)
             if not needless.any():
                 return solution
             solution = replace(solution[~needless], settled=False)

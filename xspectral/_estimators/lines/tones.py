@@ -10,13 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Flags, Floats, Integers
 from xspectral._estimators.lines.whitening import Stretch, Whitened
 from xspectral._estimators.regression import eliminated, inverse
 
 _VAGUE = 100.0  # A coefficient's prior variance, over the values'. It keeps aliases apart.
 _LONGEST_STEP = 0.3  # Of a frequency, in cycles a record. Beyond, the wave is far from linear.
 _MOST_STEPS = 4
+_MUCH, _LITTLE = 0.02, 0.3  # Of what stronger tones leave, and of a tone's own variance.
 _NEGLIGIBLE = 0.5  # Of χ².
 
 
@@ -56,8 +57,6 @@ class Solution:
     tones: Tones
     height: Floats
     """Half the χ² that each tone removes from a series. Chance gives 1 on average."""
-    distinctness: Floats
-    """How well its amplitude is known beside the other tones, over how well it would be alone."""
     covariance: Floats
     """Shape (series, tones, 2, 2), of the coefficients."""
     omega_error: Floats
@@ -71,7 +70,7 @@ class Solution:
     def none(cls, series: int) -> Self:
         tones, empty = Tones(np.empty(0), np.empty((series, 0, 2))), np.empty(0)
         return cls(
-            tones, empty, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True
+            tones, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True
         )
 
     def __getitem__(self, chosen: Any) -> Self:
@@ -79,7 +78,6 @@ class Solution:
             self,
             tones=self.tones[chosen],
             height=self.height[chosen],
-            distinctness=self.distinctness[chosen],
             covariance=self.covariance[:, chosen],
             omega_error=self.omega_error[chosen],
         )
@@ -158,13 +156,11 @@ class Equations:
         pairs, inflation = np.arange(2 * count).reshape(-1, 2), self._inflation
         given = spread[:, pairs[:, :, None], pairs[:, None]] * inflation[..., None, None]
         by_frequency = moved[:, pairs] @ step_covariance @ moved[:, pairs].transpose(0, 1, 3, 2)
-        alone = products.diagonal(0, 1, 2)[:, linear[pairs]].sum(axis=2)
         gain = float(step @ (2 * gradient - curvature @ step))
         misfit = float(share * left[:, -1, -1].sum()) - gain
         return Solution(
             Tones(np.abs(tones.omega + step / record.span), coefficients),
             _quadratic(given, np.stack([a, b], axis=2)).mean(axis=0) / 2,
-            np.mean(4 / (spread.diagonal(0, 1, 2)[:, pairs].sum(axis=2) * alone), axis=0),
             given + by_frequency * inflation[..., None, None],
             np.sqrt(np.diagonal(step_covariance) * inflation.mean(axis=0)) / record.span,
             misfit,
@@ -198,6 +194,26 @@ def fit_tones(record: Whitened, tones: Tones) -> Solution:
         if solution.settled:
             break
     return replace(solution, gain=gain)
+
+
+def phantoms(record: Whitened, solution: Solution) -> Flags:
+    """Say which tones claim much of the variance, though the values show little of them.
+
+    Another tone then cancels such a one, or the background does at an alias.
+    """
+    order = np.argsort(-solution.variance)
+    shown, claimed, left = np.sum(list(record.sums(partial(_shown, solution.tones[order]))), axis=0)
+    return ((claimed > _MUCH * left) & (shown < _LITTLE * claimed))[np.argsort(order)]
+
+
+def _shown(tones: Tones, stretch: Stretch) -> list[Floats]:
+    """Compare each tone with what those before it leave, by plain sums of squares."""
+    left, sums = stretch.y.copy(), np.empty((3, len(tones)))
+    for k, pair in enumerate(tones.coefficients[stretch.series]):
+        wave = tones[k : k + 1].at(stretch.series, stretch.x)
+        sums[:, k] = left @ wave, len(left) * (pair @ pair) / 2, left @ left
+        left -= wave - wave.mean()
+    return list(sums)
 
 
 def _products(tones: Tones, span: float, stretch: Stretch) -> tuple[Floats]:
