@@ -11,7 +11,7 @@ from xspectral._estimators.cross.guess import sharing_lines, unshared, with_whit
 from xspectral._estimators.cross.likelihood import PairLikelihood, PairScore
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.state import PairRelaxation, PairState
-from xspectral._estimators.lines.wandering import NEEDED
+from xspectral._estimators.lines.trials import NEEDED
 from xspectral._estimators.refinement.blocks import Blocks
 from xspectral._estimators.refinement.scoring import MAX_STEPS, ascend, maximise
 from xspectral._estimators.refinement.step import MAX_RADIUS

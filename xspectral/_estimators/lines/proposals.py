@@ -1,115 +1,173 @@
-"""Candidate lines, of any width, from the periodogram of what a fit leaves unexplained."""
+"""Candidate lines, from score tests against the spectrum as a stiff prior would have it.
+
+The bands rise to meet a broad peak, and a slow tone too, and so would hide both. A peak as wide as
+the bands is tested on them, and a narrower one on the periodogram, in windows that double in width.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.detection import Search
-from xspectral._estimators.lines.periodogram import Periodogram, default_range, summit
-from xspectral._estimators.lines.significance import Trials
-from xspectral._estimators.lines.whitening import Whitened, whitened
+from xspectral._estimators.lines.periodogram import Periodogram, summit
+from xspectral._estimators.lines.whitening import Whitened
+from xspectral._estimators.refinement.parameters import Line
+from xspectral._estimators.refinement.prior import Penalty
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._model.refined import RefinedModel
+from xspectral._estimators.refinement.quadratic import solve
+from xspectral._estimators.refinement.scoring import Optimum, State
+from xspectral._model.bands import SPACING, band_layout
 
-_MOST_TONES = 32  # More would sharpen a tide's spectrum, but each adds two terms to kriging.
-_FALSE_TONES = 0.002  # The share of records that gain a tone by chance.
-_BLOCKS = 6  # Of each level. More would make the expectation smoother, and every fit slower.
-_ORDINATES = 4  # For each point. More would resolve fast tones in a record that is mostly gaps.
-_ROUNDS = 3
-_MOST_PROPOSALS = 4
-_BROADEST = 0.2  # Of a line's frequency. The bands can follow anything broader.
-_MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then gains a false line.
-_SLOW = 128  # Cycles in the record. Among more, the bands cannot hide a tone.
-_KNEE = 0.7  # The log of the rise that is granted to a band no higher than those below it.
-_FALSE_TRIALS = 0.01  # The share of records that pay for a second fit, to try one in vain.
+NARROWEST = 1.5
+"""A half-width, in radians in the record. Anything narrower is a tone or nothing."""
+_STIFF_BEND = 0.15  # The tests take no larger bends for granted, since a peak is what causes them.
+_SLIGHT = 0.2  # Of a line's variance. Another for less, beside it, would cost more than it shows.
 
+_WIDTH, _CORE = 0.18, 0.3  # Of a broad peak: over its frequency, and in radians.
+_SPREADS = np.array([1.5, 0.25, 0.5, 1.5])  # Of its log variance, frequency, width and core.
+_FOOTPRINT = 0.8  # In bands: the standard deviation of the rise that it gives their log weights.
+_FEWEST_CYCLES = 12  # In the record. Fewer leave too few ordinates under a peak to show its width.
+_BELOW = 6.0  # A peak draws the knee to its flank. That starts again this many times lower.
+# Standard errors of a rise, and the evidence that its line then needs. Where the rise is beyond
+# chance, the line need only describe it better than bends do.
+_RISES, _BARS = (2.5, 3.4), (3.5, 0.0)
 
-def search_of(problem: Problem, model: RefinedModel) -> Search:
-    """Return the search for tones that a fit makes."""
-    record = whitened(problem, model)
-    return Search(
-        record, *default_range(record), _FALSE_TONES, _MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS
-    )
-
-
-def propose(record: Whitened, spectra: list[Periodogram]) -> Floats:
-    """Return a few lines, the best first."""
-    found = [np.empty((5, 0))]
-    for spectrum in spectra:
-        log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
-        found += _candidates(spectrum, record.span, log_range)
-    gain, *lines = np.hstack(found)
-    return _separated(gain, np.transpose(lines))
+_BROADEST = 0.2  # A window, over its frequency.
+_MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then tries a false line.
+_HIDDEN = 1.3  # A tone needs no trial, unless the bands have risen this much to meet it.
+_MOST_TOGETHER = 4
+_KNOTS = 256
 
 
-def absorbed(record: Whitened, spectra: list[Periodogram]) -> Floats:
-    """Return the frequency of a slow tone that would stand out if no band had risen to meet it."""
-    if not spectra:
-        return np.empty(0)
-    spectrum, grid = spectra[0], spectra[0].grid
-    omega = grid._replace(size=min(grid.size, int(_SLOW * record.cycle / grid.step))).omega
-    knots = np.geomspace(omega[0], omega[-1], 24)
-    here, below, above = np.log(record.background(np.outer([1, 0.5, 2], knots).ravel())).reshape(
-        3, -1
-    )
-    # Against the power law through its neighbours, but no lower than both: a knee is no peak.
-    rise = np.minimum(here - (below + above) / 2, np.maximum(here - below, 0) + _KNEE)
-    lifted = spectrum.power[: len(omega)] * np.exp(np.interp(omega, knots, np.maximum(rise, 0)))
-    trials = Trials.at(omega, omega[0], omega[-1], spectrum.degrees, record.spread)
-    counts = trials.log_count(lifted)
-    return omega[[counts.argmin()] if counts.min() < np.log(_FALSE_TRIALS) else []]
+class Proposal(NamedTuple):
+    """Where to start a trial of some new lines, and the log marginal likelihood that they must add."""
+
+    state: State
+    bar: float
 
 
-def without_humps(model: RefinedModel) -> RefinedModel:
-    """Lower each band to the median of those within two octaves."""
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(model.weights, 4, "edge"), 9)
-    return replace(model, weights=np.minimum(model.weights, np.median(around, axis=1)))
+def with_lines(problem: Problem, state: State, lines: Floats) -> State:
+    """Add narrow lines that are given in the record's units."""
+    for line in lines / problem.line_units:
+        state = state.with_line(line, problem.span)
+    lower, widths = state.prior.lower.copy(), state.prior.slots.of_lines(Line.WIDTH)
+    lower[widths] = np.minimum(np.log(NARROWEST / problem.span), state.prior.upper[widths])
+    return state.at(state.parameters, replace(state.prior, lower=lower))
 
 
-def _candidates(spectrum: Periodogram, span: float, log_range: float) -> Iterator[Floats]:
+@dataclass(frozen=True)
+class Proposer:
+    """The tests of one fit, whose last step gives the likelihood as a quadratic."""
+
+    problem: Problem
+    optimum: Optimum
+
+    def broad(self) -> Proposal | None:
+        """Put a wide line where the bands most want to rise."""
+        state, problem = self.optimum.scored, self.problem
+        bands, free = state.prior.slots.log_weights, state.prior.free
+        place = np.arange(2, free - 1.9, 0.5)
+        omega = band_layout(free, 0)[0][1] * np.exp(SPACING * (place - 1))
+        trial = np.column_stack([omega, omega, _WIDTH * omega, _CORE / omega])
+        _, centres, widths, _ = state.covariance.lines.T
+        clear = ~(np.abs(omega[:, None] - centres) < 2 * widths).any(axis=1)
+        clear &= omega * problem.span > 2 * np.pi * _FEWEST_CYCLES
+        if not (clear := clear & (omega * problem.sampling.scales.step < np.pi)).any():
+            return None
+        rises = np.zeros((len(state.parameters), len(place)))
+        rises[bands] = np.exp(-(((np.arange(free)[:, None] - place) / _FOOTPRINT) ** 2) / 2)
+
+        # The slope and curvature of the marginal likelihood in each rise's size.
+        pushed = self._penalty.curvature @ rises
+        slope = (self._penalty.gradient + self._penalty.curvature @ self._stiffening) @ rises
+        curvature = np.maximum(np.sum(pushed * (rises - self._solved(pushed)), axis=0), 1e-9)
+        best = np.argmax(score := np.where(clear, slope / np.sqrt(curvature), 0))
+        if not score[best] > _RISES[0]:
+            return None
+
+        # The line takes over from the bands the variance that they had risen by.
+        parameters, line = state.parameters.copy(), trial[best]
+        rise = min(slope[best] / curvature[best], 3) * rises[bands, best]
+        parameters[bands] -= rise * np.clip(1 - _STIFF_BEND / state.prior.bend, 0, 1)
+        line[Line.VARIANCE] = np.exp(parameters[bands]) @ np.expm1(rise)
+        log_knee = min(state.prior.log_knee, np.log(omega[best] / _BELOW))
+        prior = replace(state.prior, log_knee=log_knee, memory=0.0)
+        prior = prior.with_line(line, problem.span, _SPREADS)
+        start = state.at(np.append(parameters, np.log(line)), prior)
+        return Proposal(start, float(np.interp(score[best], _RISES, _BARS)))
+
+    def narrow(self, record: Whitened, spectra: list[Periodogram]) -> Proposal | None:
+        """Put lines at the best summits that lie apart, and are no echoes of the very best."""
+        state, found = self.optimum.scored, [np.empty((6, 0))]
+        parameters, bands = state.parameters.copy(), state.prior.slots.log_weights
+        parameters[bands] += np.minimum(self._stiffening[bands], 0)
+        lowered = state.at(parameters, state.prior)
+        stiff = replace(record, model=self.problem.model_of(lowered.covariance))
+        for spectrum in spectra:
+            knots = np.geomspace(spectrum.grid.first, spectrum.grid.last, _KNOTS)
+            lines = record.lines(knots)
+            lift = (record.background(knots) + lines) / (stiff.background(knots) + lines)
+            lift = np.interp(spectrum.grid.omega, knots, lift)
+            log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
+            found += _summits(spectrum, lift, record.span, log_range)
+        gain, bar, *columns = np.hstack(found)
+        lines, known, kept = np.transpose(columns), record.model.lines, []
+        slight = (_overlap(lines, known) & (lines[:, :1] < _SLIGHT * known[:, 0])).any(axis=1)
+        left = np.flatnonzero(~slight & (gain >= gain[~slight].max(initial=0) / 5 - 4))
+        while len(left) and len(kept) < _MOST_TOGETHER:
+            kept.append(left[gain[left].argmax()])
+            left = left[~_overlap(lines[left], lines[kept]).any(axis=1)]
+        if not kept:
+            return None
+        return Proposal(with_lines(self.problem, lowered, lines[kept]), float(bar[kept[0]]))
+
+    @cached_property
+    def _penalty(self) -> Penalty:
+        state = self.optimum.scored
+        return replace(state.prior, bend=min(state.prior.bend, _STIFF_BEND)).penalty(state.parameters)
+
+    @cached_property
+    def _stiffening(self) -> Floats:
+        """The step to the optimum under the stiff prior."""
+        return self._solved(self.optimum.score.gradient - self._penalty.gradient)
+
+    def _solved(self, gradients: Floats) -> Floats:
+        state, steps = self.optimum.scored, np.zeros(gradients.shape)
+        varying = (state.prior.lower < state.parameters) & (state.parameters < state.prior.upper)
+        curvature = (self.optimum.information + self._penalty.curvature)[np.ix_(varying, varying)]
+        steps[varying] = solve(curvature, gradients[varying])
+        return steps
+
+
+def _summits(spectrum: Periodogram, lift: Floats, span: float, log_range: float) -> Iterator[Floats]:
     """Yield, for ever wider windows, the lines that promise more than chance would.
 
-    Each column holds the log-likelihood by which a line clears that bar, and then the line.
+    Each column holds the log-likelihood by which a line clears its bar, the bar, and the line.
     """
-    omega, power, width = spectrum.grid.omega, _levelled(spectrum), 0.0
+    omega, power, width = spectrum.grid.omega, spectrum.power * lift, 0.0
+    resolution = max(2 * np.pi / spectrum.duration, spectrum.grid.step)
     while len(power) > 2:
         # Each window holds this many independent ordinates.
-        ordinates = np.hypot(1, width / max(2 * np.pi / spectrum.duration, spectrum.grid.step))
-        index = np.flatnonzero(power > 2)
-        index = index[omega[index] > width / _BROADEST]
-        height, step = power[index], omega[1] - omega[0]
-        gain = ordinates * spectrum.degrees * (height - 1 - np.log(height))
-        # The bar rises with the number of places tried. Each octave has an equal share of the
-        # false alarms, so a slow cycle is not held to the count of all the fast ones.
+        ordinates, step = np.hypot(1, width / resolution), omega[1] - omega[0]
+        wanted = (power > 2) & (omega > width / _BROADEST)
+        index = np.flatnonzero(wanted if width > resolution / 2 else wanted & (lift > _HIDDEN))
+        # The bar is the log of the number of places tried. Each octave has an equal share of the
+        # false alarms, so that a slow cycle is not held to the count of all the fast ones.
         places = np.minimum(omega[index] * log_range, omega[-1]) * span / (2 * np.pi)
-        gain -= np.log(np.maximum(places / ordinates, np.exp(3))) + _MARGIN
+        height, bar = power[index], np.log(np.maximum(places / ordinates, np.exp(3)))
+        gain = ordinates * spectrum.degrees * (height - 1 - np.log(height)) - bar - _MARGIN
         if (chosen := gain > 0).any():
-            centre = omega[index[chosen]] + step * summit(power, index[chosen])[0]
-            variance = 2 * (height[chosen] - 1) * ordinates / spectrum.information_at(centre)
+            at = index[chosen]
+            centre = omega[at] + step * summit(power, at)[0]
+            variance = 2 * (power[at] - 1) * ordinates / (lift[at] * spectrum.information_at(centre))
             half_width = np.full(len(centre), width / 3 + 1 / span)
-            yield np.array([gain[chosen], variance, centre, half_width, 1 / centre])
+            yield np.array([gain[chosen], bar[chosen], variance, centre, half_width, 1 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
-        omega, width = omega[1:-1:2], 3 * step
+        omega, lift, width = omega[1:-1:2], lift[1:-1:2], 3 * step
 
 
-def _levelled(spectrum: Periodogram) -> Floats:
-    """Scale down each octave whose median is too high, as the model is then wrong throughout it."""
-    power, stop = spectrum.power.copy(), spectrum.grid.size
-    shortest = max(int(100 * 2 * np.pi / spectrum.duration / spectrum.grid.step), 1)
-    while spectrum.degrees == 1 and stop > 2 * shortest:
-        octave = power[stop // 2 : stop]
-        octave /= max(np.median(octave[:: len(octave) // 4096 + 1]) / np.log(2), 1)
-        stop //= 2
-    return power
-
-
-def _separated(gain: Floats, lines: Floats) -> Floats:
-    """Keep the best lines that do not overlap, and are too strong to be echoes of the first."""
-    kept: list[Floats] = []
-    left = np.flatnonzero(gain >= gain.max(initial=0) / 5 - 4)
-    while len(left) and len(kept) < _MOST_PROPOSALS:
-        kept.append(best := lines[left[gain[left].argmax()]])
-        left = left[np.abs(lines[left, 1] - best[1]) > 5 * (lines[left, 2] + best[2])]
-    return np.reshape(kept, (-1, 4))
+def _overlap(lines: Floats, others: Floats) -> np.ndarray:
+    return np.abs(lines[:, 1:2] - others[:, 1]) < 4 * (lines[:, 2:3] + others[:, 2])

@@ -13,23 +13,11 @@ from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.coherence import split_wandering
 from xspectral._estimators.lines.detection import Search
-from xspectral._estimators.lines.periodogram import Periodogram
-from xspectral._estimators.lines.proposals import (
-    absorbed,
-    propose,
-    search_of,
-    without_humps,
-)
-from xspectral._estimators.lines.significance import against_truth
-from xspectral._estimators.lines.tones import Equations, Solution, fit_tones
-from xspectral._estimators.lines.wandering import (
-    FINAL_BLOCKS,
-    NEEDED,
-    add_lines,
-    with_lines,
-    worth_trying,
-)
-from xspectral._estimators.refinement.bumps import add_bumps
+from xspectral._estimators.lines.periodogram import Periodogram, default_range
+from xspectral._estimators.lines.proposals import NARROWEST, Proposal, Proposer, with_lines
+from xspectral._estimators.lines.tones import Solution, fit_tones
+from xspectral._estimators.lines.trials import NEEDED, tried
+from xspectral._estimators.lines.whitening import whitened
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
@@ -37,16 +25,20 @@ from xspectral._estimators.refinement.scoring import Optimum
 from xspectral._estimators.refinement.search import climb, polish, resume
 from xspectral._model.refined import RefinedModel
 
-_ROUNDS = 4
+_MOST_TONES = 32  # More would sharpen a tide's spectrum, but each adds two terms to kriging.
+_FALSE_TONES = 0.002  # The share of records that gain a tone by chance.
+_BLOCKS = 6  # Of each level. More would make the expectation smoother, and every fit slower.
+_ORDINATES = 4  # For each point. More would resolve fast tones in a record that is mostly gaps.
+_ROUNDS = 3
+_MOST_LINES, _TRIALS = 6, 2
+_CROWDED = 8  # Tones. Among so many, a hump of the bands is made of weak ones.
+_FINAL_BLOCKS = 1024  # Of each level. Each line slows every block.
 # A change of the tones that is this large, beside the noise, is worth another round. A smaller one
 # would find a few more weak tones, which `peaks` finds anyway.
 _SWEEPING = 0.3
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
-_SHARE = 0.3  # Of the variance in its octave. A tone with less is not what raised the bands.
-_HOPEFUL = 0.01  # The p-value, within that octave, at which such a tone is worth a second fit.
-_MOST_HIDDEN = 3  # In one octave. More would only describe a broad peak.
-_CROWDED = 8  # Tones. With so many, a search of the humps takes long and adds nothing.
 _TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
+_FINE = 0.05
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
 _NO_LINES = np.empty((0, 4))
 
@@ -88,7 +80,9 @@ class Decomposition:
 
     @cached_property
     def search(self) -> Search:
-        return search_of(self.problem, self.model)
+        record = whitened(self.problem, self.model)
+        thoroughness = _FALSE_TONES, _MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS
+        return Search(record, *default_range(record), *thoroughness)
 
     @cached_property
     def spectra(self) -> list[Periodogram]:
@@ -99,24 +93,6 @@ class Decomposition:
     def extended(self) -> Solution:
         """The tones, and any more that pass."""
         return self.search.extend(replace(self.solution, gain=0.0), self.spectra)[0]
-
-    @cached_property
-    def evidence(self) -> float:
-        """The log marginal likelihood, up to a constant that depends on `problem` alone."""
-        problem, solution, record = self.problem, self.solution, self.search.record
-        blocks = problem.blocks.thinned(FINAL_BLOCKS)
-        left = np.concatenate(_less(problem, solution, None).residuals)
-        blocks = replace(blocks, nodes=replace(blocks.nodes, y=left / problem.scale))
-        value = problem.likelihood(blocks).value(problem.covariance_of(self.model))
-        # Occam's factors: of the spectrum, of each pair of coefficients, and of each frequency.
-        value += self.optimum.evidence() - self.optimum.score.value
-        value -= record.degrees * np.sum(1 + np.log(np.maximum(solution.height, 1)))
-        return value - float(np.log1p(solution.tones.omega / solution.omega_error).sum())
-
-    @property
-    def crowded(self) -> bool:
-        """Whether the tones are so many that a hump of the bands is likely to be weak ones."""
-        return len(self.solution.tones) >= _CROWDED
 
     def change(self, solution: Solution) -> float:
         """Return how much less another solution leaves unexplained, over what noise leaves."""
@@ -140,19 +116,46 @@ def with_plain_tones(best: Decomposition) -> Decomposition:
 
 
 def with_other_cycles(best: Decomposition) -> Decomposition:
-    """Add the fainter tones, the broad peaks and the lines that the data call for, if any."""
-    hidden, bumped = _with_hidden_tones(best), _with_bumps(best)
-    if hidden and hidden.evidence > bumped.evidence + NEEDED:
-        return hidden
-    best = bumped
-    if not len(best.solution.tones) and len(best.extended.tones):
-        best = _with_bumps(_with_tones(best, best.extended))
-    record = best.search.record
-    proposals = worth_trying(propose(record, best.spectra), best.model.lines, record.span)
-    if not len(proposals):
-        return best
-    optimum = add_lines(best.remainder, best.optimum, proposals)
-    return best if optimum is best.optimum else replace(best, optimum=optimum)
+    """Add the lines that the data call for, and the tones that are then not a part of one."""
+    start = best
+    for propose in (_broad, _narrow):
+        for _ in range(_TRIALS):
+            proposal = propose(best) if len(best.model.lines) < _MOST_LINES else None
+            if not (trial := proposal and tried(best.remainder, best.optimum, proposal)):
+                break
+            best = replace(best, optimum=trial)
+    if best is not start:
+        blocks = start.optimum.blocks.thinned(_FINAL_BLOCKS)
+        best = _settled(replace(best, optimum=replace(best.optimum, blocks=blocks)), len(start.model.lines))
+    if best.search.clear(best.extended.tones.omega, best.solution.tones).any():
+        return _with_tones(best, best.extended)
+    return best
+
+
+def _broad(best: Decomposition) -> Proposal | None:
+    crowded = len(best.solution.tones) >= _CROWDED
+    return None if crowded else Proposer(best.remainder, best.optimum).broad()
+
+
+def _narrow(best: Decomposition) -> Proposal | None:
+    return Proposer(best.remainder, best.optimum).narrow(best.search.record, best.spectra)
+
+
+def _settled(best: Decomposition, held: int) -> Decomposition:
+    """Turn into tones the new lines that have shrunk to no width, and finish the search."""
+    lines, state, record = best.model.lines, best.optimum.state, best.search.record
+    narrow = held + np.flatnonzero(lines[held:, Line.WIDTH] * record.span < 2 * NARROWEST)
+    for line in narrow[::-1]:
+        state = state.without_line(line)
+    remainder, solution = best.remainder, best.solution
+    if len(narrow):
+        search = replace(best, optimum=replace(best.optimum, state=state)).search
+        tones = solution.tones.joined(lines[narrow, Line.FREQUENCY])
+        solution = search.pruned(fit_tones(search.record, tones))
+        remainder = _less(best.problem, solution, remainder.scale)
+    # A line's wings trade against the knee along a shallow valley, which needs a fine search.
+    blocks = replace(best.optimum.blocks, nodes=remainder.blocks.nodes)
+    return Decomposition(best.problem, solution, remainder, polish(remainder, blocks, state, _FINE))
 
 
 def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
@@ -173,33 +176,6 @@ def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
     return replace(best, solution=solution)
 
 
-def _with_bumps(best: Decomposition) -> Decomposition:
-    optimum = best.optimum if best.crowded else add_bumps(best.remainder, best.optimum)
-    return best if optimum is best.optimum else replace(best, optimum=optimum)
-
-
-def _with_hidden_tones(best: Decomposition) -> Decomposition | None:
-    """Try the tones that would pass if the bands had not risen to meet them."""
-    record, held = best.search.record, best.solution
-    if best.crowded or not len(omega := absorbed(record, best.spectra)):
-        return None
-    low, high = omega[0] / np.sqrt(2), omega[0] * np.sqrt(2)
-    search = search_of(best.problem, without_humps(best.model))
-    search = replace(search, low=max(low, search.low), high=min(high, search.high), chance=_HOPEFUL)
-    # They lift each other's surroundings, so only the refitted spectrum can judge them.
-    omega = search.candidates(held.tones, search.scan(held.tones), _MOST_HIDDEN)[0][:_MOST_HIDDEN]
-    equations = Equations.of(search.record, held.tones.joined(omega))
-    solution = equations.keeping(equations.select(len(held.tones), search.bar(omega))).solve()
-    shares = np.cumsum(solution.variance[len(held.tones) :]) / best.model.band_variance(low, high)
-    if not (shares > _SHARE * np.sqrt(1 + np.arange(len(shares)))).any():
-        return None
-    other = _with_tones(best, solution)
-    omega, search = other.solution.tones.omega, other.search
-    heights = against_truth(other.solution.height, record.cycle / (np.log(2) * omega))
-    passing = (heights > search.bar(omega)) & (omega > low) & (omega < high)
-    return _with_bumps(other) if passing.any() or len(other.model.lines) else None
-
-
 def _decompose(
     before: Decomposition, solution: Solution, lines: Floats = _NO_LINES, *, afresh: bool = False
 ) -> Decomposition:
@@ -210,7 +186,7 @@ def _decompose(
     remainder, state = _less(problem, solution, before.remainder.scale), before.optimum.state
     blocks = replace(before.optimum.blocks, nodes=remainder.blocks.nodes)
     if len(lines):
-        state, blocks = with_lines(remainder, state, lines), blocks.thinned(FINAL_BLOCKS)
+        state, blocks = with_lines(remainder, state, lines), blocks.thinned(_FINAL_BLOCKS)
         # The likelihood fixes little but a narrow line's variance times its width, and would let
         # the variance grow past any that the record has shown.
         variances, upper = state.prior.slots.of_lines(Line.VARIANCE), state.prior.upper.copy()

@@ -1,0 +1,37 @@
+"""The one test of a line: it is fitted, and must raise the marginal likelihood."""
+
+from xspectral._estimators.lines.proposals import Proposal
+from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.scoring import Optimum, State
+from xspectral._estimators.refinement.search import polish
+
+NEEDED = 5.0
+"""The log-likelihood that each line must add, with all else as it is."""
+_BLOCKS = 256  # Of each level.
+_TOLERANCE, _STEPS = 0.3, 15
+
+
+def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None:
+    """Fit the proposal beside the `best` so far. Return the result if it earns its place."""
+    if (few := best.blocks.thinned(_BLOCKS)) is not best.blocks:
+        best = polish(problem, few, best.state, _TOLERANCE, _STEPS)
+    trial = polish(problem, few, proposal.state, _TOLERANCE, _STEPS)
+    pruned = _pruned(problem, trial, len(best.state.covariance.lines))
+    if len(pruned.parameters) == len(best.state.parameters):
+        return None
+    if pruned is not trial.scored:
+        trial = polish(problem, few, pruned, _TOLERANCE, _STEPS)
+    return trial if trial.evidence() - best.evidence() > proposal.bar else None
+
+
+def _pruned(problem: Problem, optimum: Optimum, held: int) -> State:
+    """Drop, from the newest back, each new line whose removal costs the likelihood little."""
+    likelihood = problem.likelihood(optimum.blocks)
+    state, value = optimum.scored, optimum.score.value
+    count = len(state.covariance.lines)
+    for line in reversed(range(held, count)) if count > held + 1 else ():
+        without = state.without_line(line)
+        remaining = likelihood.value(without.covariance)
+        if value - remaining < NEEDED:
+            state, value = without, remaining
+    return state
