@@ -23,4 +23,4 @@ def refine(problem: Problem, read: Read) -> Estimate:
             if fit.weighed:
                 break
             fit = fit.with_events(_SETTLED * 2**done).with_plain_tones()
-    return report(*with_every_point(fit, read))
+    return report(*with_every_point(fit.with_beds(), read))

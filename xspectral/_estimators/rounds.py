@@ -8,9 +8,9 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Points
+from xspectral._estimators.features import beds
 from xspectral._estimators.features.events import random_walk, regression_under, weigh
 from xspectral._estimators.features.scale_law import fit_scale_law, looks_even
-from xspectral._estimators.features.scales import find_scales
 from xspectral._estimators.features.series import Series, resolution_of
 from xspectral._estimators.lines import selection
 from xspectral._estimators.lines.selection import Decomposition
@@ -43,13 +43,13 @@ class Round:
     @classmethod
     def first(cls, raw: Problem) -> Self:
         """Look for gross events before any spectrum is fitted, since they would bend it."""
-        sampling, events = raw.sampling, []
+        sampling, events = raw.sampling, list[Events]()
         unevenness = Unevenness(min(map(resolution_of, raw.points)))
         for k, points in enumerate(raw.points):
             walk, layout = random_walk(points), sampling.layouts[k]
             regression = regression_under(walk, points, layout, sampling.designs[k])
-            found, unevenness = _weigh(raw, k, regression, 0.0, Events(), unevenness)
-            events.append(found)
+            series = _series(raw, k, regression, np.zeros(1), unevenness.resolution)
+            events.append(weigh(series, Events(), raw.options.adaptive))
         return cls(raw, events, unevenness, Decomposition.smooth(_trimmed(raw, events)))
 
     @property
@@ -74,12 +74,17 @@ class Round:
 
     def with_events(self, settled: float) -> Self:
         """Weigh the spikes and jumps anew, under the spectrum, the tones and the local scales."""
-        events, unevenness = [], self.unevenness
-        for k, last in enumerate(self.events):
-            tones = self._tones(k)
-            found, unevenness = _weigh(self.raw, k, self._local(k), tones, last, unevenness)
-            events.append(found)
-        return replace(self, unevenness=unevenness).given(events, settled)
+        adaptive, each = self.raw.options.adaptive, enumerate(self.events)
+        return self.given([weigh(self._series(k), last, adaptive) for k, last in each], settled)
+
+    def with_beds(self) -> Self:
+        """Take flat runs for thin beds if they recur. The spectrum is without them either way."""
+        samples = self.raw.sampling.samples
+        if not self.raw.options.adaptive or not beds.recur(self.events, samples):
+            return self
+        total = sum(sample.count for sample in samples)
+        events = [beds.as_jumps(*each, total) for each in zip(self.events, samples, strict=True)]
+        return replace(self, events=events, unevenness=replace(self.unevenness, beds=True))
 
     def given(self, events: Sequence[Events], settled: float) -> Self:
         """Take other events, and move the spectrum unless the change is less than `settled`."""
@@ -150,20 +155,13 @@ class Round:
             errors.append(whitener.by_point(own)[finest])
         return (joined := np.concatenate(errors))[joined != 0]
 
-    def _local(self, series: int) -> Regression:
-        """Return the regression under the local scales."""
-        sampling, (law, model) = self.raw.sampling, (self.unevenness.scales, self.model)
-        if law is None:
-            return self._regression(series)
-        sample, layout, left = (
-            sampling.samples[series],
-            sampling.layouts[series],
-            self._residuals(series),
-        )
-        residuals = sample.with_values(left.y, left.error_variance)
-        local = find_scales(law, residuals, layout, model, self.unevenness.resolution)
-        variances = local.variances(model, sample.points.known)
-        return regression_under(model, sample.points, layout, sampling.designs[series], variances)
+    def _series(self, series: int) -> Series:
+        """Return it under the tones, and under the local scales if there are any."""
+        rules, sampling = self.unevenness, self.raw.sampling
+        even = _series(self.raw, series, self._regression(series), self._tones(series), rules.resolution)
+        if rules.scales is None:
+            return even
+        return even.under(rules.scales, self.model, sampling.layouts[series], self._residuals(series))
 
     def _change(self, cleaned: Problem) -> float:
         """Return the mean square by which other values move the errors, on the level most moved."""
@@ -178,21 +176,14 @@ class Round:
         return float(np.max(squares / (counts + _FEW_ERRORS)))
 
 
-def _weigh(
-    raw: Problem,
-    series: int,
-    regression: Regression,
-    tones: Floats | float,
-    last: Events,
-    unevenness: Unevenness,
-) -> tuple[Events, Unevenness]:
-    samples, options = raw.sampling.samples, raw.options
+def _series(
+    raw: Problem, series: int, regression: Regression, tones: Floats, resolution: float
+) -> Series:
+    samples = raw.sampling.samples
     y, total = samples[series].points.y, sum(sample.count for sample in samples)
-    known = np.full(len(y), np.median(y) if options.trend.powers else 0.0) + tones
-    resolution = max(unevenness.resolution, _TONE_ERROR * np.abs(tones).max())
-    own = Series(samples[series], regression, known, resolution, total)
-    events, beds = weigh(own, last, unevenness.beds, options.adaptive)
-    return events, replace(unevenness, beds=beds)
+    known = np.full(len(y), np.median(y) if raw.options.trend.powers else 0.0) + tones
+    resolution = max(resolution, _TONE_ERROR * np.abs(tones).max())
+    return Series(samples[series], regression, known, resolution, total)
 
 
 def _trimmed(raw: Problem, events: Sequence[Events]) -> Problem:

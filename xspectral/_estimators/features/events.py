@@ -8,22 +8,22 @@ import numpy as np
 from xspectral._base.normal import MEDIAN_SQUARE
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
+from xspectral._estimators.features import beds
 from xspectral._estimators.features.jumps import find_jumps
-from xspectral._estimators.features.scales import find_scales
 from xspectral._estimators.features.series import Series
 from xspectral._estimators.features.spikes import find_spikes
 from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.refinement.prior import smooth_log_weights
 from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.regression import Regression
-from xspectral._estimators.statistics.sample import Sample, whole
+from xspectral._estimators.statistics.sample import whole
 from xspectral._estimators.trend import conditioned
 from xspectral._estimators.whitener import Variances, Whitener
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Estimate, Model
 from xspectral._model.kernel import semivariogram_matrix
 from xspectral._model.refined import RefinedModel
-from xspectral._model.unevenness import Events, Jumps, Unevenness
+from xspectral._model.unevenness import Events, Unevenness
 
 FEWEST_POINTS = 12
 """Beyond the terms of the trend. Fewer cannot show what is usual."""
@@ -35,13 +35,12 @@ _LEAST_SHARE = 0.1  # Of the semivariance of neighbours, for the walk and for it
 _SUSPECT = 10.0  # Beyond twice the log of the number of steps: a score that chance seldom gives.
 
 
-def weigh(series: Series, last: Events, beds: bool, jumps: bool) -> tuple[Events, bool]:
-    """Weigh the spikes given the last jumps, then any `jumps` given those. Say if beds recur."""
+def weigh(series: Series, last: Events, jumps: bool) -> Events:
+    """Weigh the spikes given the last jumps, and then any `jumps` given those spikes."""
     if len(series.known) < series.regression.design.shape[1] + FEWEST_POINTS:
-        return Events(), beds
-    spikes, beds = find_spikes(series, last, beds)
-    found = replace(last, spikes=spikes)
-    return replace(found, jumps=find_jumps(series, found) if jumps else Jumps()), beds
+        return Events()
+    found = replace(last, spikes=find_spikes(series, last))
+    return replace(found, jumps=find_jumps(series, found)) if jumps else found
 
 
 def random_walk(points: Points) -> Model:
@@ -60,10 +59,8 @@ def random_walk(points: Points) -> Model:
     return replace(walk, weights=weights * slope * step / walk.semivariogram(np.array([step])))
 
 
-def regression_under(
-    model: Model, points: Points, layout: Layout, design: Floats, variances: Variances | None = None
-) -> Regression:
-    variances = variances or Variances(np.full(len(points), model.nugget), points.known)
+def regression_under(model: Model, points: Points, layout: Layout, design: Floats) -> Regression:
+    variances = Variances(np.full(len(points), model.nugget), points.known)
     return Regression(Whitener.of(layout, model.kernel, points.x, variances), design)
 
 
@@ -90,16 +87,17 @@ class Search:
         terms = replace(self.terms, powers=max(self.terms.powers, 1))
         design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
 
-        def weighed(regression: Regression) -> Events:
+        for model in (random_walk(points), self.model):
+            regression = regression_under(model, points, layout, design)
             series = Series(sample, regression, offset, rules.resolution, total)
-            return weigh(series, events, rules.beds, self.jumps)[0]
-
-        events = weighed(regression_under(random_walk(points), points, layout, design))
-        events = weighed(regression := regression_under(self.model, points, layout, design))
-        if rules.scales is None:
-            return weighed(regression) if events else events
-        variances = self._variances(sample, layout, regression, events)
-        return weighed(regression_under(self.model, points, layout, design, variances))
+            events = weigh(series, events, self.jumps)
+        if rules.scales:
+            cleaned = events.cleaned(points)
+            left = replace(cleaned, y=regression.residual(cleaned.y - offset).values)
+            series = series.under(rules.scales, self.model, layout, left)
+        if rules.scales or events:
+            events = weigh(series, events, self.jumps)
+        return beds.as_jumps(events, sample, total) if rules.beds else events
 
     def of_section(self, section: Section, known: Events, left: Floats | None = None) -> Events:
         """Search the stretches that begin where a section of a long record answers.
@@ -129,14 +127,3 @@ class Search:
         semivariance = semivariogram_matrix(self.model.kernel, np.zeros(1), np.diff(points.x))[0]
         variance = 2 * (semivariance + self.model.nugget) + points.known[1:] + points.known[:-1]
         return bool((np.diff(left) ** 2 > (2 * np.log(total) + _SUSPECT) * variance).any())
-
-    def _variances(
-        self, sample: Sample, layout: Layout, regression: Regression, events: Events
-    ) -> Variances:
-        assert self.unevenness.scales
-        cleaned = events.cleaned(sample.points)
-        left = sample.with_values(regression.residual(cleaned.y).values, cleaned.error_variance)
-        local = find_scales(
-            self.unevenness.scales, left, layout, self.model, self.unevenness.resolution
-        )
-        return local.variances(self.model, sample.points.known)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.features.series import Series
-from xspectral._estimators.features.tails import AROUND, CANDIDATE, NEAR, TAIL, chances, usual
+from xspectral._estimators.features.tails import AROUND, CANDIDATE, NEAR, TAIL, chances, p_value, usual
 from xspectral._estimators.regression import Regression, eliminated, sums_from
 from xspectral._model.unevenness import Events, Jumps
 
@@ -19,7 +19,7 @@ _RECURRING, _FEWEST, _MOST = 0.01, 12, 128
 
 def find_jumps(series: Series, last: Events) -> Jumps:
     """Weigh the jumps anew, among the `last` and any others, in the values less their spikes."""
-    from scipy.special import chdtrc, chdtri
+    from scipy.special import chdtri
 
     points, count = series.sample.points, len(series.known)
     values = last.trimmed.spikes.at(series.sample.rows).replaced(points).y - series.known
@@ -49,8 +49,8 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     chance = chances(own, others, series.share)
     # A doubtful jump is shrunk, and the doubt is left in its error.
     error = np.sqrt(chance * (variance * level + (1 - chance) * size**2))
-    p_value = np.maximum(-np.expm1(-series.total * chdtrc(1, own)), 1 - chance)
-    return Jumps(points.x[steps - 1], points.x[steps], chance * size, error, p_value)[chance > 0]
+    rarity = np.maximum(p_value(own, series.total), 1 - chance)
+    return Jumps(points.x[steps - 1], points.x[steps], chance * size, error, rarity)[chance > 0]
 
 
 def _information(series: Series) -> Floats:

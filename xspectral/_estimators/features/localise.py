@@ -20,6 +20,7 @@ SCALE_MARGIN = _STRETCH + 2 * _OVERLAP
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
 _SLOPE = 0.07  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
 _REWEIGHTINGS = 2
+_CHANCE = 1.5  # Standard errors.
 _LEAST_MEMORY = 100.0  # Steps. Over shorter gaps, the smoother's own forgetting is enough.
 _STEPS = 9  # That show what is the usual one.
 
@@ -33,14 +34,14 @@ def localise(
     """
     raw, law = section.points, unevenness.scales
     points = events.cleaned(raw, section.offset, _IGNORED)
-    found = np.zeros((5, len(raw)))
+    found = np.zeros((6, len(raw)))
     found[-1] = model.nugget
     if law is not None:
         residuals = replace(points, y=points.y - trend)
         for own, wide in section.stretches(_STRETCH, _OVERLAP):
             part = _scales(residuals[wide], model, unevenness)
             found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
-    log_signal, log_noise, log_envelope, spread, weighted = found
+    log_signal, log_noise, log_envelope, spread, skew, weighted = found
     noise = model.nugget * np.exp(log_noise) + raw.known
     spikes = events.spikes.likely.among(section.offset, len(raw)).rows
     scales = LocalScales(
@@ -57,11 +58,11 @@ def localise(
         far_spread=float(law.deviation[0] ** 2) if law else 0.0,
     )
     weighted = (weighted + points.known) / np.exp(log_envelope)
-    return replace(points, error_variance=weighted - model.nugget), scales
+    return replace(points, y=points.y + skew, error_variance=weighted - model.nugget), scales
 
 
 def _scales(residuals: Points, model: Model, unevenness: Unevenness) -> Floats:
-    """Return the logs and the spread that `LocalScales` holds, and each point's weighted noise."""
+    """Return the logs and the spread of `LocalScales`, and the mean and weight of each noise."""
     law = unevenness.scales
     assert law is not None
     sample, freedom = whole(residuals).centred(), law.degrees_of_freedom
@@ -70,13 +71,25 @@ def _scales(residuals: Points, model: Model, unevenness: Unevenness) -> Floats:
     envelope, (shift, tails, _) = _envelope(signal), student(freedom)
     weighted = usual = model.nugget * np.exp(noise)
     # Under Student's law, a point's noise follows from what its neighbours expect of it.
-    for _ in range(_REWEIGHTINGS if freedom < GAUSSIAN else 0):
+    for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
         variances = Variances(weighted, residuals.known, np.exp(envelope))
         whitener = Whitener.of(layout, model.kernel, residuals.x, variances)
-        share = np.minimum(weighted * whitener.band[:, 0], 1.0)
-        expected = (weighted * whitener.solve(residuals.y)) ** 2 + weighted * (1 - share)
-        weighted = (freedom * usual + expected * np.exp(shift)) / (freedom + 1)
-    return np.array([signal, noise, envelope, spread + tails, weighted])
+        errors = weighted * whitener.solve(residuals.y)
+        if left:
+            expected = errors**2 + weighted * np.maximum(1 - weighted * whitener.band[:, 0], 0)
+            weighted = (freedom * usual + expected * np.exp(shift)) / (freedom + 1)
+    size = np.sqrt(usual)
+    skew = size * _lost(errors) / max(np.sum(size - weighted * whitener.solve(size)), 1e-300)
+    return np.array([signal, noise, envelope, spread + tails, skew, weighted])
+
+
+def _lost(errors: Floats) -> float:
+    """Return the part of a total that is lost, beyond chance, because loud points weigh less.
+
+    In a skewed record they lie on one side. Their noise then has a mean, which is given back.
+    """
+    total = float(errors.sum())
+    return total * max(1 - (_CHANCE**2 * (errors @ errors) / total**2) ** 2, 0) if total else 0.0
 
 
 def _envelope(logs: Floats) -> Floats:

@@ -24,7 +24,7 @@ _FEWEST_DEGREES = 2.0
 _TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
 _SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
 _LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
-_HIGHEST = np.array([10, 10, 1.8, 1.8, 2, 9])
+_HIGHEST = np.array([10, 10, 1.3, 1.3, 2, 9])
 _TRUSTED = np.array([2, 0.7, 0.7, 0.7, 0.7, 1.0])  # In one step: the sites hold only nearby.
 
 

@@ -62,7 +62,10 @@ class Scales:
         self._layouts = layouts
         self._orders = [sample.finest for sample in samples]
         self._edges = np.cumsum([0, *map(len, self._orders)])
-        count = self._edges[-1]
+        steps = [np.abs(np.diff(s.points.x[o])) for s, o in zip(samples, self._orders, strict=True)]
+        # Scales change with distance, and with each new measurement too.
+        apart = [np.append(np.inf, (1 + step / max(step.mean(), 1e-300)) / 2 if len(step) else step) for step in steps]
+        self._apart, count = np.concatenate([*apart, [np.inf]]), self._edges[-1]
         self.rows, self.sites = np.zeros((count, 7)), np.zeros((count, 6))
         self._messages, self.found = np.zeros((2, count, 5))
 
@@ -75,9 +78,7 @@ class Scales:
 
     def kept(self, persistence: float) -> Floats:
         """Return the correlation of each point's scales with those before."""
-        kept = np.full(len(self.rows) + 1, np.exp(-1 / persistence))
-        kept[self._edges] = 0.0
-        return kept
+        return np.exp(-self._apart / persistence)
 
     def smooth(self, law: ScaleLaw) -> None:
         for backwards in (False, True):

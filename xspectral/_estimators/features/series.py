@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspectral._base.points import Flags, Floats, Points
+from xspectral._estimators.features.scales import find_scales
+from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.regression import Regression
 from xspectral._estimators.statistics.sample import Sample
-from xspectral._model.unevenness import Jumps
+from xspectral._estimators.whitener import Whitener
+from xspectral._model.interface import Model
+from xspectral._model.unevenness import Jumps, ScaleLaw
 
 _TIED = 0.1  # The share of equal neighbours that shows values to be rounded.
 
@@ -24,6 +28,9 @@ class Series:
     total: int
     """How many points are searched in all. False alarms are rare among them all."""
 
+    noise: Floats | None = None
+    """The local variance of the noise, once that is known."""
+
     @property
     def share(self) -> float:
         return min(len(self.sample.rows) / self.total, 1.0)
@@ -36,6 +43,15 @@ class Series:
     @property
     def usable(self) -> Flags:
         return self.precision > 0
+
+    def under(self, law: ScaleLaw, model: Model, layout: Layout, residuals: Points) -> "Series":
+        """Return the same under the local scales that its cleaned `residuals` show."""
+        sample = self.sample
+        local = find_scales(law, replace(sample, points=residuals), layout, model, self.resolution)
+        variances = local.variances(model, sample.points.known)
+        whitener = Whitener.of(layout, model.kernel, sample.points.x, variances)
+        regression = replace(self.regression, whitener=whitener)
+        return replace(self, regression=regression, noise=variances.noise)
 
     def with_steps(self, jumps: Jumps) -> Regression:
         if not jumps:

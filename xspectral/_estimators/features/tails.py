@@ -26,18 +26,31 @@ _ONSET, _BREADTH = 30.0, 10.0  # Half of the events' scores lie within so many e
 _NEGLIGIBLE = 0.05  # A chance within this of 0 or 1 is taken as that.
 
 
+def typical(scores: Floats) -> float:
+    """Return the size of an ordinary score. One that is NaN is of no point."""
+    known = scores[~np.isnan(scores)]
+    return float(np.median(known)) / MEDIAN_SQUARE if len(known) else 1.0
+
+
 def usual(scores: Floats, floor: Floats) -> Floats:
-    """Return the size of an ordinary score at each point. A score of NaN is of no point."""
+    """Return that at each point: the record's, or more where the scores around are higher."""
     from scipy.ndimage import median_filter
 
     known = np.flatnonzero(~np.isnan(scores))
     if not len(known):
         return np.ones(len(scores))
     local = median_filter(scores[known], min(_WINDOW, (len(known) - 1) | 1), mode="reflect")
-    level = np.maximum(local / _LENIENCE, np.median(scores[known])) / MEDIAN_SQUARE
+    level = np.maximum(local / (_LENIENCE * MEDIAN_SQUARE), typical(scores))
     if len(known) < len(scores):
         level = np.interp(np.arange(len(scores)), known, level)
     return np.maximum(np.maximum(level, floor), 1e-100)
+
+
+def p_value(scores: Floats, total: int) -> Floats:
+    """Return the chance that one of `total` Gaussian scores is as high."""
+    from scipy.special import chdtrc
+
+    return -np.expm1(-total * chdtrc(1, scores))
 
 
 def chances(scores: Floats, others: Floats, share: float) -> Floats:

@@ -44,6 +44,8 @@ class Search:
     ordinates: int
     """The most for each point."""
     rounds: int
+    slow_aliases: bool = True
+    """Whether to try the frequencies that look like far slower ones."""
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -95,9 +97,9 @@ class Search:
                 solution = replace(better, gain=solution.gain + better.gain)
             omega, height = solution.tones.omega, solution.height
             # Two tones that have run together hide each other, so only the weaker goes.
-            close = np.abs(omega - omega[:, None]) < _SIDELOBES * self.record.cycle
-            weakest = ~(close & (height < height[:, None])).any(axis=1)
+            weakest = ~_within(omega, -height, _SIDELOBES * self.record.cycle)
             needless = weakest & (height < 1 + (self.bar(omega) - 1) / 2)
+            needless |= _within(omega, height, _RESOLVED / 2 * self.record.cycle)
             if not needless.any() and len(omega):
                 needless = phantoms(self.record, solution)
             if not needless.any():
@@ -134,6 +136,8 @@ class Search:
         kept = order[
             _apart(omega[order], (height - bar)[order], _SIDELOBES * record.cycle, _PER_ROUND)
         ]
+        if not self.slow_aliases:
+            kept = kept[~record.sampling.looks_slow(omega[kept])]
         return omega[kept], level[kept]
 
     def clear(self, omega: Floats, tones: Tones) -> np.ndarray:
@@ -173,6 +177,11 @@ class Search:
             for centre in omega[_apart(omega, height, reach, most)]
             for start in range(0, min(size, 8 * MOST_ORDINATES), MOST_ORDINATES - 2)
         ]
+
+
+def _within(omega: Floats, height: Floats, distance: float) -> np.ndarray:
+    """Say which tones have a higher one within a distance."""
+    return ((np.abs(omega - omega[:, None]) < distance) & (height > height[:, None])).any(axis=1)
 
 
 def _lowered(bar: Any) -> Any:

@@ -84,8 +84,8 @@ class Proposer:
         pushed = self._penalty.curvature @ rises
         slope = (self._penalty.gradient + self._penalty.curvature @ self._stiffening) @ rises
         curvature = np.maximum(np.sum(pushed * (rises - self._solved(pushed)), axis=0), 1e-9)
-        best = np.argmax(score := np.where(clear, slope / np.sqrt(curvature), 0))
-        if not score[best] > _RISES[0]:
+        score = np.where(clear, slope * np.sqrt(self.optimum.worth / curvature), 0)
+        if not score[best := score.argmax()] > _RISES[0]:
             return None
 
         # The line takes over from the bands the variance that they had risen by.
@@ -120,6 +120,7 @@ class Proposer:
         while len(left) and len(kept) < _MOST_TOGETHER:
             kept.append(left[gain[left].argmax()])
             left = left[~_overlap(lines[left], lines[kept]).any(axis=1)]
+        kept = [k for k in kept if not record.sampling.looks_slow(lines[k, 1:2])[0]]
         if not kept:
             return None
         return Proposal(with_lines(self.problem, lowered, lines[kept]), float(bar[kept[0]]))

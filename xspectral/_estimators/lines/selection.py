@@ -59,7 +59,13 @@ class Decomposition:
         return cls(problem, Solution.none(len(problem.points)), problem, optimum)
 
     def of(self, problem: Problem, *, afresh: bool) -> Self:
-        """Fit the spectrum to what the same tones leave of other values."""
+        """Fit the tones to other values, and the spectrum to what they leave."""
+        record, tones = self.search.record.of(problem), self.solution.tones
+        solution = fit_tones(record, tones) if len(tones) else self.solution
+        return replace(self, problem=problem, solution=solution).refitted(afresh=afresh)
+
+    def refitted(self, *, afresh: bool) -> Self:
+        problem = self.problem
         if afresh:
             remainder = _less(problem, self.solution, None)
             optimum = climb(remainder, remainder.blocks, first_guess(remainder))
@@ -82,7 +88,7 @@ class Decomposition:
     def search(self) -> Search:
         record = whitened(self.problem, self.model)
         thoroughness = _FALSE_TONES, _MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS
-        return Search(record, *default_range(record), *thoroughness)
+        return Search(record, *default_range(record), *thoroughness, slow_aliases=False)
 
     @cached_property
     def spectra(self) -> list[Periodogram]:
@@ -144,7 +150,9 @@ def _narrow(best: Decomposition) -> Proposal | None:
 def _settled(best: Decomposition, held: int) -> Decomposition:
     """Turn into tones the new lines that have shrunk to no width, and finish the search."""
     lines, state, record = best.model.lines, best.optimum.state, best.search.record
-    narrow = held + np.flatnonzero(lines[held:, Line.WIDTH] * record.span < 2 * NARROWEST)
+    clear = (np.abs(lines[:, 1:2] - best.solution.tones.omega) > record.cycle).all(axis=1)
+    narrow = np.flatnonzero(clear & (lines[:, Line.WIDTH] * record.span < 2 * NARROWEST))
+    narrow = narrow[narrow >= held]
     for line in narrow[::-1]:
         state = state.without_line(line)
     remainder, solution = best.remainder, best.solution
@@ -182,7 +190,7 @@ def _decompose(
     """Fit the spectrum, with some lines, to what the tones leave."""
     problem, moved = before.problem, not len(lines) and before.change(solution) > _SWEEPING / 10
     if (afresh or moved) and not len(before.model.lines):
-        return replace(before, solution=solution).of(problem, afresh=True)
+        return replace(before, solution=solution).refitted(afresh=True)
     remainder, state = _less(problem, solution, before.remainder.scale), before.optimum.state
     blocks = replace(before.optimum.blocks, nodes=remainder.blocks.nodes)
     if len(lines):

@@ -21,7 +21,7 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
         return None
     if pruned is not trial.scored:
         trial = polish(problem, few, pruned, _TOLERANCE, _STEPS)
-    return trial if trial.evidence() - best.evidence() > proposal.bar else None
+    return trial if (trial.evidence() - best.evidence()) * trial.worth > proposal.bar else None
 
 
 def _pruned(problem: Problem, optimum: Optimum, held: int) -> State:

@@ -50,6 +50,10 @@ class Whitened:
     segments: int = 1
     """How many stretches make up a series, on average."""
 
+    def of(self, problem: Problem) -> "Whitened":
+        """Return other values at the same locations."""
+        return _in_memory(problem, self.model, self.regression)
+
     @property
     def sampling(self) -> Sampling:
         return self.problem.sampling
@@ -139,8 +143,14 @@ def whitened(problem: Problem, model: RefinedModel) -> Whitened:
         whitener = Whitener.of(layout, model.kernel, points.x, variances, problem.map)
         return Regression(whitener, sampling.designs[series])
 
+    return _in_memory(problem, model, regression)
+
+
+def _in_memory(
+    problem: Problem, model: RefinedModel, regression: Callable[[int], Regression]
+) -> Whitened:
     def stretch(series: int) -> Stretch:
-        x = problem.points[series].x - sampling.summaries[series].centre
+        x = problem.points[series].x - problem.sampling.summaries[series].centre
         return Stretch(series, x, problem.residuals[series], regression(series))
 
     def sums(function: Callable[[Stretch], Sequence[Any]]) -> Iterable[Sequence[Any]]:

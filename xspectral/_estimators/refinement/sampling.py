@@ -22,6 +22,9 @@ CUTOFF_LIMIT = 1e4
 _FEWEST_BANDS = 4
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
 _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misled by repeats.
+# A wave is followed through cells of neighbouring points, and looks slow if it keeps so much of
+# its power in their means.
+_CELL, _MOST_IN_CELL, _CELLS, _COHERENT = 48, 128, 64, 0.6
 _CONTRADICTION = 25.0  # Times a given nugget: the scatter of repeats that it cannot explain.
 
 
@@ -131,6 +134,17 @@ class Sampling:
         """Those of the pair sums. Their step is the usual one over a few neighbouring points."""
         step = float(np.median(self._distances(_NEIGHBOURS)))
         return multiscale.choose_scales(max(step, self.typical_step) * self.cutoff, self.span)
+
+    def looks_slow(self, omega: Floats) -> Flags:
+        """Say which waves the locations alias to a far slower one, as weekly visits do a week's."""
+        x, coherence = max((sample.points.x for sample in self.samples), key=len), []
+        size = min(max(_CELL, len(x) // _CELLS), len(x))
+        starts = np.linspace(0, len(x) - size, min(len(x) // size, _CELLS)).round().astype(int)
+        cells = x[starts[:, None] + np.arange(min(size, _MOST_IN_CELL))]
+        for each in omega:
+            fast = each * np.ptp(cells, axis=1) > 3 * 2 * np.pi
+            coherence.append(np.mean(fast * np.abs(np.exp(1j * each * cells).mean(axis=1)) ** 2))
+        return np.array(coherence) > _COHERENT
 
     @cached_property
     def _steps(self) -> Floats:

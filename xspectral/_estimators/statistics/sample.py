@@ -66,10 +66,6 @@ class Sample:
             own = places[-first % stride :: stride]
             yield Level(-(-first // stride) + np.arange(len(own)), own)
 
-    def with_values(self, y: Floats, error_variance: Floats | None = None) -> "Sample":
-        known = self.points.error_variance if error_variance is None else error_variance
-        return replace(self, points=replace(self.points, y=y, error_variance=known))
-
     def centred(self) -> "Sample":
         """Count the levels from the steepest step, and towards the longer side of the record.
 
