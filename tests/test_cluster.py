@@ -23,7 +23,7 @@ from distributed import Client
 import xspectral
 from examples import cluster as example
 from xspectral._chunked import record as records
-from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.statistics import sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::xspectral.SpectralWarning")
@@ -144,7 +144,7 @@ def test_a_worker_that_dies_during_a_fit_does_not_change_it(
     tmp_path, monkeypatch, refine, fatal_read
 ):
     # Workers draw the whole of so short a record. This makes the fit read it again all the same.
-    monkeypatch.setattr(Problem, "sampled", fatal_read == 3)
+    monkeypatch.setattr(Sampling, "sampled", fatal_read == 3)
     tally, tester = tmp_path / "reads", os.getpid()
 
     def die_once(block, name, number):

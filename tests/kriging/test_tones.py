@@ -13,7 +13,7 @@ from xspectral._chunked.kriging.prediction import krige
 from xspectral._chunked.kriging.simulation import simulate
 from xspectral._chunked.kriging.validation import cross_validate
 from xspectral._estimators.statistics import sample
-from xspectral._estimators.trend import estimate_trend, least_squares
+from xspectral._estimators.trend import estimate_trend
 from xspectral._model.interface import Estimate
 
 MODEL = matern(2, 10, 0.1)
@@ -73,6 +73,5 @@ def test_free_realisations_keep_the_tones(estimate):
 def test_the_prior_separates_tones_that_the_data_cannot():
     x = np.arange(50.0)
     points, twins = Points(x, 3 * np.cos(x)), TrendTerms(tones=((2 * np.pi, 1), (2 * np.pi, 2)))
-    assert_allclose(least_squares(twins, points, 0), [0, 1, 0, 2, 0], atol=1e-3)
     found, _ = estimate_trend(matern(2, 100, 1e-4), twins, sample.draw(points, 0, 50), 0)
     assert_allclose(found, [0, 1, 0, 2, 0], atol=0.02)

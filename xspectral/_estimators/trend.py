@@ -18,6 +18,7 @@ from xspectral._model.interface import Estimate, Model, SeriesFit
 
 _GRID = 128
 _SLOPE_RADIANS = 4.0  # In the record: where a fitted slope responds most.
+_RISE_RADIANS = (12.0, 48.0)  # The lowest at which the data show how the spectrum rises.
 _ONE_SIGMA = 0.8413
 _MOST_SPREAD = 1.5  # Of a log variance. Beyond it the data, and not a normal tail, bound the mean.
 _POLYNOMIAL_BLOCKS = 512  # Of each level. A polynomial is settled at coarse scales.
@@ -132,13 +133,18 @@ def polynomial_inflation(model: Model, start: float, stop: float, count: int) ->
     """Return the posterior mean of a slope's variance, over its value at the fitted spectrum.
 
     A slope draws on less than one cycle a record, where the spectrum is least known. Its variance
-    is therefore about log-normal, with a mean well above the median.
+    is therefore about log-normal, with a mean well above the median. And the fit levels off there
+    whether or not the truth does, so a rise above it is taken to go on, as a random walk's would.
     """
     omega = np.array([_SLOPE_RADIANS / (stop - start)])
     middle, high = model.spectrum_quantiles(omega, np.array([0.5, _ONE_SIGMA]))[:, 0]
     floor = model.nugget * (stop - start) / (2 * np.pi * count)
     spread = np.log(high / middle) * middle / (middle + floor) if middle > 0 else 0.0
-    return float(np.exp(min(spread, _MOST_SPREAD) ** 2 / 2))
+    radians = np.array([_SLOPE_RADIANS, *_RISE_RADIANS])
+    here, above, beyond = np.log(model.spectrum(radians / (stop - start)) + floor + 1e-300)
+    inner, outer = np.diff(np.log(radians))
+    hidden = above + np.clip((above - beyond) / outer, 0, 2) * inner - here
+    return float(np.exp(min(spread, _MOST_SPREAD) ** 2 / 2 + max(hidden, 0)))
 
 
 def variance_of_average(model: Model, start: float, stop: float, count: int) -> float:

@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
-from xspectral._base.options import TrendTerms
+from tests.estimators.plain_blocks import blocks_of
 from xspectral._base.points import Points
 from xspectral._estimators.cross.covariance import PairCovariance
 from xspectral._estimators.cross.likelihood import PairLikelihood
 from xspectral._estimators.cross.neighbours import Candidates, nearest
-from xspectral._estimators.refinement.blocks import arrange
 from xspectral._estimators.refinement.covariance import Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood
-from xspectral._estimators.statistics.sample import draw
 from xspectral._model.cross import TAIL_BANDS, cross_cells, cross_tables
 
 FREE, COUNTS = 8, (24, 19)
@@ -65,7 +63,7 @@ def test_value_gradient_and_information_match_dense_algebra():
     y = np.linalg.cholesky(matrix) @ rng.normal(size=len(x))
 
     records = [Points(x[second == k], y[second == k]) for k in range(2)]
-    first, other = (arrange([draw(r, 0, len(r))], TrendTerms(0), [0.0]) for r in records)
+    first, other = map(blocks_of, records)
     batches = Candidates(
         first.nodes, [np.arange(COUNTS[0])], np.zeros(1), 1.0, np.ones(1, int)
     ).batches(other, 1.3)

@@ -108,7 +108,7 @@ def test_a_pair_that_is_rough_where_it_is_loud_is_cokriged_within_its_intervals(
 
     x, u = places(rng, 900, 600), places(rng, 500, 600)
     pair = fit(series(x, shared(x)), series(u, second(u)))
-    assert pair.second._fitted.estimates[0].unevenness.typical is not None
+    assert pair.second._fitted.estimates[0].unevenness.scales is not None
     both = pair.krige(at, quantile=[0.025, 0.975])
     errors = [np.std(each.prediction - second(at)) for each in (both, pair.second.krige(at))]
     assert errors[0] < 0.9 * errors[1]

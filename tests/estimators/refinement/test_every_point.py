@@ -57,8 +57,7 @@ def test_points_outside_the_sample_change_the_fit_by_what_they_hold():
     rng = np.random.default_rng(2)
     at = processes.ticks("random", COUNT, rng)
     y, outside = processes.oscillator(at, rng, 4), np.ones(COUNT, bool)
-    for depth, level in enumerate(sample.draw(Points(1.0 * at, y), 0, COUNT).levels):
-        outside[level.index * sample.STRIDE**depth] = False
+    outside[sample.draw(Points(1.0 * at, y), 0, COUNT).rows] = False
     added = outside * processes.oscillator(at, rng, 1000, 0.05)
     before, after = (processes.record(at, v).spectral.fit_yz() for v in (y, y + added))
     omega = np.geomspace(5e-4, 3e-3, 8)

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from xspectral._base.options import TrendTerms
+from tests.estimators.plain_blocks import blocks_of
 from xspectral._base.points import Points
-from xspectral._estimators.refinement.blocks import GIVEN, arrange
+from xspectral._estimators.refinement.blocks import GIVEN
 from xspectral._estimators.refinement.covariance import Covariance, band_basis
 from xspectral._estimators.refinement.likelihood import Likelihood
-from xspectral._estimators.statistics.sample import draw
 
 FREE = 12
 LINES = np.array([[0.4, 0.3, 0.01, 8.0], [0.2, 0.7, 0.05, 3.0]])
@@ -64,7 +63,7 @@ def record(count):
 
 
 def blocked(points, theta, zero_mean):
-    blocks = arrange([draw(points, 0, len(points))], TrendTerms(0), [0.0])
+    blocks = blocks_of(points)
     basis = band_basis(FREE, np.diff(np.unique(points.x)).min(), np.ptp(points.x))
     return Likelihood(blocks, zero_mean), Covariance(basis, theta)
 
@@ -115,5 +114,5 @@ def test_many_blocks_come_close_to_the_exact_likelihood():
 @pytest.mark.parametrize("count", [8, 25, 26, 100, 101, 1000, 4097])
 def test_every_point_but_the_first_is_predicted_once(count):
     x = np.arange(float(count))
-    batch = arrange([draw(Points(x, x), 0, count)], TrendTerms(0), [0.0]).batch(slice(None))
+    batch = blocks_of(Points(x, x)).batch(slice(None))
     np.testing.assert_array_equal(np.sort(batch.x[:, GIVEN:][batch.present[:, GIVEN:]]), x[1:])

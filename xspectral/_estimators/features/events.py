@@ -30,7 +30,7 @@ FEWEST_POINTS = 12
 _STRETCH, _OVERLAP = 2**13, 2**8
 SEARCH_MARGIN = _STRETCH + 2 * _OVERLAP
 """No event of a long record depends on a point that lies further from it."""
-_WALK_BANDS, _WALK_STRIDE = 16, 8
+_WALK_BANDS, _WALK_STRIDE = 44, 8
 _LEAST_SHARE = 0.1  # Of the semivariance of neighbours, for the walk and for its noise.
 _SUSPECT = 10.0  # Beyond twice the log of the number of steps: a score that chance seldom gives.
 

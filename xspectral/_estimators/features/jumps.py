@@ -9,12 +9,13 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.features.series import Series
-from xspectral._estimators.features.tails import AROUND, CANDIDATE, NEAR, TAIL, chances, p_value, usual
+from xspectral._estimators.features.tails import AROUND, CANDIDATE, NEAR, TAIL, chances, p_value, typical, usual
 from xspectral._estimators.regression import Regression, eliminated, sums_from
 from xspectral._model.unevenness import Events, Jumps
 
 # So many steps recur, and set the usual size of one: a share of the points, within limits.
 _RECURRING, _FEWEST, _MOST = 0.01, 12, 128
+_LIFTED = 5.0
 
 
 def find_jumps(series: Series, last: Events) -> Jumps:
@@ -26,7 +27,9 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     information, held = _information(series), series.with_steps(last.jumps)
     weighted = held.residual(values).weighted
     scores = sums_from(weighted) ** 2 / information
-    level = _usual(series, scores, weighted, information)
+    # A jump that the model cannot absorb lifts the scores of all steps, but not those of points.
+    of_points = _usual(series, weighted, information)
+    level = np.minimum(usual(scores, of_points), _LIFTED * of_points)
     recurring = int(min(np.clip(_RECURRING * count, _FEWEST, _MOST), count // 4 + 1))
     offered = [held.steps, _summits(scores / level, CANDIDATE, recurring)]
     if last.jumps:  # One of them may be better placed beside itself.
@@ -40,7 +43,7 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     coefficients, _, weighted = regression.residual(values)
     size, variance = coefficients[terms:], regression.covariance.diagonal()[terms:]
     scores = sums_from(weighted) ** 2 / information
-    level = _usual(series, scores, weighted, information)
+    level = usual(scores, _usual(series, weighted, information))
     ranked = np.sort(np.append(size**2 / variance / level[steps], np.nan_to_num(scores / level)))
     level *= max(ranked[-recurring] / chdtri(1, recurring / count), 1)
     others = (scores / level)[_summits(scores / level, TAIL, count)]
@@ -48,7 +51,8 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     own = size**2 / (variance * level)
     chance = chances(own, others, series.share)
     # A doubtful jump is shrunk, and the doubt is left in its error.
-    error = np.sqrt(chance * (variance * level + (1 - chance) * size**2))
+    variance = variance * max(typical(series.scores(weighted)), 1)
+    error = np.sqrt(chance * (variance + (1 - chance) * size**2))
     rarity = np.maximum(p_value(own, series.total), 1 - chance)
     return Jumps(points.x[steps - 1], points.x[steps], chance * size, error, rarity)[chance > 0]
 
@@ -61,10 +65,10 @@ def _information(series: Series) -> Floats:
     return np.where((np.diff(x, prepend=x[0]) > 0) & (left > 1e-6 * whole), left, np.nan)
 
 
-def _usual(series: Series, scores: Floats, weighted: Floats, information: Floats) -> Floats:
+def _usual(series: Series, weighted: Floats, information: Floats) -> Floats:
     """Under noise the scores of steps are few and alike, so those of points bound their size."""
     floor = series.resolution**2 * np.fmin(information, series.precision)
-    return usual(scores, usual(series.scores(weighted), floor))
+    return usual(series.scores(weighted), floor)
 
 
 def _summits(scores: Floats, above: float, most: int) -> Integers:

@@ -18,7 +18,7 @@ _STRETCH, _OVERLAP = 2**14, 2**10
 SCALE_MARGIN = _STRETCH + 2 * _OVERLAP
 """No scale or weight depends on a point that lies further from it."""
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
-_SLOPE = 0.07  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
+_SLOPE = 0.15  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
 _REWEIGHTINGS = 2
 _CHANCE = 1.5  # Standard errors.
 _LEAST_MEMORY = 100.0  # Steps. Over shorter gaps, the smoother's own forgetting is enough.

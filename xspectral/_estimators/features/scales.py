@@ -1,6 +1,6 @@
 """The local scales of a series' signal and noise, given their law.
 
-They are read from the errors of the whitener's two finest levels. The whitener depends on them in
+They are read from the errors of the whitener's finest level. The whitener depends on them in
 turn, so the two are found by turns.
 """
 
@@ -18,7 +18,7 @@ from xspectral._estimators.whitener import Variances, Whitener
 from xspectral._model.interface import Model
 from xspectral._model.unevenness import ScaleLaw
 
-_LEVELS, _TURNS = 2, 3
+_TURNS = 3
 _NUDGE = 0.01
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 
@@ -114,7 +114,7 @@ class Scales:
             Whitener.of(self._layouts[series], self._model.kernel, points.x, each)
             for each in (variances, noisier)
         )
-        fine = (whitener.precision > 0) & (whitener.depth < _LEVELS)[:, None]
+        fine = (whitener.precision > 0) & (whitener.depth == 0)[:, None]
         error, moved = (w.errors(points.y)[fine] / np.sqrt(w.precision[fine]) for w in (whitener, nudged))
         at, variance = whitener.predicted[fine], 1 / whitener.precision[fine]
         noise, known = whitener.shares[:, fine]

@@ -131,8 +131,10 @@ def with_other_cycles(best: Decomposition) -> Decomposition:
                 break
             best = replace(best, optimum=trial)
     if best is not start:
-        blocks = start.optimum.blocks.thinned(_FINAL_BLOCKS)
-        best = _settled(replace(best, optimum=replace(best.optimum, blocks=blocks)), len(start.model.lines))
+        # A line's wings trade against the knee along a shallow valley, which needs a fine search.
+        best = _as_tones(best, len(start.model.lines))
+        blocks = replace(start.optimum.blocks, nodes=best.remainder.blocks.nodes).thinned(_FINAL_BLOCKS)
+        best = replace(best, optimum=polish(best.remainder, blocks, best.optimum.state, _FINE))
     if best.search.clear(best.extended.tones.omega, best.solution.tones).any():
         return _with_tones(best, best.extended)
     return best
@@ -147,23 +149,23 @@ def _narrow(best: Decomposition) -> Proposal | None:
     return Proposer(best.remainder, best.optimum).narrow(best.search.record, best.spectra)
 
 
-def _settled(best: Decomposition, held: int) -> Decomposition:
-    """Turn into tones the new lines that have shrunk to no width, and finish the search."""
-    lines, state, record = best.model.lines, best.optimum.state, best.search.record
-    clear = (np.abs(lines[:, 1:2] - best.solution.tones.omega) > record.cycle).all(axis=1)
-    narrow = np.flatnonzero(clear & (lines[:, Line.WIDTH] * record.span < 2 * NARROWEST))
-    narrow = narrow[narrow >= held]
-    for line in narrow[::-1]:
+def _as_tones(best: Decomposition, held: int) -> Decomposition:
+    """Turn the new lines that have shrunk to no width into tones, if those fit as well."""
+    lines, optimum, record = best.model.lines, best.optimum, best.search.record
+    omega, state = lines[:, Line.FREQUENCY], optimum.state
+    narrow = (np.abs(omega[:, None] - best.solution.tones.omega) > record.cycle).all(axis=1)
+    narrow &= (lines[:, Line.WIDTH] * record.span < 2 * NARROWEST) & (np.arange(len(omega)) >= held)
+    if not narrow.any():
+        return best
+    for line in np.flatnonzero(narrow)[::-1]:
         state = state.without_line(line)
-    remainder, solution = best.remainder, best.solution
-    if len(narrow):
-        search = replace(best, optimum=replace(best.optimum, state=state)).search
-        tones = solution.tones.joined(lines[narrow, Line.FREQUENCY])
-        solution = search.pruned(fit_tones(search.record, tones))
-        remainder = _less(best.problem, solution, remainder.scale)
-    # A line's wings trade against the knee along a shallow valley, which needs a fine search.
-    blocks = replace(best.optimum.blocks, nodes=remainder.blocks.nodes)
-    return Decomposition(best.problem, solution, remainder, polish(remainder, blocks, state, _FINE))
+    search = replace(best, optimum=replace(optimum, state=state)).search
+    solution = search.pruned(fit_tones(search.record, best.solution.tones.joined(omega[narrow])))
+    remainder = _less(best.problem, solution, best.remainder.scale)
+    blocks = replace(optimum.blocks, nodes=remainder.blocks.nodes)
+    if remainder.likelihood(blocks).value(state.covariance) < optimum.score.value - NEEDED:
+        return best
+    return Decomposition(best.problem, solution, remainder, replace(optimum, state=state, blocks=blocks))
 
 
 def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
