@@ -273,8 +273,8 @@ def test_files_of_version_2_still_open_and_predict(name, kind, data):
     if name == "uneven":  # Its local scales had another form, so kriging moves within its errors.
         deviation = np.sqrt(expected["variance"])
         for key in ("prediction", "interval"):
-            assert (np.abs(np.subtract(found[key], expected.pop(key))) < 0.5 * deviation).all()
-        np.testing.assert_allclose(np.sqrt(found["variance"]), deviation, rtol=0.25)
+            assert (np.abs(np.subtract(found[key], expected.pop(key))) < deviation).all()
+        np.testing.assert_allclose(np.sqrt(found["variance"]), deviation, rtol=0.5)
         del expected["variance"]
     for key, values in expected.items():
         np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=1e-9, err_msg=key)

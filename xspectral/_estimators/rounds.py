@@ -93,7 +93,9 @@ class Round:
             return moved
         if (change := self._change(moved.trimmed)) < settled:
             return moved
-        afresh = change > _NEARBY and self.unevenness.scales is None
+        # A jump leaves power in the slow bands, which a search would be slow to take out again.
+        far = change > _NEARBY or any(own.jumps for own in events)
+        afresh = far and self.unevenness.scales is None and not len(self.model.lines)
         return moved._with_cycles(self.cycles.of(moved.trimmed, afresh=afresh))
 
     def with_scales(self) -> Self:

@@ -1,7 +1,8 @@
 """The law of the local scales, by its marginal likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import smoother
 from xspectral._estimators.features.scales import Scales, stationary, student
+from xspectral._estimators.refinement.quadratic import bounded_step
 from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics.sample import RUN, scatter, whole
 from xspectral._model.interface import Model
@@ -25,6 +27,7 @@ _TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
 _SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
 _LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
 _HIGHEST = np.array([10, 10, 1.3, 1.3, 2, 9])
+_DIFFERENCE = 0.02
 _TRUSTED = np.array([2, 0.7, 0.7, 0.7, 0.7, 1.0])  # In one step: the sites hold only nearby.
 
 
@@ -105,9 +108,7 @@ def _held(law: ScaleLaw) -> ScaleLaw:
 
 
 def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
-    """Return the most probable law nearby, under the present sites."""
-    from scipy.optimize import minimize
-
+    """Take a Newton step towards the most probable law, under the present sites."""
     rest = np.arctanh(law.correlation), np.log(law.persistence)
     start = np.clip(np.concatenate([np.diff(law.mean, prepend=0), np.log(law.deviation), rest]), _LOWEST, _HIGHEST)
 
@@ -116,13 +117,20 @@ def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
         belief = smoother.evidence(scales.sites, scales.kept(trial.persistence), stationary(trial))
         return float(np.sum(((parameters - _TYPICAL) / _SPREADS) ** 2) / 2 - belief)
 
-    low, high = np.maximum(start - _TRUSTED, _LOWEST), np.minimum(start + _TRUSTED, _HIGHEST)
-    base, options = cost(start), {"eps": 1e-5, "maxiter": 12, "gtol": 0.05}
-    bounds = np.column_stack([low, high])
-    found = minimize(
-        lambda p: cost(p) - base, start, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return _law(found.x, law.degrees_of_freedom)
+    slope, curvature = _derivatives(cost, start)
+    sizes, axes = np.linalg.eigh(curvature)
+    curvature = axes * np.maximum(np.abs(sizes), 1.0) @ axes.T
+    low, high = np.maximum(-_TRUSTED, _LOWEST - start), np.minimum(_TRUSTED, _HIGHEST - start)
+    return _law(start + bounded_step(curvature, -slope, low, high), law.degrees_of_freedom)
+
+
+def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Floats, Floats]:
+    steps, middle = _DIFFERENCE * np.eye(len(at)), function(at)
+    up, down = (np.array([function(at + side * step) for step in steps]) for side in (1, -1))
+    second = np.diag(up + down - 2 * middle)
+    for i, j in combinations(range(len(at)), 2):
+        second[i, j] = second[j, i] = function(at + steps[i] + steps[j]) - up[i] - up[j] + middle
+    return (up - down) / (2 * _DIFFERENCE), second / _DIFFERENCE**2
 
 
 def _freedom(scales: Scales, law: ScaleLaw) -> float:

@@ -26,6 +26,13 @@ _TONE_COST = 4.0  # In log-likelihood, beyond the log of its height.
 _LINE_COST = 7.0  # Likewise, for its four parameters.
 
 
+def occam_cost(height: Floats, degrees: int) -> float:
+    """Return what the freedom of some tones' coefficients and frequencies costs in log evidence."""
+    height = np.maximum(height, 1)
+    frequencies = np.log(_NEIGHBOURING * np.sqrt(degrees * height))
+    return float(np.sum(degrees * (np.log(height) + 1) + frequencies))
+
+
 def split_wandering(
     record: Whitened, solution: Solution, spectra: list[Periodogram]
 ) -> tuple[NDArray[np.bool_], Floats]:
@@ -101,9 +108,8 @@ class _Crowd:
         as_line = share * (np.log(around) + power / around).sum(axis=1) + (height / own).sum(axis=1)
         # What is left high may be a tone that is yet to be found.
         left = np.minimum(power, np.log(np.maximum(power, 1)) + _TONE_COST)
-        as_tones = share * left.sum() + np.sum(np.log(height) + 1)
-        frequencies = np.sum(np.log(_NEIGHBOURING * np.sqrt(record.degrees * height)))
-        if record.degrees * (as_tones - as_line.min()) + frequencies < _LINE_COST:
+        gain = record.degrees * (share * left.sum() - as_line.min())
+        if gain + occam_cost(height, record.degrees) < _LINE_COST:
             return None
         # Close tones interfere, so their variances do not add.
         waves = self.solution.tones.coefficients @ [1, -1j]

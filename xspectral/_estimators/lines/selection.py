@@ -11,12 +11,12 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.coherence import split_wandering
+from xspectral._estimators.lines.coherence import occam_cost, split_wandering
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, default_range
-from xspectral._estimators.lines.proposals import NARROWEST, Proposal, Proposer, with_lines
+from xspectral._estimators.lines.proposals import Proposal, Proposer, with_lines
 from xspectral._estimators.lines.tones import Solution, fit_tones
-from xspectral._estimators.lines.trials import NEEDED, tried
+from xspectral._estimators.lines.trials import NEEDED, pruned, tried
 from xspectral._estimators.lines.whitening import whitened
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.parameters import Line
@@ -38,6 +38,7 @@ _FINAL_BLOCKS = 1024  # Of each level. Each line slows every block.
 _SWEEPING = 0.3
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
 _TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
+_TONAL = 30.0  # A half-width, in radians in the record, that a few tones could make up.
 _FINE = 0.05
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
 _NO_LINES = np.empty((0, 4))
@@ -100,6 +101,12 @@ class Decomposition:
         """The tones, and any more that pass."""
         return self.search.extend(replace(self.solution, gain=0.0), self.spectra)[0]
 
+    def lacks_tones(self, times: float) -> bool:
+        """Tell whether a tone that it does not hold is so many `times` as high as it need be."""
+        omega, height = self.extended.tones.omega, self.extended.height
+        new = self.search.clear(omega, self.solution.tones)
+        return bool((height > times * self.search.bar(omega))[new].any())
+
     def change(self, solution: Solution) -> float:
         """Return how much less another solution leaves unexplained, over what noise leaves."""
         return solution.gain / self.search.record.freedom
@@ -115,14 +122,18 @@ class Decomposition:
 
 def with_plain_tones(best: Decomposition) -> Decomposition:
     """Add the tones that stand so high that they cannot be the top of a broad peak."""
-    found = best.extended
-    new = best.search.clear(found.tones.omega, best.solution.tones)
-    plain = found.height > _CONSPICUOUS * best.search.bar(found.tones.omega)
-    return _with_tones(best, found) if (plain & new).any() else best
+    return _with_tones(best, best.extended) if best.lacks_tones(_CONSPICUOUS) else best
 
 
 def with_other_cycles(best: Decomposition) -> Decomposition:
     """Add the lines that the data call for, and the tones that are then not a part of one."""
+    lined = _with_lines(best)
+    if lined is not best and lined.lacks_tones(_CONSPICUOUS):  # The lines may have stood for them.
+        lined = _with_lines(_with_tones(best, lined.extended))
+    return _with_tones(lined, lined.extended) if lined.lacks_tones(0) else lined
+
+
+def _with_lines(best: Decomposition) -> Decomposition:
     start = best
     for propose in (_broad, _narrow):
         for _ in range(_TRIALS):
@@ -130,14 +141,15 @@ def with_other_cycles(best: Decomposition) -> Decomposition:
             if not (trial := proposal and tried(best.remainder, best.optimum, proposal)):
                 break
             best = replace(best, optimum=trial)
-    if best is not start:
-        # A line's wings trade against the knee along a shallow valley, which needs a fine search.
-        best = _as_tones(best, len(start.model.lines))
-        blocks = replace(start.optimum.blocks, nodes=best.remainder.blocks.nodes).thinned(_FINAL_BLOCKS)
-        best = replace(best, optimum=polish(best.remainder, blocks, best.optimum.state, _FINE))
-    if best.search.clear(best.extended.tones.omega, best.solution.tones).any():
-        return _with_tones(best, best.extended)
-    return best
+    if best is start:
+        return start
+    best = _as_tones(best, held := len(start.model.lines))
+    blocks = replace(start.optimum.blocks, nodes=best.remainder.blocks.nodes)
+    # A line's wings trade against the knee along a shallow valley, which needs a fine search.
+    optimum = polish(best.remainder, blocks.thinned(_FINAL_BLOCKS), best.optimum.state, _FINE)
+    if best.solution is not start.solution:  # A broad line may have stood for the new tones too.
+        optimum = pruned(best.remainder, optimum, held)
+    return replace(best, optimum=optimum)
 
 
 def _broad(best: Decomposition) -> Proposal | None:
@@ -150,22 +162,21 @@ def _narrow(best: Decomposition) -> Proposal | None:
 
 
 def _as_tones(best: Decomposition, held: int) -> Decomposition:
-    """Turn the new lines that have shrunk to no width into tones, if those fit as well."""
-    lines, optimum, record = best.model.lines, best.optimum, best.search.record
-    omega, state = lines[:, Line.FREQUENCY], optimum.state
-    narrow = (np.abs(omega[:, None] - best.solution.tones.omega) > record.cycle).all(axis=1)
-    narrow &= (lines[:, Line.WIDTH] * record.span < 2 * NARROWEST) & (np.arange(len(omega)) >= held)
-    if not narrow.any():
+    """Put tones in the place of the new lines that are narrow, if that is more probable."""
+    optimum, record, state = best.optimum, best.search.record, best.optimum.state
+    narrow = held + np.flatnonzero(best.model.lines[held:, Line.WIDTH] * record.span < _TONAL)
+    if not len(narrow):
         return best
-    for line in np.flatnonzero(narrow)[::-1]:
+    for line in narrow[::-1]:
         state = state.without_line(line)
-    search = replace(best, optimum=replace(optimum, state=state)).search
-    solution = search.pruned(fit_tones(search.record, best.solution.tones.joined(omega[narrow])))
-    remainder = _less(best.problem, solution, best.remainder.scale)
+    bare = replace(best, optimum=replace(optimum, state=state))
+    solution, remainder = bare.extended, _less(best.problem, bare.extended, best.remainder.scale)
     blocks = replace(optimum.blocks, nodes=remainder.blocks.nodes)
-    if remainder.likelihood(blocks).value(state.covariance) < optimum.score.value - NEEDED:
+    gain = remainder.likelihood(blocks).value(state.covariance) - optimum.score.value
+    heights = solution.height[bare.search.clear(solution.tones.omega, best.solution.tones)]
+    if not len(heights) or gain + NEEDED * len(narrow) < occam_cost(heights, record.degrees):
         return best
-    return Decomposition(best.problem, solution, remainder, replace(optimum, state=state, blocks=blocks))
+    return Decomposition(best.problem, solution, remainder, replace(bare.optimum, blocks=blocks))
 
 
 def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:

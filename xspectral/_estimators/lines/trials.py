@@ -16,22 +16,22 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
     if (few := best.blocks.thinned(_BLOCKS)) is not best.blocks:
         best = polish(problem, few, best.state, _TOLERANCE, _STEPS)
     trial = polish(problem, few, proposal.state, _TOLERANCE, _STEPS)
-    pruned = _pruned(problem, trial, len(best.state.covariance.lines))
-    if len(pruned.parameters) == len(best.state.parameters):
+    held = len(best.state.covariance.lines)
+    trial = pruned(problem, trial, held) if len(trial.state.covariance.lines) > held + 1 else trial
+    if len(trial.state.covariance.lines) == held:
         return None
-    if pruned is not trial.scored:
-        trial = polish(problem, few, pruned, _TOLERANCE, _STEPS)
     return trial if (trial.evidence() - best.evidence()) * trial.worth > proposal.bar else None
 
 
-def _pruned(problem: Problem, optimum: Optimum, held: int) -> State:
-    """Drop, from the newest back, each new line whose removal costs the likelihood little."""
+def pruned(problem: Problem, optimum: Optimum, held: int) -> Optimum:
+    """Drop, from the newest back, each line past the `held` whose removal costs little."""
     likelihood = problem.likelihood(optimum.blocks)
     state, value = optimum.scored, optimum.score.value
-    count = len(state.covariance.lines)
-    for line in reversed(range(held, count)) if count > held + 1 else ():
+    for line in reversed(range(held, len(state.covariance.lines))):
         without = state.without_line(line)
         remaining = likelihood.value(without.covariance)
         if value - remaining < NEEDED:
             state, value = without, remaining
-    return state
+    if state is optimum.scored:
+        return optimum
+    return polish(problem, optimum.blocks, state, _TOLERANCE, _STEPS)

@@ -15,7 +15,8 @@ from xspectral._model.bands import band_layout, band_semivariograms, tail_weight
 
 _PAIRS = 2**13  # At each stride. More would steady the guess by less than the first step moves it.
 _RATES = (2.0, 1.5, 3.0, 5.0)
-_NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.4, 0.7, 0.9, 0.98])  # Of the lowest semivariance.
+_NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])  # Of the most there can be.
+_DOUBT = 10.0  # The search steepens a spectrum readily, but is slow to bring a lost tail back.
 _MISFIT = 0.1  # The relative error that so simple a shape has, however many the pairs.
 
 
@@ -35,7 +36,7 @@ def first_guess(problem: Problem) -> State:
     by_band = band_semivariograms(centres, widths, lag)
     log_knees = np.log(centres[1 : basis.free : 2])
     # The noise must leave some signal at the lag that is known best to be low.
-    noises = _NOISE_SHARES * np.min(semivariance * np.exp(1 / np.sqrt(weight)))
+    noises = _NOISE_SHARES * np.min(semivariance * np.exp(3 / np.sqrt(weight)))
 
     candidates = []
     for rate in [options.decay_rate] if options.decay_rate else _RATES:
@@ -52,7 +53,7 @@ def first_guess(problem: Problem) -> State:
         misfit = np.log(semivariance / (level * shape + noises[:, None])) ** 2 @ weight
         knee, noise = np.unravel_index(misfit.argmin(), misfit.shape)
         found = Slots.pack(log_weights[knee] + np.log(level[knee, noise]), rate, noises[noise])
-        candidates.append((misfit[knee, noise], log_knees[knee], found))
+        candidates.append((misfit[knee, noise] + _DOUBT * np.log(rate / _RATES[0]) ** 2, log_knees[knee], found))
     _, log_knee, parameters = min(candidates, key=lambda candidate: candidate[0])
     given = None if options.nugget is None else options.nugget / problem.scale**2
     prior = smooth_prior(basis.free, float(log_knee), options.decay_rate, given)
