@@ -10,7 +10,6 @@ import numpy as np
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import smoother
 from xspectral._estimators.features.scales import Scales, stationary, student
-from xspectral._estimators.refinement.quadratic import bounded_step
 from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics.sample import RUN, scatter, whole
 from xspectral._model.interface import Model
@@ -27,8 +26,10 @@ _TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
 _SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
 _LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
 _HIGHEST = np.array([10, 10, 1.3, 1.3, 2, 9])
+# Points. A real record follows no such law exactly, so more must not settle what hardly matters.
+_WORTH = 1000
 _DIFFERENCE = 0.02
-_TRUSTED = np.array([2, 0.7, 0.7, 0.7, 0.7, 1.0])  # In one step: the sites hold only nearby.
+_TRUSTED = np.array([3, 1.5, 1, 1, 1, 1.5])  # In one step: the sites hold only nearby.
 
 
 class Found(NamedTuple):
@@ -112,16 +113,19 @@ def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
     rest = np.arctanh(law.correlation), np.log(law.persistence)
     start = np.clip(np.concatenate([np.diff(law.mean, prepend=0), np.log(law.deviation), rest]), _LOWEST, _HIGHEST)
 
+    worth = min(_WORTH / len(scales.sites), 1)
+
     def cost(parameters: Floats) -> float:
         trial = _law(parameters, law.degrees_of_freedom)
         belief = smoother.evidence(scales.sites, scales.kept(trial.persistence), stationary(trial))
-        return float(np.sum(((parameters - _TYPICAL) / _SPREADS) ** 2) / 2 - belief)
+        return float(np.sum(((parameters - _TYPICAL) / _SPREADS) ** 2) / 2 - belief * worth)
 
     slope, curvature = _derivatives(cost, start)
     sizes, axes = np.linalg.eigh(curvature)
-    curvature = axes * np.maximum(np.abs(sizes), 1.0) @ axes.T
-    low, high = np.maximum(-_TRUSTED, _LOWEST - start), np.minimum(_TRUSTED, _HIGHEST - start)
-    return _law(start + bounded_step(curvature, -slope, low, high), law.degrees_of_freedom)
+    # The damping bounds the step, and does so smoothly: a clip would let rounding choose a side.
+    curvature = axes * np.abs(sizes) @ axes.T + np.diag(np.abs(slope) / _TRUSTED + 1)
+    moved = np.clip(start - np.linalg.solve(curvature, slope), _LOWEST, _HIGHEST)
+    return _law(moved, law.degrees_of_freedom)
 
 
 def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Floats, Floats]:

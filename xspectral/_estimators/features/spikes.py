@@ -35,7 +35,8 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     """Weigh the spikes anew, beginning from the `last` and given its jumps."""
     points, regression = series.sample.points, series.with_steps(last.jumps)
     raw, band = points.y - series.known, regression.whitener.band
-    runs, values, weighted, scores, level = _freed(series, regression, last.trimmed.spikes.likely)
+    freed = _freed(series, regression, last.trimmed.spikes.likely)
+    runs, values, weighted, scores, level = freed
     if not 0 < len(rows := runs.rows) < len(raw):
         return Spikes()
 
@@ -45,7 +46,7 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     # The ends of a run say nothing of a far greater spike inside it, so each is judged alone too.
     bare, unused = regression.residual(raw).weighted, np.zeros((2, len(raw)))
     of_points = freeing.scores_of(band, bare, unused[0], level, rows, rows + 1, unused[1])
-    stepping = _stepping(regression, runs, sizes, np.sqrt(variance * level), bare)
+    stepping = _stepping(regression, freed, sizes, np.sqrt(variance * level), bare)
     of_runs[stepping | runs.tapered(sizes)] = 0.0
     shared = np.repeat(of_runs, runs.lengths)
     of_points[(of_points <= shared) | np.repeat(stepping | (runs.lengths == 1), runs.lengths)] = 0.0
@@ -86,14 +87,19 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
 
 
 def _stepping(
-    regression: Regression, runs: Runs, sizes: Floats, errors: Floats, bare: Floats
+    regression: Regression, freed: _Freed, sizes: Floats, errors: Floats, bare: Floats
 ) -> Flags:
     """Say which runs a step explains better. `bare` is Q times the residual that holds them."""
-    steps = sums_from(bare) ** 2 / np.maximum(regression.whitener.step_information, 1e-200)
-    best = runs.reduced(np.maximum, np.maximum(steps, np.append(steps[1:], 0.0)))
+    runs, information = freed.runs, np.maximum(regression.whitener.step_information, 1e-200)
+
+    def best_step(weighted: Floats) -> Floats:
+        scores = sums_from(weighted) ** 2 / information
+        return runs.reduced(np.maximum, np.maximum(scores, np.append(scores[1:], 0.0)))
+
+    better = best_step(bare) > _STEP_MARGIN * runs.reduced(np.add, sizes * bare)
+    remains = best_step(freed.weighted) > TAIL * freed.level[runs.start]
     never_returns = ((runs.start == 0) | (runs.stop == len(sizes))) & (runs.lengths > NEAR)
-    better = best > _STEP_MARGIN * runs.reduced(np.add, sizes * bare)
-    return better | (never_returns & runs.flat(sizes, errors))
+    return (better & remains) | (never_returns & runs.flat(sizes, errors))
 
 
 def _with_copies(series: Series, spikes: Spikes) -> Spikes:

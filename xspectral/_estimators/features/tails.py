@@ -18,9 +18,9 @@ NEAR, AROUND = 2, 8
 """The points on each side that show whether a change is abrupt, and whether it has company."""
 _WINDOW = 49  # Points that show the usual score. The longest burst must not fill half of them.
 _LENIENCE = 1.5  # A local median is noisy, so it counts only this far above the record's.
-# With fewer than two degrees of freedom, a record would have no variance for a spectrum to share.
-_FREEDOMS = np.array([2, 3, 4.5, 7, 12, 25, 100])[:, None]
-_FREEDOM_ODDS = np.array([1, 1, 1, 1, 1, 2, 6])[:, None]
+# With fewer degrees of freedom, a record's variance would rest on its one largest value.
+_FREEDOMS = np.array([3, 4.5, 7, 12, 25, 100])[:, None]
+_FREEDOM_ODDS = np.array([1, 1, 1, 1, 2, 6])[:, None]
 _EVENTS = np.geomspace(0.1, 1e4, 16)  # How many a record may expect, each as likely.
 _ONSET, _BREADTH = 30.0, 10.0  # Half of the events' scores lie within so many e-folds of the onset.
 _NEGLIGIBLE = 0.05  # A chance within this of 0 or 1 is taken as that.
