@@ -18,8 +18,6 @@ from xspectral._estimators.statistics.summary import Summary
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.unevenness import Events
 
-_SETTLED = 0.02
-
 
 @dataclass(frozen=True)
 class Frame:
@@ -66,13 +64,13 @@ Read = Callable[[Sequence[Frame], bool, bool], tuple[Sequence[Events], multiscal
 
 def with_every_point(fit: Round, read: Read) -> tuple[Round, SpectralCells | None]:
     """Return the fit that all points give, and the cells of their pairs."""
-    samples = fit.raw.sampling.samples
-    if not fit.raw.sampling.sampled:
+    samples = fit.sampling.samples
+    if not fit.sampling.sampled:
         return fit, fit.cycles.remainder.cells
     # Most records have no events, and then one read serves for both.
     found, pairs = read(_frames(fit), True, not any(fit.events))
     each = zip(samples, fit.events, found, strict=True)
-    fit = fit.given([own if sample.whole else new for sample, own, new in each], _SETTLED)
+    fit = fit.given([own if sample.whole else new for sample, own, new in each])
     if pairs is None or any(fit.events):
         pairs = read(_frames(fit), False, True)[1]
     assert pairs is not None
@@ -82,9 +80,9 @@ def with_every_point(fit: Round, read: Read) -> tuple[Round, SpectralCells | Non
 
 
 def _frames(fit: Round) -> list[Frame]:
-    problem, tones, options = fit.cycles.remainder, fit.cycles.solution.tones, fit.raw.options
-    terms = replace(options.trend, tones=fit.cycles.with_tones(fit.model).tone_terms)
-    search = Search(fit.model, terms, fit.unevenness, options.adaptive)
+    problem, tones, options = fit.cycles.remainder, fit.cycles.solution.tones, fit.sampling.options
+    terms = replace(options.trend, tones=fit.cycles.with_tones(fit.cycles.model).tone_terms)
+    search = Search(fit.cycles.model, terms, fit.unevenness, options.adaptive)
     vague = VAGUE * problem.scale**2 * (1 + np.median(problem.blocks.nodes.error_variance))
     common = problem.cutoff, problem.scale, float(vague), problem.sampling.scales, search
     each = zip(problem.sampling.summaries, problem.trends, fit.events, strict=True)

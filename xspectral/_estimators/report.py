@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.features.background import cleaned
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.search import uncertainty
 from xspectral._estimators.refinement.whittle import SpectralCells
@@ -20,7 +21,7 @@ _MATERIAL_VARIANCE, _MATERIAL_MEAN = 0.25, 0.05  # Of what is left, and in its s
 
 
 def report(fit: Round, cells: SpectralCells | None) -> Estimate:
-    problem, optimum, options = fit.cycles.remainder, fit.cycles.optimum, fit.raw.options
+    problem, optimum, options = fit.cycles.remainder, fit.cycles.optimum, fit.sampling.options
     if options.nugget is None:  # It may have been held, but is no better known for that.
         optimum = replace(optimum, state=optimum.state.with_nugget_between(0.0, np.inf))
     root, slots = uncertainty(problem, optimum, cells), optimum.state.prior.slots
@@ -33,7 +34,7 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
     spared = ((1 - chance) ** 2 - (1 - found.apart) ** 2) * found.sizes**2 / total
     if options.nugget is None:
         as_noise = float(spared.sum())
-        model = replace(model, nugget=model.nugget * fit.noise + as_noise)
+        model = replace(model, nugget=model.nugget + as_noise)
     unevenness = _unevenness(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
     rate_error = np.linalg.norm(root[slots.decay_rate])
@@ -41,24 +42,29 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
         "smoothing": float(optimum.state.prior.bend**-2),
         "decay_rate_error": float(rate_error),
         "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
-        "nugget_error": float(np.hypot(nugget_error, np.sqrt(2 * spared @ spared) * bool(as_noise))),
+        "nugget_error": float(
+            np.hypot(nugget_error, np.sqrt(2 * spared @ spared) * bool(as_noise))
+        ),
         "converged": float(optimum.converged),
         "spike_count": float(spikes),
     }
-    notes = *_notes(fit), *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum()))
+    notes = (
+        *_notes(fit),
+        *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum())),
+    )
     return _with_series(Estimate(model, options, (), diagnostics, notes, unevenness), fit)
 
 
 def _count(fit: Round) -> int:
-    return sum(sample.count for sample in fit.raw.sampling.samples)
+    return sum(sample.count for sample in fit.sampling.samples)
 
 
 def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
-    law, options = fit.unevenness.scales, fit.raw.options
+    law, options = fit.unevenness.scales, fit.sampling.options
     if not options.adaptive or not (law or any(own.errors for own in fit.events)):
         return None
-    if law and options.nugget is None:  # The nugget takes the mean factor upon itself.
-        law = replace(law, mean=law.mean - np.array([0, np.log(nugget / fit.model.nugget)]))
+    if law and options.nugget is None:
+        law = replace(law, mean=law.mean - np.array([0, np.log(nugget / fit.cycles.model.nugget)]))
     expected = float(sum(events.spikes.chance.sum() for events in fit.events))
     variance = float(sizes @ sizes) / expected if expected else 0.0
     share = expected / _count(fit)
@@ -66,9 +72,10 @@ def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
 
 
 def _with_series(estimate: Estimate, fit: Round) -> Estimate:
-    sampling, series, adaptive = fit.raw.sampling, [], estimate.options.adaptive
+    sampling, series, adaptive = fit.sampling, [], estimate.options.adaptive
+    points = cleaned(sampling, fit.events)
     for k, (sample, events) in enumerate(zip(sampling.samples, fit.events, strict=True)):
-        sample = replace(sample, points=fit.cleaned.points[k]) if adaptive else sample
+        sample = replace(sample, points=points[k]) if adaptive else sample
         own = fitted_series(estimate, k, sample, sampling.summaries[k])
         series.append(own.with_events(events.errors) if adaptive else own)
     return replace(estimate, series=tuple(series))
@@ -93,7 +100,7 @@ def _notes(fit: Round) -> Iterator[str]:
             "The search for the likelihood's maximum did not converge, so the fit may be poor. "
             "Check it with `cross_validate`, and look for outliers or jumps in the record."
         )
-    if any(repeats.contradict_nugget for repeats in fit.raw.sampling.repeats):
+    if any(repeats.contradict_nugget for repeats in fit.sampling.repeats):
         yield (
             "Values at the same location differ by more than the given nugget allows, so the "
             "spectrum was fitted to one value at each. Leave `nugget` out to have it estimated."
@@ -101,8 +108,8 @@ def _notes(fit: Round) -> Iterator[str]:
 
 
 def _as_noise(fit: Round, variance: float) -> Iterator[str]:
-    step = np.array([fit.raw.sampling.typical_step])
-    if variance > fit.model.nugget + fit.model.semivariogram(step)[0]:
+    step = np.array([fit.sampling.typical_step])
+    if variance > fit.cycles.model.nugget + fit.cycles.model.semivariogram(step)[0]:
         yield (
             "A few spikes dominate the variation from point to point. They were left out of the "
             "spectrum and counted as noise. `cross_validate` flags them as outliers: remove them "
@@ -115,8 +122,8 @@ def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
     if not any(own.errors for own in fit.events):
         return
     kept = steps = shift = 0.0
-    total, samples = _count(fit), fit.raw.sampling.samples
-    for events, sample, left in zip(fit.events, samples, fit.cleaned.residuals, strict=True):
+    total, samples = _count(fit), fit.sampling.samples
+    for events, sample, left in zip(fit.events, samples, fit.cycles.problem.residuals, strict=True):
         kept += sample.count / total * np.mean(left**2)
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()
         shift += events.spikes.chance @ events.spikes.sizes / total

@@ -10,6 +10,7 @@ from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import beds
 from xspectral._estimators.features.jumps import find_jumps
+from xspectral._estimators.features.scales import find_scales
 from xspectral._estimators.features.series import Series
 from xspectral._estimators.features.spikes import find_spikes
 from xspectral._estimators.refinement.blocks import Layout
@@ -94,7 +95,10 @@ class Search:
         if rules.scales:
             cleaned = events.cleaned(points)
             left = replace(cleaned, y=regression.residual(cleaned.y - offset).values)
-            series = series.under(rules.scales, self.model, layout, left)
+            local = find_scales(
+                rules.scales, replace(sample, points=left), layout, self.model, rules.resolution
+            )
+            series = series.under(local, self.model, layout)
         if rules.scales or events:
             events = weigh(series, events, self.jumps)
         return beds.as_jumps(events, sample, total) if rules.beds else events

@@ -9,7 +9,16 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.features.series import Series
-from xspectral._estimators.features.tails import AROUND, CANDIDATE, NEAR, TAIL, chances, p_value, typical, usual
+from xspectral._estimators.features.tails import (
+    AROUND,
+    CANDIDATE,
+    NEAR,
+    TAIL,
+    chances,
+    p_value,
+    typical,
+    usual,
+)
 from xspectral._estimators.regression import Regression, eliminated, sums_from
 from xspectral._model.unevenness import Events, Jumps
 

@@ -5,21 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.points import Floats, Points
-from xspectral._estimators.features.scales import find_scales, student
+from xspectral._estimators.features.scales import find_scales, student, weigh_noise
 from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics.sample import whole
-from xspectral._estimators.whitener import Variances, Whitener
 from xspectral._kriging.prediction.local import LocalScales
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import GAUSSIAN, Events, Jumps, Unevenness
+from xspectral._model.unevenness import Events, Jumps, Unevenness
 
 _STRETCH, _OVERLAP = 2**14, 2**10
 SCALE_MARGIN = _STRETCH + 2 * _OVERLAP
 """No scale or weight depends on a point that lies further from it."""
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
 _SLOPE = 0.15  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
-_REWEIGHTINGS = 2
 _CHANCE = 1.5  # Standard errors.
 _LEAST_MEMORY = 100.0  # Steps. Over shorter gaps, the smoother's own forgetting is enough.
 _STEPS = 9  # That show what is the usual one.
@@ -67,20 +65,13 @@ def _scales(residuals: Points, model: Model, unevenness: Unevenness) -> Floats:
     assert law is not None
     sample, freedom = whole(residuals).centred(), law.degrees_of_freedom
     layout = layout_of(sample)
-    signal, noise, spread = find_scales(law, sample, layout, model, unevenness.resolution)
-    envelope, (shift, tails, _) = _envelope(signal), student(freedom)
-    weighted = usual = model.nugget * np.exp(noise)
-    # Under Student's law, a point's noise follows from what its neighbours expect of it.
-    for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
-        variances = Variances(weighted, residuals.known, np.exp(envelope))
-        whitener = Whitener.of(layout, model.kernel, residuals.x, variances)
-        errors = weighted * whitener.solve(residuals.y)
-        if left:
-            expected = errors**2 + weighted * np.maximum(1 - weighted * whitener.band[:, 0], 0)
-            weighted = (freedom * usual + expected * np.exp(shift)) / (freedom + 1)
-    size = np.sqrt(usual)
-    skew = size * _lost(errors) / max(np.sum(size - weighted * whitener.solve(size)), 1e-300)
-    return np.array([signal, noise, envelope, spread + tails, skew, weighted])
+    local = find_scales(law, sample, layout, model, unevenness.resolution)
+    envelope, size = _envelope(local.signal), np.exp(local.noise / 2)
+    noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
+    followed = np.sum(size - noise.variance * noise.whitener.solve(size))
+    skew = size * _lost(noise.error) / max(followed, 1e-300)
+    spread = local.spread + student(freedom)[1]
+    return np.array([local.signal, local.noise, envelope, spread, skew, noise.variance])
 
 
 def _lost(errors: Floats) -> float:

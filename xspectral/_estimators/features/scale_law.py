@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,14 +31,6 @@ _DIFFERENCE = 0.02
 _TRUSTED = np.array([3, 1.5, 1, 1, 1, 1.5])  # In one step: the sites hold only nearby.
 
 
-class Found(NamedTuple):
-    """A law, and what it makes of the nugget."""
-
-    law: ScaleLaw
-    noise: float
-    """The mean factor on the variance of the noise, over the points."""
-
-
 def looks_even(errors: Floats) -> bool:
     """Test independent, standardised errors in order for heavy tails and a changing variance."""
     from scipy.special import chdtrc, ndtr
@@ -59,7 +50,7 @@ def looks_even(errors: Floats) -> bool:
 
 def fit_scale_law(
     residuals: Sequence[Points], model: Model, resolution: float, last: ScaleLaw | None, held: bool
-) -> Found | None:
+) -> ScaleLaw | None:
     """Return the law of some series, if it earns its place. The noise may be `held` constant."""
     samples = [whole(points).centred() for points in _some(residuals)]
     scales = Scales(samples, list(map(layout_of, samples)), model, resolution)
@@ -81,10 +72,7 @@ def fit_scale_law(
     scales.smooth(law := _held(law) if held else law)
     if not last and scales.evidence(law) - even < max(_NEEDED, _NEEDED_EACH * len(squares)):
         return None
-    each = map(scales.local, range(len(samples)))
-    tails = student(law.degrees_of_freedom)[1]
-    factors = [np.exp(local.noise + np.minimum(local.spread + tails, 3) / 2) for local in each]
-    return Found(law, float(np.concatenate(factors).mean()))
+    return law
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:
@@ -111,7 +99,11 @@ def _held(law: ScaleLaw) -> ScaleLaw:
 def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
     """Take a Newton step towards the most probable law, under the present sites."""
     rest = np.arctanh(law.correlation), np.log(law.persistence)
-    start = np.clip(np.concatenate([np.diff(law.mean, prepend=0), np.log(law.deviation), rest]), _LOWEST, _HIGHEST)
+    start = np.clip(
+        np.concatenate([np.diff(law.mean, prepend=0), np.log(law.deviation), rest]),
+        _LOWEST,
+        _HIGHEST,
+    )
 
     worth = min(_WORTH / len(scales.sites), 1)
 

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import smoother
 from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.whitener import Variances, Whitener
+from xspectral._kriging.prediction.local import MOST_SPREAD
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import ScaleLaw
+from xspectral._model.unevenness import GAUSSIAN, ScaleLaw
 
-_TURNS = 3
+_TURNS, _REWEIGHTINGS = 3, 2
 _NUDGE = 0.01
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 
@@ -30,6 +31,11 @@ class Local(NamedTuple):
     noise: Floats
     spread: Floats
     """The variance of the logarithm of the two together."""
+
+    def noise_factor(self, law: ScaleLaw) -> Floats:
+        """Return the mean factor on the nugget, as kriging has it."""
+        spread = self.spread + student(law.degrees_of_freedom)[1]
+        return np.exp(self.noise + np.minimum(spread, MOST_SPREAD) / 2)
 
     def variances(self, model: Model, known: Floats) -> Variances:
         return Variances(model.nugget * np.exp(self.noise), known, np.exp(self.signal))
@@ -52,6 +58,31 @@ def stationary(law: ScaleLaw) -> smoother.Normal:
     return a, b, aa, ab, bb
 
 
+class Noise(NamedTuple):
+    """Of each point, given all the values."""
+
+    variance: Floats
+    """That of the normal law that weighs the point as Student's does."""
+    error: Floats
+    """The mean of the noise."""
+    whitener: Whitener
+
+
+def weigh_noise(
+    residuals: Points, layout: Layout, model: Model, local: Local, freedom: float
+) -> Noise:
+    """Under Student's law, a point's noise follows from what its neighbours expect of it."""
+    variances, shift = local.variances(model, residuals.known), np.exp(student(freedom)[0])
+    noise = variances.noise
+    for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
+        whitener = Whitener.of(layout, model.kernel, residuals.x, variances._replace(noise=noise))
+        error = noise * whitener.solve(residuals.y)
+        if left:
+            square = error**2 + noise * np.maximum(1 - noise * whitener.band[:, 0], 0)
+            noise = (freedom * variances.noise / shift + square) / (freedom + 1)
+    return Noise(noise, error, whitener)
+
+
 class Scales:
     """The search for the scales of some series of residuals, which lie end to end."""
 
@@ -64,7 +95,10 @@ class Scales:
         self._edges = np.cumsum([0, *map(len, self._orders)])
         steps = [np.abs(np.diff(s.points.x[o])) for s, o in zip(samples, self._orders, strict=True)]
         # Scales change with distance, and with each new measurement too.
-        apart = [np.append(np.inf, (1 + step / max(step.mean(), 1e-300)) / 2 if len(step) else step) for step in steps]
+        apart = [
+            np.append(np.inf, (1 + step / max(step.mean(), 1e-300)) / 2 if len(step) else step)
+            for step in steps
+        ]
         self._apart, count = np.concatenate([*apart, [np.inf]]), self._edges[-1]
         self.rows, self.sites = np.zeros((count, 7)), np.zeros((count, 6))
         self._messages, self.found = np.zeros((2, count, 5))
@@ -115,7 +149,9 @@ class Scales:
             for each in (variances, noisier)
         )
         fine = (whitener.precision > 0) & (whitener.depth == 0)[:, None]
-        error, moved = (w.errors(points.y)[fine] / np.sqrt(w.precision[fine]) for w in (whitener, nudged))
+        error, moved = (
+            w.errors(points.y)[fine] / np.sqrt(w.precision[fine]) for w in (whitener, nudged)
+        )
         at, variance = whitener.predicted[fine], 1 / whitener.precision[fine]
         noise, known = whitener.shares[:, fine]
         signal = np.maximum(1 - noise - known, 1e-9)

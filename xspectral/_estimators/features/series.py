@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspectral._base.points import Flags, Floats, Points
-from xspectral._estimators.features.scales import find_scales
+from xspectral._estimators.features.scales import Local
 from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.regression import Regression
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.whitener import Whitener
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import Jumps, ScaleLaw
+from xspectral._model.unevenness import Jumps
 
 _TIED = 0.1  # The share of equal neighbours that shows values to be rounded.
 
@@ -44,12 +44,10 @@ class Series:
     def usable(self) -> Flags:
         return self.precision > 0
 
-    def under(self, law: ScaleLaw, model: Model, layout: Layout, residuals: Points) -> "Series":
-        """Return the same under the local scales that its cleaned `residuals` show."""
-        sample = self.sample
-        local = find_scales(law, replace(sample, points=residuals), layout, model, self.resolution)
-        variances = local.variances(model, sample.points.known)
-        whitener = Whitener.of(layout, model.kernel, sample.points.x, variances)
+    def under(self, local: Local, model: Model, layout: Layout) -> "Series":
+        points = self.sample.points
+        variances = local.variances(model, points.known)
+        whitener = Whitener.of(layout, model.kernel, points.x, variances)
         regression = replace(self.regression, whitener=whitener)
         return replace(self, regression=regression, noise=variances.noise)
 

@@ -40,7 +40,11 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     if not 0 < len(rows := runs.rows) < len(raw):
         return Spikes()
 
-    variance, sizes, single = np.zeros(len(raw)), raw - values, np.flatnonzero(scores > TAIL * level)
+    variance, sizes, single = (
+        np.zeros(len(raw)),
+        raw - values,
+        np.flatnonzero(scores > TAIL * level),
+    )
     others = freeing.scores_of(band, weighted, sizes, level, single, single + 1, variance)
     of_runs = freeing.scores_of(band, weighted, sizes, level, *runs, variance)
     # The ends of a run say nothing of a far greater spike inside it, so each is judged alone too.
@@ -81,7 +85,9 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
             if freeing.relax(band, weighted, values, *runs) <= 0.01 * typical(scores):
                 break
         level = usual(scores, floor)
-        if sweep == _SWEEPS or not freeing.mark(band, weighted, scores > TAIL * level, level, marked):
+        if sweep == _SWEEPS or not freeing.mark(
+            band, weighted, scores > TAIL * level, level, marked
+        ):
             break
     return _Freed(runs, values, weighted, scores, level)
 

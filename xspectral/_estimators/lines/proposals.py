@@ -128,7 +128,9 @@ class Proposer:
     @cached_property
     def _penalty(self) -> Penalty:
         state = self.optimum.scored
-        return replace(state.prior, bend=min(state.prior.bend, _STIFF_BEND)).penalty(state.parameters)
+        return replace(state.prior, bend=min(state.prior.bend, _STIFF_BEND)).penalty(
+            state.parameters
+        )
 
     @cached_property
     def _stiffening(self) -> Floats:
@@ -143,7 +145,9 @@ class Proposer:
         return steps
 
 
-def _summits(spectrum: Periodogram, lift: Floats, span: float, log_range: float) -> Iterator[Floats]:
+def _summits(
+    spectrum: Periodogram, lift: Floats, span: float, log_range: float
+) -> Iterator[Floats]:
     """Yield, for ever wider windows, the lines that promise more than chance would.
 
     Each column holds the log-likelihood by which a line clears its bar, the bar, and the line.
@@ -163,7 +167,9 @@ def _summits(spectrum: Periodogram, lift: Floats, span: float, log_range: float)
         if (chosen := gain > 0).any():
             at = index[chosen]
             centre = omega[at] + step * summit(power, at)[0]
-            variance = 2 * (power[at] - 1) * ordinates / (lift[at] * spectrum.information_at(centre))
+            variance = (
+                2 * (power[at] - 1) * ordinates / (lift[at] * spectrum.information_at(centre))
+            )
             half_width = np.full(len(centre), width / 3 + 1 / span)
             yield np.array([gain[chosen], bar[chosen], variance, centre, half_width, 1 / centre])
         power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4

@@ -72,14 +72,17 @@ class Decomposition:
             optimum = climb(remainder, remainder.blocks, first_guess(remainder))
         else:
             remainder = _less(problem, self.solution, self.remainder.scale)
-            optimum = resume(remainder, self.optimum.blocks, self.optimum.state)
+            state = self.optimum.state
+            if problem.held_nugget is not None:
+                state = state.with_nugget_between(*[problem.held_nugget / remainder.scale**2] * 2)
+            optimum = resume(remainder, self.optimum.blocks, state)
         return type(self)(problem, self.solution, remainder, optimum)
 
-    def holding(self, nugget: float) -> Self:
-        """Fit the spectrum beside a nugget that is known from elsewhere."""
-        held = nugget / self.remainder.scale**2
-        state = self.optimum.state.with_nugget_between(held, held)
-        return replace(self, optimum=polish(self.remainder, self.optimum.blocks, state))
+    def with_nugget(self, nugget: float) -> Self:
+        """Change that alone."""
+        parameters, state = self.optimum.state.parameters.copy(), self.optimum.state
+        parameters[state.prior.slots.nugget] = nugget / self.remainder.scale**2
+        return replace(self, optimum=replace(self.optimum, state=state.at(parameters, state.prior)))
 
     @cached_property
     def model(self) -> RefinedModel:

@@ -69,9 +69,7 @@ class Solution:
     @classmethod
     def none(cls, series: int) -> Self:
         tones, empty = Tones(np.empty(0), np.empty((series, 0, 2))), np.empty(0)
-        return cls(
-            tones, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True
-        )
+        return cls(tones, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True)
 
     def __getitem__(self, chosen: Any) -> Self:
         return replace(

@@ -2,7 +2,7 @@
 
 from xspectral._estimators.lines.proposals import Proposal
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.scoring import Optimum, State
+from xspectral._estimators.refinement.scoring import Optimum
 from xspectral._estimators.refinement.search import polish
 
 NEEDED = 5.0
@@ -16,6 +16,8 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
     if (few := best.blocks.thinned(_BLOCKS)) is not best.blocks:
         best = polish(problem, few, best.state, _TOLERANCE, _STEPS)
     trial = polish(problem, few, proposal.state, _TOLERANCE, _STEPS)
+    if problem.sampling.looks_slow(trial.state.covariance.lines[-1:, 1] * problem.cutoff).any():
+        return None
     held = len(best.state.covariance.lines)
     trial = pruned(problem, trial, held) if len(trial.state.covariance.lines) > held + 1 else trial
     if len(trial.state.covariance.lines) == held:

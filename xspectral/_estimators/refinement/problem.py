@@ -40,6 +40,8 @@ class Problem:
     map: Map = map
     given_scale: float | None = None
     """With one scale, the parameters and the likelihoods of two problems can be compared."""
+    held_nugget: float | None = None
+    """The mean of a local noise."""
 
     @classmethod
     def of(
@@ -54,6 +56,11 @@ class Problem:
     @property
     def options(self) -> Options:
         return self.sampling.options
+
+    @property
+    def nugget(self) -> float | None:
+        """One that the search may not move."""
+        return self.options.nugget if self.held_nugget is None else self.held_nugget
 
     @property
     def cutoff(self) -> float:
@@ -132,7 +139,7 @@ class Problem:
 
     def model_of(self, covariance: Covariance, uncertainty: Floats | None = None) -> RefinedModel:
         """Return the model in the record's units, by default with no uncertainty."""
-        slots, variance, given = covariance.slots, self.scale**2, self.options.nugget
+        slots, variance, given = covariance.slots, self.scale**2, self.nugget
         root = np.empty((len(covariance.parameters), 0)) if uncertainty is None else uncertainty
         return RefinedModel(
             cutoff=self.cutoff,

@@ -24,7 +24,7 @@ _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the samp
 _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misled by repeats.
 # A wave is followed through cells of neighbouring points, and looks slow if it keeps so much of
 # its power in their means.
-_CELL, _MOST_IN_CELL, _CELLS, _COHERENT = 48, 128, 64, 0.6
+_CELL, _MOST_IN_CELL, _CELLS, _COHERENT = 48, 128, 64, 0.3
 _CONTRADICTION = 25.0  # Times a given nugget: the scatter of repeats that it cannot explain.
 
 
@@ -141,9 +141,12 @@ class Sampling:
         size = min(max(_CELL, len(x) // _CELLS), len(x))
         starts = np.linspace(0, len(x) - size, min(len(x) // size, _CELLS)).round().astype(int)
         cells = x[starts[:, None] + np.arange(min(size, _MOST_IN_CELL))]
+        cells, widths = cells - cells[:, :1], np.ptp(cells, axis=1)
         for each in omega:
-            fast = each * np.ptp(cells, axis=1) > 3 * 2 * np.pi
-            coherence.append(np.mean(fast * np.abs(np.exp(1j * each * cells).mean(axis=1)) ** 2))
+            # Clusters at random places keep as much of any wave, and so of one that turns twice more.
+            beside = each + np.array([0, 4 * np.pi])[:, None] / np.maximum(widths, 1e-300)
+            own, other = np.abs(np.exp(1j * beside[..., None] * cells).mean(axis=2)) ** 2
+            coherence.append(np.mean((each * widths > 3 * 2 * np.pi) * (own - other)))
         return np.array(coherence) > _COHERENT
 
     @cached_property

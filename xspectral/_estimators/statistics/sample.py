@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Integers, Points
 
 STRIDE = 4
 TOP = 25
