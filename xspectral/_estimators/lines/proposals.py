@@ -19,6 +19,7 @@ from xspectral._estimators.refinement.prior import Penalty
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.quadratic import solve
 from xspectral._estimators.refinement.scoring import Optimum, State
+from xspectral._estimators.refinement.search import credence
 from xspectral._model.bands import SPACING, band_layout
 
 NARROWEST = 1.5
@@ -84,7 +85,7 @@ class Proposer:
         pushed = self._penalty.curvature @ rises
         slope = (self._penalty.gradient + self._penalty.curvature @ self._stiffening) @ rises
         curvature = np.maximum(np.sum(pushed * (rises - self._solved(pushed)), axis=0), 1e-9)
-        score = np.where(clear, slope * np.sqrt(self.optimum.worth / curvature), 0)
+        score = clear * slope * np.sqrt(credence(problem, self.optimum, omega) / curvature)
         if not score[best := score.argmax()] > _RISES[0]:
             return None
 

@@ -1,9 +1,10 @@
 """The one test of a line: it is fitted, and must raise the marginal likelihood."""
 
 from xspectral._estimators.lines.proposals import Proposal
+from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import Optimum
-from xspectral._estimators.refinement.search import polish
+from xspectral._estimators.refinement.search import credence, polish
 
 NEEDED = 5.0
 """The log-likelihood that each line must add, with all else as it is."""
@@ -16,13 +17,15 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
     if (few := best.blocks.thinned(_BLOCKS)) is not best.blocks:
         best = polish(problem, few, best.state, _TOLERANCE, _STEPS)
     trial = polish(problem, few, proposal.state, _TOLERANCE, _STEPS)
-    if problem.sampling.looks_slow(trial.state.covariance.lines[-1:, 1] * problem.cutoff).any():
-        return None
     held = len(best.state.covariance.lines)
     trial = pruned(problem, trial, held) if len(trial.state.covariance.lines) > held + 1 else trial
     if len(trial.state.covariance.lines) == held:
         return None
-    return trial if (trial.evidence() - best.evidence()) * trial.worth > proposal.bar else None
+    omega = trial.state.covariance.lines[held:, Line.FREQUENCY]
+    if problem.sampling.looks_slow(omega * problem.cutoff).any():
+        return None
+    worth = credence(problem, trial, omega)[0]
+    return trial if (trial.evidence() - best.evidence()) * worth > proposal.bar else None
 
 
 def pruned(problem: Problem, optimum: Optimum, held: int) -> Optimum:

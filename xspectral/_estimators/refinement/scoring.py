@@ -90,16 +90,6 @@ class Optimum:
     blocks: Blocks
     converged: bool
 
-    @property
-    def worth(self) -> float:
-        """What a gain of log-likelihood counts for, beyond the weight of the blocks.
-
-        One loud stretch rings like a line. The kurtosis of the errors says how few of them decide.
-        """
-        squares = self.score.error[self.score.error != 0] ** 2
-        inflation = (np.mean(squares**2) / np.mean(squares) ** 2 - 1) / 2 if len(squares) else 1.0
-        return 1 / max(float(inflation * self.blocks.weight.mean()), 1.0)
-
     def evidence(self) -> float:
         """Return the log marginal likelihood, by Laplace's method, up to a constant."""
         prior = self.scored.prior

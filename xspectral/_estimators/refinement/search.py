@@ -130,11 +130,24 @@ def _beyond(
     if cells is None:
         return None
     depths, first = np.unique(blocks.depth, return_index=True)
-    level = np.log(1 / (cells.omega * problem.sampling.typical_step * problem.cutoff)) / np.log(
-        STRIDE
-    )
-    worth = np.interp(np.maximum(level, 0), depths, blocks.weight[first])
+    worth = np.interp(_level_seeing(problem, cells.omega), depths, blocks.weight[first])
     return partial(cells.beyond, worth=worth, same_points=cells is problem.cells)
+
+
+def credence(problem: Problem, optimum: Optimum, omega: Floats) -> Floats:
+    """Return what a gain of log-likelihood counts for at some frequencies, beyond its weight.
+
+    One loud stretch rings like a line. The kurtosis of the errors says how few of them decide.
+    """
+    blocks = optimum.blocks
+    depths, first = np.unique(blocks.depth, return_index=True)
+    inflation = _inflation(blocks, optimum.score.error)[0][depths + 1] * blocks.weight[first]
+    return 1 / np.interp(_level_seeing(problem, omega), depths, np.maximum(inflation, 1))
+
+
+def _level_seeing(problem: Problem, omega: Floats) -> Floats:
+    steps = 1 / (omega * problem.sampling.typical_step * problem.cutoff)
+    return np.maximum(np.log(steps) / np.log(STRIDE), 0)
 
 
 def discounted(blocks: Blocks, error: Floats) -> Blocks:
@@ -145,14 +158,19 @@ def discounted(blocks: Blocks, error: Floats) -> Blocks:
     so disturbs the shape less than the level. The estimate takes the square root of the discount,
     and its `uncertainty` the whole.
     """
+    inflation, count = _inflation(blocks, error)
+    # Less three of its standard errors, so that Gaussian records are left alone.
+    inflation -= 3 * np.sqrt(6 / (count + 1))
+    if inflation.max() < 1.2:
+        return blocks
+    return replace(blocks, weight=np.clip(inflation, 1, _MOST_INFLATION)[blocks.depth + 1] ** -0.5)
+
+
+def _inflation(blocks: Blocks, error: Floats) -> tuple[Floats, Floats]:
+    """Return the variance of each level's squared errors over a Gaussian's, and their number."""
     rows, present, depth = blocks.layout
     squares = error[rows[:, GIVEN:]] ** 2 * present[:, GIVEN:]
     level, squares = (depth + 1)[np.nonzero(squares)[0]], squares[squares > 0]
     levels = blocks.depth.max() + 2
     count, second, fourth = (np.bincount(level, w, levels) for w in (None, squares, squares**2))
-    kurtosis = count * fourth / (second**2 + 1e-300)
-    # Less three of its standard errors, so that Gaussian records are left alone.
-    inflation = (kurtosis - 1) / 2 - 3 * np.sqrt(6 / (count + 1))
-    if inflation.max() < 1.2:
-        return blocks
-    return replace(blocks, weight=np.clip(inflation, 1, _MOST_INFLATION)[blocks.depth + 1] ** -0.5)
+    return (count * fourth / (second**2 + 1e-300) - 1) / 2, count

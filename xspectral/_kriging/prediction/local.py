@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from xspectral._base.points import Floats, Points
 
+_SPREADING = 0.0
 MOST_SPREAD = 3.0
 """Beyond it, the variance would rest on scales too rare to have been seen."""
 
@@ -75,7 +76,8 @@ class LocalScales:
         )
         after = np.minimum(np.searchsorted(x, at), len(x) - 1)
         distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
-        kept = np.exp(-np.maximum(distance / step - 1, 0) / self.memory)
+        steps = np.maximum(distance / step, 1)
+        kept = np.exp((1 - steps) / self.memory) * steps**-_SPREADING
         far = min(self.far_spread, MOST_SPREAD)
         spread = np.minimum(spread, MOST_SPREAD) * kept**2 + far * (1 - kept**2)
         shift = (spread - far * (1 - kept)) / 2
