@@ -22,7 +22,8 @@ def test_levels_hold_every_fourth_point_of_the_level_below(edges, monkeypatch):
     assert all(0 < len(level.positions) <= 256 for level in levels[1:])
     assert 900 < len(levels[0].positions) <= 1024
     for depth, level in enumerate(levels):
-        np.testing.assert_array_equal(merged.points.y[level.places], y[:: 4**depth][level.positions])
+        wanted = y[:: 4**depth][level.positions]
+        np.testing.assert_array_equal(merged.points.y[level.places], wanted)
 
 
 @pytest.mark.parametrize("count", [9, 100, 1003])

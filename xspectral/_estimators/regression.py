@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats, Integers
-from xspectral._estimators.whitener import Columns, Whitener
+from xspectral._base.points import Floats, Integers, Points
+from xspectral._estimators.refinement.blocks import Layout
+from xspectral._estimators.refinement.likelihood import Map
+from xspectral._estimators.whitener import Columns, Variances, Whitener
+from xspectral._model.interface import Model
 
 
 def inverse(matrices: Floats) -> Floats:
@@ -101,3 +104,11 @@ class Regression:
     def _prior(self) -> Floats:
         steps = np.broadcast_to(self.step_precision, len(self.steps))
         return np.diag(np.append(np.zeros(self.design.shape[1]), steps))
+
+
+def regression_under(
+    model: Model, points: Points, layout: Layout, design: Floats, map: Map = map
+) -> Regression:
+    """Return that of some points under a model with no local scales."""
+    variances = Variances(np.full(len(points), model.nugget), points.known)
+    return Regression(Whitener.of(layout, model.kernel, points.x, variances, map), design)

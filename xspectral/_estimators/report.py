@@ -132,9 +132,10 @@ def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
     if more < _MATERIAL_VARIANCE and abs(shift) < _MATERIAL_MEAN:
         return
     kinds = ["Spikes"] * bool(sizes.any()) + ["jumps"] * bool(steps)
-    moved = f", and the mean {abs(shift):.2g} standard deviations {('lower', 'higher')[bool(shift > 0)]}"
+    factor, side = float(f"{1 + more:.2g}"), "higher" if shift > 0 else "lower"
+    moved = f", and the mean {abs(shift):.2g} standard deviations {side}"
     yield (
         f"{' and '.join(kinds).capitalize()} were left out of the spectrum. With them the variance "
-        f"would be {float(f'{1 + more:.2g}'):g} times as large{moved * bool(abs(shift) >= _MATERIAL_MEAN)}. "
+        f"would be {factor:g} times as large{moved if abs(shift) >= _MATERIAL_MEAN else ''}. "
         "If they are a part of the signal, pass `adaptive=False` to keep them."
     )

@@ -8,12 +8,13 @@ import numpy as np
 
 from xspectral._estimators.features import beds
 from xspectral._estimators.features.background import Background, series_of, trimmed
-from xspectral._estimators.features.events import random_walk, regression_under, weigh
+from xspectral._estimators.features.events import random_walk, weigh
 from xspectral._estimators.features.scale_law import fit_scale_law, looks_even
 from xspectral._estimators.features.series import resolution_of
 from xspectral._estimators.lines import selection
 from xspectral._estimators.lines.selection import Decomposition
 from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.regression import regression_under
 from xspectral._model.unevenness import Events, ScaleLaw, Unevenness
 
 SETTLED = 0.02

@@ -12,20 +12,20 @@ from typing import Any, cast
 import numpy as np
 
 from xspectral._base.options import Options, TrendTerms
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.cleaning import cleaned_surveys
 from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
+from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import Job, evaluate, reduce
-from xspectral._estimators.features.events import regression_under
 from xspectral._estimators.lines import peaks, spectrogram
 from xspectral._estimators.lines.periodogram import default_range
-from xspectral._estimators.lines.whitening import Stretch, Whitened, whitened
+from xspectral._estimators.lines.whitening import Stretch, Whitened, stretch_of, whitened
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics import sample
+from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
 
@@ -89,7 +89,7 @@ def _prepared(
 
 def _every_point(record: Whitened, surveys: Sequence[Survey]) -> Whitened:
     """Return the whole of a sampled record, less its trend."""
-    problem, jobs = record.problem, list(map(_stretches, surveys))
+    problem, jobs = record.problem, list(map(_sections, surveys))
     works = [
         (series, problem.options.trend, trend, survey.summary.centre, record.model)
         for series, (trend, survey) in enumerate(zip(problem.trends, surveys, strict=True))
@@ -99,21 +99,18 @@ def _every_point(record: Whitened, surveys: Sequence[Survey]) -> Whitened:
         each = zip(works, jobs, strict=True)
         return evaluate(*(reduce(partial(_apply, function, *w), _added, own) for w, own in each))
 
-    segments = max(round(np.mean([len(own) for own in jobs])), 2)
+    segments = max(round(np.mean([_count(survey.summary.count) for survey in surveys])), 2)
     return replace(record, sums=sums, segments=segments)
 
 
-def _stretches(survey: Survey) -> list[Job]:
-    """Return, for each stretch, the points to skip and to take, and the pieces that hold them."""
-    count = survey.summary.count
-    total = -(-count // sample.BUDGETS[0])
-    offsets, jobs = [piece.offset for piece in survey.pieces], []
-    for start, stop in ((k * count // total, (k + 1) * count // total) for k in range(total)):
-        pieces = survey.pieces[
-            np.searchsorted(offsets, start, "right") - 1 : np.searchsorted(offsets, stop)
-        ]
-        jobs.append((start - pieces[0].offset, stop - start, *(p.points for p in pieces)))
-    return jobs
+def _count(points: int) -> int:
+    """Return how many stretches a series is cut into."""
+    return -(-points // sample.BUDGETS[0])
+
+
+def _sections(survey: Survey) -> list[Job]:
+    size = -(-survey.summary.count // _count(survey.summary.count))
+    return [(size, section) for section in sections_of(survey, size)]
 
 
 @serial_blas()
@@ -124,17 +121,13 @@ def _apply(
     trend: Floats,
     centre: float,
     model: RefinedModel,
-    skip: int,
-    count: int,
-    *pieces: Points,
+    size: int,
+    section: Section,
 ) -> Sequence[Any]:
-    points = Points.concatenate([pieces[0][skip:], *pieces[1:]])[:count]
-    left = points.y - terms.design(points.x, points.covariates, centre) @ trend
-    regression = regression_under(
-        model, points, layout_of(sample.whole(points)), np.empty((count, 0))
-    )
-    return function(Stretch(series, points.x - centre, left, regression))
+    """Add up the results of the stretches that begin where the section answers."""
+    parts = (section.points[own] for own, _ in section.own_stretches(size, 0))
+    return _added(*(function(stretch_of(p, series, terms, trend, centre, model)) for p in parts))
 
 
 def _added(*results: Sequence[Any]) -> list[Any]:
-    return [sum(column) for column in zip(*results, strict=True)]
+    return [sum(column) for column in zip(*filter(len, results), strict=True)]

@@ -2,45 +2,21 @@
 
 import numpy as np
 
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Points
 from xspectral._chunked.record import Survey
 from xspectral._chunked.tasks import evaluate, reduce
+from xspectral._estimators.cross.means import means_of, merged, node_sums
 from xspectral._estimators.cross.resolutions import Windows
 from xspectral._model.interface import Estimate
 
 
 def node_means(survey: Survey, estimate: Estimate, series: int, windows: Windows) -> list[Points]:
-    """Return, for each window, the mean location and mean residual of each node that has points."""
+    """Read only the pieces that a window touches."""
     ends = windows.starts + windows.length
     jobs = [
         (piece.points, estimate, series, windows)
         for piece in survey.pieces
         if ((windows.starts <= piece.stop) & (ends > piece.start)).any()
     ]
-    (sums,) = evaluate(reduce(_sums, _merged, jobs)) if jobs else (np.empty((6, 0)),)
-    window, _, weight, x, y, variance = sums
-    means = Points(
-        windows.starts[window.astype(int)] + x / weight, y / weight, variance / weight**2
-    )
-    return [means[window == number] for number in range(len(windows.starts))]
-
-
-def _sums(points: Points, estimate: Estimate, series: int, windows: Windows) -> Floats:
-    """Return each node's window and number, and its sums of w, w x, w y and w² error variance."""
-    window = np.searchsorted(windows.starts, points.x, "right") - 1
-    x = points.x - windows.starts[window]
-    inside = (window >= 0) & (x < windows.length)
-    points, window, x = points[inside], window[inside], x[inside]
-    fit, model = estimate.series[series], estimate.residual_model
-    y = points.y - estimate.terms(series).design(points.x, None, fit.centre) @ fit.coefficients
-    known = np.zeros(len(x)) if points.error_variance is None else points.error_variance
-    weight = 1 / (1 + known / (model.nugget + model.semivariogram(np.array([windows.width]))))
-    number = np.floor(x / windows.width)
-    return _merged(np.array([window, number, weight, weight * x, weight * y, weight**2 * known]))
-
-
-def _merged(*parts: Floats) -> Floats:
-    """Add up the neighbouring columns that belong to one node."""
-    columns = np.hstack(parts)
-    starts = np.flatnonzero(np.diff(columns[:2], prepend=-1).any(axis=0))
-    return np.vstack([columns[:2, starts], np.add.reduceat(columns[2:], starts, axis=1)])
+    (sums,) = evaluate(reduce(node_sums, merged, jobs)) if jobs else (np.empty((6, 0)),)
+    return means_of(sums, windows)

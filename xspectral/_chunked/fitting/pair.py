@@ -15,17 +15,22 @@ from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.node_means import node_means
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
-from xspectral._estimators.cross.fit import features_are_signal, in_own_units, link
+from xspectral._estimators.cross.fit import features_are_signal, in_own_units, link, second_is_given
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.resolutions import Windows, link_long
-from xspectral._estimators.cross.tones import Tone, link_tones, loosened, match_tones, with_tones
+from xspectral._estimators.cross.tones import (
+    Tone,
+    less_tones,
+    link_tones,
+    loosened,
+    match_tones,
+    with_tones,
+)
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.statistics.sample import Sample, draw
 from xspectral._estimators.trend import fitted_series
 from xspectral._model.interface import Estimate
 from xspectral._model.pair import PairEstimate
-
-_MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that are not given.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class _Side:
         """Of what the tones leave."""
         samples, options = self.samples, self.estimate.options
         if self.estimate.terms(0).tones and all(len(s.points) == s.count for s in samples):
-            left = (_less_tones(s.points, self.estimate, k) for k, s in enumerate(samples))
+            left = (less_tones(s.points, self.estimate, k) for k, s in enumerate(samples))
             samples = [draw(points, 0, len(points)) for points in left]
         return problem_of(self.surveys, samples, options)
 
@@ -72,25 +77,9 @@ def fit_pair(
     Each argument has an entry for each record. `places` says which of its sources is in each
     pair, and only one record may have a source in several.
     """
-    if _second_is_given(sources):
+    if second_is_given([[source.survey.summary for source in record] for record in sources]):
         return _fit_pair(sources[::-1], places[::-1], singles[::-1]).swapped()
     return _fit_pair(sources, places, singles)
-
-
-def _second_is_given(sources: Sequence[Sequence[Source]]) -> bool:
-    """Choose which record the other is conditioned on, whatever their order and units.
-
-    It is one that several series share; or else one that is much denser, whose points surround the
-    other's; or else the one with the heavier tails, which a regressor may have without harm.
-    """
-    keys = []
-    for record in sources:
-        summaries = [source.survey.summary for source in record]
-        rate = sum(s.count for s in summaries) / sum(s.stop - s.start for s in summaries)
-        extreme = sum((s.highest.value - s.lowest.value) ** 2 / s.variance for s in summaries)
-        keys.append(np.log([1 / len(record), rate, extreme, rate]))
-    more = keys[1] - keys[0]
-    return bool(next(iter(more[np.abs(more) > [0, _MUCH_DENSER, 1e-6, 1e-6]]), 0) > 0)
 
 
 def _fit_pair(
@@ -149,9 +138,3 @@ def _plain_fit(sources: Sequence[Source], single: Estimate) -> Estimate:
     plain = fit(sources, replace(single.options, adaptive=False))
     diagnostics = {**single.diagnostics, **plain.diagnostics, "spike_count": 0.0}
     return replace(plain, options=single.options, diagnostics=diagnostics, notes=single.notes)
-
-
-def _less_tones(points: Points, estimate: Estimate, series: int) -> Points:
-    terms, fitted = estimate.terms(series), estimate.series[series]
-    design = terms.design(points.x, points.covariates, fitted.centre)[:, terms.tone_columns]
-    return replace(points, y=points.y - design @ fitted.coefficients[terms.tone_columns])

@@ -48,9 +48,11 @@ def cover(
     source: Source,
     slack: float = 0.0,
     extent: Extent = EVERYWHERE,
+    margin: int = 0,
 ) -> Cover:
     """Prepare a record, with margins that begin `slack` beyond what each section answers for.
 
+    They hold at least `margin` more points than kriging needs.
     A lazy record that fits one piece is not read. A longer one is surveyed, unless it has been.
     Local scales are found only as far as targets within the `extent` need them.
     """
@@ -62,7 +64,7 @@ def cover(
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
     trend = _trend(estimate, series, source.survey, events)
-    margin = MARGIN + SCALE_MARGIN * (estimate.unevenness is not None)
+    margin = MARGIN + max(margin, SCALE_MARGIN * (estimate.unevenness is not None))
     predictors = [
         apply(_of_section, estimate, series, trend, events, section, extent)
         for section in sections_of(source.survey, margin, slack)

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
+from xspectral._base.threads import serial_blas
 from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
 from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.tasks import apply
+from xspectral._estimators.features.events import SEARCH_MARGIN, Search
 from xspectral._kriging.prediction.predictor import Predictor, Question
 from xspectral._kriging.prediction.supports import Values
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.validation.rows import OUTPUTS, Withheld, validate
-from xspectral._model.interface import Estimate, Model
+from xspectral._model.interface import Estimate
 
 
 class Validation(NamedTuple):
@@ -38,17 +39,21 @@ class Validation(NamedTuple):
 
 @dataclass(frozen=True)
 class _Validator:
-    model: Model
-    terms: TrendTerms
+    search: Search
     gap: float | None
     spikes: tuple[float, float]
 
     def solve(self, points: Points) -> Predictor:
-        trend = Question(Values(self.model), self.terms).solve(points).trend
+        trend = Question(Values(self.search.model), self.search.terms).solve(points).trend
         return Predictor(trend, Section(points, len(points)))
 
+    @serial_blas()
     def tabulate(self, predictor: Predictor) -> Withheld:
-        return validate(predictor, self.model, self.terms, self.gap, self.spikes)
+        search, section = self.search, predictor.data
+        assert isinstance(section, Section)
+        # An even fit has set nothing aside, so its data are searched now.
+        outliers = predictor.scales.spikes if predictor.scales else search.outliers(section)
+        return validate(predictor, search.model, search.terms, self.gap, self.spikes, outliers)
 
 
 def cross_validate(
@@ -58,10 +63,9 @@ def cross_validate(
     if gap is not None and not 0 <= gap < np.inf:
         raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
     record = source.record
-    validator = _Validator(
-        estimate.residual_model, estimate.terms(series), gap, estimate.expected_spikes
-    )
-    parts = cover(validator.solve, estimate, series, source, slack=0.51 * (gap or 0.0))
+    validator = _Validator(Search.under(estimate, series), gap, estimate.expected_spikes)
+    slack = 0.51 * (gap or 0.0)
+    parts = cover(validator.solve, estimate, series, source, slack, margin=SEARCH_MARGIN)
     prediction, variance, residual, outlier, linear, inside = _by_row(validator, parts, record)
     count = (~np.isnan(residual)).sum()
     with np.errstate(divide="ignore", invalid="ignore"):

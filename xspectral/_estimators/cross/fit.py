@@ -13,6 +13,7 @@ from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.search import climb, information_at
 from xspectral._estimators.cross.state import PairState
 from xspectral._estimators.refinement.search import discounted
+from xspectral._estimators.statistics.summary import Summary
 from xspectral._model.cross import CrossModel
 from xspectral._model.interface import Estimate
 
@@ -21,6 +22,7 @@ SIGNIFICANT = 0.05
 _DECISIVE = 1e-4  # Above this p-value a start from no delay is tried too, for twice the time.
 # A factor on the log p-value, and a margin. Less would keep more blunders that chance favours.
 _PLAINLY = 1.15, 2.0
+_MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that are not given.
 
 
 class Link(NamedTuple):
@@ -30,6 +32,21 @@ class Link(NamedTuple):
     uncertainty: Floats
     scan: Scan
     converged: bool
+
+
+def second_is_given(records: Sequence[Sequence[Summary]]) -> bool:
+    """Choose which record the other is conditioned on, whatever their order and units.
+
+    It is one that several series share; or else one that is much denser, whose points surround the
+    other's; or else the one with the heavier tails, which a regressor may have without harm.
+    """
+    keys = []
+    for summaries in records:
+        rate = sum(s.count for s in summaries) / sum(s.stop - s.start for s in summaries)
+        extreme = sum((s.highest.value - s.lowest.value) ** 2 / s.variance for s in summaries)
+        keys.append(np.log([1 / len(summaries), rate, extreme, rate]))
+    more = keys[1] - keys[0]
+    return bool(next(iter(more[np.abs(more) > [0, _MUCH_DENSER, 1e-6, 1e-6]]), 0) > 0)
 
 
 def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Points
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.trend import estimate_trend
 from xspectral._model.bands import SPACING
@@ -215,3 +215,9 @@ def _refined(estimate: Estimate) -> RefinedModel:
 
 def _span(estimate: Estimate) -> float:
     return max(series.stop - series.start for series in estimate.series)
+
+
+def less_tones(points: Points, estimate: Estimate, series: int) -> Points:
+    terms, fitted = estimate.terms(series), estimate.series[series]
+    design = terms.design(points.x, points.covariates, fitted.centre)[:, terms.tone_columns]
+    return replace(points, y=points.y - design @ fitted.coefficients[terms.tone_columns])

@@ -20,7 +20,6 @@ _FEW_ERRORS = 16  # Added to the count of each level, so that the coarsest canno
 _LEVELS = 32
 
 
-
 @dataclass(frozen=True)
 class Background:
     """Of all the series that share a spectrum."""

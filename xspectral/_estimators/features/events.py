@@ -7,19 +7,17 @@ import numpy as np
 
 from xspectral._base.normal import MEDIAN_SQUARE
 from xspectral._base.options import TrendTerms
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats, Integers, Points
 from xspectral._estimators.features import beds
 from xspectral._estimators.features.jumps import find_jumps
 from xspectral._estimators.features.scales import find_scales
 from xspectral._estimators.features.series import Series
 from xspectral._estimators.features.spikes import find_spikes
-from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.refinement.prior import smooth_log_weights
 from xspectral._estimators.refinement.sampling import layout_of
-from xspectral._estimators.regression import Regression
+from xspectral._estimators.regression import regression_under
 from xspectral._estimators.statistics.sample import whole
 from xspectral._estimators.trend import conditioned
-from xspectral._estimators.whitener import Variances, Whitener
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Estimate, Model
 from xspectral._model.kernel import semivariogram_matrix
@@ -58,11 +56,6 @@ def random_walk(points: Points) -> Model:
     weights = np.exp(smooth_log_weights(_WALK_BANDS, -np.inf, 2.0))
     walk = RefinedModel(np.pi / step, weights, 2.0, nugget, np.empty((0, 4)), np.empty((0, 0)))
     return replace(walk, weights=weights * slope * step / walk.semivariogram(np.array([step])))
-
-
-def regression_under(model: Model, points: Points, layout: Layout, design: Floats) -> Regression:
-    variances = Variances(np.full(len(points), model.nugget), points.known)
-    return Regression(Whitener.of(layout, model.kernel, points.x, variances), design)
 
 
 @dataclass(frozen=True)
@@ -110,10 +103,8 @@ class Search:
         that hold one of the `known` events.
         """
         points, found = section.points, [Events()]
-        for own, wide in section.stretches(_STRETCH, _OVERLAP):
+        for own, wide in section.own_stretches(_STRETCH, _OVERLAP):
             part, first = points[wide], section.offset + wide.start
-            if not section.low <= points.x[own.start] < section.high:
-                continue
             marked = (known.jumps.after >= part.x[0]) & (known.jumps.before <= part.x[-1])
             quiet = left is not None and not self._steps_far(part, left[wide], section.total)
             if quiet and not marked.any() and not known.spikes.among(first, len(part)):
@@ -126,6 +117,11 @@ class Search:
                 Events(replace(spikes, rows=spikes.rows + section.offset + own.start), jumps)
             )
         return Events.joined(*found)
+
+    def outliers(self, section: Section) -> Integers:
+        """Return the rows of the record that are likely spikes, in all of a section."""
+        everywhere = replace(section, low=-np.inf, high=np.inf)
+        return self.of_section(everywhere, Events()).spikes.likely.rows
 
     def _steps_far(self, points: Points, left: Floats, total: int) -> bool:
         semivariance = semivariogram_matrix(self.model.kernel, np.zeros(1), np.diff(points.x))[0]

@@ -41,7 +41,6 @@ def localise(
             found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
     log_signal, log_noise, log_envelope, spread, skew, weighted = found
     noise = model.nugget * np.exp(log_noise) + raw.known
-    spikes = events.spikes.likely.among(section.offset, len(raw)).rows
     scales = LocalScales(
         points=raw,
         log_signal=log_signal,
@@ -50,7 +49,7 @@ def localise(
         spread=spread,
         step=_usual_steps(raw.x),
         doubt=_doubt(events.jumps, raw.x, noise),
-        spikes=np.isin(np.arange(len(raw)), spikes),
+        spikes=section.offset + events.spikes.likely.among(section.offset, len(raw)).rows,
         noise=noise,
         memory=max(law.persistence if law else 0.0, _LEAST_MEMORY),
         far_spread=float(law.deviation[0] ** 2) if law else 0.0,

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Points
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.refinement.sampling import Sampling
-from xspectral._estimators.regression import Regression
-from xspectral._estimators.whitener import Variances, Whitener
+from xspectral._estimators.refinement.sampling import Sampling, layout_of
+from xspectral._estimators.regression import Regression, regression_under
+from xspectral._estimators.statistics.sample import whole
 from xspectral._model.lines import line_spectra
 from xspectral._model.refined import RefinedModel
 
@@ -139,11 +140,23 @@ def whitened(problem: Problem, model: RefinedModel) -> Whitened:
     @lru_cache(maxsize=None if small else 1)
     def regression(series: int) -> Regression:
         points, layout = sampling.samples[series].points, sampling.layouts[series]
-        variances = Variances(np.full(len(points), model.nugget), points.known)
-        whitener = Whitener.of(layout, model.kernel, points.x, variances, problem.map)
-        return Regression(whitener, sampling.designs[series])
+        return regression_under(model, points, layout, sampling.designs[series], problem.map)
 
     return _in_memory(problem, model, regression)
+
+
+def stretch_of(
+    points: Points,
+    series: int,
+    terms: TrendTerms,
+    trend: Floats,
+    centre: float,
+    model: RefinedModel,
+) -> Stretch:
+    """Return a part of a long series, less the trend that its sample showed."""
+    left = points.y - terms.design(points.x, points.covariates, centre) @ trend
+    regression = regression_under(model, points, layout_of(whole(points)), np.empty((len(left), 0)))
+    return Stretch(series, points.x - centre, left, regression)
 
 
 def _in_memory(

@@ -49,8 +49,7 @@ def bounded_step(curvature: Floats, gradient: Floats, low: Floats, high: Floats)
         move = target - step
         fraction = (np.clip(target, low, high) - step)[beyond] / move[beyond]
         step = np.clip(step + fraction.min() * move, low, high)
-        held = beyond[fraction.argmin()]  # It must be exactly at its bound, to count as there.
-        step[held], free[held] = low[held] if move[held] < 0 else high[held], False
+        free[beyond[fraction.argmin()]] = False
     return step
 
 

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats, Integers, Points
 
-_SPREADING = 0.0
 MOST_SPREAD = 3.0
 """Beyond it, the variance would rest on scales too rare to have been seen."""
 
@@ -54,7 +52,8 @@ class LocalScales:
     step: Floats
     """The size that is usual there."""
     doubt: Floats
-    spikes: NDArray[np.bool_]
+    spikes: Integers
+    """Their rows in the record."""
     noise: Floats
     """The variance of each point's noise at its local scale, before any weight."""
     memory: float
@@ -77,7 +76,7 @@ class LocalScales:
         after = np.minimum(np.searchsorted(x, at), len(x) - 1)
         distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
         steps = np.maximum(distance / step, 1)
-        kept = np.exp((1 - steps) / self.memory) * steps**-_SPREADING
+        kept = np.exp((1 - steps) / self.memory)
         far = min(self.far_spread, MOST_SPREAD)
         spread = np.minimum(spread, MOST_SPREAD) * kept**2 + far * (1 - kept**2)
         shift = (spread - far * (1 - kept)) / 2

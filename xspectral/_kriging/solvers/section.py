@@ -28,6 +28,12 @@ class Section:
         stop = int(np.searchsorted(self.points.x, last, "right")) + margin
         return replace(self, points=self.points[start:stop], offset=self.offset + start)
 
+    def own_stretches(self, size: int, overlap: int) -> Iterator[tuple[slice, slice]]:
+        """Yield those `stretches` that begin where it answers, so that no other section has them."""
+        for own, wide in self.stretches(size, overlap):
+            if self.low <= self.points.x[own.start] < self.high:
+                yield own, wide
+
     def stretches(self, size: int, overlap: int) -> Iterator[tuple[slice, slice]]:
         """Cut the points at the record's multiples of `size`, whatever the section's own ends.
 

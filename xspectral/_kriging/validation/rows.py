@@ -1,6 +1,5 @@
 """Cross-validation of the points that one section of a record answers for."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +12,13 @@ from xspectral._kriging.prediction.predictor import Predictor
 from xspectral._kriging.solvers.measurements import observe
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import EXACT_POINTS
-from xspectral._kriging.solvers.tiles import borders_among
 from xspectral._kriging.validation.omission import Errors, Omission
-from xspectral._kriging.validation.outliers import flag_outliers
 from xspectral._model.interface import Model
 
 OUTPUTS = 6
 """Prediction, variance, standardised residual, outlier, linear interpolation, and whether the
 value lies in its 95% interval."""
-_STRETCH = 2048  # The points that share one robust scale.
+_STRETCH = 2048  # Points that are solved for at a time.
 _BATCH = 128
 
 
@@ -58,10 +55,12 @@ def validate(
     terms: TrendTerms,
     gap: float | None,
     spikes: tuple[float, float],
+    outliers: Integers,
 ) -> Withheld:
     """Predict each point without itself, or without all the points within `gap` / 2 of it.
 
-    `spikes` are the share and the variance of those that an observation may be.
+    `spikes` are the share and the variance of those that an observation may be. `outliers` are
+    the rows of the record to flag.
     """
     trend, section, scales = predictor
     assert isinstance(section, Section)
@@ -71,21 +70,13 @@ def validate(
     data = observe(model, points, design @ trend.root)
     data.columns[0] -= design @ trend.coefficients[:, 0]
     prior = np.sqrt(terms.prior_precision)[:, None] * np.hstack([-trend.coefficients, trend.root])
-    alone = Omission(model.kernel, data, *_holes(points.x, None), exact)
-    wide = alone if gap is None else Omission(model.kernel, data, *_holes(points.x, gap), exact)
+    wide = Omission(model.kernel, data, *_holes(points.x, gap), exact)
     own = slice(*np.searchsorted(points.x, [section.low, section.high]))
     errors, variance = np.full((2, len(points)), np.nan)
-    outlier = np.zeros(len(points), bool) if scales is None else scales.spikes
-    for start, stop in pairwise(
-        borders_among(section.offset, len(points), _STRETCH, _STRETCH // 4)
-    ):
-        if stop <= own.start or start >= own.stop:
-            continue
-        found = _withhold(wide, prior, start, stop)
-        errors[start:stop], variance[start:stop] = found
-        if scales is None:
-            found = found if wide is alone else _withhold(alone, prior, start, stop)
-            outlier[start:stop] = flag_outliers(model.kernel, data, start, *found, section.total)
+    outlier = np.isin(section.offset + np.arange(len(points)), outliers)
+    for stretch, _ in section.stretches(_STRETCH, _STRETCH // 4):
+        if stretch.stop > own.start and stretch.start < own.stop:
+            errors[stretch], variance[stretch] = _withhold(wide, prior, stretch.start, stretch.stop)
     mean, spread = points.y - errors + trend.jumps.mean(points.x), np.zeros(len(points))
     if scales is not None:
         points, near = scales.points, Locality._make([*scales.at(points.x), np.zeros(len(points))])
