@@ -59,7 +59,7 @@ class Frame:
 
 
 Read = Callable[[Sequence[Frame], bool, bool], tuple[Sequence[Events], multiscale.Pairs | None]]
-"""Reads the records once, for their events if the first flag is set, and their pairs if the second."""
+"""Reads the records once. The two flags ask for their events, and for their pairs."""
 
 
 def with_every_point(fit: Round, read: Read) -> tuple[Round, SpectralCells | None]:

@@ -126,7 +126,7 @@ def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
     for events, sample, left in zip(fit.events, samples, fit.cycles.problem.residuals, strict=True):
         kept += sample.count / total * np.mean(left**2)
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()
-        shift += events.spikes.chance @ events.spikes.sizes / total
+        shift += float(events.spikes.chance @ events.spikes.sizes) / total
     kept = max(kept, np.finfo(float).tiny)
     more, shift = (steps + sizes @ sizes / total) / kept, shift / np.sqrt(kept)
     if more < _MATERIAL_VARIANCE and abs(shift) < _MATERIAL_MEAN:

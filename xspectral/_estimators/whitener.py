@@ -60,7 +60,7 @@ class Whitener:
     precision: Floats
     """Shape (blocks, `PREDICTED`): the point of each row, and the precision of predicting it."""
     shares: Floats
-    """Shape (2, blocks, `PREDICTED`): the parts of that variance that noise and known errors cause."""
+    """Shape (2, blocks, `PREDICTED`): the shares of the noise and the known errors in that."""
     depth: Integers
     """The level of each block. The row of the very first point has one above all others."""
     level: Floats

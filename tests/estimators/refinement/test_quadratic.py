@@ -3,6 +3,7 @@
 import numpy as np
 
 from xspectral._estimators.refinement.quadratic import bounded_step
+from xspectral._estimators.refinement.scoring import stepped
 
 
 def test_a_step_that_meets_a_bound_is_exactly_on_it():
@@ -11,7 +12,9 @@ def test_a_step_that_meets_a_bound_is_exactly_on_it():
         root, high = rng.normal(size=(6, 6)), rng.random(6)
         low = -rng.random(6) * (rng.random(6) < 0.5)
         step = bounded_step(root @ root.T, 3 * rng.normal(size=6), low, high)
-        distance = np.minimum(step - low, high - step)
+        at = rng.normal(size=6)
+        moved = stepped(at, step, at + low, at + high)
+        distance = np.minimum(moved - (at + low), at + high - moved)
         assert not distance[distance < 1e-12].any()
         met += np.sum(distance == 0)
     assert met > 100

@@ -79,7 +79,8 @@ def _lost(errors: Floats) -> float:
     In a skewed record they lie on one side. Their noise then has a mean, which is given back.
     """
     total = float(errors.sum())
-    return total * max(1 - (_CHANCE**2 * (errors @ errors) / total**2) ** 2, 0) if total else 0.0
+    chance = _CHANCE**2 * float(errors @ errors)
+    return total * (1 - (chance / total**2) ** 2) if total**2 > chance else 0.0
 
 
 def _envelope(logs: Floats) -> Floats:

@@ -20,13 +20,15 @@ _ALARM = 0.004  # The chance that one comparison sends an even record on to the 
 _NEEDED, _NEEDED_EACH = 7.0, 0.005  # The log-likelihood that the law must add, and for each point.
 _TURNS, _WARM_TURNS, _STEPS = 4, 2, 2
 _FEWEST_DEGREES = 2.0
-# Of the signal's mean, the noise's over that, the logs of their deviations, atanh of the correlation, and log persistence.
+# Of the signal's mean, the noise's over that, the logs of their deviations, atanh of the
+# correlation, and log persistence.
 _TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
 _SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
 _LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
 _HIGHEST = np.array([10, 10, 1.3, 1.3, 2, 9])
 # Points. A real record follows no such law exactly, so more must not settle what hardly matters.
 _WORTH = 1000
+_TRUSTED_THINNESS = 0.2  # Likewise, of one over the degrees of freedom.
 _DIFFERENCE = 0.02
 _TRUSTED = np.array([3, 1.5, 1, 1, 1, 1.5])  # In one step: the sites hold only nearby.
 
@@ -130,7 +132,7 @@ def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Float
 
 
 def _freedom(scales: Scales, law: ScaleLaw) -> float:
-    """Take a Newton step towards the degrees of freedom that best predict each error from the rest."""
+    """Step towards the degrees of freedom that best predict each error from the rest."""
     squares, priors = scales.found[scales.informed, 3:].T.copy()
     squares *= np.exp(-student(law.degrees_of_freedom)[0])
     thinness, step, beliefs = 1 / law.degrees_of_freedom, 0.01, []
@@ -139,7 +141,6 @@ def _freedom(scales: Scales, law: ScaleLaw) -> float:
         belief = smoother.densities(squares * np.exp(shift), priors, freedom)
         beliefs.append(belief + len(squares) * (constant + shift / 2))
     low, middle, high = beliefs
-    move = step * (high - low) / (2 * max(2 * middle - low - high, 1e-9))
-    return float(
-        1 / np.clip(thinness + np.clip(move, -0.1, 0.1), 1 / GAUSSIAN, 1 / _FEWEST_DEGREES)
-    )
+    slope, curvature = (high - low) / (2 * step), abs(2 * middle - low - high) / step**2
+    thinness += slope / (curvature + abs(slope) / _TRUSTED_THINNESS + 1)
+    return float(1 / np.clip(thinness, 1 / GAUSSIAN, 1 / _FEWEST_DEGREES))

@@ -170,7 +170,7 @@ class Scales:
         return rows
 
     def _sweep(self, law: ScaleLaw, backwards: bool, *arrays: Floats) -> float:
-        # The scales include the mean of Student's own log factor, so that they do not trade with it.
+        # The scales include the mean of Student's own log factor, so as not to trade with it.
         freedom = law.degrees_of_freedom
         rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
         kept = self.kept(law.persistence)

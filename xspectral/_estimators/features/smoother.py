@@ -17,7 +17,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 Normal = tuple[float, float, float, float, float]
-"""Two means and three entries of a covariance. Or the same of a precision, and it times the mean."""
+"""Two means and three entries of a covariance. Or the natural parameters, likewise."""
 
 
 @compiled
@@ -138,7 +138,7 @@ def sweep(
 
 @compiled
 def evidence(sites: Floats, kept: Floats, law: Normal) -> float:
-    """Return the log marginal likelihood of a law, as far as the sites show it, up to a constant."""
+    """Return the log marginal likelihood of a law, as the sites show it, up to a constant."""
     state, total, product = law, 0.0, 1.0
     for i in range(len(sites)):
         state = _forgetting(state, law, kept[i])

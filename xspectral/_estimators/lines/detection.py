@@ -179,7 +179,7 @@ class Search:
         ]
 
 
-def _within(omega: Floats, height: Floats, distance: float) -> np.ndarray:
+def _within(omega: Floats, height: Floats, distance: float) -> Any:
     """Say which tones have a higher one within a distance."""
     return ((np.abs(omega - omega[:, None]) < distance) & (height > height[:, None])).any(axis=1)
 

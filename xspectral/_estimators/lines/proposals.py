@@ -44,7 +44,7 @@ _KNOTS = 256
 
 
 class Proposal(NamedTuple):
-    """Where to start a trial of some new lines, and the log marginal likelihood that they must add."""
+    """Where a trial of new lines starts, and the log marginal likelihood that they must add."""
 
     state: State
     bar: float
@@ -54,6 +54,11 @@ def with_lines(problem: Problem, state: State, lines: Floats) -> State:
     """Add narrow lines that are given in the record's units."""
     for line in lines / problem.line_units:
         state = state.with_line(line, problem.span)
+    return _wandering(problem, state)
+
+
+def _wandering(problem: Problem, state: State) -> State:
+    """Keep the lines from shrinking to less than the record can resolve."""
     lower, widths = state.prior.lower.copy(), state.prior.slots.of_lines(Line.WIDTH)
     lower[widths] = np.minimum(np.log(NARROWEST / problem.span), state.prior.upper[widths])
     return state.at(state.parameters, replace(state.prior, lower=lower))
@@ -97,7 +102,7 @@ class Proposer:
         log_knee = min(state.prior.log_knee, np.log(omega[best] / _BELOW))
         prior = replace(state.prior, log_knee=log_knee, memory=0.0)
         prior = prior.with_line(line, problem.span, _SPREADS)
-        start = state.at(np.append(parameters, np.log(line)), prior)
+        start = _wandering(problem, state.at(np.append(parameters, np.log(line)), prior))
         return Proposal(start, float(np.interp(score[best], _RISES, _BARS)))
 
     def narrow(self, record: Whitened, spectra: list[Periodogram]) -> Proposal | None:
@@ -115,7 +120,7 @@ class Proposer:
             log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
             found += _summits(spectrum, lift, record.span, log_range)
         gain, bar, *columns = np.hstack(found)
-        lines, known, kept = np.transpose(columns), record.model.lines, []
+        lines, known, kept = np.transpose(columns), record.model.lines, list[int]()
         slight = (_overlap(lines, known) & (lines[:, :1] < _SLIGHT * known[:, 0])).any(axis=1)
         left = np.flatnonzero(~slight & (gain >= gain[~slight].max(initial=0) / 5 - 4))
         while len(left) and len(kept) < _MOST_TOGETHER:

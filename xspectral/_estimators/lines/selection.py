@@ -16,7 +16,7 @@ from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, default_range
 from xspectral._estimators.lines.proposals import Proposal, Proposer, with_lines
 from xspectral._estimators.lines.tones import Solution, fit_tones
-from xspectral._estimators.lines.trials import NEEDED, pruned, tried
+from xspectral._estimators.lines.trials import NEEDED, tried
 from xspectral._estimators.lines.whitening import whitened
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.parameters import Line
@@ -91,8 +91,8 @@ class Decomposition:
     @cached_property
     def search(self) -> Search:
         record = whitened(self.problem, self.model)
-        thoroughness = _FALSE_TONES, _MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS
-        return Search(record, *default_range(record), *thoroughness, slow_aliases=False)
+        (low, high), effort = default_range(record), (_MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS)
+        return Search(record, low, high, _FALSE_TONES, *effort, slow_aliases=False)
 
     @cached_property
     def spectra(self) -> list[Periodogram]:
@@ -130,29 +130,21 @@ def with_plain_tones(best: Decomposition) -> Decomposition:
 
 def with_other_cycles(best: Decomposition) -> Decomposition:
     """Add the lines that the data call for, and the tones that are then not a part of one."""
-    lined = _with_lines(best)
-    if lined is not best and lined.lacks_tones(_CONSPICUOUS):  # The lines may have stood for them.
-        lined = _with_lines(_with_tones(best, lined.extended))
-    return _with_tones(lined, lined.extended) if lined.lacks_tones(0) else lined
-
-
-def _with_lines(best: Decomposition) -> Decomposition:
     start = best
     for propose in (_broad, _narrow):
         for _ in range(_TRIALS):
             proposal = propose(best) if len(best.model.lines) < _MOST_LINES else None
             if not (trial := proposal and tried(best.remainder, best.optimum, proposal)):
                 break
-            best = replace(best, optimum=trial)
-    if best is start:
-        return start
-    best = _as_tones(best, held := len(start.model.lines))
-    blocks = replace(start.optimum.blocks, nodes=best.remainder.blocks.nodes)
-    # A line's wings trade against the knee along a shallow valley, which needs a fine search.
-    optimum = polish(best.remainder, blocks.thinned(_FINAL_BLOCKS), best.optimum.state, _FINE)
-    if best.solution is not start.solution:  # A broad line may have stood for the new tones too.
-        optimum = pruned(best.remainder, optimum, held)
-    return replace(best, optimum=optimum)
+            lined = replace(best, optimum=trial)
+            tones = _tones_for(lined, len(best.model.lines))
+            best = lined if tones is None else _with_tones(best, tones)
+    if len(best.model.lines) > len(start.model.lines):
+        blocks = replace(start.optimum.blocks, nodes=best.remainder.blocks.nodes)
+        # A line's wings trade against the knee along a shallow valley, which needs a fine search.
+        optimum = polish(best.remainder, blocks.thinned(_FINAL_BLOCKS), best.optimum.state, _FINE)
+        best = replace(best, optimum=optimum)
+    return _with_tones(best, best.extended) if best.lacks_tones(0) else best
 
 
 def _broad(best: Decomposition) -> Proposal | None:
@@ -164,22 +156,21 @@ def _narrow(best: Decomposition) -> Proposal | None:
     return Proposer(best.remainder, best.optimum).narrow(best.search.record, best.spectra)
 
 
-def _as_tones(best: Decomposition, held: int) -> Decomposition:
-    """Put tones in the place of the new lines that are narrow, if that is more probable."""
-    optimum, record, state = best.optimum, best.search.record, best.optimum.state
-    narrow = held + np.flatnonzero(best.model.lines[held:, Line.WIDTH] * record.span < _TONAL)
-    if not len(narrow):
-        return best
-    for line in narrow[::-1]:
-        state = state.without_line(line)
-    bare = replace(best, optimum=replace(optimum, state=state))
-    solution, remainder = bare.extended, _less(best.problem, bare.extended, best.remainder.scale)
+def _tones_for(lined: Decomposition, held: int) -> Solution | None:
+    """Return tones to take the place of the new lines, if those are narrow and less probable."""
+    optimum, record, state = lined.optimum, lined.search.record, lined.optimum.state
+    if (lined.model.lines[held:, Line.WIDTH] * record.span > _TONAL).any():
+        return None
+    while len(state.covariance.lines) > held:
+        state = state.without_line(held)
+    bare = replace(lined, optimum=replace(optimum, state=state))
+    if not bare.lacks_tones(0):
+        return None
+    solution, remainder = bare.extended, _less(lined.problem, bare.extended, lined.remainder.scale)
     blocks = replace(optimum.blocks, nodes=remainder.blocks.nodes)
-    gain = remainder.likelihood(blocks).value(state.covariance) - optimum.score.value
-    heights = solution.height[bare.search.clear(solution.tones.omega, best.solution.tones)]
-    if not len(heights) or gain + NEEDED * len(narrow) < occam_cost(heights, record.degrees):
-        return best
-    return Decomposition(best.problem, solution, remainder, replace(bare.optimum, blocks=blocks))
+    gain = polish(remainder, blocks, state, _TOLERANCE).evidence() - optimum.evidence()
+    heights = solution.height[bare.search.clear(solution.tones.omega, lined.solution.tones)]
+    return solution if gain > occam_cost(heights, record.degrees) else None
 
 
 def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:

@@ -18,7 +18,7 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
         best = polish(problem, few, best.state, _TOLERANCE, _STEPS)
     trial = polish(problem, few, proposal.state, _TOLERANCE, _STEPS)
     held = len(best.state.covariance.lines)
-    trial = pruned(problem, trial, held) if len(trial.state.covariance.lines) > held + 1 else trial
+    trial = _pruned(problem, trial, held) if len(trial.state.covariance.lines) > held + 1 else trial
     if len(trial.state.covariance.lines) == held:
         return None
     omega = trial.state.covariance.lines[held:, Line.FREQUENCY]
@@ -28,7 +28,7 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
     return trial if (trial.evidence() - best.evidence()) * worth > proposal.bar else None
 
 
-def pruned(problem: Problem, optimum: Optimum, held: int) -> Optimum:
+def _pruned(problem: Problem, optimum: Optimum, held: int) -> Optimum:
     """Drop, from the newest back, each line past the `held` whose removal costs little."""
     likelihood = problem.likelihood(optimum.blocks)
     state, value = optimum.scored, optimum.score.value

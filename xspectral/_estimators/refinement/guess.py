@@ -37,6 +37,7 @@ def first_guess(problem: Problem) -> State:
     log_knees = np.log(centres[1 : basis.free : 2])
     # The noise must leave some signal at the lag that is known best to be low.
     noises = _NOISE_SHARES * np.min(semivariance * np.exp(3 / np.sqrt(weight)))
+    noises = np.append(noises, _NOISE_SHARES[-1] * np.average(semivariance, weights=weight))
 
     candidates = []
     for rate in [options.decay_rate] if options.decay_rate else _RATES:
@@ -45,7 +46,7 @@ def first_guess(problem: Problem) -> State:
         shape = np.hstack([weights, weights[:, -1:] * tail_weights(rate, tail)]) @ by_band
         shape = shape[:, None, :]
         level = np.ones((len(log_knees), len(noises), 1)) / shape[..., -1:]
-        for _ in range(3):  # Gauss-Newton steps in the log level.
+        for _ in range(8):  # Gauss-Newton steps in the log level.
             fitted = level * shape + noises[:, None]
             share, error = level * shape / fitted, np.log(semivariance / fitted)
             step = (share * error) @ weight / (share**2 @ weight + 1)

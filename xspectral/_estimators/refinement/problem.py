@@ -170,7 +170,7 @@ class Problem:
         each = zip(self.points, self.trends, sampling.summaries, sampling.repeats, strict=True)
         for series, (points, trend, summary, repeats) in enumerate(each):
             design = terms.design(points.x, points.covariates, summary.centre)
-            # The likelihood allows for an unknown constant by itself; the other terms are its drift.
+            # The likelihood allows for an unknown constant itself; the other terms are its drift.
             drift = design[:, min(terms.powers, 1) :]
             spread = drift.std(axis=0)
             drift = drift * (_DRIFT / np.where(spread > 0, spread, np.inf))

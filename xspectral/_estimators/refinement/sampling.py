@@ -143,7 +143,7 @@ class Sampling:
         cells = x[starts[:, None] + np.arange(min(size, _MOST_IN_CELL))]
         cells, widths = cells - cells[:, :1], np.ptp(cells, axis=1)
         for each in omega:
-            # Clusters at random places keep as much of any wave, and so of one that turns twice more.
+            # Clusters at random places keep as much of a wave that turns twice more.
             beside = each + np.array([0, 4 * np.pi])[:, None] / np.maximum(widths, 1e-300)
             own, other = np.abs(np.exp(1j * beside[..., None] * cells).mean(axis=2)) ** 2
             coherence.append(np.mean((each * widths > 3 * 2 * np.pi) * (own - other)))

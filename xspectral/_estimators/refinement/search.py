@@ -173,4 +173,4 @@ def _inflation(blocks: Blocks, error: Floats) -> tuple[Floats, Floats]:
     level, squares = (depth + 1)[np.nonzero(squares)[0]], squares[squares > 0]
     levels = blocks.depth.max() + 2
     count, second, fourth = (np.bincount(level, w, levels) for w in (None, squares, squares**2))
-    return (count * fourth / (second**2 + 1e-300) - 1) / 2, count
+    return (count * fourth / (second**2 + 1e-300) - 1) / 2, count.astype(float)

@@ -18,7 +18,7 @@ TOP = 25
 RUN = 2048
 BUDGETS = (2**18, 2**16, 2**15)
 """The most points kept of each level. The last holds for all the coarser ones."""
-_AROUND = np.array([-64, 64])  # The points about a landmark whose runs are kept.
+_AROUND = np.array([-64, 0, 64])  # The points about a landmark whose runs are kept.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 

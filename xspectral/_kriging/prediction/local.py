@@ -75,8 +75,7 @@ class LocalScales:
         )
         after = np.minimum(np.searchsorted(x, at), len(x) - 1)
         distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
-        steps = np.maximum(distance / step, 1)
-        kept = np.exp((1 - steps) / self.memory)
+        kept = np.exp(-np.maximum(distance / step - 1, 0) / self.memory)
         far = min(self.far_spread, MOST_SPREAD)
         spread = np.minimum(spread, MOST_SPREAD) * kept**2 + far * (1 - kept**2)
         shift = (spread - far * (1 - kept)) / 2

@@ -29,7 +29,7 @@ class Section:
         return replace(self, points=self.points[start:stop], offset=self.offset + start)
 
     def own_stretches(self, size: int, overlap: int) -> Iterator[tuple[slice, slice]]:
-        """Yield those `stretches` that begin where it answers, so that no other section has them."""
+        """Yield those `stretches` that begin where it answers, as in no other section."""
         for own, wide in self.stretches(size, overlap):
             if self.low <= self.points.x[own.start] < self.high:
                 yield own, wide

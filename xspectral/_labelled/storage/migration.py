@@ -40,7 +40,7 @@ def migrated(leaves: Leaves) -> Leaves:
 
 
 def _typical_over_average(leaves: Leaves) -> np.ndarray:
-    """Return the log ratios of the two spectra's semivariances at one step, and of their nuggets."""
+    """Return the log ratios of the two spectra's semivariances at one step, and their nuggets."""
     if np.isnan(leaves.get(f"{_UNEVEN}_typical", np.nan)):
         return np.zeros(2)
     models = (rebuild(RefinedModel, leaves, name) for name in (f"{_UNEVEN}_typical", "model"))
