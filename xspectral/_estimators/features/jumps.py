@@ -24,7 +24,6 @@ from xspectral._model.unevenness import Events, Jumps
 
 # So many steps recur, and set the usual size of one: a share of the points, within limits.
 _RECURRING, _FEWEST, _MOST = 0.01, 12, 128
-_LIFTED = 5.0
 
 
 def find_jumps(series: Series, last: Events) -> Jumps:
@@ -37,8 +36,7 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     weighted = held.residual(values).weighted
     scores = sums_from(weighted) ** 2 / information
     # A jump that the model cannot absorb lifts the scores of all steps, but not those of points.
-    of_points = _usual(series, weighted, information)
-    level = np.minimum(usual(scores, of_points), _LIFTED * of_points)
+    level = _usual(series, weighted, information)
     recurring = int(min(np.clip(_RECURRING * count, _FEWEST, _MOST), count // 4 + 1))
     offered = [held.steps, _summits(scores / level, CANDIDATE, recurring)]
     if last.jumps:  # One of them may be better placed beside itself.

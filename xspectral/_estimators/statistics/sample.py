@@ -19,6 +19,7 @@ RUN = 2048
 BUDGETS = (2**18, 2**16, 2**15)
 """The most points kept of each level. The last holds for all the coarser ones."""
 _AROUND = np.array([-64, 0, 64])  # The points about a landmark whose runs are kept.
+_ONE_PLACE = 1.37e-4  # Of the mean step. Closer points are repeats.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -60,7 +61,8 @@ class Sample:
             for stride, index in _positions(0, self.count, self.count, self.landmarks):
                 yield Level(index, np.searchsorted(self.rows, index * stride))
             return
-        places = self.rows[::-1] if self.mirrored else self.rows
+        # Repeats keep their own order, which they also have in the reversed record.
+        places = np.argsort(-self.points.x, kind="stable") if self.mirrored else self.rows
         first = self.origin - (self.count - 1) if self.mirrored else -self.origin
         for stride in _strides(self.count):
             own = places[-first % stride :: stride]
@@ -72,11 +74,13 @@ class Sample:
         Which points are coarse then belongs to the record and not to where it starts, so that
         reversing or trimming it does not draw the errors of Vecchia's approximation anew.
         """
-        if not self.whole or self.count < 2:
+        x, y = self.points.x, self.points.y
+        if not self.whole or x[0] == x[-1]:
             return self
-        changes = np.abs(np.diff(self.points.y))
+        starts = np.flatnonzero(np.diff(x, prepend=-np.inf) > _ONE_PLACE * np.ptp(x) / len(x))
+        changes = np.abs(np.diff(np.add.reduceat(y - y[0], starts) / np.diff(starts, append=len(x))))
         # Of equal steps the most central is taken, and rounding must not break their tie.
-        steepest = np.flatnonzero(changes >= (1 - 1e-6) * changes.max())
+        steepest = starts[1:][changes >= (1 - 1e-6) * changes.max()] - 1
         step = int(steepest[np.abs(steepest - (self.count - 2) / 2).argmin()])
         mirrored = 2 * step > self.count - 2
         return replace(self, origin=step + mirrored, mirrored=mirrored)
