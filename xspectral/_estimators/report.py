@@ -34,7 +34,7 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
     spared = ((1 - chance) ** 2 - (1 - found.apart) ** 2) * found.sizes**2 / total
     if options.nugget is None:
         as_noise = float(spared.sum())
-        model = replace(model, nugget=model.nugget + as_noise)
+        model = replace(model, nugget=model.nugget * fit.noise + as_noise)
     unevenness = _unevenness(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
     rate_error = np.linalg.norm(root[slots.decay_rate])

@@ -30,6 +30,8 @@ class Round(Background):
 
     weighed: bool = False
     """Whether the events were weighed under this very model."""
+    noise: float = 1.0
+    """The mean local factor on the nugget."""
 
     @classmethod
     def first(cls, raw: Problem) -> Self:
@@ -58,12 +60,12 @@ class Round(Background):
     def given(self, events: Sequence[Events], settled: float = SETTLED) -> Self:
         """Take other events, and move the spectrum unless the change is less than `settled`."""
         moved = replace(self, events=events, weighed=True)
-        if not (any(events) or any(self.events)) or (change := moved.change()) < settled:
+        if not (any(events) or any(self.events)) or (change := moved.change()).max() < settled:
             return moved
         # A jump leaves power in the slow bands, which a search would be slow to take out again.
-        far = change > _NEARBY or any(own.jumps for own in events)
+        far = change[0] > _NEARBY or any(own.jumps for own in events)
         afresh = far and self.unevenness.scales is None and not len(self.cycles.model.lines)
-        return moved._with_cycles(self.cycles.of(moved.problem(), afresh=afresh))
+        return moved._with_cycles(self.cycles.of(moved._problem(), afresh=afresh))
 
     def with_scales(self) -> Self:
         """Let the variances of the signal and the noise change, if the errors call for that."""
@@ -75,7 +77,7 @@ class Round(Background):
             start = replace(self, cycles=self.cycles.with_nugget(hidden))
         if (found := start._with_law(None)).unevenness.scales is None:
             return self
-        return found._with_cycles(found.cycles.of(found.problem(), afresh=False))
+        return found._with_cycles(found.cycles.of(found._problem(), afresh=False))
 
     def with_beds(self) -> Self:
         """Take flat runs for thin beds if they recur. The spectrum is without them either way."""
@@ -85,6 +87,12 @@ class Round(Background):
         total = sum(sample.count for sample in samples)
         events = [beds.as_jumps(*each, total) for each in zip(self.events, samples, strict=True)]
         return replace(self, events=events, unevenness=replace(self.unevenness, beds=True))
+
+    def _problem(self) -> Problem:
+        """Return what the spectrum is to be fitted to. The nugget is the mean of a local noise."""
+        held = None if self.unevenness.scales is None else self.cycles.model.nugget * self.noise
+        points = trimmed(self.sampling, self.events)
+        return replace(self.cycles.problem, points=points, held_nugget=held)
 
     def _with_cycles(self, cycles: Decomposition) -> Self:
         """Take another model, and suit any law of the scales to it."""
@@ -98,5 +106,7 @@ class Round(Background):
 
     def _with_law(self, last: ScaleLaw | None) -> Self:
         rules, held = self.unevenness, self.sampling.options.nugget is not None
-        law = fit_scale_law(self.runs(), self.cycles.model, rules.resolution, last, held)
-        return replace(self, unevenness=replace(rules, scales=law))
+        found = fit_scale_law(self.runs(), self.cycles.model, rules.resolution, last, held)
+        if found is None:
+            return self
+        return replace(self, unevenness=replace(rules, scales=found.law), noise=found.noise)

@@ -127,6 +127,11 @@ class Jumps:
     def __getitem__(self, chosen: object) -> "Jumps":
         return Jumps(*(column[chosen] for column in vars(self).values()))
 
+    @property
+    def likely(self) -> "Jumps":
+        """Those that are listed. The others are shrunk to next to nothing."""
+        return self[self.p_value < 0.5]
+
     def at(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the sum of the jumps surely passed, and the size and chance of one in doubt."""
         passed = np.searchsorted(self.after, x, "right")

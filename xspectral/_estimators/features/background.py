@@ -54,10 +54,10 @@ class Background:
             errors.append(whitener.by_point(own)[finest])
         return (joined := np.concatenate(errors))[joined != 0]
 
-    def change(self) -> float:
+    def change(self) -> Floats:
         """Return how far the events have moved the errors since the spectrum was fitted.
 
-        It is their mean square, on the level that has moved most.
+        It is their mean square on each level, from the finest.
         """
         squares, counts = np.zeros((2, _LEVELS))
         new = trimmed(self.sampling, self.events)
@@ -66,17 +66,7 @@ class Background:
             errors = whitener.errors(regression.residual(new[k].y - old.y).values)
             squares += np.bincount(whitener.depth, (errors**2).sum(axis=1), _LEVELS)
             counts += np.bincount(whitener.depth, (whitener.precision > 0).sum(axis=1), _LEVELS)
-        return float(np.max(squares / (counts + _FEW_ERRORS)))
-
-    def problem(self) -> Problem:
-        """Return what the spectrum is to be fitted to. The nugget is the mean of a local noise."""
-        law, sampling = self.unevenness.scales, self.sampling
-        problem = replace(self.cycles.problem, points=trimmed(sampling, self.events))
-        if law is None or sampling.options.nugget is not None:
-            return problem
-        factors = [self._local(k).noise_factor(law)[own] for k, own in enumerate(sampling.finest)]
-        mean = float(np.concatenate(factors).mean())
-        return replace(problem, held_nugget=self.cycles.model.nugget * mean)
+        return squares / (counts + _FEW_ERRORS)
 
     @cached_property
     def _residuals(self) -> list[Points]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,14 @@ _DIFFERENCE = 0.02
 _TRUSTED = np.array([3, 1.5, 1, 1, 1, 1.5])  # In one step: the sites hold only nearby.
 
 
+class Found(NamedTuple):
+    """A law, and what it makes of the nugget."""
+
+    law: ScaleLaw
+    noise: float
+    """The mean factor on it, over the points."""
+
+
 def looks_even(errors: Floats) -> bool:
     """Test independent, standardised errors in order for heavy tails and a changing variance."""
     from scipy.special import chdtrc, ndtr
@@ -52,7 +61,7 @@ def looks_even(errors: Floats) -> bool:
 
 def fit_scale_law(
     residuals: Sequence[Points], model: Model, resolution: float, last: ScaleLaw | None, held: bool
-) -> ScaleLaw | None:
+) -> Found | None:
     """Return the law of some series, if it earns its place. The noise may be `held` constant."""
     samples = [whole(points).centred() for points in _some(residuals)]
     scales = Scales(samples, list(map(layout_of, samples)), model, resolution)
@@ -74,7 +83,8 @@ def fit_scale_law(
     scales.smooth(law := _held(law) if held else law)
     if not last and scales.evidence(law) - even < max(_NEEDED, _NEEDED_EACH * len(squares)):
         return None
-    return law
+    factors = [scales.local(k).noise_factor(law) for k in range(len(samples))]
+    return Found(law, 1.0 if held else float(np.concatenate(factors).mean()))
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:

@@ -39,6 +39,7 @@ _SWEEPING = 0.3
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
 _TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
 _TONAL = 30.0  # A half-width, in radians in the record, that a few tones could make up.
+_SLOWEST = 8  # Cycles in the record. The bands can follow a crowd of slower tones.
 _FINE = 0.05
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
 _NO_LINES = np.empty((0, 4))
@@ -184,9 +185,10 @@ def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
         if best.change(solution) < _SWEEPING:
             break
     coherent, lines = split_wandering(search.record, solution, spectra)
+    lines = lines[lines[:, Line.FREQUENCY] > _SLOWEST * search.record.cycle]
     # Chance alone lets each tone gain a little.
     stale = solution.gain > 4 * (NEEDED + len(best.problem.points) * len(solution.tones))
-    if stale or len(lines) or len(solution.tones) != len(best.solution.tones):
+    if stale or not coherent.all() or len(solution.tones) != len(best.solution.tones):
         return _decompose(best, solution[coherent], lines)
     return replace(best, solution=solution)
 

@@ -17,7 +17,7 @@ _PAIRS = 2**13  # At each stride. More would steady the guess by less than the f
 _RATES = (2.0, 1.5, 3.0, 5.0)
 _NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])  # Of the most there can be.
 _DOUBT = 10.0  # The search steepens a spectrum readily, but is slow to bring a lost tail back.
-_MISFIT = 0.1  # The relative error that so simple a shape has, however many the pairs.
+_MISFIT = 0.3  # The relative error that so simple a shape has, however many the pairs.
 
 
 class _Variogram(NamedTuple):
@@ -79,5 +79,6 @@ def _rough(problem: Problem) -> _Variogram:
     count, lags, sums = (np.bincount(octave.astype(int), w) for w in (None, lag[same], squares))
     count, lags, sums = count[count > 0], lags[count > 0], sums[count > 0]
     lag = np.maximum(lags / count, 1e-6 * step)
-    independent = np.minimum(count, len(problem.points) * problem.span / lag / 2)
-    return _Variogram(lag, sums / count + 1e-20, 1 / (2 / independent + _MISFIT**2))
+    # Long lags count in full, though their pairs are not independent: the search must start near
+    # the variance that this very record shows.
+    return _Variogram(lag, sums / count + 1e-20, 1 / (2 / count + _MISFIT**2))

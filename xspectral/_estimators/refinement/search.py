@@ -20,6 +20,7 @@ from xspectral._estimators.statistics.sample import STRIDE, scatter
 _STAGES = (8, 64, 512)  # Blocks of each level.
 _STAGE_TOLERANCE, _STAGE_STEPS = 3.0, 6
 _TOLERANCE = 0.25
+_REWEIGHED = 0.09  # A change of a log weight that is worth another search.
 _MOST_INFLATION = 30
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
@@ -36,12 +37,12 @@ def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
     # After the last stage only its sampling noise is left to remove, and one step does that.
     excess = most / _STAGES[-1]
     tolerance = len(state.parameters) * excess if excess >= 3 else _TOLERANCE
-    if weighed is blocks:
-        optimum = polish(problem, blocks, state, tolerance, _STAGE_STEPS)
-        state, weighed = optimum.state, discounted(blocks, optimum.score.error)
-        if optimum.converged and weighed is blocks:
-            return optimum
-    return polish(problem, weighed, state, tolerance)
+    optimum = polish(problem, weighed, state, tolerance, _STAGE_STEPS)
+    # The stages may have missed the few points that make the tails heavy.
+    final = discounted(blocks, optimum.score.error)
+    if optimum.converged and np.abs(np.log(final.weight / weighed.weight)).max() < _REWEIGHED:
+        return optimum
+    return polish(problem, final, optimum.state, tolerance)
 
 
 def polish(

@@ -17,6 +17,7 @@ from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Basis, Covariance
 from xspectral._estimators.refinement.quadratic import solve
 from xspectral._estimators.statistics.multiscale import GROWTH, LAGS, Pairs, Scales
+from xspectral._estimators.statistics.summary import TIE
 from xspectral._model.bands import SPACING, band_layout, band_semivariograms, band_spectra
 from xspectral._model.lines import line_semivariogram
 
@@ -196,7 +197,7 @@ def cells_of(
     semivariograms = band_semivariograms(centres, widths, lags).T
     # A band reaches a cell through the window at the higher of their two frequencies.
     window = np.interp(np.maximum(centres, omega[:, None]), omega[::-1], rows.window[::-1])
-    window *= np.where(centres < omega[:, None], _SLOW_LEAKAGE, 1)
+    window *= np.where(centres < omega[:, None] * (1 - TIE), _SLOW_LEAKAGE, 1)
     leakage = rows.white[:, None] * window * (rows.average @ semivariograms)
     spectra = band_spectra(centres, widths, frequency)
     return SpectralCells(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)

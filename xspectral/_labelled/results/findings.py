@@ -42,7 +42,7 @@ def _period(omega: float, width: float) -> str:
 
 
 def _jumps(fitted: Fitted) -> str:
-    found = [member.fit.jumps for member in fitted.members if member and member.fit.jumps]
+    found = list(filter(None, (m.fit.events.jumps.likely for m in fitted.members if m)))
     if not found:
         return "none"
     if fitted.series.size > 1:

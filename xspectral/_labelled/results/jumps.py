@@ -25,6 +25,7 @@ def jumps(fitted: Fitted, data: Any) -> xr.Dataset:
         with schema.explaining():
             alone = [[number] for number in range(series.size)]
             found = for_each_pool(_find, observations.records, alone, members)
+    found = [each.likely for each in found]
     series.require_free("jump")
     count = max(map(len, found))
     padded = np.full((5, len(found), count), np.nan)
