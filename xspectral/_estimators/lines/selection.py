@@ -139,13 +139,14 @@ def with_other_cycles(best: Decomposition) -> Decomposition:
                 break
             lined = replace(best, optimum=trial)
             tones = _tones_for(lined, len(best.model.lines))
-            best = lined if tones is None else _with_tones(best, tones)
-    if len(best.model.lines) > len(start.model.lines):
-        blocks = replace(start.optimum.blocks, nodes=best.remainder.blocks.nodes)
-        # A line's wings trade against the knee along a shallow valley, which needs a fine search.
-        optimum = polish(best.remainder, blocks.thinned(_FINAL_BLOCKS), best.optimum.state, _FINE)
-        best = replace(best, optimum=optimum)
+            best = _finished(lined, start) if tones is None else _with_tones(best, tones)
     return _with_tones(best, best.extended) if best.lacks_tones(0) else best
+
+
+def _finished(lined: Decomposition, start: Decomposition) -> Decomposition:
+    """A line's wings trade against the knee along a shallow valley, which needs a fine search."""
+    blocks = replace(start.optimum.blocks, nodes=lined.remainder.blocks.nodes).thinned(_FINAL_BLOCKS)
+    return replace(lined, optimum=polish(lined.remainder, blocks, lined.optimum.state, _FINE))
 
 
 def _broad(best: Decomposition) -> Proposal | None:

@@ -14,9 +14,8 @@ from xspectral._estimators.statistics.sample import scatter
 from xspectral._model.bands import band_layout, band_semivariograms, tail_weights
 
 _PAIRS = 2**13  # At each stride. More would steady the guess by less than the first step moves it.
-_RATES = (2.0, 1.5, 3.0, 5.0)
+_RATES = (2.0, 1.5, 3.0)  # The search steepens a tail readily, but is slow to bring one back.
 _NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])  # Of the most there can be.
-_DOUBT = 10.0  # The search steepens a spectrum readily, but is slow to bring a lost tail back.
 _MISFIT = 0.3  # The relative error that so simple a shape has, however many the pairs.
 
 
@@ -55,7 +54,7 @@ def first_guess(problem: Problem) -> State:
         knee, noise = np.unravel_index(misfit.argmin(), misfit.shape)
         found = Slots.pack(log_weights[knee] + np.log(level[knee, noise]), rate, noises[noise])
         candidates.append(
-            (misfit[knee, noise] + _DOUBT * np.log(rate / _RATES[0]) ** 2, log_knees[knee], found)
+            (misfit[knee, noise], log_knees[knee], found)
         )
     _, log_knee, parameters = min(candidates, key=lambda candidate: candidate[0])
     given = None if problem.nugget is None else problem.nugget / problem.scale**2

@@ -22,7 +22,7 @@ _STALE, _STALE_SHARE = 1.5, 0.2
 _WEIGHING_STEPS = 6  # After these the cells' weights are held, or they could swing for ever.
 # The tolerance has doubled after this many steps. A search that creeps is on a record unlike the
 # model, whose standard errors are larger than it thinks.
-_PATIENCE = 4
+_PATIENCE = 12
 _ADAPTING_STEPS = 15  # After these the prior is held, so that the search must end.
 # A last step that is shorter than this is taken on trust, which saves one evaluation. A longer one
 # can leave the curved valley between nugget and tail.
