@@ -162,10 +162,14 @@ def test_a_steep_front_is_no_jump():
 
 
 def test_a_small_jump_under_noise_and_a_trend_is_measured_from_the_whole_record():
-    y = red(5)[1] + 0.05 * X + 4 * (INDEX >= 500)
-    fit = series(y).spectral.fit_yz(trend="linear")
-    jump = fit.jumps().squeeze("jump")
-    assert abs(jump["size"] - 4) < 3 * jump["size_error"] < 0.9
+    design, errors = np.column_stack([INDEX >= 500, np.ones(COUNT), X]), []
+    for seed in range(2, 9):
+        fit = series(red(seed)[1] + design @ [4, 0, 0.05]).spectral.fit_yz(trend="linear")
+        jump = fit.jumps().squeeze("jump")
+        assert abs(jump["size"] - 4) < 3 * jump["size_error"] < 1.2
+        errors.append(jump["size_error"].item())
+    # Now and then the noise looks a little red, and the error is rightly larger.
+    assert np.median(errors) < 1.5 * np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
     assert fit.params["trend_linear"] == pytest.approx(0.05, abs=1e-3)
 
 

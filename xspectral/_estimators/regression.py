@@ -90,7 +90,10 @@ class Regression:
         for _ in range(2 if len(self.steps) else len(coefficients) > 0):
             change = self.covariance @ (self.scores(weighted) - self._prior @ coefficients)
             coefficients, left = coefficients + change, left - self.fitted(change)
-            weighted = self.whitener.solve(left)
+            if len(self.steps):
+                weighted = self.whitener.solve(left)
+            else:
+                weighted = weighted - self.weighted_design @ change
         return Residual(coefficients, left, weighted)
 
     def products(self, others: Columns) -> Floats:

@@ -20,6 +20,8 @@ _RECURRING = 2.5  # More than this, beyond those that lone spikes make by chance
 def recur(events: Sequence[Events], samples: Sequence[Sample]) -> bool:
     beds = by_chance = 0.0
     for own, sample in zip(events, samples, strict=True):
+        if not own.spikes:
+            continue
         _, runs, flat = _runs(own.spikes, sample)
         beds += flat.sum()
         by_chance += 2 * runs.alone(sample.points.x).sum() ** 2 / len(sample.rows)

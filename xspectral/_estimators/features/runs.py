@@ -36,6 +36,11 @@ class Runs(NamedTuple):
         lengths = self.lengths
         return np.arange(lengths.sum()) + np.repeat(self.stop - np.cumsum(lengths), lengths)
 
+    def marked(self, count: int) -> Flags:
+        marked = np.zeros(count, bool)
+        marked[self.rows] = True
+        return marked
+
     def reduced(self, operation: np.ufunc, values: Floats) -> Floats:
         return operation.reduceat(values[self.rows], np.cumsum(self.lengths) - self.lengths)
 

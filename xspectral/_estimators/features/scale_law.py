@@ -44,19 +44,22 @@ class Found(NamedTuple):
 
 def looks_even(errors: Floats) -> bool:
     """Test independent, standardised errors in order for heavy tails and a changing variance."""
-    from scipy.special import chdtrc, ndtr
+    from scipy.special import chdtrc
 
     squares = errors**2
     # Errors at the level of rounding say that the model is exact, and nothing of their law.
     if len(squares) < 16 or squares.mean() < 1e-3:
         return True
     squares = squares / squares.mean()
-    chance = [ndtr((3 - np.mean(squares**2)) / np.sqrt(24 / len(squares))) * 100]
+    # Each test is a χ² and its degrees of freedom. Half of its excess is about what a law could add.
+    tests = [(max(np.mean(squares**2) - 3, 0) ** 2 * len(squares) / 24, 1)]
     for size in (size for size in _GROUPS if 2 * size <= len(squares)):
         means = squares[: len(squares) // size * size].reshape(-1, size).mean(axis=1)
         bartlett = -size * np.log(means / means.mean() + 1e-300).sum() / (1 + 1 / (3 * size))
-        chance.append(chdtrc(len(means) - 1, bartlett))
-    return bool(min(chance) > _ALARM)
+        tests.append((bartlett, len(means) - 1))
+    values, freedoms = np.transpose(tests)
+    matters = values - freedoms > _NEEDED_EACH * len(squares)
+    return not (matters & (chdtrc(freedoms, values) < _ALARM)).any()
 
 
 def fit_scale_law(

@@ -14,6 +14,7 @@ from xspectral._estimators.regression import Regression, sums_from
 from xspectral._model.unevenness import Events, Spikes
 
 _SWEEPS, _REFINEMENTS = 4, 12
+_RELAXED = 0.01  # A move, as a share of the usual score.
 _APART = 2.5 * CANDIDATE  # A score that no Gaussian likelihood should be shown.
 _NOISY = 0.1  # The share of noise in the variance of predicting a point.
 _STEP_MARGIN = 1.05  # At an end of the record, a step and a spike are the same.
@@ -77,12 +78,14 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
     values[held.rows], marked[held.rows] = held.expected - series.known[held.rows], True
     for sweep in range(_SWEEPS + 1):
         runs = Runs.of(marked & series.usable)
-        free = np.isin(np.arange(len(raw)), runs.rows)
+        free = runs.marked(len(raw))
         values = np.where(free, values, raw)
         for _ in range(_REFINEMENTS):
             weighted = regression.residual(values).weighted
             scores = np.where(free, np.nan, series.scores(weighted))
-            if freeing.relax(band, weighted, values, *runs) <= 0.01 * typical(scores):
+            if not free.any() or freeing.relax(band, weighted, values, *runs) <= _RELAXED * typical(
+                scores
+            ):
                 break
         level = usual(scores, floor)
         if sweep == _SWEEPS or not freeing.mark(

@@ -132,21 +132,24 @@ def with_plain_tones(best: Decomposition) -> Decomposition:
 def with_other_cycles(best: Decomposition) -> Decomposition:
     """Add the lines that the data call for, and the tones that are then not a part of one."""
     start = best
-    for propose in (_broad, _narrow):
+    # A broad line's wings trade against the knee along a shallow valley, which needs a fine search.
+    for propose, tolerance in ((_broad, _FINE), (_narrow, _TOLERANCE)):
         for _ in range(_TRIALS):
             proposal = propose(best) if len(best.model.lines) < _MOST_LINES else None
             if not (trial := proposal and tried(best.remainder, best.optimum, proposal)):
                 break
             lined = replace(best, optimum=trial)
             tones = _tones_for(lined, len(best.model.lines))
-            best = _finished(lined, start) if tones is None else _with_tones(best, tones)
+            best = _finished(lined, start, tolerance) if tones is None else _with_tones(best, tones)
     return _with_tones(best, best.extended) if best.lacks_tones(0) else best
 
 
-def _finished(lined: Decomposition, start: Decomposition) -> Decomposition:
-    """A line's wings trade against the knee along a shallow valley, which needs a fine search."""
-    blocks = replace(start.optimum.blocks, nodes=lined.remainder.blocks.nodes).thinned(_FINAL_BLOCKS)
-    return replace(lined, optimum=polish(lined.remainder, blocks, lined.optimum.state, _FINE))
+def _finished(lined: Decomposition, start: Decomposition, tolerance: float) -> Decomposition:
+    """Go back from the blocks of the trial to those of the `start`."""
+    blocks = replace(start.optimum.blocks, nodes=lined.remainder.blocks.nodes).thinned(
+        _FINAL_BLOCKS
+    )
+    return replace(lined, optimum=polish(lined.remainder, blocks, lined.optimum.state, tolerance))
 
 
 def _broad(best: Decomposition) -> Proposal | None:

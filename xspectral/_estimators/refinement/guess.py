@@ -53,9 +53,7 @@ def first_guess(problem: Problem) -> State:
         misfit = np.log(semivariance / (level * shape + noises[:, None])) ** 2 @ weight
         knee, noise = np.unravel_index(misfit.argmin(), misfit.shape)
         found = Slots.pack(log_weights[knee] + np.log(level[knee, noise]), rate, noises[noise])
-        candidates.append(
-            (misfit[knee, noise], log_knees[knee], found)
-        )
+        candidates.append((misfit[knee, noise], log_knees[knee], found))
     _, log_knee, parameters = min(candidates, key=lambda candidate: candidate[0])
     given = None if problem.nugget is None else problem.nugget / problem.scale**2
     prior = smooth_prior(basis.free, float(log_knee), options.decay_rate, given)

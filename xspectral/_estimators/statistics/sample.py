@@ -78,7 +78,9 @@ class Sample:
         if not self.whole or x[0] == x[-1]:
             return self
         starts = np.flatnonzero(np.diff(x, prepend=-np.inf) > _ONE_PLACE * np.ptp(x) / len(x))
-        changes = np.abs(np.diff(np.add.reduceat(y - y[0], starts) / np.diff(starts, append=len(x))))
+        changes = np.abs(
+            np.diff(np.add.reduceat(y - y[0], starts) / np.diff(starts, append=len(x)))
+        )
         # Of equal steps the most central is taken, and rounding must not break their tie.
         steepest = starts[1:][changes >= (1 - 1e-6) * changes.max()] - 1
         step = int(steepest[np.abs(steepest - (self.count - 2) / 2).argmin()])
