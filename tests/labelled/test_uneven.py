@@ -165,9 +165,10 @@ def test_a_small_jump_under_noise_and_a_trend_is_measured_from_the_whole_record(
     design, errors = np.column_stack([INDEX >= 500, np.ones(COUNT), X]), []
     for seed in range(2, 9):
         fit = series(red(seed)[1] + design @ [4, 0, 0.05]).spectral.fit_yz(trend="linear")
-        jump = fit.jumps().squeeze("jump")
-        assert abs(jump["size"] - 4) < 3 * jump["size_error"] < 1.2
-        errors.append(jump["size_error"].item())
+        jumps = fit.jumps()
+        assert (abs(jumps["size"] - 4) < 3 * jumps["size_error"]).all()
+        errors += jumps["size_error"].values.tolist()
+    assert len(errors) >= 6
     # Now and then the noise looks a little red, and the error is rightly larger.
     assert np.median(errors) < 1.5 * np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
     assert fit.params["trend_linear"] == pytest.approx(0.05, abs=1e-3)

@@ -27,14 +27,12 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
     root, slots = uncertainty(problem, optimum, cells), optimum.state.prior.slots
     model = fit.cycles.with_tones(problem.model_of(optimum.state.covariance, root))
 
-    found, total = Events.joined(*fit.events).spikes, _count(fit)
-    chance, spikes = found.chance * options.adaptive, len(found.likely)
-    sizes, as_noise = np.sqrt(chance) * found.sizes, 0.0
-    # What the likelihood was spared, and is no error, is white noise.
-    spared = ((1 - chance) ** 2 - (1 - found.apart) ** 2) * found.sizes**2 / total
+    found, spared, as_noise = Events.joined(*fit.events).spikes, fit.spared, 0.0
+    sizes, spikes = np.sqrt(found.chance * options.adaptive) * found.sizes, len(found.likely)
     if options.nugget is None:
         as_noise = float(spared.sum())
-        model = replace(model, nugget=model.nugget * fit.noise + as_noise)
+        nugget = model.nugget + as_noise
+        model = replace(model, nugget=min(nugget, fit.found.realised) if fit.found else nugget)
     unevenness = _unevenness(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
     rate_error = np.linalg.norm(root[slots.decay_rate])

@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from xspectral._base.points import Floats
 from xspectral._estimators.features import beds
 from xspectral._estimators.features.background import Background, series_of, trimmed
 from xspectral._estimators.features.events import random_walk, weigh
-from xspectral._estimators.features.scale_law import fit_scale_law, looks_even
+from xspectral._estimators.features.scale_law import Found, fit_scale_law, looks_even
 from xspectral._estimators.features.series import resolution_of
 from xspectral._estimators.lines import selection
 from xspectral._estimators.lines.selection import Decomposition
@@ -30,8 +31,8 @@ class Round(Background):
 
     weighed: bool = False
     """Whether the events were weighed under this very model."""
-    noise: float = 1.0
-    """The mean local factor on the nugget."""
+    found: Found | None = None
+    """What the search for the law of the scales last gave."""
 
     @classmethod
     def first(cls, raw: Problem) -> Self:
@@ -88,9 +89,20 @@ class Round(Background):
         events = [beds.as_jumps(*each, total) for each in zip(self.events, samples, strict=True)]
         return replace(self, events=events, unevenness=replace(self.unevenness, beds=True))
 
+    @property
+    def spared(self) -> Floats:
+        """What each real extreme that the likelihood does not see adds to the mean square."""
+        spikes = Events.joined(*self.events).spikes
+        chance = spikes.chance * self.sampling.options.adaptive
+        squares = ((1 - chance) ** 2 - (1 - spikes.apart) ** 2) * spikes.sizes**2
+        return squares / sum(sample.count for sample in self.sampling.samples)
+
     def _problem(self) -> Problem:
         """Return what the spectrum is to be fitted to. The nugget is the mean of a local noise."""
-        held = None if self.unevenness.scales is None else self.cycles.model.nugget * self.noise
+        held = None
+        if self.found and self.sampling.options.nugget is None:
+            _, expected, realised = self.found
+            held = min(max(realised - self.spared.sum(), expected), realised)
         points = trimmed(self.sampling, self.events)
         return replace(self.cycles.problem, points=points, held_nugget=held)
 
@@ -109,4 +121,4 @@ class Round(Background):
         found = fit_scale_law(self.runs(), self.cycles.model, rules.resolution, last, held)
         if found is None:
             return self
-        return replace(self, unevenness=replace(rules, scales=found.law), noise=found.noise)
+        return replace(self, unevenness=replace(rules, scales=found.law), found=found)

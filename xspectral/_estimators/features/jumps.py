@@ -74,7 +74,7 @@ def _information(series: Series) -> Floats:
 
 def _usual(series: Series, weighted: Floats, information: Floats) -> Floats:
     """Under noise the scores of steps are few and alike, so those of points bound their size."""
-    floor = series.resolution**2 * np.fmin(information, series.precision)
+    floor = series.least_change**2 * np.fmin(information, series.precision)
     return usual(series.scores(weighted), floor)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import smoother
-from xspectral._estimators.features.scales import Scales, stationary, student
+from xspectral._estimators.features.scales import Scales, stationary, student, weigh_noise
 from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics.sample import RUN, scatter, whole
 from xspectral._model.interface import Model
@@ -35,11 +35,12 @@ _TRUSTED = np.array([3, 1.5, 1, 1, 1, 1.5])  # In one step: the sites hold only 
 
 
 class Found(NamedTuple):
-    """A law, and what it makes of the nugget."""
+    """A law, and the mean square of the noise under it."""
 
     law: ScaleLaw
-    noise: float
-    """The mean factor on it, over the points."""
+    expected: float
+    realised: float
+    """What the scales alone predict, and what the values show. That has their far tail too."""
 
 
 def looks_even(errors: Floats) -> bool:
@@ -67,16 +68,16 @@ def fit_scale_law(
 ) -> Found | None:
     """Return the law of some series, if it earns its place. The noise may be `held` constant."""
     samples = [whole(points).centred() for points in _some(residuals)]
-    scales = Scales(samples, list(map(layout_of, samples)), model, resolution)
+    scales = Scales(samples, layouts := list(map(layout_of, samples)), model, resolution)
     law = last or _law(_TYPICAL, 10.0)
     if last:
         scales.start(law)
     scales.whiten()
-    variance, squares = (
+    variance, errors = (
         scales.rows[scales.informed, :3].sum(axis=1),
         scales.rows[scales.informed, 3],
     )
-    even = -(np.log(variance * np.mean(squares / variance) + 1e-300) + 1).sum() / 2
+    even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
     for turn in range(_WARM_TURNS if last else _TURNS):
         if turn:
             scales.whiten()
@@ -84,10 +85,16 @@ def fit_scale_law(
             scales.smooth(law := _held(law) if held else law)
             law = replace(_better(scales, law), degrees_of_freedom=_freedom(scales, law))
     scales.smooth(law := _held(law) if held else law)
-    if not last and scales.evidence(law) - even < max(_NEEDED, _NEEDED_EACH * len(squares)):
+    if not last and scales.evidence(law) - even < max(_NEEDED, _NEEDED_EACH * len(errors)):
         return None
-    factors = [scales.local(k).noise_factor(law) for k in range(len(samples))]
-    return Found(law, 1.0 if held else float(np.concatenate(factors).mean()))
+    squares, tails = [], student(law.degrees_of_freedom)[1]
+    for k, (sample, layout) in enumerate(zip(samples, layouts, strict=True)):
+        local = scales.local(k)
+        noise = weigh_noise(sample.points, layout, model, local, law.degrees_of_freedom)
+        squares.append(
+            [model.nugget * np.exp(local.noise + (local.spread + tails) / 2), noise.square]
+        )
+    return Found(law, *np.hstack(squares).mean(axis=1).tolist())
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:

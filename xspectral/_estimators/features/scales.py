@@ -15,7 +15,6 @@ from xspectral._estimators.features import smoother
 from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.whitener import Variances, Whitener
-from xspectral._kriging.prediction.local import MOST_SPREAD
 from xspectral._model.interface import Model
 from xspectral._model.unevenness import GAUSSIAN, ScaleLaw
 
@@ -31,11 +30,6 @@ class Local(NamedTuple):
     noise: Floats
     spread: Floats
     """The variance of the logarithm of the two together."""
-
-    def noise_factor(self, law: ScaleLaw) -> Floats:
-        """Return the mean factor on the nugget, as kriging has it."""
-        spread = self.spread + student(law.degrees_of_freedom)[1]
-        return np.exp(self.noise + np.minimum(spread, MOST_SPREAD) / 2)
 
     def variances(self, model: Model, known: Floats) -> Variances:
         return Variances(model.nugget * np.exp(self.noise), known, np.exp(self.signal))
@@ -64,7 +58,8 @@ class Noise(NamedTuple):
     variance: Floats
     """That of the normal law that weighs the point as Student's does."""
     error: Floats
-    """The mean of the noise."""
+    square: Floats
+    """The mean of the noise, and of its square."""
     whitener: Whitener
 
 
@@ -77,10 +72,10 @@ def weigh_noise(
     for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
         whitener = Whitener.of(layout, model.kernel, residuals.x, variances._replace(noise=noise))
         error = noise * whitener.solve(residuals.y)
+        square = error**2 + noise * np.maximum(1 - noise * whitener.band[:, 0], 0)
         if left:
-            square = error**2 + noise * np.maximum(1 - noise * whitener.band[:, 0], 0)
             noise = (freedom * variances.noise / shift + square) / (freedom + 1)
-    return Noise(noise, error, whitener)
+    return Noise(noise, error, square, whitener)
 
 
 class Scales:

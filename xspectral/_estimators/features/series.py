@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Points
 from xspectral._estimators.features.scales import Local
 from xspectral._estimators.refinement.blocks import Layout
@@ -13,6 +14,7 @@ from xspectral._estimators.whitener import Whitener
 from xspectral._model.interface import Model
 from xspectral._model.unevenness import Jumps
 
+_ROUNDED, _RESTING = 0.2, 0.9  # Quantiles of the changes.
 _TIED = 0.1  # The share of equal neighbours that shows values to be rounded.
 
 
@@ -25,6 +27,7 @@ class Series:
     known: Floats
     """The part of each value that is no concern of the regression: an offset, and any tones."""
     resolution: float
+    """No smaller change is an event, whatever the model says."""
     total: int
     """How many points are searched in all. False alarms are rare among them all."""
 
@@ -34,6 +37,11 @@ class Series:
     @property
     def share(self) -> float:
         return min(len(self.sample.rows) / self.total, 1.0)
+
+    @cached_property
+    def least_change(self) -> float:
+        """In a record that mostly rests, as rain does, any change of a usual size is ordinary."""
+        return max(self.resolution, _move(self.sample.points, _RESTING))
 
     @property
     def precision(self) -> Floats:
@@ -64,8 +72,13 @@ class Series:
 
 def resolution_of(points: Points) -> float:
     """Return the step to which the values are rounded, if neighbours are often equal, or zero."""
+    return _move(points, _ROUNDED)
+
+
+def _move(points: Points, most: float) -> float:
+    """Return a quantile of the changes that are not zero: the share of those that are, or `most`."""
     changes = np.abs(np.diff(points.y))[np.diff(points.x) > 0]
     moved = changes[changes > 0]
     if not 0 < len(moved) < (1 - _TIED) * len(changes):
         return 0.0
-    return float(np.quantile(moved, 0.2))
+    return float(np.quantile(moved, np.clip(1 - len(moved) / len(changes), _ROUNDED, most)))

@@ -9,7 +9,15 @@ from xspectral._base.points import Flags, Floats
 from xspectral._estimators.features import freeing
 from xspectral._estimators.features.runs import Runs
 from xspectral._estimators.features.series import Series
-from xspectral._estimators.features.tails import CANDIDATE, NEAR, TAIL, chances, typical, usual
+from xspectral._estimators.features.tails import (
+    CANDIDATE,
+    NEAR,
+    TAIL,
+    chances,
+    showers,
+    typical,
+    usual,
+)
 from xspectral._estimators.regression import Regression, sums_from
 from xspectral._model.unevenness import Events, Spikes
 
@@ -56,7 +64,12 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     shared = np.repeat(of_runs, runs.lengths)
     of_points[(of_points <= shared) | np.repeat(stepping | (runs.lengths == 1), runs.lengths)] = 0.0
 
-    chance = chances(np.append(of_runs, of_points), others, series.share)
+    candidates, moves = (
+        np.append(of_runs, of_points),
+        np.append(runs.reduced(np.add, sizes), sizes[rows]),
+    )
+    ordinary = showers(candidates, moves, values + series.known)
+    chance = chances(candidates / ordinary, others / ordinary, series.share)
     chance = np.maximum(np.repeat(chance[: len(of_runs)], runs.lengths), chance[len(of_runs) :])
     isolated = np.maximum(shared * np.repeat(runs.alone(points.x), runs.lengths), of_points)
     apart = np.interp(isolated, [CANDIDATE, _APART], [0, 1])
@@ -73,7 +86,7 @@ def find_spikes(series: Series, last: Events) -> Spikes:
 def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
     """Set the `held` points free, then the runs that stand out without them, and so on."""
     raw, held = series.sample.points.y - series.known, held.at(series.sample.rows)
-    band, floor = regression.whitener.band, series.resolution**2 * series.precision
+    band, floor = regression.whitener.band, series.least_change**2 * series.precision
     values, marked = raw.copy(), np.zeros(len(raw), bool)
     values[held.rows], marked[held.rows] = held.expected - series.known[held.rows], True
     for sweep in range(_SWEEPS + 1):

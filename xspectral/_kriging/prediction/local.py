@@ -12,8 +12,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers, Points
 
-MOST_SPREAD = 3.0
-"""Beyond it, the variance would rest on scales too rare to have been seen."""
+_MOST_SPREAD = 3.0  # Beyond it, the variance would rest on scales too rare to have been seen.
 
 
 class Locality(NamedTuple):
@@ -76,8 +75,8 @@ class LocalScales:
         after = np.minimum(np.searchsorted(x, at), len(x) - 1)
         distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
         kept = np.exp(-np.maximum(distance / step - 1, 0) / self.memory)
-        far = min(self.far_spread, MOST_SPREAD)
-        spread = np.minimum(spread, MOST_SPREAD) * kept**2 + far * (1 - kept**2)
+        far = min(self.far_spread, _MOST_SPREAD)
+        spread = np.minimum(spread, _MOST_SPREAD) * kept**2 + far * (1 - kept**2)
         shift = (spread - far * (1 - kept)) / 2
         factors = np.exp(kept * signal + shift), np.exp(kept * noise + shift)
         doubt, scatter = (np.interp(at, x, column) for column in (self.doubt, self.noise))
