@@ -16,6 +16,7 @@ from xspectral._estimators.refinement.search import discounted
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._model.cross import CrossModel
 from xspectral._model.interface import Estimate
+from xspectral._model.unevenness import Events
 
 SIGNIFICANT = 0.05
 """Above this p-value the delay is held: the scan's best would only lend chance a coherence."""
@@ -72,12 +73,17 @@ def features_are_signal(variants: Sequence[PairProblem], singles: Sequence[Estim
 
     A storm or a cliff stands out of one record as a blunder does. What tells them apart is that
     the other record follows it, so that the relation is plainly stronger with it than without.
+    Doubtful ones need only as much more as their own odds.
     """
     chances = []
     for problem in variants:
         covariances = unrelated(problem, singles).covariance.records
         chances.append(problem.scan(covariances, problem.alone(covariances)).log_chance)
-    chances[0] = _PLAINLY[0] * min(chances[0], np.log(SIGNIFICANT)) - _PLAINLY[1]
+    events = Events.joined(*(series.events for single in singles for series in single.series))
+    doubts = np.append(1 - events.spikes.chance, events.jumps.p_value)
+    least = min(chances[0], np.log(SIGNIFICANT))
+    margin = (1 - _PLAINLY[0]) * least + _PLAINLY[1]
+    chances[0] = least - min(margin, -np.log(np.maximum(doubts, 1e-300)).sum())
     return int(np.argmin(chances))
 
 

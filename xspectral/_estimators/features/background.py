@@ -10,7 +10,6 @@ from xspectral._base.points import Floats, Points
 from xspectral._estimators.features.scales import Local, find_scales
 from xspectral._estimators.features.series import Series
 from xspectral._estimators.lines.selection import Decomposition
-from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.regression import Regression
 from xspectral._model.unevenness import Events, Unevenness

@@ -52,7 +52,7 @@ def looks_even(errors: Floats) -> bool:
     if len(squares) < 16 or squares.mean() < 1e-3:
         return True
     squares = squares / squares.mean()
-    # Each test is a χ² and its degrees of freedom. Half of its excess is about what a law could add.
+    # Each test is a χ² and its degrees of freedom. Half its excess is about what a law could add.
     tests = [(max(np.mean(squares**2) - 3, 0) ** 2 * len(squares) / 24, 1)]
     for size in (size for size in _GROUPS if 2 * size <= len(squares)):
         means = squares[: len(squares) // size * size].reshape(-1, size).mean(axis=1)
@@ -94,7 +94,9 @@ def fit_scale_law(
         squares.append(
             [model.nugget * np.exp(local.noise + (local.spread + tails) / 2), noise.square]
         )
-    return Found(law, *np.hstack(squares).mean(axis=1).tolist())
+    # No more noise is there than would make all of the differences between neighbours.
+    most = np.mean(np.concatenate([np.diff(sample.points.y) for sample in samples]) ** 2) / 2
+    return Found(law, *np.minimum(np.hstack(squares).mean(axis=1), most).tolist())
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:

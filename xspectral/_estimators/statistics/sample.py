@@ -20,6 +20,8 @@ BUDGETS = (2**18, 2**16, 2**15)
 """The most points kept of each level. The last holds for all the coarser ones."""
 _AROUND = np.array([-64, 0, 64])  # The points about a landmark whose runs are kept.
 _ONE_PLACE = 1.37e-4  # Of the mean step. Closer points are repeats.
+# Rows from the steepest step. Its own points are extreme, and must not stand for all on every level.
+_ASIDE = 150
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -69,7 +71,7 @@ class Sample:
             yield Level(-(-first // stride) + np.arange(len(own)), own)
 
     def centred(self) -> "Sample":
-        """Count the levels from the steepest step, and towards the longer side of the record.
+        """Count the levels from beside the steepest step, towards the longer side of the record.
 
         Which points are coarse then belongs to the record and not to where it starts, so that
         reversing or trimming it does not draw the errors of Vecchia's approximation anew.
@@ -85,7 +87,8 @@ class Sample:
         steepest = starts[1:][changes >= (1 - 1e-6) * changes.max()] - 1
         step = int(steepest[np.abs(steepest - (self.count - 2) / 2).argmin()])
         mirrored = 2 * step > self.count - 2
-        return replace(self, origin=step + mirrored, mirrored=mirrored)
+        origin = step + 1 - _ASIDE if mirrored else step + _ASIDE
+        return replace(self, origin=origin, mirrored=mirrored)
 
 
 def draw(points: Points, offset: int, count: int, landmarks: tuple[int, ...] = ()) -> Sample:
