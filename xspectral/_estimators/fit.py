@@ -1,8 +1,9 @@
 """The default fit: a spectrum, with cycles, spikes, jumps and local scales, in one loop."""
 
+from xspectral._estimators.direction import turned, turned_back, turning
 from xspectral._estimators.every_point import Read, with_every_point
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.report import report
+from xspectral._estimators.report import report, with_series
 from xspectral._estimators.rounds import SETTLED, Round
 from xspectral._model.interface import Estimate
 
@@ -14,7 +15,8 @@ def refine(problem: Problem, read: Read) -> Estimate:
 
     Each step weighs one part of the model given the others, and moves the spectrum to suit.
     """
-    fit = Round.first(problem)
+    turn = turning(problem)
+    fit = Round.first(turned(problem, turn))
     for step in (Round.with_plain_tones, Round.with_scales, Round.with_other_cycles):
         fit = step(fit)
         for done in range(_ROUNDS):
@@ -22,4 +24,7 @@ def refine(problem: Problem, read: Read) -> Estimate:
                 break
             # Heavy tails leave no sharp line between spikes and noise, so patience runs out.
             fit = fit.with_events(SETTLED * 2**done).with_plain_tones()
-    return report(*with_every_point(fit.with_beds(), read))
+    fit, cells = with_every_point(fit.with_beds(), read)
+    each = zip(fit.events, problem.sampling.samples, turn, strict=True)
+    events = [turned_back(own, sample) if back else own for own, sample, back in each]
+    return with_series(report(fit, cells), problem.sampling, events)

@@ -1,6 +1,6 @@
 """The finished default fit as an `Estimate`: its model, trends, diagnostics and warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._estimators.features.background import cleaned
 from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.refinement.search import uncertainty
 from xspectral._estimators.refinement.whittle import SpectralCells
 from xspectral._estimators.rounds import Round
@@ -50,7 +51,7 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
         *_notes(fit),
         *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum())),
     )
-    return _with_series(Estimate(model, options, (), diagnostics, notes, unevenness), fit)
+    return Estimate(model, options, (), diagnostics, notes, unevenness)
 
 
 def _count(fit: Round) -> int:
@@ -69,13 +70,12 @@ def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
     return replace(fit.unevenness, spike_share=share, spike_variance=variance, scales=law)
 
 
-def _with_series(estimate: Estimate, fit: Round) -> Estimate:
-    sampling, series, adaptive = fit.sampling, [], estimate.options.adaptive
-    points = cleaned(sampling, fit.events)
-    for k, (sample, events) in enumerate(zip(sampling.samples, fit.events, strict=True)):
-        sample = replace(sample, points=points[k]) if adaptive else sample
-        own = fitted_series(estimate, k, sample, sampling.summaries[k])
-        series.append(own.with_events(events.errors) if adaptive else own)
+def with_series(estimate: Estimate, sampling: Sampling, events: Sequence[Events]) -> Estimate:
+    """Add each series' trend and events. A fit that does not adapt keeps none of the events."""
+    series, events = [], [own.errors if estimate.options.adaptive else Events() for own in events]
+    for k, points in enumerate(cleaned(sampling, events)):
+        sample, summary = replace(sampling.samples[k], points=points), sampling.summaries[k]
+        series.append(fitted_series(estimate, k, sample, summary).with_events(events[k]))
     return replace(estimate, series=tuple(series))
 
 

@@ -23,6 +23,7 @@ SETTLED = 0.02
 _NEARBY = 0.6  # A larger one needs a new first guess.
 # Of the semivariance of neighbours. A loud stretch can hide this much noise from the spectrum.
 _HIDDEN_NOISE = 0.02
+_SURE = 0.01  # A p-value.
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,13 @@ class Round(Background):
     def given(self, events: Sequence[Events], settled: float = SETTLED) -> Self:
         """Take other events, and move the spectrum unless the change is less than `settled`."""
         moved = replace(self, events=events, weighed=True)
-        if not (any(events) or any(self.events)) or (change := moved.change()).max() < settled:
+        if not (any(events) or any(self.events)):
             return moved
-        # A jump leaves power in the slow bands, which a search would be slow to take out again.
+        # A jump leaves power in the slow bands. That hides any change of it, and a search would be
+        # slow to take it out again.
+        grown = _sure_jumps(events) > _sure_jumps(self.events)
+        if (change := moved.change()).max() < settled and not grown:
+            return moved
         far = change[0] > _NEARBY or any(own.jumps for own in events)
         afresh = far and self.unevenness.scales is None and not len(self.cycles.model.lines)
         return moved._with_cycles(self.cycles.of(moved._problem(), afresh=afresh))
@@ -122,3 +127,7 @@ class Round(Background):
         if found is None:
             return self
         return replace(self, unevenness=replace(rules, scales=found.law), found=found)
+
+
+def _sure_jumps(events: Sequence[Events]) -> int:
+    return sum(np.count_nonzero(own.jumps.p_value < _SURE) for own in events)

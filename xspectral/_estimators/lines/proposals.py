@@ -129,7 +129,9 @@ class Proposer:
         kept = [k for k in kept if not record.sampling.looks_slow(lines[k, 1:2])[0]]
         if not kept:
             return None
-        return Proposal(with_lines(self.problem, lowered, lines[kept]), float(bar[kept[0]]))
+        return Proposal(
+            with_lines(self.problem, lowered, lines[kept]), float(bar[kept[0]] + _MARGIN)
+        )
 
     @cached_property
     def _penalty(self) -> Penalty:

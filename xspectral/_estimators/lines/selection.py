@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats
+from xspectral._base.points import Flags, Floats
 from xspectral._estimators.lines.coherence import occam_cost, split_wandering
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, default_range
@@ -39,7 +39,7 @@ _SWEEPING = 0.3
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
 _TOLERANCE = 1.0  # In log-likelihood, for a spectrum that has little reason to move.
 _TONAL = 30.0  # A half-width, in radians in the record, that a few tones could make up.
-_SLOWEST = 8  # Cycles in the record. The bands can follow a crowd of slower tones.
+_SLOWEST = 8  # Cycles in the record. The bands can follow a slower line.
 _FINE = 0.05
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
 _NO_LINES = np.empty((0, 4))
@@ -139,9 +139,15 @@ def with_other_cycles(best: Decomposition) -> Decomposition:
             if not (trial := proposal and tried(best.remainder, best.optimum, proposal)):
                 break
             lined = replace(best, optimum=trial)
-            tones = _tones_for(lined, len(best.model.lines))
+            tones = _tones_for(lined, held := len(best.model.lines))
+            if tones is None and not _fast(lined.model.lines[held:], best).all():
+                break
             best = _finished(lined, start, tolerance) if tones is None else _with_tones(best, tones)
     return _with_tones(best, best.extended) if best.lacks_tones(0) else best
+
+
+def _fast(lines: Floats, best: Decomposition) -> Flags:
+    return lines[:, Line.FREQUENCY] > _SLOWEST * best.search.record.cycle
 
 
 def _finished(lined: Decomposition, start: Decomposition, tolerance: float) -> Decomposition:
@@ -189,7 +195,7 @@ def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
         if best.change(solution) < _SWEEPING:
             break
     coherent, lines = split_wandering(search.record, solution, spectra)
-    lines = lines[lines[:, Line.FREQUENCY] > _SLOWEST * search.record.cycle]
+    lines = lines[_fast(lines, best)]
     # Chance alone lets each tone gain a little.
     stale = solution.gain > 4 * (NEEDED + len(best.problem.points) * len(solution.tones))
     if stale or not coherent.all() or len(solution.tones) != len(best.solution.tones):

@@ -1,7 +1,5 @@
 """The one test of a line: it is fitted, and must raise the marginal likelihood."""
 
-import numpy as np
-
 from xspectral._estimators.lines.proposals import Proposal
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
@@ -11,7 +9,6 @@ from xspectral._estimators.refinement.search import credence, polish
 NEEDED = 5.0
 """The log-likelihood that each line must add, with all else as it is."""
 _BLOCKS = 256  # Of each level.
-_FEWEST_CYCLES = 4  # In the record. A slower line would only stand in for a trend.
 _TOLERANCE, _STEPS = 0.3, 15
 
 
@@ -25,8 +22,6 @@ def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None
     if len(trial.state.covariance.lines) == held:
         return None
     omega = trial.state.covariance.lines[held:, Line.FREQUENCY]
-    if (omega * problem.span < 2 * np.pi * _FEWEST_CYCLES).any():
-        return None
     if problem.sampling.looks_slow(omega * problem.cutoff).any():
         return None
     worth = credence(problem, trial, omega)[0]

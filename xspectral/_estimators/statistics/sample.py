@@ -20,7 +20,7 @@ BUDGETS = (2**18, 2**16, 2**15)
 """The most points kept of each level. The last holds for all the coarser ones."""
 _AROUND = np.array([-64, 0, 64])  # The points about a landmark whose runs are kept.
 _ONE_PLACE = 1.37e-4  # Of the mean step. Closer points are repeats.
-# Rows from the steepest step. Its own points are extreme, and must not stand for all on every level.
+# Rows from the steepest step. Its own points are extreme, and must not be on every level.
 _ASIDE = 150
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
