@@ -265,12 +265,13 @@ def test_files_of_version_1_still_open_and_predict(name):
         ("pair", xspectral.CrossFit, pair_data),
     ],
 )
-def test_files_of_version_2_still_open_and_predict(name, kind, data):
-    saved = xr.load_dataset(DATA / f"{name}_v2.nc")
-    expected = json.loads((DATA / "predictions_v2.json").read_text())[name]
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_files_still_open_and_predict(version, name, kind, data):
+    saved = xr.load_dataset(DATA / f"{name}_v{version}.nc")
+    expected = json.loads((DATA / f"predictions_v{version}.json").read_text())[name]
     found = results(kind.from_dataset(saved), data())
     assert found.keys() == expected.keys()
-    if name == "uneven":  # Its local scales had another form, so kriging moves within its errors.
+    if (name, version) == ("uneven", 2):  # Its scales had another form, so kriging moves a little.
         deviation = np.sqrt(expected["variance"])
         for key in ("prediction", "interval"):
             assert (np.abs(np.subtract(found[key], expected.pop(key))) < deviation).all()
@@ -278,3 +279,11 @@ def test_files_of_version_2_still_open_and_predict(name, kind, data):
         del expected["variance"]
     for key, values in expected.items():
         np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=1e-9, err_msg=key)
+
+
+def test_an_uneven_fit_of_version_2_can_be_saved_again():
+    old = SpectralFit.from_dataset(xr.load_dataset(DATA / "uneven_v2.nc"))
+    assert results(SpectralFit.from_dataset(old.to_dataset()), uneven_data()) == results(
+        old, uneven_data()
+    )
+    assert np.flatnonzero(old.cross_validate(data=uneven_data())["outlier"]).tolist() == [200]

@@ -56,8 +56,8 @@ def fit_yz(
     refine : bool, default True
         False stops at the paper's closed form.
     adaptive : bool, default True
-        Lets the data call for local scales, heavy tails and jumps. False assumes one variance,
-        Gaussian errors and no jumps, as the closed form always does.
+        Lets the data call for local scales, heavy tails, spikes and jumps. False assumes one
+        variance and Gaussian errors, and leaves nothing out, as the closed form always does.
     cutoff : float or Quantity, optional
         Where the tail starts, in radians for each unit of the coordinate. By default it follows
         from the sampling rate.
