@@ -156,6 +156,8 @@ def variance_of_average(model: Model, start: float, stop: float, count: int) -> 
 def conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Floats, Floats]:
     """Return the design, and a matrix that centres its columns and gives them one size."""
     design, basis = terms.design(points.x, points.covariates, centre), np.eye(len(terms))
+    if not len(terms):
+        return design, basis
     covariates = slice(len(terms) - terms.covariates, None)
     if terms.powers:
         basis[0, covariates] = -design[:, covariates].mean(axis=0)

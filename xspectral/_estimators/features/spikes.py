@@ -92,13 +92,14 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
     for sweep in range(_SWEEPS + 1):
         runs = Runs.of(marked & series.usable)
         free = runs.marked(len(raw))
-        values = np.where(free, values, raw)
+        values, before = np.where(free, values, raw), None
         for _ in range(_REFINEMENTS):
-            weighted = regression.residual(values).weighted
+            after = np.array([values, regression.residual(values).weighted])
+            before = after if before is None else _downhill(before, after)
+            values, weighted = before.copy()
             scores = np.where(free, np.nan, series.scores(weighted))
-            if not free.any() or freeing.relax(band, weighted, values, *runs) <= _RELAXED * typical(
-                scores
-            ):
+            negligible = _RELAXED * typical(scores)
+            if not free.any() or freeing.relax(band, weighted, values, *runs) <= negligible:
                 break
         level = usual(scores, floor)
         if sweep == _SWEEPS or not freeing.mark(
@@ -106,6 +107,18 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
         ):
             break
     return _Freed(runs, values, weighted, scores, level)
+
+
+def _downhill(before: Floats, after: Floats) -> Floats:
+    """Shorten a move that raised the misfit, as runs that the band takes for unrelated can.
+
+    Each argument holds the values, and Q times their residual.
+    """
+    move = after[0] - before[0]
+    first, last = move @ before[1], move @ after[1]
+    if first + last <= 0:
+        return after
+    return before + (after - before) * (first / (first - last) if first < 0 else 0.0)
 
 
 def _stepping(

@@ -160,7 +160,7 @@ class Equations:
             Tones(np.abs(tones.omega + step / record.span), coefficients),
             _quadratic(given, np.stack([a, b], axis=2)).mean(axis=0) / 2,
             given + by_frequency * inflation[..., None, None],
-            np.sqrt(np.diagonal(step_covariance) * inflation.mean(axis=0)) / record.span,
+            np.sqrt(np.abs(step_covariance.diagonal()) * inflation.mean(axis=0)) / record.span,
             misfit,
             float(share * self.products[:, -1, -1].sum()) - misfit,
             # What a step leaves undone is of the next order in the phase that it turns.

@@ -256,7 +256,7 @@ def _transform(
 
     window = np.maximum(1 + 2 * total * mean(wave) / pairs.count, 0)
     white = pairs.count * _WINDOW_AREA / omega / (4 * np.pi * total)
-    variance, within = pairs.squares / pairs.count, mean(bins.semivariance)
+    variance, within = pairs.squares / pairs.count, np.maximum(mean(bins.semivariance), 0)
     beyond = np.maximum(variance - within, 0)
     # Pair sums suffer from the variance beyond the window, and squared differences from that
     # within it. Both have the same expectation, so the cell takes the least noisy blend.
