@@ -125,8 +125,9 @@ def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
         kept += sample.count / total * np.mean(left**2)
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()
         shift += float(events.spikes.chance @ events.spikes.sizes) / total
-    kept = max(kept, np.finfo(float).tiny)
-    more, shift = (steps + sizes @ sizes / total) / kept, shift / np.sqrt(kept)
+    lost, floats = steps + sizes @ sizes / total, np.finfo(float)
+    kept = max(kept, floats.eps**2 * lost, floats.tiny)
+    more, shift = lost / kept, shift / np.sqrt(kept)
     if more < _MATERIAL_VARIANCE and abs(shift) < _MATERIAL_MEAN:
         return
     kinds = ["Spikes"] * bool(sizes.any()) + ["jumps"] * bool(steps)

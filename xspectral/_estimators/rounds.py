@@ -130,4 +130,4 @@ class Round(Background):
 
 
 def _sure_jumps(events: Sequence[Events]) -> int:
-    return sum(np.count_nonzero(own.jumps.p_value < _SURE) for own in events)
+    return sum(int(np.count_nonzero(own.jumps.p_value < _SURE)) for own in events)

@@ -125,10 +125,10 @@ def _stepping(
     regression: Regression, freed: _Freed, sizes: Floats, errors: Floats, bare: Floats
 ) -> Flags:
     """Say which runs a step explains better. `bare` is Q times the residual that holds them."""
-    runs, information = freed.runs, np.maximum(regression.whitener.step_information, 1e-200)
+    runs, information = freed.runs, regression.whitener.step_information
 
     def best_step(weighted: Floats) -> Floats:
-        scores = sums_from(weighted) ** 2 / information
+        scores = sums_from(weighted) ** 2 / np.where(information > 0, information, np.inf)
         return runs.reduced(np.maximum, np.maximum(scores, np.append(scores[1:], 0.0)))
 
     better = best_step(bare) > _STEP_MARGIN * runs.reduced(np.add, sizes * bare)

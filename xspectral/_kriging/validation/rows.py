@@ -79,9 +79,11 @@ def validate(
             errors[stretch], variance[stretch] = _withhold(wide, prior, stretch.start, stretch.stop)
     mean, spread = points.y - errors + trend.jumps.mean(points.x), np.zeros(len(points))
     if scales is not None:
+        of_repeats = np.maximum(data.noise - (model.nugget + points.known), 0)
         points, near = scales.points, Locality._make([*scales.at(points.x), np.zeros(len(points))])
         signal, spread = np.maximum(variance - data.noise, 0), near.spread
         variance = near.factor(signal) * signal + scales.noise * np.exp(spread / 2) + near.doubt
+        variance += of_repeats
     errors, none = errors if scales is None else points.y - mean, np.zeros(len(points))
     expected = Distribution(mean, variance, spread, none, none, *spikes)
     inside = np.abs(errors) <= expected.quantiles((0.975,))[0] - mean
