@@ -126,7 +126,7 @@ def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()
         shift += float(events.spikes.chance @ events.spikes.sizes) / total
     lost, floats = steps + sizes @ sizes / total, np.finfo(float)
-    kept = max(kept, floats.eps**2 * lost, floats.tiny)
+    kept = max(kept, float(floats.eps**2 * lost + floats.tiny))
     more, shift = lost / kept, shift / np.sqrt(kept)
     if more < _MATERIAL_VARIANCE and abs(shift) < _MATERIAL_MEAN:
         return
