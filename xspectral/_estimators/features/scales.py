@@ -32,7 +32,9 @@ class Local(NamedTuple):
     """The variance of the logarithm of the two together."""
 
     def variances(self, model: Model, known: Floats) -> Variances:
-        return Variances(model.nugget * np.exp(self.noise), known, np.exp(self.signal))
+        # The scales of an exact record would fall until their inverses overflow.
+        noise, signal = np.exp(np.maximum([self.noise, self.signal], -100))
+        return Variances(model.nugget * noise, known, signal)
 
 
 def student(freedom: float) -> tuple[float, float, float]:
