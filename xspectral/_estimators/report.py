@@ -62,7 +62,7 @@ def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
     law, options = fit.unevenness.scales, fit.sampling.options
     if not options.adaptive or not (law or any(own.errors for own in fit.events)):
         return None
-    if law and options.nugget is None:
+    if law and options.nugget is None and nugget * fit.cycles.model.nugget > 0:
         law = replace(law, mean=law.mean - np.array([0, np.log(nugget / fit.cycles.model.nugget)]))
     expected = float(sum(events.spikes.chance.sum() for events in fit.events))
     variance = float(sizes @ sizes) / expected if expected else 0.0

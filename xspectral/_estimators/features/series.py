@@ -15,7 +15,8 @@ from xspectral._model.interface import Model
 from xspectral._model.unevenness import Jumps
 
 _ROUNDED, _RESTING = 0.2, 0.9  # Quantiles of the changes.
-_RECURRING, _EXACT = 3, 1e-6
+_RECURRING = 3  # How many changes must reach a size for it to be usual.
+_EXACT = 1e-6  # Of a change.
 _TIED = 0.1  # The share of equal neighbours that shows values to be rounded.
 
 
@@ -82,6 +83,7 @@ def _move(points: Points, most: float) -> float:
     moved = changes[changes > 0]
     if not 0 < len(moved) < (1 - _TIED) * len(changes):
         return 0.0
-    if len(moved) < _RECURRING:  # Too few to be usual: they are the events of an exact record.
+    usual = np.sort(moved)[: 1 - _RECURRING]
+    if not len(usual):  # The few changes are the events of an exact record.
         return _EXACT * float(moved.min())
-    return float(np.quantile(moved, np.clip(1 - len(moved) / len(changes), _ROUNDED, most)))
+    return float(np.quantile(usual, np.clip(1 - len(moved) / len(changes), _ROUNDED, most)))
