@@ -145,6 +145,7 @@ def test_a_worker_that_dies_during_a_fit_does_not_change_it(
 ):
     # Workers draw the whole of so short a record. This makes the fit read it again all the same.
     monkeypatch.setattr(Sampling, "sampled", fatal_read == 3)
+    monkeypatch.setattr("xspectral._chunked.fitting.fit.in_hand", lambda survey, sample: survey)
     tally, tester = tmp_path / "reads", os.getpid()
 
     def die_once(block, name, number):

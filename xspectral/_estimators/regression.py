@@ -110,8 +110,13 @@ class Regression:
 
 
 def regression_under(
-    model: Model, points: Points, layout: Layout, design: Floats, map: Map = map
+    model: Model,
+    points: Points,
+    layout: Layout,
+    design: Floats,
+    map: Map = map,
+    most_noise: float = np.inf,
 ) -> Regression:
     """Return that of some points under a model with no local scales."""
-    variances = Variances(np.full(len(points), model.nugget), points.known)
+    variances = Variances(np.full(len(points), min(model.nugget, most_noise)), points.known)
     return Regression(Whitener.of(layout, model.kernel, points.x, variances, map), design)

@@ -81,8 +81,11 @@ class Search:
         terms = replace(self.terms, powers=max(self.terms.powers, 1))
         design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
 
-        for model in (random_walk(points), self.model):
-            regression = regression_under(model, points, layout, design)
+        walk, step = random_walk(points), np.median(np.diff(points.x), keepdims=True)
+        # A nugget far above the usual difference of neighbours is that of the spikes themselves.
+        most = np.inf if rules.scales else 2 * (walk.nugget + walk.semivariogram(step)[0])
+        for model in (walk, self.model):
+            regression = regression_under(model, points, layout, design, most_noise=most)
             series = Series(sample, regression, offset, rules.resolution, total)
             events = weigh(series, events, self.jumps)
         if rules.scales:
