@@ -6,9 +6,18 @@ threads that fit different series would wait for each other.
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-__all__ = ["cached_property"]
+__all__ = ["cached_property", "with_cached"]
+
+Value = TypeVar("Value")
+
+
+def with_cached(value: Value, **properties: Any) -> Value:
+    """Give a new value those of its cached properties that are known already."""
+    vars(value).update(properties)
+    return value
+
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property

@@ -3,12 +3,15 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+
+from xspectral._base import lanes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,8 +51,15 @@ class _Cache(FunctionCache):
     """numba watches only a loop's own file, but compiles in helpers and constants from others."""
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
-        text = repr(list(_ingredients((self._py_func, _OPTIONS), set())))
+        text = repr(list(_ingredients((self._py_func, _OPTIONS, _lowering()), set())))
         return *super()._index_key(signature, codegen), hashlib.sha256(text.encode()).hexdigest()
+
+
+@cache
+def _lowering() -> str:
+    """Stand for the instructions that lanes compile to, which no loop names."""
+    code = cast(Any, lanes.__loader__).get_code(lanes.__name__)
+    return hashlib.sha256(repr(list(_ingredients(code, set()))).encode()).hexdigest()
 
 
 def _ingredients(value: Any, seen: set[Any]) -> Iterator[Any]:

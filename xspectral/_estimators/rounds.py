@@ -10,12 +10,12 @@ from xspectral._base.points import Floats
 from xspectral._estimators.features import beds
 from xspectral._estimators.features.background import Background, series_of, trimmed
 from xspectral._estimators.features.events import random_walk, weigh
-from xspectral._estimators.features.scale_law import Found, fit_scale_law, looks_even
+from xspectral._estimators.features.scale_law import fit_scale_law, looks_even
 from xspectral._estimators.features.series import resolution_of
 from xspectral._estimators.lines import selection
 from xspectral._estimators.lines.selection import Decomposition
+from xspectral._estimators.lines.whitening import in_memory, regressions
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.regression import regression_under
 from xspectral._model.unevenness import Events, ScaleLaw, Unevenness
 
 SETTLED = 0.02
@@ -32,20 +32,18 @@ class Round(Background):
 
     weighed: bool = False
     """Whether the events were weighed under this very model."""
-    found: Found | None = None
-    """What the search for the law of the scales last gave."""
 
     @classmethod
     def first(cls, raw: Problem) -> Self:
-        """Look for gross events before any spectrum is fitted, since they would bend it."""
+        """Look for gross events and tones before any spectrum is fitted, since they would bend it."""
         sampling, events = raw.sampling, []
-        resolution = min(map(resolution_of, raw.points))
+        resolution, walks = min(map(resolution_of, raw.points)), list(map(random_walk, raw.points))
+        regression = regressions(raw, walks)
         for k, points in enumerate(raw.points):
-            walk, layout = random_walk(points), sampling.layouts[k]
-            regression = regression_under(walk, points, layout, sampling.designs[k])
-            series = series_of(sampling, k, regression, np.zeros(len(points)), resolution)
+            series = series_of(sampling, k, regression(k), np.zeros(len(points)), resolution)
             events.append(weigh(series, Events(), raw.options.adaptive))
-        cycles = Decomposition.smooth(replace(raw, points=trimmed(sampling, events)))
+        problem = replace(raw, points=trimmed(sampling, events))
+        cycles = selection.first_cycles(in_memory(problem, walks[len(walks) // 2], regression))
         return cls(cycles, events, Unevenness(resolution))
 
     def with_plain_tones(self) -> Self:
@@ -106,7 +104,7 @@ class Round(Background):
         """Return what the spectrum is to be fitted to. The nugget is the mean of a local noise."""
         held = None
         if self.found and self.sampling.options.nugget is None:
-            _, expected, realised = self.found
+            expected, realised = self.found.expected, self.found.realised
             held = min(max(realised - self.spared.sum(), expected), realised)
         points = trimmed(self.sampling, self.events)
         return replace(self.cycles.problem, points=points, held_nugget=held)

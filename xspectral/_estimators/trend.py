@@ -17,6 +17,7 @@ from xspectral._kriging.solvers.system import EXACT_POINTS, factorise, standardi
 from xspectral._model.interface import Estimate, Model, SeriesFit
 
 _GRID = 128
+_DENSE_POINTS = 400
 _SLOPE_RADIANS = 4.0  # In the record: where a fitted slope responds most.
 _RISE_RADIANS = (12.0, 48.0)  # The lowest at which the data show how the spectrum rises.
 _ONE_SIGMA = 0.8413
@@ -68,7 +69,7 @@ def estimate_trend(
 ) -> tuple[Floats, Floats]:
     """Return the coefficients of `terms.design` and their covariance.
 
-    They are exact up to `EXACT_POINTS`, and follow Vecchia's approximation beyond.
+    They are exact while that costs no more, and follow Vecchia's approximation beyond.
     """
     if not len(terms):
         return np.empty(0), np.empty((0, 0))
@@ -83,7 +84,7 @@ def estimate_trend(
         design = terms.design(own.x, own.covariates, centre)
         return np.column_stack([own.y - design @ start, design @ basis])
 
-    if len(points) <= EXACT_POINTS:
+    if exact := len(points) <= _DENSE_POINTS:
         values = columns(some)
         data = observe(model, replace(points, y=values[:, 0]), values[:, 1:])
         system = factorise(model.kernel, data)
@@ -97,7 +98,7 @@ def estimate_trend(
         products = Whitener.of(layout, model.kernel, points.x, variances).products(columns)
     spread = inverse(products[1:, 1:] + np.diag(terms.prior_precision))
     covariance = basis @ spread @ basis.T
-    if len(points) > EXACT_POINTS and terms.powers:
+    if not exact and terms.powers:
         # Blocks take a signal far longer than themselves for independent noise, and so can claim
         # to know the polynomial better than a complete and noiseless record would.
         x, powers = np.linspace(points.x[0], points.x[-1], _GRID), slice(terms.powers)
@@ -177,7 +178,9 @@ def _smooth_covariance(model: Model, grid: Floats) -> Floats:
     """Return the covariance, on an even grid, of the frequencies that the grid resolves."""
     points = 8 * len(grid)
     step = np.pi / (grid[1] - grid[0]) / points
-    spectrum = model.spectrum(step * np.arange(points + 1))
+    knots = np.unique((points ** np.linspace(0, 1, len(grid))).round())
+    knots = np.arange(points + 1.0) if len(model.kernel.sills) > 1 else np.append(0, knots)
+    spectrum = np.interp(np.arange(points + 1), knots, model.spectrum(step * knots))
     spectrum += 1e-10 * spectrum.max() + 1e-20 * model.variance / step
     row = np.fft.irfft(spectrum) * 2 * points * step
     index = np.arange(len(grid))

@@ -5,33 +5,36 @@ close to the inverse of the covariance K. With r = Q y, the score of any column 
 information is cᵀQc: that is all that the searches for spikes, jumps, cycles and scales need.
 """
 
-import builtins
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from xspectral._base import lanes
 from xspectral._base.caching import cached_property
-from xspectral._base.compiled import compiled
+from xspectral._base.compiled import compiled, inlined
+from xspectral._base.elementary import waves
+from xspectral._base.lanes import WIDTH, LaneArray, in_lanes, spread
+from xspectral._base.linear import eight
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.refinement import kernels
 from xspectral._estimators.refinement.blocks import (
     BATCH,
     FLOOR,
     GIVEN,
+    PART,
     PREDICTED,
     ROWS,
     Layout,
     block_noise,
 )
-from xspectral._estimators.refinement.likelihood import TASKS, Map
+from xspectral._estimators.refinement.likelihood import TASKS, THREADED, Map
+from xspectral._estimators.refinement.matrices import Tables, factors_of
 from xspectral._estimators.statistics.sample import STRIDE, scatter
-from xspectral._model.kernel import Kernel, semivariogram_matrix
+from xspectral._model.kernel import Kernel
 
 REACH = 18
 """How many diagonals of Q are in `Whitener.band`."""
-_PRODUCT_BLOCKS = 128  # At a time, which bounds the memory of many columns.
 
 Columns = Callable[[Integers], Floats]
 """Gives the (points, columns) values of some columns at some of the points."""
@@ -59,10 +62,7 @@ class Whitener:
     predicted: Integers
     precision: Floats
     """Shape (blocks, `PREDICTED`): the point of each row, and the precision of predicting it."""
-    shares: Floats
-    """Shape (2, blocks, `PREDICTED`): the shares of the noise and the known errors in that."""
-    depth: Integers
-    """The level of each block. The row of the very first point has one above all others."""
+    layout: Layout
     level: Floats
     """The mean local factor on each block's precision."""
     map: Map
@@ -71,37 +71,39 @@ class Whitener:
     def of(
         cls, layout: Layout, kernel: Kernel, x: Floats, variances: Variances, map: Map = map
     ) -> Self:
-        # The coarsest block comes once more, for the row of its first point.
-        layout = layout.take(np.append(np.arange(len(layout.depth)), layout.depth.argmin()))
-        count, order = len(layout.depth), np.argsort(layout.rows, axis=1, kind="stable")
-        depth = np.where(layout.depth < 0, layout.depth.max() + 1, layout.depth)
-        depth[-1] += 2
-        signal = _signal_by_block(layout.rows, depth[:, None], variances.signal)
-        matrix, shares = np.empty((count, ROWS, PREDICTED)), np.empty((2, count, PREDICTED))
-        precision = np.empty((count, PREDICTED))
+        layout = layout.complete
+        (rows, present), (columns, places), count = layout.groups, layout.rising, len(layout.depth)
+        by_block = _signal_by_block(layout, variances.signal)
+        signal = 1.0 if variances.signal is None else lanes.grouped(by_block)
+        unit, batches = factorised(
+            layout, kernel, x, (variances.noise + variances.known)[rows] / signal
+        )
+        wanted = (present / np.sqrt(unit * signal))[:, GIVEN:].copy()
+        wanted[-1, :, (count - 1) % WIDTH] = 0.0
+        matrix = np.zeros((len(rows) * WIDTH, ROWS, PREDICTED))
+        diagonal = np.empty(rows.shape)
 
-        def fill(first: int) -> None:
-            for start in range(first * BATCH, count, TASKS * BATCH):
-                own = slice(start, start + BATCH)
-                rows, present, _ = layout.take(own)
-                noises = np.array([variances.noise[rows], variances.known[rows]]) / signal[own]
-                inverse = _inverse_factors(kernel, x[rows], noises.sum(axis=0), present)
-                wanted = present[:, GIVEN:] / np.sqrt(signal[own, GIVEN:])
-                if own.stop >= count:
-                    inverse[-1, GIVEN], wanted[-1] = inverse[-1, 0], 0.0
-                    wanted[-1, 0] = signal[-1, 0] ** -0.5
-                precision[own] = (inverse.diagonal(0, 1, 2)[:, GIVEN:] * wanted) ** 2
-                shares[:, own] = _pack(inverse, wanted, noises * present, order[own], matrix[own])
+        def fill(task: int, tasks: int = TASKS) -> None:
+            for own, factors in batches(task, tasks):
+                _pack(factors, wanted[own], places[own], matrix, diagonal[own])
 
-        list((map if count > 4 * BATCH else builtins.map)(fill, range(TASKS)))
-        columns, level = np.take_along_axis(layout.rows, order, 1), (1 / signal).mean(axis=1)
-        predicted = layout.rows[:, GIVEN:].copy()
-        predicted[-1, 0] = layout.rows[-1, 0]
-        return cls(x, columns, matrix, predicted, precision, shares, depth, level, map)
+        list(map(fill, range(TASKS))) if len(rows) >= THREADED * BATCH else fill(0, 1)
+        precision = lanes.ungrouped((diagonal[:, GIVEN:] * wanted) ** 2)[:count]
+        predicted, last = layout.rows[:, GIVEN:].copy(), (-1, 0, (count - 1) % WIDTH)
+        predicted[-1, 0], precision[-1, 0] = layout.rows[-1, 0], diagonal[last] ** 2 / unit
+        precision[-1, 0] /= by_block[-1, 0]
+        matrix[count - 1, int(places[last]) % ROWS, 0] = np.sqrt(precision[-1, 0])
+        level = (1 / by_block).mean(axis=1)
+        return cls(x, columns, matrix[:count], predicted, precision, layout, level, map)
+
+    @property
+    def depth(self) -> Integers:
+        """The level of each block. The row of the very first point has one above all others."""
+        return self.layout.depth
 
     def errors(self, values: Floats) -> Floats:
         """Return W `values`, with shape (blocks, `PREDICTED`)."""
-        return _forwards(self.columns, self.matrix, np.require(values, float, ["C", "W"]))
+        return self._applied(values, np.empty(0))
 
     def by_point(self, of_rows: Floats) -> Floats:
         """Give each point the entry of the row that predicts it, or zero if none does."""
@@ -111,7 +113,13 @@ class Whitener:
 
     def solve(self, values: Floats) -> Floats:
         """Return Q `values`."""
-        return _backwards(self.columns, self.matrix, self.errors(values), len(values))
+        self._applied(values, weighted := np.zeros(len(values)))
+        return weighted
+
+    def _applied(self, values: Floats, weighted: Floats) -> Floats:
+        errors = np.empty((len(self.columns), PREDICTED))
+        _apply(self.columns, self.matrix, np.array(values, float), errors, weighted)
+        return errors
 
     def products(self, columns: Columns) -> Floats:
         """Return CᵀQC."""
@@ -122,29 +130,38 @@ class Whitener:
             errors = errors.reshape(-1, errors.shape[2])
             return errors.T @ errors
 
-        parts = self._parts
-        tasks = [parts[k::TASKS] for k in range(TASKS)] if len(parts) > 3 else [parts]
+        parts = self.layout.parts
+        tasks = [parts[k::TASKS] for k in range(TASKS)] if len(parts) > 7 else [parts]
         return sum(self.map(lambda task: sum(map(of_part, task)), tasks))  # type: ignore[return-value]
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """Of Q."""
+        squares = np.einsum("bpt,bpt->bp", self.matrix, self.matrix)
+        return np.bincount(self.columns.ravel(), squares.ravel(), len(self.x))
 
     @cached_property
     def band(self) -> Floats:
         """Shape (points, `REACH`): Q[i, i + k]."""
-        return _band(self.columns, self.matrix, len(self.x))
+        _add_band(self.columns, self.matrix, band := np.zeros((len(self.x), REACH)))
+        return band
 
     @cached_property
     def step_information(self) -> Floats:
         """cᵀQc, where c is zero before each point and one from there on."""
-        return np.cumsum(_step_changes(self.columns, self.matrix, len(self.x)))[:-1]
+        changes = np.zeros(len(self.x) + 1)
+        _add_step_changes(self.columns, self.matrix, np.empty(PREDICTED), changes)
+        return np.cumsum(changes)[:-1]
 
     def wave_information(self, omega: Floats, blocks: int) -> Iterator[tuple[Integers, Floats]]:
         """Yield predicted points, and their terms of |W exp(iωx)|², from `blocks` of each level."""
         chosen, weight = self._some(blocks)
-        for start in range(0, len(chosen), _PRODUCT_BLOCKS):
-            part = slice(start, start + _PRODUCT_BLOCKS)
+        for start in range(0, len(chosen), PART):
+            part = slice(start, start + PART)
             own, share = chosen[part], weight[part]
-            points, places = np.unique(self.columns[own], return_inverse=True)
-            waves = np.exp(1j * np.outer(self.x[points] - self.x[points[0]], omega)).view(float)
-            errors = self.matrix[own].transpose(0, 2, 1) @ waves[places.reshape(len(own), -1)]
+            x = self.x[self.columns[own]]
+            columns = waves((x - x[:, :1])[..., None] * omega).view(float)
+            errors = self.matrix[own].transpose(0, 2, 1) @ columns
             squares = np.square(errors) * share[:, None, None]
             terms = squares[..., ::2] + squares[..., 1::2]
             yield self.predicted[own].ravel(), terms.reshape(-1, len(omega))
@@ -152,8 +169,7 @@ class Whitener:
     def _some(self, most: int) -> tuple[Integers, Floats]:
         """Choose blocks of each level in proportion to their precision, and weigh them."""
         chosen, weights = [], []
-        for depth in np.unique(self.depth):
-            own = np.flatnonzero(self.depth == depth)
+        for own in self.layout.levels:
             weight = np.ones(len(own))
             if len(own) > 2 * most:
                 sums = np.cumsum(self.level[own])
@@ -164,119 +180,107 @@ class Whitener:
             weights.append(weight)
         return np.concatenate(chosen), np.concatenate(weights)
 
-    @cached_property
-    def _parts(self) -> list[tuple[slice, Integers, Integers]]:
-        """Some blocks at a time, the points that they read, and where each has them."""
-        parts = []
-        for start in range(0, len(self.columns), _PRODUCT_BLOCKS):
-            own = slice(start, start + _PRODUCT_BLOCKS)
-            points, places = np.unique(self.columns[own], return_inverse=True)
-            parts.append((own, points, places.reshape(-1, ROWS)))
-        return parts
 
-
-def _signal_by_block(rows: Integers, depth: Integers, signal: Floats | None) -> Floats:
+def _signal_by_block(layout: Layout, signal: Floats | None) -> Floats:
     """Return the local factor at each row, averaged over the distance that its level spans.
 
     A quiet stretch need not be quiet at long wavelengths too, so there the factor returns to one.
     """
     if signal is None:
-        return np.ones(rows.shape)
+        return np.ones((len(layout.depth), 1))
+    found, coarse = signal[layout.rows], layout.depth > 0
+    rows, depth = layout.rows[coarse], layout.depth[coarse, None]
     sums, half = np.append(0.0, np.cumsum(signal)), 2 * (STRIDE**depth - 1)
     low, high = np.maximum(rows - half, 0), np.minimum(rows + half + 1, len(signal))
-    mean = np.where(depth, (sums[high] - sums[low]) / (high - low), signal[rows])
-    mean = np.maximum(mean, signal.min())  # The sums may have rounded it away.
-    return np.maximum(mean, mean ** (2 / np.maximum(1 + depth, 2)))
+    # The sums may have rounded a quiet stretch away.
+    mean = np.maximum((sums[high] - sums[low]) / (high - low), signal.min())
+    found[coarse] = np.maximum(mean, mean ** (2 / (1 + depth)))
+    return found
 
 
-def _inverse_factors(kernel: Kernel, x: Floats, noise: Floats, present: Any) -> Floats:
-    """Return L⁻¹ of each block's covariance."""
-    lags, sill = x - x[:, :1], kernel.sills.sum()
-    spread = semivariogram_matrix(kernel, np.zeros(1), lags.ravel()).reshape(lags.shape)
-    unit = sill + np.median(noise[present]) if present.any() else sill
-    noise = block_noise((noise + 2 * FLOOR * spread.mean(axis=1, keepdims=True)) / unit, present)
-    inverse = np.empty((len(x), ROWS, ROWS))
-    kernels.whitening_matrices(
-        kernel.cells,
-        kernel.tables / unit,
-        kernel.sills / unit,
-        lags * kernel.scale,
-        kernels.phases_of(kernel.frequencies, lags),
-        noise,
-        np.empty((*x.shape, 0)),
-        sill / unit,
-        inverse,
-    )
-    inverse /= np.sqrt(unit)
-    return inverse
+Batches = Callable[[int, int], Iterator[tuple[slice, Floats]]]
+"""Yields some groups and their factors, for one of so many tasks."""
+
+
+def factorised(layout: Layout, kernel: Kernel, x: Floats, noise: Floats) -> tuple[float, Batches]:
+    """Return a unit of variance, and the factors of the blocks' covariances in that unit."""
+    (rows, present), sill = layout.groups, kernel.sills.sum()
+    some = np.sort(noise[:, 0], axis=None)
+    unit = sill + some[len(some) // 2]
+    frequencies = kernel.frequencies / kernel.scale
+    tables = Tables(kernel.cells, kernel.tables / unit, kernel.sills / unit, frequencies)
+
+    def batches(task: int, tasks: int) -> Iterator[tuple[slice, Floats]]:
+        for start in range(task * BATCH, len(rows), tasks * BATCH):
+            own = slice(start, start + BATCH)
+            places, padded = x[rows[own]], block_noise(noise[own] / unit, present[own])
+            lags, drift = (
+                (places - places[:, :1]) * kernel.scale,
+                np.empty((len(places), 0, ROWS, WIDTH)),
+            )
+            yield own, factors_of(tables, lags, padded, drift, sill / unit, 2 * FLOOR)
+
+    return unit, batches
 
 
 @compiled
-def _pack(inverse: Floats, wanted: Floats, noises: Floats, order: Integers, out: Floats) -> Floats:
-    """Write the predicted rows, times `wanted`, in the order of their points. Return `shares`."""
-    shares = np.zeros((2, len(inverse), PREDICTED))
-    for b in range(len(inverse)):
-        for p in range(ROWS):
-            column = order[b, p]
-            noise, known = noises[0, b, column], noises[1, b, column]
+def _pack(factors: Floats, scales: Floats, places: Floats, out: Floats, diagonals: Floats) -> None:
+    """Add the predicted rows of L⁻¹, times their `scales`, to their `places` in `out`."""
+    factor, scale, place = in_lanes(factors), in_lanes(scales), in_lanes(places)
+    diagonal, parts = in_lanes(diagonals), PREDICTED // WIDTH
+    for g in range(len(factor)):
+        for i in range(ROWS):
+            diagonal[g, i], row = factor[g, i, i], factor[g, i, GIVEN:]
             for t in range(PREDICTED):
-                weight = inverse[b, GIVEN + t, column] * (wanted[b, t] > 0)
-                out[b, p, t] = weight * wanted[b, t]
-                shares[0, b, t] += weight * weight * noise
-                shares[1, b, t] += weight * weight * known
-    return shares
+                row[t] = row[t] * scale[g, t] if GIVEN + t >= i else spread(0.0)
+            for k in range(max(i - GIVEN, 0) // WIDTH, parts):
+                lanes.add_to_rows(out, place[g, i] * parts + k, eight(row, k * WIDTH))
 
 
 @compiled
-def _forwards(columns: Integers, matrix: Floats, values: Floats) -> Floats:
-    errors = np.zeros((len(columns), PREDICTED))
+def _apply(columns: Integers, matrix: Floats, values: Floats, errors: Floats, out: Floats) -> None:
+    """Write W `values` to `errors`, and add Wᵀ times those to `out`, unless that is empty."""
     for b in range(len(columns)):
+        first = second = third = spread(0.0)
         for p in range(ROWS):
-            value = values[columns[b, p]]
-            for t in range(PREDICTED):
-                errors[b, t] += matrix[b, p, t] * value
-    return errors
+            row, value = in_lanes(matrix[b, p]), values[columns[b, p]]
+            first, second, third = (
+                first + row[0] * value,
+                second + row[1] * value,
+                third + row[2] * value,
+            )
+        own = in_lanes(errors[b])
+        own[0], own[1], own[2] = first, second, third
+        for p in range(ROWS if len(out) else 0):
+            out[columns[b, p]] += _dot(in_lanes(matrix[b, p]), own)
+
+
+@inlined
+def _dot(first: LaneArray, second: LaneArray) -> float:
+    """Return the product of two rows of `PREDICTED` entries."""
+    return lanes.total(first[0] * second[0] + first[1] * second[1] + first[2] * second[2])
 
 
 @compiled
-def _backwards(columns: Integers, matrix: Floats, errors: Floats, count: int) -> Floats:
-    weighted = np.zeros(count)
-    for b in range(len(columns)):
-        for p in range(ROWS):
-            total = 0.0
-            for t in range(PREDICTED):
-                total += matrix[b, p, t] * errors[b, t]
-            weighted[columns[b, p]] += total
-    return weighted
-
-
-@compiled
-def _band(columns: Integers, matrix: Floats, count: int) -> Floats:
-    band = np.zeros((count, REACH))
+def _add_band(columns: Integers, matrix: Floats, band: Floats) -> None:
     for b in range(len(columns)):
         for p in range(ROWS):
             for q in range(p, ROWS):
                 apart = columns[b, q] - columns[b, p]
                 if apart >= REACH:
                     break
-                total = 0.0
-                for t in range(PREDICTED):
-                    total += matrix[b, p, t] * matrix[b, q, t]
-                band[columns[b, p], apart] += total
-    return band
+                band[columns[b, p], apart] += _dot(in_lanes(matrix[b, p]), in_lanes(matrix[b, q]))
 
 
 @compiled
-def _step_changes(columns: Integers, matrix: Floats, count: int) -> Floats:
-    """Return the differences of `step_information`. In a block it changes only at its points."""
-    changes, later = np.zeros(count + 1), np.empty(PREDICTED)
+def _add_step_changes(columns: Integers, matrix: Floats, work: Floats, changes: Floats) -> None:
+    """Add the differences of `step_information`. In a block it changes only at its points."""
+    later = in_lanes(work)
     for b in range(len(columns)):
-        later[:] = 0.0
         for p in range(ROWS - 1, -1, -1):
-            total = 0.0
-            for t in range(PREDICTED):
-                later[t] += matrix[b, p, t]
-                total += later[t] * later[t]
+            row = in_lanes(matrix[b, p])
+            for k in range(len(later)):
+                later[k] = later[k] + row[k] if p < ROWS - 1 else row[k]
+            total = _dot(later, later)
             changes[columns[b, p - 1] + 1 if p else 0] += total
             changes[columns[b, p] + 1] -= total
-    return changes

@@ -23,6 +23,8 @@ ZERO_WIDTH = 0.6
 """σ of the band at zero, over the lowest frequency."""
 ZERO_EXTENT = 2.7
 """Its variance over the lowest band's, in a white spectrum. These two make that flattest."""
+_UNDERFLOW = -700.0
+
 MOST_BANDS = 90
 FINEST_OCTAVE = -40
 """Tables start no lower than this power of two."""
@@ -44,8 +46,11 @@ def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:
 def band_spectra(centres: Floats, widths: Floats, omega: Floats) -> Floats:
     """Return f(ω) of bands of unit variance, with shape (bands, omega)."""
     centres, widths = centres[:, None], widths[:, None]
-    offsets = np.stack([omega - centres, omega + centres]) / widths
-    return np.exp(-(offsets**2) / 2).mean(axis=0) / (np.sqrt(2 * np.pi) * widths)
+    offsets = (np.array([omega, -omega])[:, None] - centres) / (np.sqrt(2) * widths)
+    offsets *= -offsets
+    # Results that underflow are many times slower.
+    lobes = np.exp(offsets, out=np.zeros(offsets.shape), where=offsets > _UNDERFLOW)
+    return (lobes[0] + lobes[1]) / (2 * np.sqrt(2 * np.pi) * widths)
 
 
 def band_semivariograms(centres: Floats, widths: Floats, lag: Floats) -> Floats:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
+from xspectral._base.caching import cached_property, with_cached
 from xspectral._base.points import Floats
 from xspectral._model.bands import (
     FINEST_OCTAVE,
@@ -27,6 +27,7 @@ from xspectral._model.lines import (
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
 _MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
+_FAR_ABOVE = 1e4  # The error falls with the cube of this, or faster.
 _BATCH = 4096  # Arguments at a time, which bounds the (bands, arguments) temporaries.
 
 
@@ -102,6 +103,14 @@ class RefinedModel:
             tone_count=self.tone_count + len(omega),
         )
 
+    def rescaled(self, cutoff: float, factor: float, nugget: float) -> "RefinedModel":
+        """Stretch a model without lines, and multiply its variance. Its kernel needs no new table."""
+        model = replace(self, cutoff=cutoff, weights=factor * self.weights, nugget=nugget)
+        _, cells, tables, sills, *rest = self.kernel
+        return with_cached(
+            model, kernel=Kernel(float(cutoff), cells, factor * tables, factor * sills, *rest)
+        )
+
     @property
     def variance(self) -> float:
         return float(self._bands[2].sum() + self.lines[:, 0].sum())
@@ -132,21 +141,30 @@ class RefinedModel:
             longest = max(longest, (40 / width + core) * self.cutoff)
         octaves = int(np.ceil(np.log2(longest))) - FINEST_OCTAVE
         cells = Cells(FINEST_OCTAVE, CELLS_PER_OCTAVE * octaves)
-        nodes = cells.nodes()
-        lost = -np.expm1(-envelope_exponent(self.lines, nodes.ravel() / self.cutoff))
-        lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *nodes.shape))
-        background = summed_tables(weights, len(self.weights), cells)
+        tables = summed_tables(weights, len(self.weights), cells).reshape(1, cells.total, -1)
+        if len(self.lines):
+            lost = -np.expm1(-envelope_exponent(self.lines, cells.nodes().ravel() / self.cutoff))
+            lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *tables.shape[1:]))
+            tables = np.concatenate([tables, lines])
         return Kernel(
             scale=float(self.cutoff),
             cells=cells,
-            tables=np.concatenate([background.reshape(1, *nodes.shape), lines]),
+            tables=tables,
             sills=np.append(weights.sum(), self.lines[:, 0]),
             frequencies=np.append(0.0, self.lines[:, 1]),
             exponent=min(float(self.decay_rate) - 1, 2.0),
         )
 
     def spectrum(self, omega: Floats) -> Floats:
-        return np.concatenate([self._parts(part).sum(axis=0) for part in _batches(omega)])
+        return np.concatenate(list(map(self._spectrum, _batches(omega))))
+
+    def _spectrum(self, omega: Floats) -> Floats:
+        (centres, widths, weights), scaled = self._bands, omega / self.cutoff
+        # A band that lies far enough above a frequency adds to it as much as it does at zero.
+        near = np.searchsorted(centres, _FAR_ABOVE * np.fmax.reduce(scaled, initial=0.0)) + 1
+        total = weights[:near] @ band_spectra(centres[:near], widths[:near], scaled)
+        total += weights[near:] @ band_spectra(centres[near:], widths[near:], np.zeros(1))
+        return total / self.cutoff + line_spectra(self.lines, omega).sum(axis=0)
 
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
         from scipy.special import ndtri
@@ -239,4 +257,4 @@ class RefinedModel:
 def _batches(values: Floats) -> list[Floats]:
     """Split the magnitudes of `values` into batches, with infinity made merely huge."""
     magnitudes = np.minimum(np.abs(values), 1e100)
-    return np.array_split(magnitudes, len(values) // _BATCH + 1)
+    return [magnitudes[start : start + _BATCH] for start in range(0, len(values) or 1, _BATCH)]

@@ -67,7 +67,7 @@ def test_value_gradient_and_information_match_dense_algebra():
     batches = Candidates(
         first.nodes, [np.arange(COUNTS[0])], np.zeros(1), 1.0, np.ones(1, int)
     ).batches(other, 1.3)
-    likelihood = PairLikelihood(Likelihood(first, False), first.nodes, other.nodes, batches)
+    likelihood = PairLikelihood(Likelihood(first, False), other.nodes, batches)
     basis, cells = band_basis(FREE, 1e-3, 60), cross_cells(120)
     own = tuple(Covariance(basis, part) for part in theta[: 2 * OWN].reshape(2, OWN))
     zeta = theta[2 * OWN : -1].reshape(2, -1)
@@ -87,7 +87,6 @@ def test_value_gradient_and_information_match_dense_algebra():
 
     score = likelihood.score(covariance)
     assert score.value == pytest.approx(value, abs=1e-3)
-    assert likelihood.value(covariance) == pytest.approx(value, abs=1e-3)
     np.testing.assert_allclose(score.gradient[varied], gradient, 1e-3, 1e-3)
     found = likelihood.information(covariance)[np.ix_(varied, varied)]
     np.testing.assert_allclose(found, information, 1e-3, 1e-3)

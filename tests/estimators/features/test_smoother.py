@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from xspectral._base import lanes
 from xspectral._estimators.features import smoother
 
 LAW = (0.3, -0.2, 0.8, 0.3, 0.5)
@@ -21,6 +22,9 @@ def test_one_error_is_weighed_as_by_a_fine_grid(square, prior, freedom):
     mean = np.average(at, weights=weight)
     wanted = np.log(weight.sum()), mean, np.average((at - mean) ** 2, weights=weight)
     assert_allclose(smoother.tilted(square, prior, freedom), wanted, rtol=0.06, atol=0.02)
+    nearby, out = smoother.tilted(square, prior, 1.1 * freedom)[1:], np.empty((1, lanes.WIDTH))
+    smoother.densities(lanes.grouped(np.array([[square / 2, prior, *nearby]])), freedom, 2.0, out)
+    assert_allclose(out, wanted[0], rtol=0.01, atol=0.02)
 
 
 def dense_posterior(sites, kept):
@@ -45,10 +49,12 @@ def test_the_sweeps_settle_on_the_posterior_of_their_sites():
     rows = np.column_stack([*parts, error**2, error, slope, np.zeros(count)])
     rows[::4] = 0
     kept = np.pad(np.full(count - 1, 0.9), 1)
-    sites, (messages, found) = np.zeros((count, 6)), np.zeros((2, count, 5))
+    sites, messages, found = np.zeros((count, 6)), np.zeros((count, 5)), np.zeros((count, 7))
     for backwards in [False, True] * 8:
         smoother.sweep(rows, kept, LAW, 8.0, backwards, sites, messages, found)
     evidence, mean = dense_posterior(sites, 0.9)
     assert_allclose(found[:, :2], mean, atol=1e-4)
-    assert smoother.evidence(sites, kept, LAW) == pytest.approx(evidence)
+    laws, work = (lanes.grouped(np.array([[*LAW, last]])) for last in (-np.log(0.9), 0.0))
+    smoother.evidences(sites, np.ones(count), laws, work)
+    assert_allclose(work[0, -1], evidence)
     assert found[-5:, 0].mean() > found[:5, 0].mean() + 1

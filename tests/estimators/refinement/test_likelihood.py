@@ -68,30 +68,27 @@ def blocked(points, theta, zero_mean):
     return Likelihood(blocks, zero_mean), Covariance(basis, theta)
 
 
-def conditionals(blocks, points):
+def conditionals(blocks):
     """Return each block's points, and with a minus sign those that it is given."""
-    batch, sets = blocks.batch(slice(None)), []
-    position = {y: i for i, y in enumerate(points.y)}
-    for y, present in zip(batch.y, batch.present, strict=True):
-        rows = np.array([position[value] for value in y])
+    sets = []
+    for rows, present in zip(blocks.layout.rows, blocks.layout.present, strict=True):
         sets += [(1, rows[present]), (-1, rows[:GIVEN][present[:GIVEN]])]
     return sets
 
 
 @pytest.mark.parametrize("zero_mean", [True, False])
 @pytest.mark.parametrize("lines", [LINES[:0], LINES], ids=["smooth", "lines"])
-@pytest.mark.parametrize("count", [25, 70])
+@pytest.mark.parametrize("count", [25, 70, 210])
 def test_value_gradient_and_information_match_dense_algebra(count, lines, zero_mean):
     points, theta = record(count), parameters(lines)
     likelihood, covariance = blocked(points, theta, zero_mean)
     # One block is the exact likelihood of all the points, given the first.
     exact = [(1, np.arange(count)), (-1, [0])]
-    sets = exact if count <= 25 else conditionals(likelihood.blocks, points)
+    sets = exact if count <= 25 else conditionals(likelihood.blocks)
     value, gradient, information = dense_score(theta, points, sets, zero_mean)
 
     score = likelihood.score(covariance)
     assert score.value == pytest.approx(value, abs=1e-4)
-    assert likelihood.value(covariance) == pytest.approx(value, abs=1e-4)
     np.testing.assert_allclose(score.gradient, gradient, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(likelihood.information(covariance), information, 1e-4, 1e-4)
     assert score.nugget_information == pytest.approx(information[FREE + 1, FREE + 1], rel=1e-4)
@@ -114,5 +111,6 @@ def test_many_blocks_come_close_to_the_exact_likelihood():
 @pytest.mark.parametrize("count", [8, 25, 26, 100, 101, 1000, 4097])
 def test_every_point_but_the_first_is_predicted_once(count):
     x = np.arange(float(count))
-    batch = blocks_of(Points(x, x)).batch(slice(None))
-    np.testing.assert_array_equal(np.sort(batch.x[:, GIVEN:][batch.present[:, GIVEN:]]), x[1:])
+    layout = blocks_of(Points(x, x)).layout
+    predicted = layout.rows[:, GIVEN:][layout.present[:, GIVEN:]]
+    np.testing.assert_array_equal(np.sort(predicted), x[1:])

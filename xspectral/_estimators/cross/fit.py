@@ -54,7 +54,7 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     """Fit records that are held whole. Delays are tried up to half their overlap."""
     state = unrelated(problem, singles)
     scores = problem.alone(state.covariance.records)
-    found, starts = problem.scan(state.covariance.records, scores), [0.0]
+    found, starts = problem.scan(state.covariance.records), [0.0]
     if found.p_value < SIGNIFICANT:
         state = replace(state, link=replace(state.link, radian=found.radian))
         starts = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
@@ -78,7 +78,7 @@ def features_are_signal(variants: Sequence[PairProblem], singles: Sequence[Estim
     chances = []
     for problem in variants:
         covariances = unrelated(problem, singles).covariance.records
-        chances.append(problem.scan(covariances, problem.alone(covariances)).log_chance)
+        chances.append(problem.scan(covariances).log_chance)
     events = Events.joined(*(series.events for single in singles for series in single.series))
     doubts = np.append(1 - events.spikes.chance, events.jumps.p_value)
     least = min(chances[0], np.log(SIGNIFICANT))

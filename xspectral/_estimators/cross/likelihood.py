@@ -6,27 +6,28 @@ So where the records are unrelated, this is the product of their single likeliho
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base import lanes
+from xspectral._base.linear import TILE, whiten
+from xspectral._base.points import Floats, Integers
 from xspectral._estimators.cross import kernels
 from xspectral._estimators.cross.covariance import PairCovariance
 from xspectral._estimators.cross.neighbours import PairBatch
-from xspectral._estimators.refinement import kernels as single
+from xspectral._estimators.refinement import gradient as single
 from xspectral._estimators.refinement.blocks import GIVEN, PREDICTED, ROWS, Nodes
-from xspectral._estimators.refinement.likelihood import (
-    TASKS,
-    Likelihood,
-    Score,
-    block_information,
+from xspectral._estimators.refinement.information import (
+    Derivatives,
     fill_derivatives,
-    predict,
+    locate_pairs,
+    pair_space,
 )
-from xspectral._model.kernel import TERMS
+from xspectral._estimators.refinement.likelihood import TASKS, Likelihood, Score, log_likelihood
+from xspectral._estimators.refinement.matrices import fill_semivariograms, wave_space
 
 
 @dataclass(frozen=True)
@@ -47,26 +48,18 @@ class PairLikelihood:
     """The likelihood of some blocks of each record."""
 
     first: Likelihood
-    given: Nodes
-    """Those that the batches' neighbours are rows of."""
     second: Nodes
     batches: Sequence[PairBatch]
     stride: int = 1
     """As in `Likelihood`."""
-
-    def value(self, covariance: PairCovariance) -> float:
-        own = self.first.value(covariance.records[0])
-        return own + sum(self._over_batches(partial(self._value, covariance)))
 
     def score(self, covariance: PairCovariance) -> PairScore:
         parts = self._over_batches(partial(self._sums, covariance))
         value, gradient, totals, error = (reduce(add, each) for each in zip(*parts, strict=True))
         own = self.first.score(covariance.records[0])
         gradient[covariance.slots.records[0]] += own.gradient
-        share = covariance.records[1].nugget * totals[2] / max(np.count_nonzero(error), 1)
-        second = Score(
-            value, gradient[covariance.slots.records[1]], np.empty(0), error, totals[1], share
-        )
+        share = covariance.records[1].nugget * totals[3] / max(np.count_nonzero(error), 1)
+        second = Score(value, gradient[covariance.slots.records[1]], error, totals[2], share)
         return PairScore(own.value + value, gradient, (own, second))
 
     def information(self, covariance: PairCovariance) -> Floats:
@@ -76,61 +69,38 @@ class PairLikelihood:
         total[slots.records[0], slots.records[0]] += self.first.information(covariance.records[0])
         return total
 
-    def _whiten(self, covariance: PairCovariance, batch: PairBatch) -> tuple[Floats, list[Floats]]:
-        """Return L⁻¹ of each block, and the phases of each record's points."""
-        split, phases, noise = batch.first.x.shape[1], [], []
-        matrices = np.empty((len(batch.shift), split + ROWS, split + ROWS))
-        for record, part, nodes, rows in zip(
-            covariance.records, batch[:2], (self.given, self.second), _rows(batch), strict=True
-        ):
-            phases.append(record.phases(part.x))
-            noise.append(part.known_noise + record.nugget)
-            tables = record.basis.cells, record.tables, record.sills
-            drift, out = nodes.design[part.rows], matrices[:, rows, rows]
-            kernels.fill_semivariograms(*tables, part.x, phases[-1], drift, out)
-        matrices[:, split:, :split] = covariance.kernel(batch.lags(covariance.delay))
-        kernels.whiten(matrices, np.hstack(noise), split)
-        return matrices, phases
-
-    def _value(self, covariance: PairCovariance, batches: Sequence[PairBatch]) -> float:
-        return sum(_predict(self._whiten(covariance, batch)[0], batch)[0] for batch in batches)
-
     def _sums(
         self, covariance: PairCovariance, batches: Sequence[PairBatch]
     ) -> tuple[float, Floats, Floats, Floats]:
-        """Return the value, the gradient, the second nugget's totals, and each node's error."""
-        records = covariance.records
-        moments = [np.zeros((2 * len(r.lines) + 1, r.basis.cells.total, TERMS)) for r in records]
-        across, by_cross = (
+        """Return the value, the gradient, the second record's totals, and each node's error."""
+        records, value, error = covariance.records, 0.0, np.zeros(len(self.second.x))
+        sums, across = (
+            [record.no_sums() for record in records],
             np.zeros(covariance.basis.shape[2:]),
-            np.zeros(covariance.derivatives.shape[-1]),
         )
-        value, (at_zero, by_nugget), totals = 0.0, np.zeros((2, 2)), np.zeros(3)
-        error = np.zeros(len(self.second.x))
+        by_cross, tiles = np.zeros(covariance.derivatives.shape[-1]), lanes.empty(2, TILE, TILE)
         for batch in batches:
-            inverse, phases = self._whiten(covariance, batch)
-            likelihood, errors, residuals = _predict(inverse, batch)
-            weight, (before, own) = batch.second.weight, _rows(batch)
-            pairs, nugget = np.empty_like(inverse), np.empty((len(inverse), 3))
-            single.pair_weights(inverse, residuals, own.start, own.start + GIVEN, pairs, nugget)
-            for k, (part, rows) in enumerate([(batch.first, before), (batch.second, own)]):
-                cells, within = records[k].basis.cells, np.ascontiguousarray(pairs[:, rows, rows])
-                at_zero[k] += single.add_moments(
-                    cells, part.x, phases[k], within, weight, moments[k]
-                )
-                by_nugget[k] += np.einsum("b,bii", weight, within) / 2
-            lag = batch.lags(covariance.delay).ravel()
-            between = (weight[:, None, None] * pairs[:, own, before]).ravel()
+            factor, (before, own) = _factor(covariance, batch), _rows(batch)
+            predicted, pairs = lanes.empty(3, own.stop), lanes.empty(own.stop, own.stop)
+            y, given = (
+                np.vstack([part.y[0] - part.y[0, 0] for part in batch[:2]]),
+                own.start + GIVEN,
+            )
+            single.predict(factor, y, given, predicted)
+            value += log_likelihood(factor[None], predicted[None], batch.second, error)
+            weight, totals = batch.second.weight[0], sums[1].totals
+            single.pair_weights(factor, predicted, weight, own.start, given, tiles, totals, pairs)
+            for k, rows in enumerate((before, own)):
+                x, within = batch[k].x[0], np.ascontiguousarray(pairs[rows, rows])
+                tables = records[k].tables
+                single.add_moments(tables, x, within, wave_space(tables, len(x)), sums[k])
+            lag, between = batch.lags(covariance.delay).ravel(), pairs[own, before].ravel()
             kernels.add_moments(covariance.cells, lag, between, across)
             for slot, derivative in covariance.line_derivatives(lag):
                 by_cross[slot] += between @ derivative
-            value, totals = value + likelihood, totals + weight @ nugget
-            np.add.at(error, batch.second.rows[:, GIVEN:].ravel(), errors.ravel())
 
-        by_records = []
-        for k, record in enumerate(records):
-            by_records.append(record.gradient(moments[k], at_zero[k]))
-            by_records[k][record.slots.nugget] = by_nugget[k]
+        by_records = [record.gradient(each) for record, each in zip(records, sums, strict=True)]
+        totals = sums[1].totals.sum(axis=1)
         by_cross += np.tensordot(across, covariance.derivatives, 3)
         return value, np.concatenate([*by_records, by_cross]) @ covariance.jacobian, totals, error
 
@@ -138,23 +108,21 @@ class PairLikelihood:
         """Return the information of the rows of `PairCovariance.jacobian`."""
         slots, count = covariance.slots, len(covariance.jacobian)
         total, cross = np.zeros((count, count)), slice(slots.cross.start, None)
+        derivatives = [record.derivatives(zero_mean=False) for record in covariance.records]
         for batch in batches:
-            inverses, phases = self._whiten(covariance, batch)
+            factor, lags = _factor(covariance, batch), batch.lags(covariance.delay)
             rows = before, own = _rows(batch)
-            lags = batch.lags(covariance.delay)
             half = np.zeros((PREDICTED // self.stride, own.stop, len(total)))
-            for b, inverse in enumerate(inverses):
+            for lane in np.flatnonzero(weights := batch.second.weight.ravel()):
+                inverse = np.ascontiguousarray(factor[..., lane].T)
                 predictor = inverse[-PREDICTED :: self.stride]
-                for k, (record, part) in enumerate(zip(covariance.records, batch[:2], strict=True)):
-                    within = np.empty((*part.x.shape[1:] * 2, slots.sizes[k]))
-                    fill_derivatives(record, part, phases[k], b, within, zero_mean=False)
-                    half[:, rows[k], slots.records[k]] = np.tensordot(
-                        predictor[:, rows[k]], within, 1
-                    )
-                between = _cross_derivatives(covariance, lags[b])
+                for k, size in enumerate(slots.sizes):
+                    within = _times(predictor[:, rows[k]], derivatives[k], batch[k].x[0, :, lane])
+                    half[:, rows[k], slots.records[k]] = within[..., :size]
+                between = _cross_derivatives(covariance, lags[..., lane])
                 half[:, before, cross] = np.tensordot(predictor[:, own], between, 1)
                 half[:, own, cross] = (predictor[:, before] @ between).swapaxes(0, 1)
-                total += batch.second.weight[b] * block_information(inverse, half)
+                total += weights[lane] * _block_information(inverse, half)
         return self.stride * total
 
     def _over_batches(self, work: Callable[[Sequence[PairBatch]], Any]) -> list[Any]:
@@ -167,8 +135,56 @@ def _rows(batch: PairBatch) -> tuple[slice, slice]:
     return slice(0, split), slice(split, split + ROWS)
 
 
-def _predict(inverse: Floats, batch: PairBatch) -> tuple[float, Floats, Floats]:
-    return predict(inverse, np.hstack([part.y - part.y[:, :1] for part in batch[:2]]), batch.second)
+def _factor(covariance: PairCovariance, batch: PairBatch) -> Floats:
+    """Return L⁻ᵀ of each block."""
+    before, own = _rows(batch)
+    given, (matrix, factor) = (
+        np.empty((own.stop, own.stop, lanes.WIDTH)),
+        lanes.empty(2, own.stop, own.stop),
+    )
+    noise, floor = lanes.empty(2, own.stop)
+    factor.fill(0.0)
+    np.einsum("iil->il", factor)[:] = 1.0
+    for record, part, rows in zip(covariance.records, batch[:2], (before, own), strict=True):
+        size = part.x.shape[1]
+        within, waves = lanes.empty(size, size), wave_space(record.tables, size)
+        fill_semivariograms(record.tables, part.x[0], part.drift[0], waves, within)
+        given[rows, rows], noise[rows] = within, part.known_noise[0] + record.nugget
+        # Each value counts from the first of its own record.
+        factor[rows.start, rows], factor[rows.start, rows.start] = -1.0, 0.0
+    given[own, before] = covariance.kernel(batch.lags(covariance.delay))
+    kernels.anchor(given, noise, own.start, floor, matrix)
+    whiten(matrix, floor, factor, lanes.empty(TILE, TILE))
+    return factor
+
+
+def _times(rows: Floats, derivatives: Derivatives, x: Floats) -> Floats:
+    """Return some rows times ∂K/∂θ_p, with p last, for the points of one record."""
+    size, pairs, parts = len(x), pair_space(len(x)), []
+    work, pairs[-1, :size] = lanes.empty(size + 2, size), x
+    locate_pairs(derivatives.cells, size, pairs)
+    for group in range(len(derivatives.tables)):
+        fill_derivatives(derivatives, group, size, pairs, work[size:], work[:size])
+        parts.append((rows @ work[:size].reshape(size, -1)).reshape(len(rows), size, -1))
+    return np.concatenate(parts, axis=2)
+
+
+def _block_information(inverse: Floats, half: Floats) -> Floats:
+    """Return the information of a block's predicted rows, or of every k-th of them.
+
+    half[t, :, p] is the t-th of those rows of L⁻¹ ∂K/∂θ_p.
+    """
+    predicted, rows, count = half.shape
+    whitened = inverse @ half  # whitened[t, j, p] is M_p,tj.
+    stride = PREDICTED // predicted
+    whitened[np.arange(predicted), np.arange(rows - PREDICTED, rows, stride)] *= np.sqrt(0.5)
+    terms = whitened.reshape(-1, count).take(_up_to_diagonal(rows, stride), axis=0)
+    return terms.T @ terms
+
+
+@cache
+def _up_to_diagonal(rows: int, stride: int) -> Integers:
+    return np.flatnonzero(np.tri(rows)[-PREDICTED::stride])
 
 
 def _cross_derivatives(covariance: PairCovariance, lag: Floats) -> Floats:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.caching import cached_property
+from xspectral._base.lanes import WIDTH, grouped
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.refinement.blocks import OFFSETS, Batch, Blocks, Nodes
 
@@ -19,20 +20,19 @@ _FEWEST, _MOST = 56, 112  # Neighbours of a block. More see a slower response, a
 # Points that are given from afar wait twice as long for each further neighbour.
 _PATIENCE = np.where((OFFSETS >= -4) & (OFFSETS <= 36), 1, 2)
 _FEW = 24  # Blocks of a level.
-_BATCH = 8  # Blocks whose matrices stay in the processor's cache.
 _UNTIED = 0.0137  # In inverse cutoffs. On a shared grid, rounding must not choose the nearest.
 
 
 class PairBatch(NamedTuple):
-    """Blocks of the second record, with their neighbours in the first."""
+    """One group of blocks of the second record, with their neighbours in the first."""
 
     first: Batch
     second: Batch
     shift: Floats
 
     def lags(self, delay: float) -> Floats:
-        """Return those from the neighbours to the second's points: (blocks, second, first)."""
-        return (self.second.x + (self.shift[:, None] - delay))[:, :, None] - self.first.x[:, None]
+        """Return those from the neighbours to the second's points: (second, first, lanes)."""
+        return (self.second.x[0] + (self.shift - delay))[:, None] - self.first.x[0]
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,22 @@ class Candidates:
         few = (self.level_sizes <= _FEW)[blocks.depth + 1] & (blocks.depth != 0)
         for chosen, size in ((~few, fine), (few, _MOST)):
             numbers = np.flatnonzero(chosen)
-            for start in range(0, len(numbers), _BATCH):
-                batches.append(self._batch(blocks, numbers[start : start + _BATCH], delay, size))
+            for start in range(0, len(numbers), WIDTH):
+                batches.append(self._batch(blocks, numbers[start : start + WIDTH], delay, size))
         return batches
 
     def _batch(self, blocks: Blocks, which: Integers, delay: float, size: int) -> PairBatch:
         second, series = blocks.batch(which), blocks.series[which]
-        x = second.x + self.shifts[series, None]
+        x = blocks.nodes.x[blocks.layout.rows[which]] + self.shifts[series, None]
         rows = np.empty((len(which), size), np.int64)
         for number in np.unique(series):
             own = series == number
             at = nearest(self._locations[number], x[own] - delay + _UNTIED, size)
             rows[own] = np.where(at < 0, -1, self.rows[number][at])
-        first = Batch.of(self.nodes, rows, rows >= 0, second.weight)
-        return PairBatch(first, second, self.shifts[series])
+        first = Batch.of(
+            self.nodes, np.where(rows < 0, rows[:, :1], rows), rows >= 0, blocks.weight[which]
+        )
+        return PairBatch(first, second, grouped(self.shifts[series])[0])
 
     @cached_property
     def _locations(self) -> list[Floats]:

@@ -67,18 +67,21 @@ class PairProblem:
         second = replace(blocks[1], weight=blocks[1].weight / self.records[1].sampling.copies)
         batches = self._candidates.batches(second, delay)
         first = replace(self.records[0].likelihood(blocks[0]), stride=min(stride, 2))
-        return PairLikelihood(first, self._candidates.nodes, blocks[1].nodes, batches, stride)
+        return PairLikelihood(first, blocks[1].nodes, batches, stride)
 
     def alone(self, covariances: Sequence[Covariance]) -> list[Score]:
         """Return each record's score under its own covariance."""
         pairs = zip(self.records, covariances, strict=True)
         return [record.likelihood(record.blocks).score(own) for record, own in pairs]
 
-    def scan(self, covariances: Sequence[Covariance], scores: Sequence[Score]) -> Scan:
+    def scan(self, covariances: Sequence[Covariance]) -> Scan:
         """Look for a relation between what the records leave unexplained `alone`."""
         whitened = []
-        for record, score in zip(self.records, scores, strict=True):
-            nodes, residual = record.blocks.nodes, score.weighted_residual
+        for record, own in zip(self.records, covariances, strict=True):
+            nodes, residual = (
+                record.blocks.nodes,
+                record.likelihood(record.blocks).weighted_residual(own),
+            )
             whitened.append([WeightedResiduals(nodes.x[s], residual[s]) for s in nodes.by_series()])
         pairs = [
             (whitened[0][partner], own._replace(x=own.x + shift))

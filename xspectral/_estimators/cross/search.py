@@ -116,10 +116,10 @@ def _pruned(problem: PairProblem, optimum: PairOptimum, new_to: list[int | None]
     if all(record is None for record in new_to):
         return state
     likelihood = problem.likelihood(optimum.blocks, state.covariance.delay)
-    value = likelihood.value(state.covariance)
+    value = likelihood.score(state.covariance).value
     for line, record in reversed(list(enumerate(new_to))):
         if record is not None:
             without = unshared(state, line, record, problem.span)
-            if (remaining := likelihood.value(without.covariance)) > value - NEEDED:
+            if (remaining := likelihood.score(without.covariance).value) > value - NEEDED:
                 state, value = without, remaining
     return state

@@ -7,6 +7,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Points
+from xspectral._estimators.features.scale_law import Found
 from xspectral._estimators.features.scales import Local, find_scales
 from xspectral._estimators.features.series import Series
 from xspectral._estimators.lines.selection import Decomposition
@@ -26,6 +27,8 @@ class Background:
     cycles: Decomposition
     events: Sequence[Events]
     unevenness: Unevenness
+    found: Found | None = None
+    """What the search for the law of the scales gave, under this model."""
 
     @property
     def sampling(self) -> Sampling:
@@ -76,12 +79,10 @@ class Background:
         return found
 
     def _local(self, series: int) -> Local:
-        law, sampling, resolution = (
-            self.unevenness.scales,
-            self.sampling,
-            self.unevenness.resolution,
-        )
-        assert law is not None
+        assert self.found is not None
+        sampling, law, resolution = self.sampling, self.found.law, self.unevenness.resolution
+        if self.found.scales is not None and not sampling.sampled:
+            return self.found.scales[series]
         residuals = replace(sampling.samples[series], points=self._residuals[series])
         return find_scales(law, residuals, sampling.layouts[series], self.cycles.model, resolution)
 

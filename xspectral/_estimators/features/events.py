@@ -1,11 +1,12 @@
 """The search of a series for spikes and jumps together, under any model or under none yet."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
 
-from xspectral._base.normal import MEDIAN_SQUARE
+from xspectral._base.normal import MEDIAN_SQUARE, median
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._estimators.features import beds
@@ -42,20 +43,27 @@ def weigh(series: Series, last: Events, jumps: bool) -> Events:
     return replace(found, jumps=find_jumps(series, found)) if jumps else found
 
 
-def random_walk(points: Points) -> Model:
+def random_walk(points: Points) -> RefinedModel:
     """Return the model to search by at first. No spike can bend it, or reach far under it."""
     (near, far), step = np.zeros((2, 2)), np.ptp(points.x) / len(points) or 1.0
     for found, apart in ((near, 1), (far, min(_WALK_STRIDE, len(points) // 2))):
         squares = (points.y[apart:] - points.y[:-apart]) ** 2 / (2 * MEDIAN_SQUARE)
-        found[0] = np.median(points.x[apart:] - points.x[:-apart])
-        found[1] = np.median(squares[squares > 0]) if squares.any() else 1.0
+        found[0] = median(points.x[apart:] - points.x[:-apart])
+        found[1] = median(squares[squares > 0]) if squares.any() else 1.0
     # The line through the two semivariances, but with some of each part.
     slope = (far[1] - near[1]) / max(far[0] - near[0], step / _WALK_STRIDE)
     slope = max(min(slope, near[1] / max(near[0], 1e-9 * step)), _LEAST_SHARE * near[1] / step)
     nugget = max(near[1] - slope * near[0], _LEAST_SHARE * near[1])
+    unit, rise = _unit_walk()
+    return unit.rescaled(np.pi / step, slope * step / rise, nugget)
+
+
+@cache
+def _unit_walk() -> tuple[RefinedModel, float]:
+    """Return a walk, and its semivariance at one step."""
     weights = np.exp(smooth_log_weights(_WALK_BANDS, -np.inf, 2.0))
-    walk = RefinedModel(np.pi / step, weights, 2.0, nugget, np.empty((0, 4)), np.empty((0, 0)))
-    return replace(walk, weights=weights * slope * step / walk.semivariogram(np.array([step])))
+    walk = RefinedModel(np.pi, weights, 2.0, 0.0, np.empty((0, 4)), np.empty((0, 0)))
+    return walk, float(walk.semivariogram(np.ones(1))[0])
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,7 @@ class Search:
         if len(points) < len(self.terms) + FEWEST_POINTS or not np.ptp(points.x):
             return Events()
         sample, rules, events = whole(points).centred(), self.unevenness, Events()
-        layout, offset = layout_of(sample), np.full(len(points), np.median(points.y))
+        layout, offset = layout_of(sample), np.full(len(points), median(points.y))
         terms = replace(self.terms, powers=max(self.terms.powers, 1))
         design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
 

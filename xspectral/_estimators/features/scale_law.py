@@ -1,15 +1,15 @@
 """The law of the local scales, by its marginal likelihood."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from xspectral._base import lanes
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import smoother
-from xspectral._estimators.features.scales import Scales, stationary, student, weigh_noise
+from xspectral._estimators.features.scales import Local, Scales, student, weigh_noise
 from xspectral._estimators.refinement.sampling import layout_of
 from xspectral._estimators.statistics.sample import RUN, scatter, whole
 from xspectral._model.interface import Model
@@ -31,6 +31,8 @@ _HIGHEST = np.array([10, 10, 1.3, 1.3, 2, 9])
 _WORTH = 1000
 _TRUSTED_THINNESS = 0.2  # Likewise, of one over the degrees of freedom.
 _DIFFERENCE = 0.02
+_AXES, _PAIRS = np.eye(len(_TYPICAL)), np.triu_indices(len(_TYPICAL), 1)
+_TRIALS = np.vstack([0 * _TYPICAL, _AXES, -_AXES, _AXES[_PAIRS[0]] + _AXES[_PAIRS[1]]])
 _TRUSTED = np.array([3, 1.5, 1, 1, 1, 1.5])  # In one step: the sites hold only nearby.
 
 
@@ -41,6 +43,8 @@ class Found(NamedTuple):
     expected: float
     realised: float
     """What the scales alone predict, and what the values show. That has their far tail too."""
+    scales: Sequence[Local] | None
+    """Those of each series, unless only some of the points were judged."""
 
 
 def looks_even(errors: Floats) -> bool:
@@ -67,7 +71,8 @@ def fit_scale_law(
     residuals: Sequence[Points], model: Model, resolution: float, last: ScaleLaw | None, held: bool
 ) -> Found | None:
     """Return the law of some series, if it earns its place. The noise may be `held` constant."""
-    samples = [whole(points).centred() for points in _some(residuals)]
+    complete = sum(map(len, residuals)) <= _JUDGED
+    samples = [whole(points).centred() for points in (residuals if complete else _some(residuals))]
     scales = Scales(samples, layouts := list(map(layout_of, samples)), model, resolution)
     law = last or _law(_TYPICAL, 10.0)
     if last:
@@ -78,34 +83,34 @@ def fit_scale_law(
         scales.rows[scales.informed, 3],
     )
     even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
+    scales.sweep(law := _held(law) if held else law)
     for turn in range(_WARM_TURNS if last else _TURNS):
         if turn:
             scales.whiten()
         for _ in range(_STEPS):
-            scales.smooth(law := _held(law) if held else law)
+            scales.sweep(law := _held(law) if held else law)
             law = replace(_better(scales, law), degrees_of_freedom=_freedom(scales, law))
-    scales.smooth(law := _held(law) if held else law)
+    scales.sweep(law := _held(law) if held else law)
     if not last and scales.evidence(law) - even < max(_NEEDED, _NEEDED_EACH * len(errors)):
         return None
     squares, tails = [], student(law.degrees_of_freedom)[1]
-    for k, (sample, layout) in enumerate(zip(samples, layouts, strict=True)):
-        local = scales.local(k)
+    found = list(map(scales.local, range(len(samples))))
+    for sample, layout, local in zip(samples, layouts, found, strict=True):
         noise = weigh_noise(sample.points, layout, model, local, law.degrees_of_freedom)
         squares.append(
             [model.nugget * np.exp(local.noise + (local.spread + tails) / 2), noise.square]
         )
     # No more noise is there than would make all of the differences between neighbours.
     most = np.mean(np.concatenate([np.diff(sample.points.y) for sample in samples]) ** 2) / 2
-    return Found(law, *np.minimum(np.hstack(squares).mean(axis=1), most).tolist())
+    expected, realised = np.minimum(np.hstack(squares).mean(axis=1), most).tolist()
+    return Found(law, expected, realised, found if complete else None)
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:
     """Choose about `_JUDGED` of the points, in runs."""
-    if (total := sum(map(len, residuals))) > _JUDGED:
-        cuts = [(each, -(-2 * len(each) // RUN)) for each in residuals]
-        runs = [p[k * len(p) // n : (k + 1) * len(p) // n] for p, n in cuts for k in range(n)]
-        residuals = [runs[k] for k in scatter(len(runs), len(runs) * _JUDGED // total + 1)]
-    return list(residuals)
+    cuts, total = [(each, -(-2 * len(each) // RUN)) for each in residuals], sum(map(len, residuals))
+    runs = [p[k * len(p) // n : (k + 1) * len(p) // n] for p, n in cuts for k in range(n)]
+    return [runs[k] for k in scatter(len(runs), len(runs) * _JUDGED // total + 1)]
 
 
 def _law(parameters: Floats, freedom: float) -> ScaleLaw:
@@ -130,13 +135,9 @@ def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
     )
 
     worth = min(_WORTH / len(scales.sites), 1)
-
-    def cost(parameters: Floats) -> float:
-        trial = _law(parameters, law.degrees_of_freedom)
-        belief = smoother.evidence(scales.sites, scales.kept(trial.persistence), stationary(trial))
-        return float(np.sum(((parameters - _TYPICAL) / _SPREADS) ** 2) / 2 - belief * worth)
-
-    slope, curvature = _derivatives(cost, start)
+    trials = start + _DIFFERENCE * _TRIALS
+    costs = np.sum(((trials - _TYPICAL) / _SPREADS) ** 2, axis=1) / 2
+    slope, curvature = _derivatives(costs - worth * _evidences(scales, trials))
     sizes, axes = np.linalg.eigh(curvature)
     # The damping bounds the step, and does so smoothly: a clip would let rounding choose a side.
     curvature = axes * np.abs(sizes) @ axes.T + np.diag(np.abs(slope) / _TRUSTED + 1)
@@ -144,24 +145,35 @@ def _better(scales: Scales, law: ScaleLaw) -> ScaleLaw:
     return _law(moved, law.degrees_of_freedom)
 
 
-def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Floats, Floats]:
-    steps, middle = _DIFFERENCE * np.eye(len(at)), function(at)
-    up, down = (np.array([function(at + side * step) for step in steps]) for side in (1, -1))
-    second = np.diag(up + down - 2 * middle)
-    for i, j in combinations(range(len(at)), 2):
-        second[i, j] = second[j, i] = function(at + steps[i] + steps[j]) - up[i] - up[j] + middle
+def _evidences(scales: Scales, trials: Floats) -> Floats:
+    signal, noise, first, second, link, persistence = trials.T
+    covariance = np.exp(2 * first), np.tanh(link) * np.exp(first + second), np.exp(2 * second)
+    laws = lanes.grouped(
+        np.column_stack([signal, signal + noise, *covariance, np.exp(-persistence)])
+    )
+    work = laws.copy()
+    work[:, -1] = 0.0
+    smoother.evidences(scales.sites, scales.apart, laws, work)
+    return work[:, -1].ravel()[: len(trials)]
+
+
+def _derivatives(values: Floats) -> tuple[Floats, Floats]:
+    """Return the gradient and the Hessian, from a function's values at the `_TRIALS`."""
+    middle, up, down, both = np.split(values, 1 + len(_TYPICAL) * np.arange(3))
+    second, (i, j) = np.diag(up + down - 2 * middle), _PAIRS
+    second[i, j] = second[j, i] = both - up[i] - up[j] + middle
     return (up - down) / (2 * _DIFFERENCE), second / _DIFFERENCE**2
 
 
 def _freedom(scales: Scales, law: ScaleLaw) -> float:
     """Step towards the degrees of freedom that best predict each error from the rest."""
-    squares, priors = scales.found[scales.informed, 3:].T.copy()
-    squares *= np.exp(-student(law.degrees_of_freedom)[0])
+    count, tilts = scales.informed.sum(), lanes.grouped(scales.found[scales.informed, 3:])
+    densities, before = np.empty((len(tilts), lanes.WIDTH)), student(law.degrees_of_freedom)[0]
     thinness, step, beliefs = 1 / law.degrees_of_freedom, 0.01, []
     for freedom in 1 / (thinness + step * np.array([-1, 0, 1])):
         shift, _, constant = student(freedom)
-        belief = smoother.densities(squares * np.exp(shift), priors, freedom)
-        beliefs.append(belief + len(squares) * (constant + shift / 2))
+        smoother.densities(tilts, freedom, np.exp(shift - before), densities)
+        beliefs.append(densities.ravel()[:count].sum() + count * (constant + shift / 2))
     low, middle, high = beliefs
     slope, curvature = (high - low) / (2 * step), abs(2 * middle - low - high) / step**2
     thinness += slope / (curvature + abs(slope) / _TRUSTED_THINNESS + 1)

@@ -5,6 +5,7 @@ turn, so the two are found by turns.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import lgamma
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features import smoother
+from xspectral._estimators.features.predictions import predictions
 from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.whitener import Variances, Whitener
@@ -19,7 +21,6 @@ from xspectral._model.interface import Model
 from xspectral._model.unevenness import GAUSSIAN, ScaleLaw
 
 _TURNS, _REWEIGHTINGS = 3, 2
-_NUDGE = 0.01
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 
 
@@ -37,16 +38,17 @@ class Local(NamedTuple):
         return Variances(model.nugget * noise, known, signal)
 
 
+@lru_cache(maxsize=16)
 def student(freedom: float) -> tuple[float, float, float]:
     """Return the mean and variance of the log factor that makes a normal variable Student's.
 
     Last comes the logarithm of the constant in its density, over the normal one's.
     """
-    from scipy.special import digamma, polygamma
+    from scipy.special import digamma, zeta
 
     half = freedom / 2
     constant = lgamma(half + 0.5) - lgamma(half) - np.log(half) / 2
-    return float(np.log(half) - digamma(half)), float(polygamma(1, half)), float(constant)
+    return float(np.log(half) - digamma(half)), float(zeta(2, half)), float(constant)
 
 
 def stationary(law: ScaleLaw) -> smoother.Normal:
@@ -74,7 +76,7 @@ def weigh_noise(
     for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
         whitener = Whitener.of(layout, model.kernel, residuals.x, variances._replace(noise=noise))
         error = noise * whitener.solve(residuals.y)
-        square = error**2 + noise * np.maximum(1 - noise * whitener.band[:, 0], 0)
+        square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
         if left:
             noise = (freedom * variances.noise / shift + square) / (freedom + 1)
     return Noise(noise, error, square, whitener)
@@ -96,9 +98,10 @@ class Scales:
             np.append(np.inf, (1 + step / max(step.mean(), 1e-300)) / 2 if len(step) else step)
             for step in steps
         ]
-        self._apart, count = np.concatenate([*apart, [np.inf]]), self._edges[-1]
+        self.apart, count = np.concatenate([*apart, [np.inf]]), self._edges[-1]
         self.rows, self.sites = np.zeros((count, 7)), np.zeros((count, 6))
-        self._messages, self.found = np.zeros((2, count, 5))
+        self._messages, self.found = np.zeros((count, 5)), np.zeros((count, 7))
+        self._backwards = False
 
     def start(self, law: ScaleLaw) -> None:
         self.found[:, :2] = law.mean
@@ -107,13 +110,10 @@ class Scales:
         """Predict each point under the present scales."""
         self.rows = np.vstack([self._rows(k)[order] for k, order in enumerate(self._orders)])
 
-    def kept(self, persistence: float) -> Floats:
-        """Return the correlation of each point's scales with those before."""
-        return np.exp(-self._apart / persistence)
-
-    def smooth(self, law: ScaleLaw) -> None:
-        for backwards in (False, True):
-            self._sweep(law, backwards, self.sites, self._messages, self.found)
+    def sweep(self, law: ScaleLaw) -> None:
+        """Renew every site, from the other end than last time."""
+        self._sweep(law, self._backwards, self.sites, self._messages, self.found)
+        self._backwards = not self._backwards
 
     def evidence(self, law: ScaleLaw) -> float:
         """Return the log-likelihood of the errors, each given those before it."""
@@ -128,29 +128,23 @@ class Scales:
 
     def local(self, series: int) -> Local:
         """Return the scales at all points of a sample. Those between its runs have the mean."""
-        own = slice(*self._edges[series : series + 2])
-        found, informed = self.found[own, :3].copy(), np.flatnonzero(self.informed[own])
+        own, order = slice(*self._edges[series : series + 2]), self._orders[series]
+        found, informed = self.found[own, :3].T.copy(), np.flatnonzero(self.informed[own])
         if len(informed):
-            found[:, 2] = np.interp(np.arange(len(found)), informed, found[informed, 2])
-        local = np.tile(found.mean(axis=0), (len(self._samples[series].rows), 1))
-        local[self._orders[series]] = found
-        return Local(*local.T)
+            found[2] = np.interp(np.arange(len(order)), informed, found[2, informed])
+        local = np.repeat(found.mean(axis=1), len(self._samples[series].rows)).reshape(3, -1)
+        for row, values in zip(local, found, strict=True):
+            row[order] = values
+        return Local(*local)
 
     def _rows(self, series: int) -> Floats:
         """Return the rows that `smoother.sweep` takes, for all points of one sample."""
         points, local = self._samples[series].points, self.local(series)
         variances = local.variances(self._model, points.known)
-        noisier = variances._replace(noise=variances.noise * (1 + _NUDGE))
-        whitener, nudged = (
-            Whitener.of(self._layouts[series], self._model.kernel, points.x, each)
-            for each in (variances, noisier)
+        layout = self._layouts[series].finest
+        at, variance, noise, known, error, slope = predictions(
+            layout, self._model.kernel, points, variances
         )
-        fine = (whitener.precision > 0) & (whitener.depth == 0)[:, None]
-        error, moved = (
-            w.errors(points.y)[fine] / np.sqrt(w.precision[fine]) for w in (whitener, nudged)
-        )
-        at, variance = whitener.predicted[fine], 1 / whitener.precision[fine]
-        noise, known = whitener.shares[:, fine]
         signal = np.maximum(1 - noise - known, 1e-9)
         rows = np.zeros((len(points), 7))
         rows[at] = np.column_stack(
@@ -160,7 +154,7 @@ class Scales:
                 variance * known,
                 error**2 + _ROUNDING * self._resolution**2,
                 error,
-                (moved - error) / _NUDGE,
+                slope,
                 (local.noise - local.signal)[at],
             ]
         )
@@ -170,7 +164,7 @@ class Scales:
         # The scales include the mean of Student's own log factor, so as not to trade with it.
         freedom = law.degrees_of_freedom
         rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
-        kept = self.kept(law.persistence)
+        kept = np.exp(-self.apart / law.persistence)
         return smoother.sweep(rows, kept, stationary(law), freedom, backwards, *arrays)
 
 
@@ -181,5 +175,6 @@ def find_scales(
     scales.start(law)
     for _ in range(_TURNS):
         scales.whiten()
-        scales.smooth(law)
+        scales.sweep(law)
+        scales.sweep(law)
     return scales.local(0)

@@ -10,17 +10,20 @@ import math
 
 import numpy as np
 
-from xspectral._base.compiled import compiled
+from xspectral._base import elementary
+from xspectral._base.compiled import compiled, inlined
+from xspectral._base.lanes import in_lanes, spread, sqrt
 from xspectral._base.points import Floats
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_MIDDLE, _SIDES = _WEIGHTS[2], tuple(zip(_NODES[3:].tolist(), _WEIGHTS[3:].tolist(), strict=True))
 
 Normal = tuple[float, float, float, float, float]
 """Two means and three entries of a covariance. Or the natural parameters, likewise."""
 
 
-@compiled
+@inlined
 def _inverted(normal: Normal) -> Normal:
     """Turn a mean and a covariance into the natural parameters, or back."""
     a, b, aa, ab, bb = normal
@@ -28,7 +31,7 @@ def _inverted(normal: Normal) -> Normal:
     return (bb * a - ab * b) * scale, (aa * b - ab * a) * scale, bb * scale, -ab * scale, aa * scale
 
 
-@compiled
+@inlined
 def _forgetting(state: Normal, law: Normal, kept: float) -> Normal:
     square = kept * kept
     return (
@@ -40,20 +43,20 @@ def _forgetting(state: Normal, law: Normal, kept: float) -> Normal:
     )
 
 
-@compiled
+@inlined
 def _along(state: Normal, p: float, q: float) -> tuple[float, float]:
     """Return the mean and the variance of p a + q b."""
     a, b, aa, ab, bb = state
     return p * a + q * b, p * p * aa + 2 * p * q * ab + q * q * bb
 
 
-@compiled
+@inlined
 def _given(state: Normal, sites: Floats, i: int) -> Normal:
     state = _given_one(state, sites[i, 0], sites[i, 1], sites[i, 2], sites[i, 3])
     return _given_one(state, -1.0, 1.0, sites[i, 4], sites[i, 5])
 
 
-@compiled
+@inlined
 def _given_one(state: Normal, p: float, q: float, precision: float, pull: float) -> Normal:
     a, b, aa, ab, bb = state
     mean, variance = _along(state, p, q)
@@ -70,23 +73,26 @@ def tilted(square: float, prior: float, freedom: float) -> tuple[float, float, f
     """
     ratio, half, mode, width = square / freedom, (freedom + 1) / 2, 0.0, prior
     for _ in range(30):
-        share = ratio / (ratio + math.exp(mode))
+        share = ratio / (ratio + 1)
         width = 1 / (half * share * (1 - share) + 1 / prior)
-        step = (half * share - 0.5 - mode / prior) * width
-        mode += max(min(step, 1.0), -1.0)
+        step = max(min((half * share - 0.5 - mode / prior) * width, 1.0), -1.0)
+        mode, ratio = mode + step, ratio * math.exp(-step)
         if step * step < 1e-3 * width:
             break
-    top = half * math.log1p(ratio * math.exp(-mode)) + mode / 2 + mode * mode / (2 * prior)
-    total = first = second = 0.0
-    for k in range(len(_NODES)):
-        offset = math.sqrt(width) * _NODES[k]
-        at = mode + offset
-        cost = half * math.log1p(ratio * math.exp(-at)) + at / 2 + at * at / (2 * prior)
-        weight = _WEIGHTS[k] * math.exp(top - cost + _NODES[k] ** 2 / 2)
-        total, first, second = total + weight, first + weight * offset, second + weight * offset**2
+    top, total, first, second = math.log(1 + ratio), _MIDDLE, 0.0, 0.0
+    for node, weight in _SIDES:
+        offset = math.sqrt(width) * node
+        factor, bend = math.exp(offset), (offset * offset / prior - node * node) / 2
+        tilt = offset * (0.5 + mode / prior)
+        above = weight * math.exp(half * (top - math.log(1 + ratio / factor)) - tilt - bend)
+        below = weight * math.exp(half * (top - math.log(1 + ratio * factor)) + tilt - bend)
+        total, first = total + above + below, first + (above - below) * offset
+        second += (above + below) * offset * offset
     first /= total
-    variance = min(second / total - first * first, prior)
-    return math.log(total * math.sqrt(width / prior)) - top, mode + first, variance
+    density = (
+        math.log(total * math.sqrt(width / prior)) - half * top - mode * (1 + mode / prior) / 2
+    )
+    return density, mode + first, min(second / total - first * first, prior)
 
 
 @compiled
@@ -105,7 +111,7 @@ def sweep(
     `rows` holds S, N, K, the squared error, the error, its slope in b - a, and the b - a that it
     was found at. `kept[i]` is the correlation between points i - 1
     and i. `messages` holds what the points ahead say of each, and is left with what those behind
-    do. `out` gets a, b, the variance of h·(a, b), and the first two arguments of `tilted`.
+    do. `out` gets a, b and the variance of h·(a, b), and then the `tilts` of `densities`.
     """
     count, state, stationary, total = len(rows), law, _inverted(law), 0.0
     for step in range(count):
@@ -123,6 +129,7 @@ def sweep(
             mean, prior = _along(others, p, q)
             out[i, 3], out[i, 4] = rows[i, 3] / variance, max(prior, 1e-9)
             density, move, narrowed = tilted(out[i, 3], out[i, 4], freedom)
+            out[i, 5], out[i, 6] = move, narrowed
             precision = 1 / narrowed - 1 / out[i, 4]
             sites[i, 0], sites[i, 1], sites[i, 2] = p, q, precision
             sites[i, 3] = precision * mean + move / narrowed
@@ -137,27 +144,44 @@ def sweep(
 
 
 @compiled
-def evidence(sites: Floats, kept: Floats, law: Normal) -> float:
-    """Return the log marginal likelihood of a law, as the sites show it, up to a constant."""
-    state, total, product = law, 0.0, 1.0
+def evidences(sites: Floats, apart: Floats, laws: Floats, work: Floats) -> None:
+    """Add the log marginal likelihoods of some laws, as the sites show them, up to a constant.
+
+    Each group of `laws` holds a `Normal`, and one over the persistence. Each of `work` holds a
+    state, which starts as that `Normal`, and the result.
+    """
+    law, state = in_lanes(laws), in_lanes(work)
     for i in range(len(sites)):
-        state = _forgetting(state, law, kept[i])
-        for p, q, k in ((sites[i, 0], sites[i, 1], 2), (-1.0, 1.0, 4)):
-            mean, variance = _along(state, p, q)
-            precision, pull = sites[i, k], sites[i, k + 1]
-            widening = 1 + precision * variance
-            total += (pull * (pull * variance + 2 * mean) - precision * mean**2) / (2 * widening)
-            product *= widening
-            state = _given_one(state, p, q, precision, pull)
-        if product > 1e100:
-            total, product = total - math.log(product) / 2, 1.0
-    return total - math.log(product) / 2
+        for g in range(len(law)):
+            own = law[g, 0], law[g, 1], law[g, 2], law[g, 3], law[g, 4]
+            now = state[g, 0], state[g, 1], state[g, 2], state[g, 3], state[g, 4]
+            now = _forgetting(now, own, elementary.exp(-apart[i] * law[g, 5]))
+            total, product = state[g, 5], spread(1.0)
+            for p, q, k in ((sites[i, 0], sites[i, 1], 2), (-1.0, 1.0, 4)):
+                mean, variance = _along(now, p, q)
+                precision, pull = sites[i, k], sites[i, k + 1]
+                widening = 1 + precision * variance
+                gain = pull * (pull * variance + 2 * mean) - precision * mean * mean
+                total, product = total + gain * (1 / widening) / 2, product * widening
+                now = _given_one(now, p, q, precision, pull)
+            state[g, 0], state[g, 1], state[g, 2], state[g, 3], state[g, 4] = now
+            state[g, 5] = total - elementary.log(product) / 2
 
 
 @compiled
-def densities(squares: Floats, priors: Floats, freedom: float) -> float:
-    """Return the sum of the first results of `tilted`."""
-    total = 0.0
-    for i in range(len(squares)):
-        total += tilted(squares[i], priors[i], freedom)[0]
-    return total
+def densities(tilts: Floats, freedom: float, factor: float, out: Floats) -> None:
+    """Write the first result of `tilted` for other degrees of freedom, and a `factor` on squares.
+
+    Each group of `tilts` holds its first two arguments, and its last two results under a law nearby.
+    """
+    given, found = in_lanes(tilts), in_lanes(out)
+    for g in range(len(given)):
+        ratio, prior, mean = given[g, 0] * (factor / freedom), given[g, 1], given[g, 2]
+        width, total, top = sqrt(given[g, 3]), spread(0.0), spread(0.0)
+        for k in range(len(_NODES)):
+            at = mean + width * _NODES[k]
+            tail = elementary.log(1 + ratio * elementary.exp(-at))
+            cost = ((freedom + 1) * tail + at + at * at / prior - _NODES[k] * _NODES[k]) / 2
+            top = top if k else cost
+            total += _WEIGHTS[k] * elementary.exp(top - cost)
+        found[g] = elementary.log(total * width / sqrt(prior)) - top

@@ -7,7 +7,7 @@ floods thin out by degrees, and so make a heavy tail. A gross error lies beyond 
 
 import numpy as np
 
-from xspectral._base.normal import MEDIAN_SQUARE
+from xspectral._base.normal import MEDIAN_SQUARE, median
 from xspectral._base.points import Floats
 
 CANDIDATE = 20.0
@@ -34,7 +34,7 @@ _NEGLIGIBLE = 0.05  # A chance within this of 0 or 1 is taken as that.
 def typical(scores: Floats) -> float:
     """Return the size of an ordinary score. One that is NaN is of no point."""
     known = scores[~np.isnan(scores)]
-    return float(np.median(known)) / MEDIAN_SQUARE if len(known) else 1.0
+    return median(known) / MEDIAN_SQUARE if len(known) else 1.0
 
 
 def usual(scores: Floats, floor: Floats) -> Floats:

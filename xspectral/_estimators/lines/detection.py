@@ -46,6 +46,8 @@ class Search:
     rounds: int
     slow_aliases: bool = True
     """Whether to try the frequencies that look like far slower ones."""
+    times: float = 1.0
+    """A factor on the height that chance would set as the bar."""
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -58,7 +60,7 @@ class Search:
 
     def bar(self, omega: Any) -> Any:
         """Return the height that a tone must pass."""
-        return self.trials(omega).threshold(self.chance)
+        return self.times * self.trials(omega).threshold(self.chance)
 
     def holds(self, omega: Floats) -> np.ndarray:
         return (omega >= self.low) & (omega <= self.high)
@@ -147,9 +149,8 @@ class Search:
         _, lines, widths, _ = record.model.lines.T
         centres = np.concatenate([tones.omega, given, lines])
         cycles = np.repeat([_RESOLVED, 1, 1], [len(tones), len(given), len(lines)])
-        reach = cycles * record.cycle + np.pad(
-            np.minimum(widths, record.cycle), (len(tones) + len(given), 0)
-        )
+        reach = cycles * record.cycle
+        reach[len(tones) + len(given) :] += np.minimum(widths, record.cycle)
         return (np.abs(omega[:, None] - centres) > reach).all(axis=1)
 
     def _zooms(self, spectrum: Periodogram) -> list[Grid]:

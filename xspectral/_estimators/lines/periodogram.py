@@ -164,16 +164,21 @@ def _transforms(
 
 def knots_between(record: Whitened, low: float, high: float) -> Floats:
     """Return frequencies that resolve the expectation."""
-    knots = [np.geomspace(low, high, int(2 * np.log2(high / low)) + 2)]
+    knots = [log_spaced(low, high, int(2 * np.log2(high / low)) + 2)]
     # Past the Nyquist frequency, the slow part of the spectrum returns as dips.
     nyquist = np.pi / record.sampling.typical_step
     if high > nyquist:
         knots.append(np.linspace(max(low, nyquist), high, 128))
     given = [(2 * np.pi / period, 0) for period in record.problem.options.trend.periods]
     for frequency, width in [*record.model.lines[:, 1:3], *given]:
-        offsets = np.geomspace((width + 1 / record.span) / 2, frequency / 4, 10)
+        offsets = log_spaced((width + 1 / record.span) / 2, frequency / 4, 10)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]
     return np.unique(np.clip(np.concatenate(knots), low, high))
+
+
+def log_spaced(first: float, last: float, count: int) -> Floats:
+    """As `np.geomspace`, whose checks take ten times as long as its work."""
+    return first * (last / first) ** (np.arange(count) / (count - 1))
 
 
 def _duration(x: Floats, error: Floats) -> float:

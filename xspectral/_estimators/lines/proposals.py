@@ -12,7 +12,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.periodogram import Periodogram, summit
+from xspectral._estimators.lines.periodogram import Periodogram, log_spaced, summit
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.prior import Penalty
@@ -40,7 +40,7 @@ _BROADEST = 0.2  # A window, over its frequency.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then tries a false line.
 _HIDDEN = 1.3  # A tone needs no trial, unless the bands have risen this much to meet it.
 _MOST_TOGETHER = 4
-_KNOTS = 256
+_KNOTS = 96
 
 
 class Proposal(NamedTuple):
@@ -113,7 +113,7 @@ class Proposer:
         lowered = state.at(parameters, state.prior)
         stiff = replace(record, model=self.problem.model_of(lowered.covariance))
         for spectrum in spectra:
-            knots = np.geomspace(spectrum.grid.first, spectrum.grid.last, _KNOTS)
+            knots = log_spaced(spectrum.grid.first, spectrum.grid.last, _KNOTS)
             lines = record.lines(knots)
             lift = (record.background(knots) + lines) / (stiff.background(knots) + lines)
             lift = np.interp(spectrum.grid.omega, knots, lift)

@@ -9,15 +9,15 @@ from typing import Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
+from xspectral._base.caching import cached_property, with_cached
 from xspectral._base.points import Flags, Floats
 from xspectral._estimators.lines.coherence import occam_cost, split_wandering
 from xspectral._estimators.lines.detection import Search
-from xspectral._estimators.lines.periodogram import Periodogram, default_range
+from xspectral._estimators.lines.periodogram import Periodogram, default_range, level_at
 from xspectral._estimators.lines.proposals import Proposal, Proposer, with_lines
 from xspectral._estimators.lines.tones import Solution, fit_tones
 from xspectral._estimators.lines.trials import NEEDED, tried
-from xspectral._estimators.lines.whitening import whitened
+from xspectral._estimators.lines.whitening import Whitened, whitened
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.problem import Problem
@@ -55,29 +55,25 @@ class Decomposition:
     optimum: Optimum
 
     @classmethod
-    def smooth(cls, problem: Problem) -> Self:
-        """Fit a spectrum with no cycles."""
-        optimum = climb(problem, problem.blocks, first_guess(problem))
-        return cls(problem, Solution.none(len(problem.points)), problem, optimum)
+    def afresh(cls, problem: Problem, solution: Solution) -> Self:
+        """Fit a spectrum with no lines to what some tones leave."""
+        remainder = _less(problem, solution, None)
+        return cls(
+            problem, solution, remainder, climb(remainder, remainder.blocks, first_guess(remainder))
+        )
 
     def of(self, problem: Problem, *, afresh: bool) -> Self:
         """Fit the tones to other values, and the spectrum to what they leave."""
         record, tones = self.search.record.of(problem), self.solution.tones
         solution = fit_tones(record, tones) if len(tones) else self.solution
-        return replace(self, problem=problem, solution=solution).refitted(afresh=afresh)
-
-    def refitted(self, *, afresh: bool) -> Self:
-        problem = self.problem
         if afresh:
-            remainder = _less(problem, self.solution, None)
-            optimum = climb(remainder, remainder.blocks, first_guess(remainder))
-        else:
-            remainder = _less(problem, self.solution, self.remainder.scale)
-            state = self.optimum.state
-            if problem.held_nugget is not None:
-                state = state.with_nugget_between(*[problem.held_nugget / remainder.scale**2] * 2)
-            optimum = resume(remainder, self.optimum.blocks, state)
-        return type(self)(problem, self.solution, remainder, optimum)
+            return self.afresh(problem, solution)
+        remainder, state = _less(problem, solution, self.remainder.scale), self.optimum.state
+        if problem.held_nugget is not None:
+            state = state.with_nugget_between(*[problem.held_nugget / remainder.scale**2] * 2)
+        return type(self)(
+            problem, solution, remainder, resume(remainder, self.optimum.blocks, state)
+        )
 
     def with_nugget(self, nugget: float) -> Self:
         """Change that alone."""
@@ -91,9 +87,7 @@ class Decomposition:
 
     @cached_property
     def search(self) -> Search:
-        record = whitened(self.problem, self.model)
-        (low, high), effort = default_range(record), (_MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS)
-        return Search(record, low, high, _FALSE_TONES, *effort, slow_aliases=False)
+        return _search(whitened(self.problem, self.model))
 
     @cached_property
     def spectra(self) -> list[Periodogram]:
@@ -122,6 +116,22 @@ class Decomposition:
             return model
         error = np.sqrt(2 / (record.degrees * np.maximum(solution.height, 1)))
         return model.with_tones(solution.tones.omega, solution.variance, error, record.span)
+
+
+def first_cycles(rough: Whitened) -> Decomposition:
+    """Fit a spectrum, after the tones that are plain even under a rough one. They would bend it."""
+    search, none = replace(_search(rough), times=_CONSPICUOUS), Solution.none(len(rough.spans))
+    solution, spectra = search.extend(none, search.scan(none.tones))
+    # A rough spectrum misses whole humps, so each must also stand alone, and far above its flanks.
+    omega, coherent = solution.tones.omega, split_wandering(rough, solution, spectra)[0]
+    solution = solution[coherent & (solution.height > search.bar(omega) * level_at(spectra, omega))]
+    first = Decomposition.afresh(rough.problem, solution)
+    return _settled(first) if len(solution.tones) else first
+
+
+def _search(record: Whitened) -> Search:
+    (low, high), effort = default_range(record), (_MOST_TONES, _BLOCKS, _ORDINATES, _ROUNDS)
+    return Search(record, low, high, _FALSE_TONES, *effort, slow_aliases=False)
 
 
 def with_plain_tones(best: Decomposition) -> Decomposition:
@@ -185,22 +195,28 @@ def _tones_for(lined: Decomposition, held: int) -> Solution | None:
 
 
 def _with_tones(best: Decomposition, solution: Solution) -> Decomposition:
-    """Fit the spectrum and the tones in turn, and turn those that wander into lines."""
-    for round_ in range(_ROUNDS):
+    return _settled(_decompose(best, solution, afresh=True))
+
+
+def _settled(best: Decomposition) -> Decomposition:
+    """Fit the tones and the spectrum in turn, and turn the tones that wander into lines."""
+    for left in reversed(range(_ROUNDS)):
         # Under a spectrum that has fallen, the tones are known better, and weaker ones show.
-        best = _decompose(best, solution, afresh=not round_)
         search = best.search
-        solution = search.pruned(fit_tones(search.record, solution.tones))
+        solution = search.pruned(fit_tones(search.record, best.solution.tones))
         solution, spectra = search.extend(solution, search.scan(solution.tones))
-        if best.change(solution) < _SWEEPING:
+        if not left or best.change(solution) < _SWEEPING:
             break
+        best = _decompose(best, solution)
     coherent, lines = split_wandering(search.record, solution, spectra)
     lines = lines[_fast(lines, best)]
     # Chance alone lets each tone gain a little.
     stale = solution.gain > 4 * (NEEDED + len(best.problem.points) * len(solution.tones))
     if stale or not coherent.all() or len(solution.tones) != len(best.solution.tones):
         return _decompose(best, solution[coherent], lines)
-    return replace(best, solution=solution)
+    # The spectrum has not moved, so all that was computed under it still holds.
+    settled = replace(best, solution=solution)
+    return with_cached(settled, model=best.model, search=search, spectra=spectra, extended=solution)
 
 
 def _decompose(
@@ -209,7 +225,7 @@ def _decompose(
     """Fit the spectrum, with some lines, to what the tones leave."""
     problem, moved = before.problem, not len(lines) and before.change(solution) > _SWEEPING / 10
     if (afresh or moved) and not len(before.model.lines):
-        return replace(before, solution=solution).refitted(afresh=True)
+        return Decomposition.afresh(problem, solution)
     remainder, state = _less(problem, solution, before.remainder.scale), before.optimum.state
     blocks = replace(before.optimum.blocks, nodes=remainder.blocks.nodes)
     if len(lines):
@@ -225,6 +241,8 @@ def _decompose(
 
 def _less(problem: Problem, solution: Solution, scale: float | None) -> Problem:
     """Return the problem of what the tones leave, in units of `scale` if that is given."""
+    if not len(solution.tones) and scale is None:
+        return problem
     points = [
         replace(own, y=own.y - solution.tones.at(series, own.x - summary.centre))
         for series, (own, summary) in enumerate(

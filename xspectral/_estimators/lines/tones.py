@@ -10,6 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
+from xspectral._base.elementary import waves
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._estimators.lines.whitening import Stretch, Whitened
 from xspectral._estimators.regression import eliminated, inverse
@@ -37,13 +39,15 @@ class Tones:
 
     def joined(self, omega: Floats) -> Self:
         """Add tones with no amplitude yet."""
-        coefficients = np.pad(self.coefficients, [(0, 0), (0, len(omega)), (0, 0)])
+        coefficients = np.hstack(
+            [self.coefficients, np.zeros((len(self.coefficients), len(omega), 2))]
+        )
         return replace(self, omega=np.append(self.omega, omega), coefficients=coefficients)
 
     def at(self, series: int, x: Floats) -> Floats:
         total = np.zeros(len(x))
-        for omega, (a, b) in zip(self.omega, self.coefficients[series], strict=True):
-            total += np.hypot(a, b) * np.cos(omega * x - np.arctan2(b, a))
+        for omega, pair in zip(self.omega, self.coefficients[series], strict=True):
+            total += waves(omega * x).view(float).reshape(-1, 2) @ pair
         return total
 
     def residual(self, stretch: Stretch) -> Floats:
@@ -80,11 +84,13 @@ class Solution:
             omega_error=self.omega_error[chosen],
         )
 
-    @property
+    @cached_property
     def variance(self) -> Floats:
         """Half the squared amplitude. In a pool, its mean without the share that noise adds."""
         noise = np.trace(self.covariance, axis1=2, axis2=3) / 2
         squares = np.sum(self.tones.coefficients**2, axis=2) / 2
+        if len(squares) == 1:
+            return squares[0]
         weight = (noise + np.median(squares, axis=0)) ** -2.0
         raw, bias = (np.average(part, 0, weight) for part in (squares, noise))
         return np.maximum(raw - bias * (1 - 1 / len(noise)), raw / len(noise))
@@ -217,10 +223,13 @@ def _shown(tones: Tones, stretch: Stretch) -> list[Floats]:
 def _products(tones: Tones, span: float, stretch: Stretch) -> tuple[Floats]:
     def columns(points: Integers) -> Floats:
         x = stretch.x[points, None]
-        waves = np.exp(1j * tones.omega * x)
-        both = np.stack([waves, waves * (x / span)], axis=2).view(float).reshape(len(x), -1)
-        left = stretch.y[points] - waves.view(float) @ tones.coefficients[stretch.series].ravel()
-        return np.column_stack([both, left])
+        own, out = waves(tones.omega * x), np.empty((len(x), 4 * len(tones) + 1))
+        both = out[:, :-1].view(complex)
+        both[:, ::2], both[:, 1::2] = own, own * (x / span)
+        out[:, -1] = (
+            stretch.y[points] - own.view(float) @ tones.coefficients[stretch.series].ravel()
+        )
+        return out
 
     return (stretch.regression.products(columns),)
 

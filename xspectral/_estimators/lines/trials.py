@@ -34,7 +34,7 @@ def _pruned(problem: Problem, optimum: Optimum, held: int) -> Optimum:
     state, value = optimum.scored, optimum.score.value
     for line in reversed(range(held, len(state.covariance.lines))):
         without = state.without_line(line)
-        remaining = likelihood.value(without.covariance)
+        remaining = likelihood.score(without.covariance).value
         if value - remaining < NEEDED:
             state, value = without, remaining
     if state is optimum.scored:

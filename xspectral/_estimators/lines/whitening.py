@@ -53,7 +53,7 @@ class Whitened:
 
     def of(self, problem: Problem) -> "Whitened":
         """Return other values at the same locations."""
-        return _in_memory(problem, self.model, self.regression)
+        return in_memory(problem, self.model, self.regression)
 
     @property
     def sampling(self) -> Sampling:
@@ -134,15 +134,21 @@ class Whitened:
 
 def whitened(problem: Problem, model: RefinedModel) -> Whitened:
     """Return a problem's series in memory."""
+    return in_memory(problem, model, regressions(problem, [model] * len(problem.points)))
+
+
+def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[int], Regression]:
+    """Return what gives the regression of each series under its own model."""
     sampling = problem.sampling
     small = sum(map(len, problem.points)) <= _KEPT_POINTS
 
     @lru_cache(maxsize=None if small else 1)
     def regression(series: int) -> Regression:
         points, layout = sampling.samples[series].points, sampling.layouts[series]
-        return regression_under(model, points, layout, sampling.designs[series], problem.map)
+        design = sampling.designs[series]
+        return regression_under(models[series], points, layout, design, problem.map)
 
-    return _in_memory(problem, model, regression)
+    return regression
 
 
 def stretch_of(
@@ -159,7 +165,7 @@ def stretch_of(
     return Stretch(series, points.x - centre, left, regression)
 
 
-def _in_memory(
+def in_memory(
     problem: Problem, model: RefinedModel, regression: Callable[[int], Regression]
 ) -> Whitened:
     def stretch(series: int) -> Stretch:

@@ -6,13 +6,14 @@ point is predicted once, from points that come earlier in the order, and every s
 conditionals of its own.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from xspectral._base import lanes
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._estimators.statistics.sample import STRIDE, TOP, Level, Sample, scatter
 
@@ -25,15 +26,18 @@ GIVEN, ROWS = len(_GIVEN), len(OFFSETS)
 PREDICTED = ROWS - GIVEN
 # The coarsest level is one block, which predicts every point but the first.
 _COARSEST = np.array([0, *[TOP] * (GIVEN - 1), *range(1, TOP)])
-BATCH = 48
-"""Blocks whose matrices stay in the processor's cache."""
+BATCH = 6
+"""Groups of blocks whose matrices stay in the processor's cache."""
 
+PART = 64
+"""Blocks at a time, which bounds the memory of many columns."""
 FLOOR = 1e-9
 """Of a block's variance: noise that covers the error of the covariance's table."""
 _ABSENT = 1e60  # A noise variance that makes a padding row tell nothing.
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
     """Which points each block holds, as (blocks, rows) arrays."""
 
     rows: Integers
@@ -43,15 +47,56 @@ class Layout(NamedTuple):
     """The level of each block, or -1 for the coarsest."""
 
     def take(self, which: Any) -> "Layout":
-        return Layout(*(part[which] for part in self))
+        return Layout(self.rows[which], self.present[which], self.depth[which])
 
+    @cached_property
     def levels(self) -> list[Integers]:
-        """Return the blocks of each level."""
+        """The blocks of each level."""
         return [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
+
+    @cached_property
+    def groups(self) -> tuple[Integers, Flags]:
+        """`rows` and `present`, as (groups, rows, lanes) arrays."""
+        return lanes.grouped(self.rows), lanes.grouped(self.present)
+
+    @cached_property
+    def finest(self) -> "Layout":
+        """The blocks of the first level, which may be the coarsest too."""
+        return self.take(self.depth == min(self.depth.max(), 0))
+
+    @cached_property
+    def complete(self) -> "Layout":
+        """The same with the levels in rising order, and one more above them for the first point.
+
+        That last block is the coarsest again.
+        """
+        blocks = self.take(np.append(np.arange(len(self.depth)), self.depth.argmin()))
+        depth = np.where(blocks.depth < 0, blocks.depth.max() + 1, blocks.depth)
+        depth[-1] += 2
+        return replace(blocks, depth=depth)
+
+    @cached_property
+    def rising(self) -> tuple[Integers, Floats]:
+        """Each block's points in rising order, and by groups, where each row is among all those."""
+        order, places = np.argsort(self.rows, axis=1, kind="stable"), np.empty(self.rows.shape)
+        np.put_along_axis(places, order, np.arange(float(ROWS)), 1)
+        places = lanes.grouped(places)
+        places += ROWS * np.arange(len(places) * lanes.WIDTH).reshape(len(places), 1, -1)
+        return np.take_along_axis(self.rows, order, 1), places
+
+    @cached_property
+    def parts(self) -> list[tuple[slice, Integers, Integers]]:
+        """Some blocks at a time, the points that they read, and where each has them, rising."""
+        parts = []
+        for start in range(0, len(self.rows), PART):
+            own = slice(start, start + PART)
+            points, places = np.unique(self.rising[0][own], return_inverse=True)
+            parts.append((own, points, places.reshape(-1, ROWS)))
+        return parts
 
     def some(self, most: int) -> Integers:
         """Choose at most `most` blocks of each level."""
-        return np.concatenate([level[scatter(len(level), most)] for level in self.levels()])
+        return np.concatenate([level[scatter(len(level), most)] for level in self.levels])
 
 
 def lay_out(sample: Sample, usable: Flags | None = None) -> Layout:
@@ -88,9 +133,19 @@ def _level_blocks(level: Level) -> tuple[Integers, Flags]:
     return position, (position >= edges[run - 1]) & (position < edges[run])
 
 
+def slices(blocks: int) -> list[slice]:
+    """Cut some blocks into one batch, or an even number of equal ones, of whole groups."""
+    groups = -(-blocks // lanes.WIDTH)
+    batches = 1 if groups <= BATCH else 2 * -(-groups // (2 * BATCH))
+    edges = [k * groups // batches * lanes.WIDTH for k in range(batches + 1)]
+    return list(map(slice, edges, edges[1:]))
+
+
 def block_noise(noise: Floats, present: Flags) -> Floats:
     """Return the noise of each row, under which the padding tells nothing."""
-    return np.where(present | (np.arange(present.shape[1]) == 0), noise, _ABSENT)
+    padded = np.where(present, noise, _ABSENT)
+    padded[:, 0] = noise[:, 0]
+    return padded
 
 
 @dataclass(frozen=True)
@@ -110,25 +165,30 @@ class Nodes:
         return list(map(slice, edges, edges[1:]))
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Blocks as (blocks, rows) arrays. The first row is always a real point."""
+class Batch(NamedTuple):
+    """Blocks as (groups, rows, lanes) arrays. The first row is always a real point."""
 
     rows: Integers
     present: Flags
     x: Floats
     y: Floats
     known_noise: Floats
+    drift: Floats
+    """Shape (groups, terms, rows, lanes)."""
     weight: Floats
+    """It has one row. The blocks that fill the last group have none."""
 
     @classmethod
     def of(cls, nodes: Nodes, rows: Integers, present: Flags, weight: Floats) -> Self:
-        rows = np.where(present, rows, rows[:, :1])
+        """Gather blocks that are given as (blocks, rows) arrays. The padding repeats the first."""
+        rows, present = lanes.grouped(rows), lanes.grouped(present)
         y, known = nodes.y[rows], nodes.error_variance[rows]
         # A value whose own error dwarfs the record's variance, which is 1, says nothing of it.
         squares = (y - y[:, :1]) ** 2 / (1 + known + known[:, :1])
         noise = block_noise(known + FLOOR * squares.mean(axis=1, keepdims=True), present)
-        return cls(rows, present, nodes.x[rows], y, noise, weight)
+        drift = np.ascontiguousarray(nodes.design[rows].transpose(0, 3, 1, 2))
+        weight = np.append(weight, np.zeros(-len(weight) % lanes.WIDTH)).reshape(len(rows), 1, -1)
+        return cls(rows, present, nodes.x[rows], y, noise, drift, weight)
 
 
 @dataclass(frozen=True)
@@ -142,9 +202,11 @@ class Blocks:
     @classmethod
     def of(cls, nodes: Nodes, layouts: Sequence[Layout]) -> Self:
         """Join the layouts of the nodes' series."""
-        each = zip(layouts, nodes.by_series(), strict=True)
-        parts = [layout._replace(rows=layout.rows + own.start) for layout, own in each]
-        layout = Layout(*map(np.concatenate, zip(*parts, strict=True)))
+        layout = layouts[0]
+        if len(layouts) > 1:
+            each = zip(layouts, nodes.by_series(), strict=True)
+            parts = [(own.rows + at.start, own.present, own.depth) for own, at in each]
+            layout = Layout(*map(np.concatenate, zip(*parts, strict=True)))
         return cls(nodes, layout, np.ones(len(layout.depth)))
 
     def __len__(self) -> int:
@@ -165,7 +227,7 @@ class Blocks:
 
     def sampled(self, fewest: int, root: float = 0.0) -> Self:
         """Let a few blocks stand for each level: `fewest`, or `root` times the root of its size."""
-        levels = self.layout.levels()
+        levels = self.layout.levels
         wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in levels]
         chosen = [level[scatter(len(level), k)] for level, k in zip(levels, wanted, strict=True)]
         sizes = np.array([len(level) for level in chosen])
@@ -178,12 +240,7 @@ class Blocks:
     def _keeping(self, kept: Integers, weight: Floats | float) -> Self:
         return replace(self, layout=self.layout.take(kept), weight=self.weight[kept] * weight)
 
-    def slices(self) -> list[slice]:
-        """Cut the blocks into one batch, or an even number of equal ones."""
-        batches = 1 if len(self) <= BATCH else 2 * math.ceil(len(self) / (2 * BATCH))
-        edges = np.arange(batches + 1) * len(self) // batches
-        return list(map(slice, edges, edges[1:]))
-
     def batch(self, which: slice | Integers) -> Batch:
-        rows, present, _ = self.layout.take(which)
-        return Batch.of(self.nodes, rows, present, self.weight[which])
+        return Batch.of(
+            self.nodes, self.layout.rows[which], self.layout.present[which], self.weight[which]
+        )

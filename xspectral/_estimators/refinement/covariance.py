@@ -7,13 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xspectral._base import lanes
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._estimators.refinement.kernels import phases_of
+from xspectral._estimators.refinement.gradient import Sums
+from xspectral._estimators.refinement.information import Derivatives
+from xspectral._estimators.refinement.matrices import Tables
 from xspectral._estimators.refinement.parameters import Line, Slots
 from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_tables, tail_weights
 from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
+
+_EACH_LANE = np.ones(lanes.WIDTH)
 
 
 @dataclass(frozen=True)
@@ -92,8 +97,11 @@ class Covariance:
         return np.append(self.weights.sum(), self.lines[:, 0])
 
     @cached_property
-    def tables(self) -> Floats:
-        """As in `Kernel`."""
+    def tables(self) -> Tables:
+        frequencies = np.append(0.0, self.lines[:, 1])
+        return Tables(self.basis.cells, self._coefficients(), self.sills, frequencies)
+
+    def _coefficients(self) -> Floats:
         background = (self.weights @ self.basis.tables).reshape(1, -1, TERMS)
         if not len(self.lines):
             return background
@@ -103,38 +111,48 @@ class Covariance:
         return np.concatenate([background, interpolate(lost.reshape(len(lost), -1, TERMS))])
 
     @cached_property
-    def derivatives(self) -> tuple[Floats, Floats, Floats]:
-        """∂C/∂θ as (parameters, cells * TERMS) tables, its value at lag zero, and a constant.
+    def constant(self) -> Floats:
+        """What ∂C/∂θ has at every lag. It is kept apart because an unknown mean cancels it."""
+        constant = np.zeros(len(self.parameters))
+        constant[self.slots.background] = self.weight_derivatives.sum(axis=1)
+        return constant
 
-        The constant adds to every lag. It is kept apart because an unknown mean cancels it.
-        """
-        slots, bands = self.slots, self.basis.tables
-        tables = np.zeros((len(self.parameters), bands.shape[1]))
-        at_zero, constant = np.zeros((2, len(tables)))
-        tables[slots.background] = -self.weight_derivatives @ bands
-        constant[slots.background] = self.weight_derivatives.sum(axis=1)
+    def derivatives(self, zero_mean: bool) -> Derivatives:
+        slots, count = self.slots, len(self.parameters)
+        tables, terms = np.empty((count, self.basis.tables.shape[1])), np.zeros((count, 5))
+        tables[slots.background] = -self.weight_derivatives @ self.basis.tables
+        terms[slots.nugget, 1], terms[:, 2] = 1.0, self.constant * zero_mean
         if len(self.lines):
-            tables[slots.lines] = self._line_derivatives().reshape(-1, bands.shape[1])
-            at_zero[slots.of_lines(Line.VARIANCE)] = self.lines[:, 0]
-        return tables, at_zero, constant
+            tables[slots.lines] = self._line_derivatives
+            terms[slots.of_lines(Line.VARIANCE), 0] = self.lines[:, 0]
+            terms[slots.lines, 3] = np.repeat(self.lines[:, 1], len(Line))
+            terms[slots.of_lines(Line.FREQUENCY), 4] = 1.0
+        tables, terms = lanes.grouped(tables.reshape(count, -1, TERMS)), lanes.grouped(terms)
+        plain = slots.lines.start // lanes.WIDTH if len(self.lines) else len(tables)
+        return Derivatives(self.basis.cells, tables, terms, plain)
+
+    def gradient(self, sums: Sums) -> Floats:
+        """Return Σ weight ∂C/∂θ over pairs, less the `constant`."""
+        moments = (_EACH_LANE @ sums.moments).reshape(len(sums.moments), -1)
+        slots, gradient, totals = (
+            self.slots,
+            np.empty(len(self.parameters)),
+            sums.totals.sum(axis=1),
+        )
+        gradient[slots.background] = -self.weight_derivatives @ (self.basis.tables @ moments[0])
+        gradient[slots.nugget] = totals[1]
+        if len(self.lines):
+            carriers = [2 * line + k for line in range(len(self.lines)) for k in (1, 2, 1, 1)]
+            gradient[slots.lines] = np.einsum("pk,pk->p", self._line_derivatives, moments[carriers])
+            gradient[slots.of_lines(Line.VARIANCE)] += totals[0] * self.lines[:, 0]
+        return gradient
+
+    def no_sums(self) -> Sums:
+        moments = lanes.empty(2 * len(self.lines) + 1, self.basis.cells.total, lanes.WIDTH)
+        moments.fill(0.0)
+        return Sums(moments, np.zeros((4, lanes.WIDTH)))
 
     @cached_property
-    def derivatives_by_cell(self) -> Floats:
-        """The tables of `derivatives`, with shape (cells, TERMS, parameters)."""
-        return np.ascontiguousarray(self.derivatives[0].T).reshape(-1, TERMS, len(self.parameters))
-
-    def gradient(self, moments: Floats, at_zero: float) -> Floats:
-        """Return Σ weight ∂C/∂θ over pairs, less the constant, from `kernels.add_moments`."""
-        tables, zero_lag, _ = self.derivatives
-        moments = moments.reshape(len(moments), -1)
-        carriers = [2 * line + k for line in range(len(self.lines)) for k in (1, 2, 1, 1)]
-        by_line = np.sum(tables[self.slots.lines] * moments[carriers], axis=1)
-        return np.append(tables[self.slots.background] @ moments[0], by_line) + at_zero * zero_lag
-
-    def phases(self, x: Floats) -> Floats:
-        """Return the `phases` that `kernels` take, for (blocks, rows) locations."""
-        return phases_of(np.append(0.0, self.lines[:, 1]), x - x[:, :1])
-
     def _line_derivatives(self) -> Floats:
         lag = self.basis.lags.ravel()
         variance, frequency, _, core = self.lines.T[:, :, None]
@@ -142,4 +160,5 @@ class Covariance:
         envelope = variance * np.exp(-exponent)
         factors = [np.ones_like(exponent), -frequency * lag, -exponent]
         factors.append(exponent * core / np.hypot(lag, core))
-        return interpolate((np.stack(factors, axis=1) * envelope[:, None]).reshape(-1, TERMS))
+        values = np.stack(factors, axis=1) * envelope[:, None]
+        return interpolate(values.reshape(-1, TERMS)).reshape(-1, len(lag))

@@ -38,25 +38,23 @@ def first_guess(problem: Problem) -> State:
     noises = _NOISE_SHARES * np.min(semivariance * np.exp(3 / np.sqrt(weight)))
     noises = np.append(noises, _NOISE_SHARES[-1] * np.average(semivariance, weights=weight))
 
-    candidates = []
-    for rate in [options.decay_rate] if options.decay_rate else _RATES:
-        log_weights = smooth_log_weights(basis.free, log_knees[:, None], rate)
-        weights = np.exp(log_weights)
-        shape = np.hstack([weights, weights[:, -1:] * tail_weights(rate, tail)]) @ by_band
-        shape = shape[:, None, :]
-        level = np.ones((len(log_knees), len(noises), 1)) / shape[..., -1:]
-        for _ in range(8):  # Gauss-Newton steps in the log level.
-            fitted = level * shape + noises[:, None]
-            share, error = level * shape / fitted, np.log(semivariance / fitted)
-            step = (share * error) @ weight / (share**2 @ weight + 1)
-            level *= np.exp(step)[..., None]
-        misfit = np.log(semivariance / (level * shape + noises[:, None])) ** 2 @ weight
-        knee, noise = np.unravel_index(misfit.argmin(), misfit.shape)
-        found = Slots.pack(log_weights[knee] + np.log(level[knee, noise]), rate, noises[noise])
-        candidates.append((misfit[knee, noise], log_knees[knee], found))
-    _, log_knee, parameters = min(candidates, key=lambda candidate: candidate[0])
+    rates = np.array([options.decay_rate] if options.decay_rate else _RATES)
+    log_weights = smooth_log_weights(basis.free, log_knees[:, None], rates[:, None, None])
+    tails = np.array([tail_weights(rate, tail) for rate in rates])[:, None] @ by_band[basis.free :]
+    weights = np.exp(log_weights)
+    # From here on, the axes are those of the rate, the knee, the noise and the lag.
+    shape = (weights @ by_band[: basis.free] + weights[..., -1:] * tails)[:, :, None]
+    signal = np.repeat(shape / shape[..., -1:], len(noises), axis=2)
+    for _ in range(8):  # Gauss-Newton steps in the log level.
+        fitted = signal + noises[:, None]
+        share, error = signal / fitted, np.log(semivariance / fitted)
+        signal *= np.exp((share * error) @ weight / (share**2 @ weight + 1))[..., None]
+    misfit = np.log(semivariance / (signal + noises[:, None])) ** 2 @ weight
+    rate, knee, noise = np.unravel_index(misfit.argmin(), misfit.shape)
+    log_level = np.log(signal[rate, knee, noise, -1] / shape[rate, knee, 0, -1])
+    parameters = Slots.pack(log_weights[rate, knee] + log_level, rates[rate], noises[noise])
     given = None if problem.nugget is None else problem.nugget / problem.scale**2
-    prior = smooth_prior(basis.free, float(log_knee), options.decay_rate, given)
+    prior = smooth_prior(basis.free, float(log_knees[knee]), options.decay_rate, given)
     return State(Covariance(basis, parameters), prior).at(parameters, prior)
 
 

@@ -9,6 +9,7 @@ itself and gains a normal bend. The marginal likelihood chooses the knee, β and
 `Slots` names the parameters. Frequencies are in cutoffs.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple, Self
@@ -37,6 +38,7 @@ _SMALLEST_NUGGET = 1e-20
 # A quadratic likelihood holds only nearby, so each choice is among values near the present ones.
 _BEND_CHANGES = np.geomspace(1 / 3, 2.5, 16)
 _KNEE_CHANGES = 0.01 * np.sinh(np.linspace(-5.5, 5.5, 31))
+_KNEE_WIDTHS = np.gradient(np.eye(len(_KNEE_CHANGES)), axis=0)
 
 
 class Penalty(NamedTuple):
@@ -99,12 +101,12 @@ class Prior:
         sizes, axes = np.linalg.eigh(information[:-1, :-1])
         sizes, score, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
 
-        knees = np.clip(self.log_knee + _KNEE_CHANGES, geometry.log_lowest - 1, 0)
-        choices = np.clip(self.bend * _BEND_CHANGES, *_BEND_RANGE)
+        knees = (self.log_knee + _KNEE_CHANGES).clip(geometry.log_lowest - 1, 0)
+        choices = (self.bend * _BEND_CHANGES).clip(*_BEND_RANGE)
         rotated = geometry.differences.T @ axes
         by_rate = _shapes(free, knees[:, None]) @ rotated
         log_spectrum = parameters[self.slots.log_weights] - geometry.log_extents
-        by_memory = _MEMORIES[:, None, None] * (_memory_shapes(free, knees[:, None]) @ rotated)
+        by_memory = _MEMORIES[:, None, None] * (-by_rate - np.log(geometry.squares) / 2 @ rotated)
         bends = log_spectrum @ rotated - parameters[rate] * by_rate - by_memory
         inflation = 1 + np.outer(sizes, choices**2)
         variance = choices**2 / inflation
@@ -120,12 +122,15 @@ class Prior:
             belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
         belief -= (np.log(choices / _TYPICAL_BEND) / _BEND_SPREAD) ** 2
         belief -= ((knees[:, None] - self._knee_belief[0]) / self._knee_belief[1]) ** 2
-        belief[:, np.gradient(knees) == 0] = -np.inf  # Copies of a bound must not set the scale.
+        belief[
+            :, (widths := _KNEE_WIDTHS @ (knees - knees[0])) < 1e-12
+        ] = -np.inf  # Copies of a bound.
         weights = np.exp((belief - belief.max()) / 2)
-        weights *= (_MEMORY_ODDS[:, None] * np.gradient(knees))[:, :, None]
+        weights *= (_MEMORY_ODDS[:, None] * widths)[:, :, None]
         weights /= weights.sum()
         chances, by_size = weights.sum(axis=(1, 2)), weights.sum(axis=(0, 1))
-        memory, bend = np.average(_MEMORIES, weights=chances**_DECISIVENESS), choices @ by_size
+        decided = chances**_DECISIVENESS
+        memory, bend = _MEMORIES @ decided / decided.sum(), choices @ by_size
         return replace(
             self,
             log_knee=knees @ weights.sum(axis=(0, 2)),
@@ -161,15 +166,15 @@ class Prior:
     def _single_beliefs(self, parameters: Floats) -> tuple[Floats, Floats, float]:
         """Return the score, precision and penalty of the beliefs about single parameters."""
         offset, precision = self.mean - parameters, self.precision.copy()
-        rate, widths = self.slots.decay_rate, self.slots.of_lines(Line.WIDTH)
-        excess = parameters[rate] - 1
-        offset[rate] = excess * np.log((_TYPICAL_RATE - 1) / excess)
+        excess = float(parameters[rate := self.slots.decay_rate]) - 1
+        offset[rate] = excess * math.log((_TYPICAL_RATE - 1) / excess)
         precision[rate] = (_RATE_SPREAD * excess) ** -2
         squares = precision * offset**2
         # The data fix a pure tone's variance times its width. A normal belief about the width
         # would drag the variance down; a heavy-tailed one lets go.
-        precision[widths] /= 1 + squares[widths]
-        squares[widths] = np.log1p(squares[widths])
+        if len(own := squares[widths := self.slots.of_lines(Line.WIDTH)]):
+            precision[widths] /= 1 + own
+            squares[widths] = np.log1p(own)
         return precision * offset, precision, squares.sum() / 2
 
     def _marginal(
@@ -230,7 +235,7 @@ def smooth_prior(
     return Prior(free, mean, precision, lower, upper, log_knee)
 
 
-def smooth_log_weights(free: int, log_knee: float | Floats, decay_rate: float) -> Floats:
+def smooth_log_weights(free: int, log_knee: float | Floats, decay_rate: float | Floats) -> Floats:
     """Return those of a spectrum with no bends and no long memory, and a level of zero."""
     return _geometry(free).log_extents + decay_rate * _shapes(free, log_knee)
 

@@ -23,6 +23,8 @@ from xspectral._model.refined import RefinedModel
 
 VAGUE = 30.0
 """A known error variance, over that of the values, beyond which a point would spoil a pair sum."""
+# A record this short, whose changes add up to so few variances, loses nothing on the coarse levels.
+_SHORT, _SMOOTH = 1024, 64
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 
 
@@ -117,14 +119,16 @@ class Problem:
 
     @cached_property
     def cells(self) -> SpectralCells | None:
-        """Those of the points in hand."""
+        """Those of the points in hand. None if they could add nothing to the blocks."""
         nodes, scales = self.blocks.nodes, self.sampling.scales
+        y = nodes.y[np.concatenate(self.paired)]
+        if len(y) <= _SHORT and np.sum(np.diff(y) ** 2) / 2 < _SMOOTH:
+            return None
         apart = 2 * multiscale.LAGS * scales.widths[-1]  # So that no pair spans two series.
         x = [
             np.abs(nodes.x[rows] - nodes.x[rows[:1]]) + k * apart
             for k, rows in enumerate(self.paired)
         ]
-        y = nodes.y[np.concatenate(self.paired)]
         return self.cells_of(multiscale.scan(np.concatenate(x), y, 0.0, scales).pairs)
 
     def cells_of(self, pairs: multiscale.Pairs) -> SpectralCells | None:

@@ -9,9 +9,14 @@ _FLAT = 1e-6  # In standard errors. A smaller slope at a bound may be rounding.
 
 def solve(matrix: Floats, right: Floats) -> Floats:
     """Solve a positive semi-definite system."""
+    from scipy.linalg.lapack import dgesv
+
+    if not len(matrix):
+        return right
     scale, balanced = _balanced(matrix)
-    balanced.flat[:: len(scale) + 1] += 1e-12
-    return (np.linalg.solve(balanced, (right.T * scale).T).T * scale).T
+    balanced.ravel("K")[:: len(scale) + 1] += 1e-12
+    # On so few variables, the checks of `np.linalg.solve` take longer than its work.
+    return (dgesv(balanced, (right.T * scale).T)[2].T * scale).T
 
 
 def inverse_root(precision: Floats) -> Floats:
@@ -29,14 +34,18 @@ def log_determinant(matrix: Floats) -> float:
 
 def bounded_step(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """Maximise gradient·s - sᵀ curvature s / 2 within bounds that hold zero, by active sets."""
-    # On the steps of a search, `scipy.optimize.lsq_linear` takes 370 µs a call, and this 76.
+    # On the steps of a search, `scipy.optimize.lsq_linear` takes several times as long.
     step = np.zeros(len(gradient))
     free = ((low < 0) | (gradient > 0)) & ((high > 0) | (gradient < 0)) & (low < high)
     for _ in range(4 * len(step)):
-        target = step.copy()
-        target[free] += solve(curvature[free][:, free], (gradient - curvature @ step)[free])
-        beyond = np.flatnonzero(free & ((target < low) | (target > high)))
+        target, own = step.copy(), free.nonzero()[0]
+        target[own] += solve(
+            curvature.take(own, 0).take(own, 1), (gradient - curvature @ step)[own]
+        )
+        beyond = (free & ((target < low) | (target > high))).nonzero()[0]
         if not len(beyond):
+            if len(own) == len(step):
+                return target
             # Let go of the bounds that no longer hold anything back, or the answer would depend
             # on the order in which they were met.
             step, slope = target, gradient - curvature @ target

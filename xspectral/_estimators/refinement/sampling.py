@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.caching import cached_property
+from xspectral._base.elementary import waves
 from xspectral._base.options import Options
 from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._estimators.refinement.blocks import Layout, lay_out
@@ -145,7 +146,7 @@ class Sampling:
         for each in omega:
             # Clusters at random places keep as much of a wave that turns twice more.
             beside = each + np.array([0, 4 * np.pi])[:, None] / np.maximum(widths, 1e-300)
-            own, other = np.abs(np.exp(1j * beside[..., None] * cells).mean(axis=2)) ** 2
+            own, other = np.abs(waves(beside[..., None] * cells).mean(axis=2)) ** 2
             coherence.append(np.mean((each * widths > 3 * 2 * np.pi) * (own - other)))
         return np.array(coherence) > _COHERENT
 

@@ -41,7 +41,7 @@ class State:
         return self.covariance.parameters
 
     def at(self, parameters: Floats, prior: Prior) -> Self:
-        inside = np.clip(parameters, prior.lower, prior.upper)
+        inside = parameters.clip(prior.lower, prior.upper)
         return type(self)(replace(self.covariance, parameters=inside), prior)
 
     @property
@@ -160,9 +160,10 @@ def maximise(
     tolerance: float,
     limit: int = MAX_STEPS,
     beyond: Callable[[Covariance, Floats], CellTerm] | None = None,
+    start: Score | None = None,
 ) -> Optimum:
     """Find one record's optimum, as `ascend` does."""
-    found = ascend(state, Relaxation(), likelihood, sampled, tolerance, limit, beyond)
+    found = ascend(state, Relaxation(), likelihood, sampled, tolerance, limit, beyond, start=start)
     return Optimum(*found[:4], likelihood.blocks, converged=found[4])
 
 
@@ -175,6 +176,7 @@ def ascend(
     limit: int,
     beyond: Callable[[Any, Floats], Any] | None = None,
     stale: float = _STALE,
+    start: Any = None,
 ) -> tuple[Point, Point, Any, Floats, bool]:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
@@ -182,7 +184,7 @@ def ascend(
     The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `CellTerm`
     that steers the search too, but is no part of the result.
     """
-    score = likelihood.score(state.covariance)
+    score = start or likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
     radius, gain, term = MAX_RADIUS, 0.0, None
     for count in range(limit + 1):
@@ -209,7 +211,7 @@ def ascend(
 
         outcome = likelihood.score(trial.covariance)
         rise = outcome.value - score.value + (term.gain(trial.covariance) if term else 0)
-        gain = np.nan_to_num(rise + state.penalty - trial.penalty, nan=-1)
+        gain = -1 if np.isnan(gain := rise + state.penalty - trial.penalty) else gain
         if last:
             return trial if gain > -bar else state, state, score, exact, True
         if gain > moved / 4:
@@ -241,7 +243,7 @@ def with_exact_nugget(information: Floats, nugget: int, exact: float) -> Floats:
     """
     mended = information.copy()
     error = np.log(exact / information[nugget, nugget])
-    factor = np.exp(error * np.clip(abs(error) / 0.7 - 0.5, 0, 1))
+    factor = np.exp(error * min(max(abs(error) / 0.7 - 0.5, 0), 1))
     mended[nugget] *= np.sqrt(min(factor, 1))
     mended[:, nugget] *= np.sqrt(min(factor, 1))
     mended[nugget, nugget] = factor * information[nugget, nugget]

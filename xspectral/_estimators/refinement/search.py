@@ -17,30 +17,26 @@ from xspectral._estimators.refinement.step import RecordScaling
 from xspectral._estimators.refinement.whittle import CellTerm, SpectralCells
 from xspectral._estimators.statistics.sample import STRIDE, scatter
 
-_STAGES = (8, 64, 512)  # Blocks of each level.
-_STAGE_TOLERANCE, _STAGE_STEPS = 3.0, 6
-_TOLERANCE = 0.25
+_STAGE = 256  # Blocks of each level. A pass over fewer costs less than the rest of a step does.
+_STAGE_TOLERANCE, _TOLERANCE = 1.0, 0.25
 _REWEIGHED = 0.09  # A change of a log weight that is worth another search.
 _MOST_INFLATION = 30
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
 def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
-    """Find the optimum on a few blocks of each level, then on more, and last on all."""
-    most = np.bincount(blocks.depth + 1).max()
-    weighed = blocks
-    for size in (size for size in _STAGES if 3 * size <= most):
-        optimum = polish(problem, weighed.thinned(size), state, _STAGE_TOLERANCE, _STAGE_STEPS)
-        state = optimum.state
-        if size > _STAGES[0]:
-            weighed = discounted(blocks, optimum.score.error)
-    # After the last stage only its sampling noise is left to remove, and one step does that.
-    excess = most / _STAGES[-1]
-    tolerance = len(state.parameters) * excess if excess >= 3 else _TOLERANCE
-    optimum = polish(problem, weighed, state, tolerance, _STAGE_STEPS)
-    # The stages may have missed the few points that make the tails heavy.
+    """Find the optimum from afar: on some blocks of each level if there are many, then on all."""
+    excess = np.bincount(blocks.depth + 1).max() / _STAGE
+    some = blocks.thinned(_STAGE) if excess >= 3 else blocks
+    optimum = _weighed(problem, some, state, _STAGE_TOLERANCE if excess >= 3 else _TOLERANCE)
+    # After a stage only its sampling noise is left to remove, and one step does that.
+    tolerance = len(state.parameters) * excess / 2 if excess >= 6 else _TOLERANCE
+    if excess >= 3:
+        optimum = polish(problem, discounted(blocks, optimum.score.error), optimum.state, tolerance)
+    # A spectrum far from the best, or a stage, may have missed the points that make tails heavy.
     final = discounted(blocks, optimum.score.error)
-    if optimum.converged and np.abs(np.log(final.weight / weighed.weight)).max() < _REWEIGHED:
+    change = np.abs(np.log(final.weight / optimum.blocks.weight)).max()
+    if optimum.converged and change < _REWEIGHED:
         return optimum
     return polish(problem, final, optimum.state, tolerance)
 
@@ -51,17 +47,24 @@ def polish(
     state: State,
     tolerance: float = _TOLERANCE,
     limit: int = MAX_STEPS,
+    start: Score | None = None,
 ) -> Optimum:
-    """Maximise the likelihood of these blocks, from a state nearby."""
+    """Maximise the likelihood of these blocks, from a state nearby whose score may be known."""
     informing, beyond = problem.informing(blocks), _beyond(problem, problem.cells, blocks)
-    return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond)
+    return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond, start)
 
 
 def resume(problem: Problem, blocks: Blocks, state: State) -> Optimum:
     """Go on with the blocks of an earlier search, whose values have since changed a little."""
     blocks = replace(blocks, nodes=problem.blocks.nodes, weight=np.ones(len(blocks)))
-    error = problem.likelihood(blocks).score(state.covariance).error
-    return polish(problem, discounted(blocks, error), state)
+    return _weighed(problem, blocks, state, _TOLERANCE)
+
+
+def _weighed(problem: Problem, blocks: Blocks, state: State, tolerance: float) -> Optimum:
+    """Discount the blocks by their errors at the start, and maximise their likelihood."""
+    score = problem.likelihood(blocks).score(state.covariance)
+    weighed = discounted(blocks, score.error)
+    return polish(problem, weighed, state, tolerance, start=score if weighed is blocks else None)
 
 
 def update(problem: Problem, optimum: Optimum, cells: SpectralCells | None) -> Optimum:
@@ -169,7 +172,7 @@ def discounted(blocks: Blocks, error: Floats) -> Blocks:
 
 def _inflation(blocks: Blocks, error: Floats) -> tuple[Floats, Floats]:
     """Return the variance of each level's squared errors over a Gaussian's, and their number."""
-    rows, present, depth = blocks.layout
+    rows, present, depth = blocks.layout.rows, blocks.layout.present, blocks.depth
     squares = error[rows[:, GIVEN:]] ** 2 * present[:, GIVEN:]
     level, squares = (depth + 1)[np.nonzero(squares)[0]], squares[squares > 0]
     levels = blocks.depth.max() + 2

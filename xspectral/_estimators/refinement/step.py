@@ -6,6 +6,7 @@ quadratic in the linear change, and solves for the log weights by Gauss-Newton. 
 curved valley along which the nugget trades against the tail.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -118,21 +119,29 @@ class RecordScaling:
     def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
         slots, growth = self.prior.slots, np.ones(len(step))
         growth[slots.log_weights] = np.exp(step[slots.log_weights])
-        growth[slots.lines] = np.repeat(np.exp(step[slots.of_lines(Line.VARIANCE)]), len(Line))
+        if len(self.covariance.lines):
+            growth[slots.lines] = np.repeat(np.exp(step[slots.of_lines(Line.VARIANCE)]), len(Line))
         change = np.where(self._logarithmic, growth - 1, growth * step)
-        jacobian, tail, level = np.diag(growth), slots.tail, growth[slots.tail_level]
-        here, above = (self._tail_change(step[slots.decay_rate] + shift) for shift in (0, 1e-6))
-        change[tail] = level * here - [1, 0]
-        jacobian[tail, slots.tail_level] = level * here
-        jacobian[tail, slots.decay_rate] = level * (above - here) / 1e-6
+        jacobian, level = np.diag(growth), float(growth[slots.tail_level])
+        here, above = (self._tail_change(float(step[slots.decay_rate]) + by) for by in (0, 1e-6))
+        for k, slot in enumerate((slots.tail_level, slots.decay_rate)):
+            change[slot], jacobian[slot, slots.tail_level] = (
+                level * here[k] - (not k),
+                level * here[k],
+            )
+            jacobian[slot, slots.decay_rate] = level * (above[k] - here[k]) / 1e-6
         return change, jacobian
 
-    def _tail_change(self, rate_step: float) -> Floats:
+    def _tail_change(self, rate_step: float) -> tuple[float, float]:
         """Match the variance and mean log frequency of the tail after a change of its rate."""
         excess = self.covariance.decay_rate - 1
-        before, after = 1 / np.expm1(SPACING * np.array([excess, excess + rate_step]))
+        before, after = (
+            1 / math.expm1(SPACING * excess),
+            1 / math.expm1(SPACING * (excess + rate_step)),
+        )
         tilt = (before - after) / (before * (1 + before))
-        return (1 + after) / (1 + before) * np.array([1 + tilt * before, tilt / SPACING])
+        growth = (1 + after) / (1 + before)
+        return growth * (1 + tilt * before), growth * tilt / SPACING
 
     def bounds(self, radius: float) -> tuple[Floats, Floats]:
         parameters = self.covariance.parameters

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspectral._base.elementary import waves
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Basis, Covariance
 from xspectral._estimators.refinement.quadratic import solve
@@ -189,7 +190,7 @@ def cells_of(
 
     steps = np.arange(int(_PER_CELL * np.log(3 * omega[0] * span / np.pi) / SPACING))
     frequency = np.pi / span * np.exp(SPACING / _PER_CELL * steps)
-    response = rows.contrast @ np.sin(lags[:, None] * frequency / 2) ** 2
+    response = rows.contrast @ waves(lags[:, None] * frequency / 2).imag ** 2
     response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _PER_CELL / rows.length[:, None])
     response[frequency > 3 * omega[:, None]] = 0  # What folds down from there is in the floor.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspectral._base.caching import cached_property
 from xspectral._base.points import Integers, Points
 
 STRIDE = 4
@@ -53,7 +54,7 @@ class Sample:
     def whole(self) -> bool:
         return len(self.rows) == self.count
 
-    @property
+    @cached_property
     def finest(self) -> Integers:
         """The places of the points that lie in runs of neighbours, in the levels' direction."""
         return next(self.levels()).places
