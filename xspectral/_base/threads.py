@@ -1,30 +1,56 @@
-"""Keeping BLAS to one thread while the package's own threads work.
-
-After each call, BLAS's idle threads spin for many milliseconds on the cores that ours need.
-"""
+"""What threads would fight over: the cores that BLAS spins on, and the interpreter."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from threading import Lock
+from threading import Lock, Thread
 from typing import Any
 
-_lock = Lock()
+_lock, _turn = Lock(), Lock()
 _limits: list[Any] = []  # One entry for each caller inside; the first holds the limit.
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Limit BLAS in the whole process, until the last caller has left."""
+    """Limit BLAS in the whole process, until the last caller has left.
+
+    After each call, its idle threads spin for many milliseconds on the cores that ours need.
+    """
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _limits.append(None if _limits else _aside(_limited))
     try:
-        yield
+        with _limited():  # Some libraries keep a limit for each thread.
+            yield
     finally:
         with _lock:
             if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+                _aside(limit.restore_original_limits)
+
+
+def _limited() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def _aside(work: Callable[[], Any]) -> Any:
+    """Change the limit of the process from a thread that then ends.
+
+    From threadpoolctl 3.8, no other thread can change it while that one lives.
+    """
+    _controller()  # It imports, which a thread may not do while the caller is being imported.
+    results: list[Any] = [None]
+    thread = Thread(target=lambda: results.append(work()))
+    thread.start()
+    thread.join()
+    return results[-1]
+
+
+def own_turn() -> AbstractContextManager[Any]:
+    """Wait for the others that ask, before work that is many short calls of NumPy.
+
+    Each call would hand the interpreter to another thread, so two would be slower than one.
+    """
+    return _turn
 
 
 @cache
@@ -36,9 +62,9 @@ def _controller() -> Any:
 
 
 def _after_fork() -> None:
-    """Let a child go on, though another thread of its parent held the lock."""
-    global _lock
-    _lock = Lock()
+    """Let a child go on, though another thread of its parent held a lock."""
+    global _lock, _turn
+    _lock, _turn = Lock(), Lock()
 
 
 if hasattr(os, "register_at_fork"):

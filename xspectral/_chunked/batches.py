@@ -108,7 +108,8 @@ def for_each_series(
     jobs = [
         (
             work._replace(calls=calls[batch], lazy=False),
-            *_part(records, series[batch]),
+            # In memory, the fit's own sources are used, which remember what was found in them.
+            *(_part(records, series[batch]) if work.lazy else (records, series[batch])),
             *_table_part(targets, series[batch]),
         )
         for batch in _batches(lengths, work.lazy)

@@ -5,7 +5,7 @@ order, so a rising or falling record is never shuffled.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -73,9 +73,10 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A record that remembers its survey."""
+    """A record that remembers its survey, and what kriging last found in it."""
 
     record: Record
+    found: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def survey(self) -> Survey:

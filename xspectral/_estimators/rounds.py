@@ -35,7 +35,7 @@ class Round(Background):
 
     @classmethod
     def first(cls, raw: Problem) -> Self:
-        """Look for gross events and tones before any spectrum is fitted, since they would bend it."""
+        """Look for gross events and tones before the first spectrum, since they would bend it."""
         sampling, events = raw.sampling, []
         resolution, walks = min(map(resolution_of, raw.points)), list(map(random_walk, raw.points))
         regression = regressions(raw, walks)

@@ -45,12 +45,17 @@ def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:
 
 def band_spectra(centres: Floats, widths: Floats, omega: Floats) -> Floats:
     """Return f(ω) of bands of unit variance, with shape (bands, omega)."""
-    centres, widths = centres[:, None], widths[:, None]
-    offsets = (np.array([omega, -omega])[:, None] - centres) / (np.sqrt(2) * widths)
-    offsets *= -offsets
+    return (band_lobes(centres, widths, omega) + band_lobes(centres, widths, -omega)) / 2
+
+
+def band_lobes(centres: Floats, widths: Floats, omega: Floats) -> Floats:
+    """Return each band's density about its positive frequency alone."""
+    exponents = (omega - centres[:, None]) * (np.sqrt(0.5) / widths[:, None])
+    exponents *= -exponents
     # Results that underflow are many times slower.
-    lobes = np.exp(offsets, out=np.zeros(offsets.shape), where=offsets > _UNDERFLOW)
-    return (lobes[0] + lobes[1]) / (2 * np.sqrt(2 * np.pi) * widths)
+    lobes = np.exp(exponents, out=np.zeros(exponents.shape), where=exponents > _UNDERFLOW)
+    lobes *= 1 / (np.sqrt(2 * np.pi) * widths[:, None])
+    return lobes
 
 
 def band_semivariograms(centres: Floats, widths: Floats, lag: Floats) -> Floats:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats, Index
-from xspectral._model.bands import band_layout, band_semivariograms
+from xspectral._model.bands import band_layout, band_lobes, band_semivariograms
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, interpolate, locate, polynomial
 from xspectral._model.lines import envelope_exponent, line_spectra
 
@@ -27,6 +27,7 @@ Complexes = NDArray[np.complex128]
 TAIL_BANDS = 4
 """How far past the cutoff the records may be coherent. More would explain more of what shared
 locations alias, but leave the likelihood a cusp at each delay that makes two points coincide."""
+_BATCH = 2048  # Frequencies at a time, which bounds the (bands, frequencies) temporaries.
 _FINEST_OCTAVE = -24  # C₁₂ is smooth, so at shorter lags it is C₁₂(0) to within the noise floor.
 
 
@@ -97,13 +98,16 @@ class CrossModel:
         return np.where(np.isnan(lag), np.nan, self.sill - self.kernel(lag - self.delay))
 
     def spectrum(self, omega: Floats) -> Complexes:
-        return self.weights.T.ravel() @ self._shapes(omega)
+        batches = np.array_split(omega, len(omega) // _BATCH + 1)
+        return np.concatenate([self._summed(*self._shapes(batch)) for batch in batches])
 
-    def spectrum_errors(self, omega: Floats) -> Complexes:
-        """Return ∂f₁₂/∂θ R, with one row for each frequency."""
-        shapes = self._shapes(omega)
-        by_delay = -1j * omega * (self.weights.T.ravel() @ shapes)
-        return np.vstack([shapes, by_delay]).T @ self.uncertainty
+    def spectrum_errors(self, omega: Floats, factor: Complexes) -> tuple[Floats, Floats]:
+        """Return the real and imaginary parts of `factor` ∂f₁₂/∂θ R, a row for each frequency."""
+        even, odd, turn = self._shapes(omega)
+        by_delay, turn = -1j * omega * factor * self._summed(even, odd, turn), turn * factor
+        real = np.vstack([even * turn.real, -odd * turn.imag, by_delay.real])
+        imaginary = np.vstack([even * turn.imag, odd * turn.real, by_delay.imag])
+        return real.T @ self.uncertainty, imaginary.T @ self.uncertainty
 
     def swapped(self) -> "CrossModel":
         signs = np.append(np.repeat([1, -1], len(self.weights)), -1)
@@ -116,18 +120,18 @@ class CrossModel:
             -self.detunings,
         )
 
-    def _shapes(self, omega: Floats) -> Complexes:
-        """Return f₁₂(ω) for a unit of each real part, and then of each imaginary part."""
+    def _shapes(self, omega: Floats) -> tuple[Floats, Floats, Complexes]:
+        """Return what a unit of each real part gives, and of each imaginary part, and the delay."""
         omega = np.clip(omega, -1e100, 1e100)
         above, below = self._lobes(omega), self._lobes(-omega)
-        return (
-            np.vstack([above + below, 1j * (above - below)]) * np.exp(-1j * omega * self.delay) / 2
-        )
+        return above + below, above - below, np.exp(-1j * omega * self.delay) / 2
+
+    def _summed(self, even: Floats, odd: Floats, turn: Complexes) -> Complexes:
+        return (self.weights[:, 0] @ even + 1j * (self.weights[:, 1] @ odd)) * turn
 
     def _lobes(self, omega: Floats) -> Floats:
         """Return each band's and line's density about its positive frequency alone."""
-        centres, widths = (self.cutoff * each[:, None] for each in self._bands)
-        bands = np.exp(-(((omega - centres) / widths) ** 2) / 2) / (np.sqrt(2 * np.pi) * widths)
+        bands = band_lobes(*(self.cutoff * each for each in self._bands), omega)
         lines, shifts = (
             [],
             np.append(np.zeros(len(self.lines) - len(self.detunings)), self.detunings),

@@ -71,19 +71,23 @@ class PairEstimate:
     def swapped(self) -> "PairEstimate":
         return replace(self, first=self.second, second=self.first, cross=self.cross.swapped())
 
-    def relation(self, omega: Floats) -> Relation:
-        parts = map(self._relation, np.array_split(omega, len(omega) // _BATCH + 1))
+    def relation(self, omega: Floats, errors: bool = True) -> Relation:
+        """Leave out the `errors`, which take most of the time, to have them as zero."""
+        batches = np.array_split(omega, len(omega) // _BATCH + 1)
+        parts = (self._relation(batch, errors) for batch in batches)
         return Relation(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _relation(self, omega: Floats) -> Relation:
+    def _relation(self, omega: Floats, with_errors: bool) -> Relation:
         models = [cast(RefinedModel, record.model) for record in self.records]
         first, second = (np.sqrt(model.spectrum(omega) + np.finfo(float).tiny) for model in models)
-        by_first, by_second = (m.log_errors(np.minimum(np.abs(omega), 1e100)) / 2 for m in models)
         coherency = self.cross.spectrum(omega) / (first * second)
-        errors = self.cross.spectrum_errors(omega) / (first * second)[:, None]
-        errors -= coherency[:, None] * (by_first + by_second)
-        errors *= np.exp(-1j * np.angle(coherency))[:, None]
+        if not with_errors:
+            return Relation(coherency, second / first, *np.zeros((4, len(omega))))
+        by_first, by_second = (m.log_errors(np.minimum(np.abs(omega), 1e100)) / 2 for m in models)
+        turn = np.exp(-1j * np.angle(coherency)) / (first * second)
+        along, across = self.cross.spectrum_errors(omega, turn)
+        along -= np.abs(coherency)[:, None] * (by_first + by_second)
         by_ratio = by_second - by_first
-        by_gain = errors.real + np.abs(coherency)[:, None] * by_ratio
-        sizes = np.linalg.norm([errors.real, errors.imag, by_ratio, by_gain], axis=-1)
+        by_gain = along + np.abs(coherency)[:, None] * by_ratio
+        sizes = (np.sqrt(np.einsum("ij,ij->i", e, e)) for e in (along, across, by_ratio, by_gain))
         return Relation(coherency, second / first, *sizes)

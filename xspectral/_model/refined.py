@@ -104,7 +104,7 @@ class RefinedModel:
         )
 
     def rescaled(self, cutoff: float, factor: float, nugget: float) -> "RefinedModel":
-        """Stretch a model without lines, and multiply its variance. Its kernel needs no new table."""
+        """Stretch a model without lines, and multiply its variance, with no new tabulation."""
         model = replace(self, cutoff=cutoff, weights=factor * self.weights, nugget=nugget)
         _, cells, tables, sills, *rest = self.kernel
         return with_cached(

@@ -1,6 +1,7 @@
 """Fitting: a survey of each record, then one more read for the estimator."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.options import Options
-from xspectral._base.threads import serial_blas
+from xspectral._base.threads import own_turn, serial_blas
 from xspectral._chunked.fitting.closed_form import fit_closed_form
 from xspectral._chunked.fitting.every_point import read
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
@@ -22,6 +23,8 @@ from xspectral._estimators.trend import (
     variance_of_average,
 )
 from xspectral._model.interface import Estimate, Model, SeriesFit
+
+_SHORT = 1000  # Points. The fit of more spends enough time in compiled loops to gain from threads.
 
 
 @serial_blas()
@@ -47,7 +50,9 @@ def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
     order = np.lexsort(np.transpose([(s.summary.stop, s.summary.variance) for s in surveys]))
     samples = samples_of(surveys := [surveys[k] for k in order])
     problem = problem_of(surveys, [sample.centred() for sample in samples], options)
-    estimate = refine(problem, partial(read, list(map(in_hand, surveys, samples))))
+    short = sum(sample.count for sample in samples) < _SHORT
+    with own_turn() if short else nullcontext():
+        estimate = refine(replace(problem, map=map) if short else problem, partial(read, list(map(in_hand, surveys, samples))))
     return replace(estimate, series=tuple(estimate.series[k] for k in np.argsort(order)))
 
 

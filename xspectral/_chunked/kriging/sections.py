@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from dask.delayed import Delayed
@@ -41,6 +41,20 @@ class Cover(NamedTuple):
     borders: Floats
 
 
+class _Prepared(NamedTuple):
+    """A part of a record with its events and local scales, which take long to find."""
+
+    estimate: Estimate
+    series: int
+    predictor: Predictor
+
+    def serves(self, estimate: Estimate, series: int, needed: Section) -> bool:
+        held = cast(Section, self.predictor.data)
+        start = needed.offset - held.offset
+        inside = 0 <= start <= len(held.points) - len(needed.points)
+        return inside and estimate is self.estimate and series == self.series
+
+
 def cover(
     solve: Solver,
     estimate: Estimate,
@@ -59,7 +73,9 @@ def cover(
     record = source.record
     long = record.lazy and len(record.x) > records.PIECE_POINTS
     if not long or source.survey.summary.count <= EXACT_POINTS:
-        predictor = apply(_whole, solve, estimate, series, load(record), extent)
+        points = load(record)
+        # A task's graph would carry whatever its source remembers.
+        predictor = apply(_whole, solve, estimate, series, points, extent, None if record.lazy else source.found)
         return Cover(apply(_trend_of, predictor), [predictor], np.empty(0))
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
@@ -81,21 +97,29 @@ def touched(borders: Floats, radius: float, at: Floats) -> Integers:
 
 
 def _whole(
-    solve: Solver, estimate: Estimate, series: int, points: Points, extent: Extent
+    solve: Solver, estimate: Estimate, series: int, points: Points, extent: Extent, found: dict[str, Any] | None
 ) -> Predictor:
     summary = summarise(points)
     screen_data(summary)
     short = len(points) <= EXACT_POINTS
     if short and (estimate.unevenness is None or len(points) < len(estimate.options.trend) + 3):
         return solve(points)
-    events = events_of(estimate, series, survey := survey_of(points, summary))
-    trend = _trend(estimate, series, survey, events)
-    predictor = _of_section(estimate, series, trend, events, Section(points, len(points)), extent)
+    section = Section(points, len(points))
+    needed = section.around(*extent, MARGIN + SCALE_MARGIN)
+    last = found and found["prepared"]
+    if last and last.serves(estimate, series, needed):
+        predictor = last.predictor
+    else:
+        events = events_of(estimate, series, survey := survey_of(points, summary))
+        trend = _trend(estimate, series, survey, events)
+        predictor = _of_section(estimate, series, trend, events, section, extent)
+        if found is not None and predictor.scales and len(needed.points) <= records.PIECE_POINTS:
+            found["prepared"] = _Prepared(estimate, series, predictor)
     if not short:
         return predictor
     assert isinstance(predictor.data, Section)
     solved = solve(predictor.data.points)
-    return Predictor(replace(solved.trend, jumps=trend.jumps), solved.data, predictor.scales)
+    return Predictor(replace(solved.trend, jumps=predictor.trend.jumps), solved.data, predictor.scales)
 
 
 @serial_blas()

@@ -27,11 +27,12 @@ from xspectral._model.unevenness import Events, Unevenness
 
 FEWEST_POINTS = 12
 """Beyond the terms of the trend. Fewer cannot show what is usual."""
-_STRETCH, _OVERLAP = 2**13, 2**8
+_STRETCH, _OVERLAP = 2**12, 2**8
 SEARCH_MARGIN = _STRETCH + 2 * _OVERLAP
 """No event of a long record depends on a point that lies further from it."""
 _WALK_BANDS, _WALK_STRIDE = 44, 8
 _LEAST_SHARE = 0.1  # Of the semivariance of neighbours, for the walk and for its noise.
+_GROUP = 64  # Steps that show what is usual.
 _SUSPECT = 10.0  # Beyond twice the log of the number of steps: a score that chance seldom gives.
 
 
@@ -137,4 +138,11 @@ class Search:
     def _steps_far(self, points: Points, left: Floats, total: int) -> bool:
         semivariance = semivariogram_matrix(self.model.kernel, np.zeros(1), np.diff(points.x))[0]
         variance = 2 * (semivariance + self.model.nugget) + points.known[1:] + points.known[:-1]
-        return bool((np.diff(left) ** 2 > (2 * np.log(total) + _SUSPECT) * variance).any())
+        scores = np.diff(left) ** 2 / np.maximum(variance, np.finfo(float).tiny)
+        if not (scores > (bar := 2 * np.log(total) + _SUSPECT)).any():
+            return False
+        # In a rough stretch, a step must stand out among those around it too.
+        groups = np.pad(scores, (0, -len(scores) % _GROUP), "symmetric").reshape(-1, _GROUP)
+        usual = np.pad(np.sort(groups)[:, _GROUP // 2] / MEDIAN_SQUARE, 1, "edge")
+        usual = np.max([usual[:-2], usual[1:-1], usual[2:]], axis=0)
+        return bool((groups.max(axis=1) > bar * np.maximum(usual, 1)).any())

@@ -6,14 +6,18 @@ its two ends, over what is usual there and what its neighbours are left with.
 
 import numpy as np
 
-from xspectral._base.compiled import compiled
+from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._estimators.features.runs import LONGEST
 from xspectral._estimators.features.tails import AROUND, CANDIDATE, NEAR
 from xspectral._estimators.whitener import REACH
 
 
-@compiled
+def _room() -> Floats:
+    return np.empty((LONGEST + 1, LONGEST))
+
+
+@inlined
 def _freed(band: Floats, weighted: Floats, start: int, stop: int, work: Floats) -> None:
     """Write Q_SS⁻¹ to the first rows of `work`, and Q_SS⁻¹ r_S to its last."""
     size = stop - start
@@ -36,7 +40,7 @@ def _freed(band: Floats, weighted: Floats, start: int, stop: int, work: Floats) 
             work[-1, i] += work[i, j] * weighted[start + j]
 
 
-@compiled
+@inlined
 def _left(band: Floats, weighted: Floats, start: int, stop: int, moves: Floats, at: int) -> float:
     """Return r at one point, once a run has been moved."""
     left = weighted[at]
@@ -45,7 +49,7 @@ def _left(band: Floats, weighted: Floats, start: int, stop: int, moves: Floats, 
     return left
 
 
-@compiled
+@inlined
 def _beside(
     band: Floats, weighted: Floats, start: int, stop: int, moves: Floats, reach: int
 ) -> float:
@@ -58,13 +62,18 @@ def _beside(
     return total / (2 * max(count, 1))
 
 
-@compiled
 def relax(
     band: Floats, weighted: Floats, values: Floats, starts: Integers, stops: Integers
 ) -> float:
     """Move each run in turn to where the others put it. Return the largest score of a move."""
-    work, largest = np.empty((LONGEST + 1, LONGEST)), 0.0
-    for start, stop in zip(starts, stops):  # noqa: B905
+    return _relax(band, weighted, values, starts, stops, _room())
+
+
+@compiled
+def _relax(band: Floats, weighted: Floats, values: Floats, starts: Integers, stops: Integers, work: Floats) -> float:
+    largest = 0.0
+    for run in range(len(starts)):
+        start, stop = starts[run], stops[run]
         _freed(band, weighted, start, stop, work)
         for i in range(start, stop):
             values[i] -= work[-1, i - start]
@@ -76,18 +85,22 @@ def relax(
 
 def mark(band: Floats, weighted: Floats, suspect: Flags, level: Floats, marked: Flags) -> int:
     """Mark the outlying points of the best runs that lie apart. Return how many are new."""
-    merit, stops = _best_runs(band, weighted, suspect, level)
-    starts = np.flatnonzero(merit)
-    return _take(band, weighted, level, starts[np.argsort(-merit[starts])], stops, marked)
+    merit, stops, work = np.zeros(len(band)), np.zeros(len(band), np.int64), _room()
+    _best_runs(band, weighted, suspect, level, work, merit, stops)
+    starts, taken, before = np.flatnonzero(merit), np.zeros(len(band), bool), marked.sum()
+    for start in starts[np.argsort(-merit[starts])].tolist():
+        if not taken[start : (stop := stops[start])].any():
+            taken[max(start - NEAR, 0) : stop + NEAR] = True
+            _mark_run(band, weighted, level, start, stop, work, marked)
+    return int(marked.sum() - before)
 
 
 @compiled
 def _best_runs(
-    band: Floats, weighted: Floats, suspect: Flags, level: Floats
-) -> tuple[Floats, Integers]:
-    """Return the merit and the stop of the best run that starts at each point."""
-    count, work = len(band), np.empty((LONGEST + 1, LONGEST))
-    merit, stops = np.zeros(count), np.zeros(count, np.int64)
+    band: Floats, weighted: Floats, suspect: Flags, level: Floats, work: Floats, merit: Floats, stops: Integers
+) -> None:
+    """Write the merit and the stop of the best run that starts at each point."""
+    count = len(band)
     for start in range(count):
         for stop in range(start + 1, min(start + LONGEST * suspect[start], count) + 1):
             last = stop - start - 1
@@ -99,28 +112,18 @@ def _best_runs(
             score = ends / max(level[start], level[stop - 1], beside)
             if score > CANDIDATE and score / (last + 1) > merit[start]:
                 merit[start], stops[start] = score / (last + 1), stop
-    return merit, stops
 
 
 @compiled
-def _take(
-    band: Floats, weighted: Floats, level: Floats, starts: Integers, stops: Integers, marked: Flags
-) -> int:
-    work, taken, added = np.empty((LONGEST + 1, LONGEST)), np.zeros(len(band), np.bool_), 0
-    for start in starts:
-        stop = stops[start]
-        if taken[start:stop].any():
-            continue
-        taken[max(start - NEAR, 0) : stop + NEAR] = True
-        _freed(band, weighted, start, stop, work)
-        for i in range(stop - start):
-            if work[-1, i] ** 2 > CANDIDATE / 2 * work[i, i] * level[start + i]:
-                added += not marked[start + i]
-                marked[start + i] = True
-    return added
+def _mark_run(
+    band: Floats, weighted: Floats, level: Floats, start: int, stop: int, work: Floats, marked: Flags
+) -> None:
+    _freed(band, weighted, start, stop, work)
+    for i in range(stop - start):
+        if work[-1, i] ** 2 > CANDIDATE / 2 * work[i, i] * level[start + i]:
+            marked[start + i] = True
 
 
-@compiled
 def scores_of(
     band: Floats,
     weighted: Floats,
@@ -131,7 +134,15 @@ def scores_of(
     variance: Floats,
 ) -> Floats:
     """Score runs that have been moved by `sizes`, and write the `variance` of predicting them."""
-    scores, work = np.empty(len(starts)), np.empty((LONGEST + 1, LONGEST))
+    scores = np.empty(len(starts))
+    _score(band, weighted, sizes, level, starts, stops, variance, _room(), scores)
+    return scores
+
+
+@compiled
+def _score(
+    band: Floats, weighted: Floats, sizes: Floats, level: Floats, starts: Integers, stops: Integers, variance: Floats, work: Floats, scores: Floats,
+) -> None:
     for run in range(len(starts)):
         start, stop = starts[run], stops[run]
         _freed(band, weighted, start, stop, work)
@@ -143,4 +154,3 @@ def scores_of(
         near = _beside(band, weighted, start, stop, work[-1], NEAR)
         around = _beside(band, weighted, start, stop, work[-1], AROUND)
         scores[run] = ends / max(level[start], level[stop - 1], near, around)
-    return scores

@@ -107,9 +107,10 @@ def fit_scale_law(
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:
-    """Choose about `_JUDGED` of the points, in runs."""
+    """Choose about `_JUDGED` of the points, in runs of every roughness that there is."""
     cuts, total = [(each, -(-2 * len(each) // RUN)) for each in residuals], sum(map(len, residuals))
     runs = [p[k * len(p) // n : (k + 1) * len(p) // n] for p, n in cuts for k in range(n)]
+    runs.sort(key=lambda run: np.abs(np.diff(run.y)).sum() / len(run))
     return [runs[k] for k in scatter(len(runs), len(runs) * _JUDGED // total + 1)]
 
 

@@ -172,7 +172,7 @@ def evidences(sites: Floats, apart: Floats, laws: Floats, work: Floats) -> None:
 def densities(tilts: Floats, freedom: float, factor: float, out: Floats) -> None:
     """Write the first result of `tilted` for other degrees of freedom, and a `factor` on squares.
 
-    Each group of `tilts` holds its first two arguments, and its last two results under a law nearby.
+    Each group of `tilts` holds its first two arguments, and its last two results for a law nearby.
     """
     given, found = in_lanes(tilts), in_lanes(out)
     for g in range(len(given)):

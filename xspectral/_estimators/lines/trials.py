@@ -14,8 +14,8 @@ _TOLERANCE, _STEPS = 0.3, 15
 
 def tried(problem: Problem, best: Optimum, proposal: Proposal) -> Optimum | None:
     """Fit the proposal beside the `best` so far. Return the result if it earns its place."""
-    if (few := best.blocks.thinned(_BLOCKS)) is not best.blocks:
-        best = polish(problem, few, best.state, _TOLERANCE, _STEPS)
+    # A short search leaves its prior unsettled, which would give the trial a lead.
+    best = polish(problem, few := best.blocks.thinned(_BLOCKS), best.state, _TOLERANCE, _STEPS)
     trial = polish(problem, few, proposal.state, _TOLERANCE, _STEPS)
     held = len(best.state.covariance.lines)
     trial = _pruned(problem, trial, held) if len(trial.state.covariance.lines) > held + 1 else trial

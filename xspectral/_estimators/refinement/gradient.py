@@ -21,7 +21,8 @@ class Sums(NamedTuple):
     is the adjoint of a table. The carriers are 1, then cos ωh and sin ω|h| of each line."""
     totals: Floats
     """The weights of the pairs at zero lag, the diagonal included, and of the diagonal alone. Then
-    the nugget's information, and the sum of the changes of log prediction variance that it makes."""
+    the nugget's information, and the sum of the changes that it makes in log prediction variance.
+    """
 
 
 @compiled
