@@ -52,7 +52,10 @@ def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
     problem = problem_of(surveys, [sample.centred() for sample in samples], options)
     short = sum(sample.count for sample in samples) < _SHORT
     with own_turn() if short else nullcontext():
-        estimate = refine(replace(problem, map=map) if short else problem, partial(read, list(map(in_hand, surveys, samples))))
+        estimate = refine(
+            replace(problem, map=map) if short else problem,
+            partial(read, list(map(in_hand, surveys, samples))),
+        )
     return replace(estimate, series=tuple(estimate.series[k] for k in np.argsort(order)))
 
 

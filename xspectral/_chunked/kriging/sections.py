@@ -75,7 +75,9 @@ def cover(
     if not long or source.survey.summary.count <= EXACT_POINTS:
         points = load(record)
         # A task's graph would carry whatever its source remembers.
-        predictor = apply(_whole, solve, estimate, series, points, extent, None if record.lazy else source.found)
+        predictor = apply(
+            _whole, solve, estimate, series, points, extent, None if record.lazy else source.found
+        )
         return Cover(apply(_trend_of, predictor), [predictor], np.empty(0))
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
@@ -97,7 +99,12 @@ def touched(borders: Floats, radius: float, at: Floats) -> Integers:
 
 
 def _whole(
-    solve: Solver, estimate: Estimate, series: int, points: Points, extent: Extent, found: dict[str, Any] | None
+    solve: Solver,
+    estimate: Estimate,
+    series: int,
+    points: Points,
+    extent: Extent,
+    found: dict[str, Any] | None,
 ) -> Predictor:
     summary = summarise(points)
     screen_data(summary)
@@ -119,7 +126,9 @@ def _whole(
         return predictor
     assert isinstance(predictor.data, Section)
     solved = solve(predictor.data.points)
-    return Predictor(replace(solved.trend, jumps=predictor.trend.jumps), solved.data, predictor.scales)
+    return Predictor(
+        replace(solved.trend, jumps=predictor.trend.jumps), solved.data, predictor.scales
+    )
 
 
 @serial_blas()

@@ -70,7 +70,9 @@ def relax(
 
 
 @compiled
-def _relax(band: Floats, weighted: Floats, values: Floats, starts: Integers, stops: Integers, work: Floats) -> float:
+def _relax(
+    band: Floats, weighted: Floats, values: Floats, starts: Integers, stops: Integers, work: Floats
+) -> float:
     largest = 0.0
     for run in range(len(starts)):
         start, stop = starts[run], stops[run]
@@ -97,7 +99,13 @@ def mark(band: Floats, weighted: Floats, suspect: Flags, level: Floats, marked: 
 
 @compiled
 def _best_runs(
-    band: Floats, weighted: Floats, suspect: Flags, level: Floats, work: Floats, merit: Floats, stops: Integers
+    band: Floats,
+    weighted: Floats,
+    suspect: Flags,
+    level: Floats,
+    work: Floats,
+    merit: Floats,
+    stops: Integers,
 ) -> None:
     """Write the merit and the stop of the best run that starts at each point."""
     count = len(band)
@@ -116,7 +124,13 @@ def _best_runs(
 
 @compiled
 def _mark_run(
-    band: Floats, weighted: Floats, level: Floats, start: int, stop: int, work: Floats, marked: Flags
+    band: Floats,
+    weighted: Floats,
+    level: Floats,
+    start: int,
+    stop: int,
+    work: Floats,
+    marked: Flags,
 ) -> None:
     _freed(band, weighted, start, stop, work)
     for i in range(stop - start):
@@ -141,7 +155,15 @@ def scores_of(
 
 @compiled
 def _score(
-    band: Floats, weighted: Floats, sizes: Floats, level: Floats, starts: Integers, stops: Integers, variance: Floats, work: Floats, scores: Floats,
+    band: Floats,
+    weighted: Floats,
+    sizes: Floats,
+    level: Floats,
+    starts: Integers,
+    stops: Integers,
+    variance: Floats,
+    work: Floats,
+    scores: Floats,
 ) -> None:
     for run in range(len(starts)):
         start, stop = starts[run], stops[run]

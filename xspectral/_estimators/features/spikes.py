@@ -131,9 +131,11 @@ def _stepping(
         scores = sums_from(weighted) ** 2 / np.where(information > 0, information, np.inf)
         return runs.reduced(np.maximum, np.maximum(scores, np.append(scores[1:], 0.0)))
 
-    better = best_step(bare) > _STEP_MARGIN * runs.reduced(np.add, sizes * bare)
+    gain, at_end = runs.reduced(np.add, sizes * bare), (runs.start == 0) | (runs.stop == len(sizes))
+    # Beside a close neighbour, moving one point gains nearly as much as the step that it follows.
+    better = best_step(bare) > np.where(at_end, _STEP_MARGIN, 1.0) * gain
     remains = best_step(freed.weighted) > TAIL * freed.level[runs.start]
-    never_returns = ((runs.start == 0) | (runs.stop == len(sizes))) & (runs.lengths > NEAR)
+    never_returns = at_end & (runs.lengths > NEAR)
     return (better & remains) | (never_returns & runs.flat(sizes, errors))
 
 

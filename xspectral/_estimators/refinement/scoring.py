@@ -164,7 +164,17 @@ def maximise(
     start: Score | None = None,
 ) -> Optimum:
     """Find one record's optimum, as `ascend` does."""
-    found = ascend(state, Relaxation(), likelihood, sampled, tolerance, limit, beyond, fresh=_FRESH, start=start)
+    found = ascend(
+        state,
+        Relaxation(),
+        likelihood,
+        sampled,
+        tolerance,
+        limit,
+        beyond,
+        fresh=_FRESH,
+        start=start,
+    )
     return Optimum(*found[:4], likelihood.blocks, converged=found[4])
 
 

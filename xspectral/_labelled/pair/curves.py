@@ -117,7 +117,8 @@ def _of_relation(
 
     def values(estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
         return read(
-            estimate.relation(_CYCLE * at, errors=levels is not None), np.zeros(1) if levels is None else ndtri(levels)
+            estimate.relation(_CYCLE * at, errors=levels is not None),
+            np.zeros(1) if levels is None else ndtri(levels),
         )
 
     argument = _frequencies(fitted, frequency)
