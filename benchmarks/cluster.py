@@ -2,7 +2,9 @@
 
     python benchmarks/cluster.py [--points 1e8] [--chunk 1e6] [--folder PATH]
 
-It needs about 32 bytes of disk a point. The client's figures include the scheduler, which shares
+The transect is then fitted again, with the tones, jumps, spikes, rough stretches and gaps of
+`planted.py`.
+ It needs about 48 bytes of disk a point. The client's figures include the scheduler, which shares
 its process, and a peak is the highest so far. The exit status is 1 if a goal is missed.
 """
 
@@ -24,9 +26,10 @@ from zarr.storage import LocalStore
 import xspectral
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from benchmarks.planted import findings, planted
 from examples.cluster import CHUNK, CORRELATION_LENGTH, connect, regular_grid, synthetic_transect
 
-MEMORY_GOAL, READS_GOAL = 1e9, 3
+MEMORY_GOAL, READS_GOAL, PLANTED_GOAL = 1e9, 3, 2
 WARM_UP_POINTS = 50_000
 
 
@@ -57,6 +60,7 @@ class Meter:
     client: object
     store: LoggedStore
     missed: list = field(default_factory=list)
+    walls: dict = field(default_factory=dict)
 
     HEADER = (
         "| Stage | Wall s | Client CPU s | Worker CPU s | Tasks | Client peak MB | Worker peak MB "
@@ -71,7 +75,7 @@ class Meter:
         return self.client.cluster.scheduler.n_tasks
 
     @contextmanager
-    def stage(self, name):
+    def stage(self, name, most_reads=READS_GOAL):
         self.store.log.write_text("")
         before, tasks = self.client.run(usage), self.tasks_done()
         clock, cpu = time.perf_counter(), time.process_time()
@@ -89,15 +93,18 @@ class Meter:
         self.require(peak < MEMORY_GOAL, f"{name}: the client stays under 1 GB")
         self.require(worker_peak < MEMORY_GOAL, f"{name}: each worker stays under 1 GB")
         self.require(before.keys() == after.keys(), f"{name}: no worker is restarted")
-        self.require(reads <= READS_GOAL, f"{name}: each chunk is read at most three times")
+        self.require(reads <= most_reads, f"{name}: each chunk is read at most {most_reads} times")
+        self.walls[name] = wall
 
 
 def warm_up():
     """Compile, or load from the cache, the loops that the run needs."""
+    warnings.simplefilter("ignore", xspectral.SpectralWarning)
     record = synthetic_transect(WARM_UP_POINTS).compute(scheduler="sync")
-    with warnings.catch_warnings(action="ignore", category=xspectral.SpectralWarning):
-        for refine in (False, True):
-            xspectral.fit_yz(record, refine=refine).krige(np.arange(100.0))
+    point = np.arange(WARM_UP_POINTS)
+    uneven = record * (1 + 2 * (point > 30_000)) + 30 * (point == 999) + 20 * (point > 9999)
+    for each, refine in [(record, False), (record, True), (uneven, True)]:
+        xspectral.fit_yz(each, refine=refine).krige(np.arange(100.0))
 
 
 def exact_kriging(transect, at):
@@ -140,7 +147,16 @@ def run(client, folder):
     grid = regular_grid(transect, 1.0)
     with meter.stage("Krige to Zarr"):
         fits["Default fit"].krige(grid).to_zarr(folder / "gridded.zarr", consolidated=False)
-    print()
+    meter.store = LoggedStore(folder / "planted.zarr", read_only=True)
+    uneven = xr.open_zarr(meter.store, consolidated=False)
+    with meter.stage("Default fit, planted", READS_GOAL + 1):
+        fit = xspectral.fit_yz(uneven)
+    ratio = meter.walls["Default fit, planted"] / meter.walls["Default fit"]
+    print(f"\nPlanted: the fit takes {ratio:.2f} times as long (goal {PLANTED_GOAL})")
+    meter.require(ratio <= PLANTED_GOAL, "Planted: the fit takes at most twice as long")
+    for sentence, met in findings(fit, uneven):
+        print(f"Planted: {sentence}")
+        meter.require(met, f"Planted: {sentence}")
     check_answers(meter, transect, xr.open_zarr(folder / "gridded.zarr", consolidated=False), fits)
     return meter.missed
 
@@ -156,6 +172,8 @@ def main():
         with connect():
             transect = synthetic_transect(int(arguments.points), int(arguments.chunk))
             transect.to_zarr(Path(folder) / "transect.zarr", consolidated=False)
+            transect = xr.open_zarr(Path(folder) / "transect.zarr", consolidated=False)
+            planted(transect).to_zarr(Path(folder) / "planted.zarr", consolidated=False)
         with connect() as client:
             missed = run(client, Path(folder))
     print("\n".join(f"Missed. {goal}" for goal in missed) or "Every goal is met.")

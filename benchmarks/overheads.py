@@ -3,7 +3,8 @@
     python benchmarks/overheads.py [FILE.csv:X:Y ...]
 
 The real records are those of `records.py`, unless arguments name others: each a table, and its
-columns of locations and values. The exit status is 1 if a goal is missed.
+columns of locations and values. Each is set over a simulated record of its size. A second `krige`
+is timed, which finds the local scales ready. The exit status is 1 if a goal is missed.
 """
 
 import sys
@@ -19,15 +20,14 @@ import xarray as xr
 import xspectral
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from benchmarks.records import RECORDS
-from benchmarks.speed import default_fit, kriging, profiles, record, seconds
+from benchmarks.speed import default_fit, kriging, profiles, real_records, record, seconds
 
 TONES = (0.21, 0.47, 0.83, 1.3, 1.9)  # Radians a unit.
 
 
 def warm_seconds(work):
     work()
-    return seconds(work)
+    return seconds(work, budget=1.0)
 
 
 def with_threads(count, work):
@@ -35,13 +35,10 @@ def with_threads(count, work):
         return work()
 
 
-def real_records(files):
+def tables(files):
     for path, x, y in (name.rsplit(":", 2) for name in files):
         table = pd.read_csv(path)[[x, y]].dropna()
         yield path, xr.DataArray(table[y].to_numpy(), {"x": table[x].to_numpy()})
-    for name, make in ({} if files else RECORDS).items():
-        real = make()
-        yield name, real.rename({real.dims[0]: "x"}).dropna("x")
 
 
 def ratios(files):
@@ -56,9 +53,10 @@ def ratios(files):
     one, two = (warm_seconds(partial(with_threads, count, work)) for count in (1, 2))
     yield "many series on two threads, over one", two / one, 1 / 1.6
 
-    for name, real in real_records(files):
-        taken, simulated = (warm_seconds(default_fit(each)) for each in (real, record(real.size)))
-        yield f"{name}, {real.size:,} points in {taken:.2f} s, over simulated", taken / simulated, 5
+    for name, real in tables(files) if files else real_records():
+        for job, work, goal in [("fit", default_fit, 5), ("kriging", kriging, 2)]:
+            taken, simulated = (warm_seconds(work(each)) for each in (real, record(real.size)))
+            yield f"{name}, {job} of {real.size:,} points in {taken:.2f} s", taken / simulated, goal
 
 
 def main():

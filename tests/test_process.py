@@ -1,12 +1,15 @@
 """The package leaves the process as it found it, and never runs stale compiled code."""
 
+import inspect
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import xspectral
+from xspectral._base.compiled import inlined
 
 START = """
 import numpy as np, xarray as xr, xspectral
@@ -65,3 +68,25 @@ def test_a_cached_loop_follows_its_helpers_and_constants_and_nothing_else(tmp_pa
     assert result("*", "OTHER = 1\nSCALE = 2") == ["10", "1"]
     assert result("*", "SCALE = 3") == ["15", "0"]
     assert result("+", "SCALE = 3") == ["8", "0"]
+
+
+def test_a_fit_is_the_same_with_the_compiler_switched_off():
+    program = START + "print(lines[0, :20].spectral.fit_yz().psd(0.1).item())"
+    (plain,) = run("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'" + program)
+    assert float(plain) == pytest.approx(float(run(program)[0]), rel=1e-6)
+
+
+def test_numba_still_keys_its_cache_as_compiled_py_expects():
+    from numba.core.caching import FunctionCache
+
+    parameters = list(inspect.signature(FunctionCache._index_key).parameters)
+    assert len(parameters) == 3, "`_Cache._index_key` overrides a method that numba has changed"
+    dispatcher = numba.njit(cache=True)(run)
+    assert isinstance(dispatcher._cache, FunctionCache), "numba keeps its cache elsewhere now"
+    assert dispatcher._cache._py_func is run
+
+
+def test_numba_still_types_calls_as_compiled_py_expects():
+    inner = inlined(lambda a: a + 1)
+    assert numba.njit(lambda: inner(1) + inner(2))() == 5
+    assert len(inner.signatures) == 1, "numba no longer asks `get_call_template` to type a call"

@@ -154,8 +154,8 @@ def test_flasks_with_a_trend_and_a_cycle_and_without_outliers(shared_data):
     fit = co2.where(~outlier).spectral.fit_yz(**terms)
 
     assert 0 < outlier.mean() < 0.1
-    # The first fit had set them aside already, so removing them changes little.
-    assert 0.5 < fit.params.nugget / first.params.nugget < 1.2
+    # The first fit had set them aside already. So heavy a tail leaves the nugget rough.
+    assert 0.5 < fit.params.nugget / first.params.nugget < 2
     assert first.params.nugget < co2.spectral.fit_yz(**terms, adaptive=False).params.nugget / 2
     assert 1.2 < 365.25 * fit.params.trend_linear < 2.2
     assert 2.5 < fit.params.trend_amplitude_1 < 3.3

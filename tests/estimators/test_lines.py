@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import xspectral
+from xspectral._estimators.lines import selection
 from xspectral._estimators.lines.significance import Trials
 from xspectral._estimators.lines.transform import Grid, at_frequencies, on_grid
 
@@ -32,11 +33,20 @@ def significant(result, *between):
     return peaks.isel(peak=peaks["p_value"].values < 0.01).sortby("frequency")
 
 
-def test_transforms_match_the_direct_sum():
-    (x, y), grid = red(300), Grid(0.3, 0.01, 201)
+@pytest.mark.parametrize("size", [1, 201, 4000])
+def test_transforms_match_the_direct_sum(size):
+    (x, y), grid = red(300), Grid(0.3, 0.01, size)
     expected = y @ np.exp(-1j * np.outer(x, grid.omega))
     np.testing.assert_allclose(on_grid(x, y, grid), expected, atol=1e-5)
     np.testing.assert_allclose(at_frequencies(x, y, grid.omega), expected, atol=1e-5)
+
+
+def test_a_plain_tone_costs_no_second_search(monkeypatch):
+    (x, y), searches, climb = red(400), [], selection.climb
+    monkeypatch.setattr(selection, "climb", lambda *given: searches.append(1) or climb(*given))
+    peak = significant(fit(x, y + 2 * np.cos(0.4 * x)))
+    assert TURN * peak["frequency"].item() == pytest.approx(0.4, rel=0.005)
+    assert len(searches) == 1
 
 
 @pytest.mark.parametrize("degrees", [1, 8])

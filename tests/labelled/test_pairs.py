@@ -1,6 +1,7 @@
 """Two labelled records: units, dates, series, errors, storage and display."""
 
 import pickle
+import tracemalloc
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -34,6 +35,17 @@ def test_swapping_the_records_conjugates_the_cross_spectrum():
     np.testing.assert_allclose(swapped.cross_covariance(-AT), pair.cross_covariance(AT), atol=1e-9)
     np.testing.assert_allclose(swapped.coherence(FREQUENCY, 0.1), pair.coherence(FREQUENCY, 0.1))
     assert swapped.params.delay == -pair.params.delay
+
+
+@pytest.mark.parametrize("curve", ["csd", "coherence", "gain", "phase"])
+def test_a_curve_takes_memory_for_a_few_numbers_at_each_frequency(curve):
+    read, frequency = getattr(plain(), curve), np.linspace(0.01, 1, 100_000)
+    tracemalloc.start()
+    found = read(frequency)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 25 * frequency.nbytes
+    np.testing.assert_allclose(found[::9999], read(frequency[::9999]))
 
 
 def test_the_curves_agree_with_one_another():

@@ -1,6 +1,7 @@
 """Many series give what each gives alone."""
 
 import io
+import pickle
 from collections.abc import Mapping
 
 import dask
@@ -213,3 +214,12 @@ def test_long_series_are_not_loaded_in_one_task(monkeypatch, alone):
     monkeypatch.setattr(batches, "BATCH_POINTS", 100)
     monkeypatch.setattr(batches, "_table_part", None)
     assert_each_alone(fit(DS.chunk(level=50), coord="depth"), alone, "profile")
+
+
+def test_the_fit_of_a_pixel_stays_small_once_it_is_used():
+    rng, x = np.random.default_rng(0), np.arange(300.0)
+    values = rng.normal(size=(4, 300)).cumsum(axis=1) + 9 * np.sin(x)
+    cube = xr.DataArray(values, {"x": x}, ("pixel", "x"))
+    fit = cube.spectral.fit_yz(coord="x")
+    fit.krige(x), fit.psd()
+    assert len(pickle.dumps(fit._fitted.estimates)) < 4 * 10_000

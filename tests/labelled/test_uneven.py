@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import xspectral
 from xspectral._chunked import record as pieces
+from xspectral._estimators.features import localise
 from xspectral._estimators.statistics import sample
 
 COUNT = 1200
@@ -220,3 +221,33 @@ def test_a_giant_spike_among_repeats_is_found():
     fit = series(y, np.repeat(X[:300], 2)).spectral.fit_yz()
     assert fit.params["spike_count"] == 1
     assert fit.params["nugget"] == pytest.approx(0.01, rel=0.25)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_point_that_hugs_its_neighbour_across_a_jump_is_no_spike(side):
+    x, edge = X[:600].copy(), 300 if side > 0 else 299
+    x[edge] = x[edge - side] + side * 0.003
+    y = np.cumsum(np.sqrt(np.diff(x, prepend=0)) * red(count=600)[1]) + 60 * (INDEX[:600] >= 300)
+    fit = series(y, x).spectral.fit_yz()
+    assert fit.params.spike_count == 0
+    assert x[299] < fit.jumps()["location"].item() < x[300]
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_second_kriging_does_not_search_again(troubled, monkeypatch, copies):
+    record = xr.concat([troubled[0]] * copies, "copy")
+    fit, at = record.spectral.fit_yz(coord="x"), X[::7] + 0.3
+    first = fit.krige(at)
+    assert not fit.krige(at, data=2 * record).equals(first)
+    monkeypatch.setattr(localise, "find_scales", None)
+    xr.testing.assert_identical(fit.krige(at), first)
+    xr.testing.assert_allclose(fit.krige(at[5:9]), first.isel(x=slice(5, 9)))
+
+
+def test_the_law_of_a_long_record_knows_of_its_one_rough_stretch():
+    count = 100_000
+    loud = np.abs(np.arange(count) - 43_000) < 3500
+    y = lfilter([1], [1, -0.9], red(count=count)[1] * np.where(loud, 3, 1))
+    scales = series(y, np.arange(float(count))).spectral.fit_yz().local_scales
+    quiet, rough = (scales(np.arange(2000.0) + start).signal.mean() for start in (9000, 42_000))
+    assert rough / quiet == pytest.approx(3, rel=0.15)

@@ -1,4 +1,8 @@
-"""The one way that hot loops are compiled."""
+"""The one way that hot loops are compiled.
+
+It leans on two of numba's internals, the cache's key and the typing of calls. Tests in
+`tests/test_process.py` name whichever has changed.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -26,6 +30,8 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Function) -> Function:
     """Compile on first call: serial, without the GIL, and cached on disk where that is possible."""
+    if numba.config.DISABLE_JIT:
+        return function
     dispatcher = _dispatcher(function)
     with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
         dispatcher._cache = _Cache(function)
@@ -34,6 +40,8 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a small helper into the `compiled` loops that call it. Python cannot call it."""
+    if numba.config.DISABLE_JIT:
+        return function
     return cast(Function, _dispatcher(function, forceinline=True, no_cpython_wrapper=True))
 
 

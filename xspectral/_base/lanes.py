@@ -11,6 +11,7 @@ import operator
 from collections.abc import Callable
 from ctypes import addressof, c_char
 from functools import partial
+from threading import local
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ LaneArray = Any
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
 _FRACTION_BITS, _BIAS = 52, 1023
+_kept = local()
 
 
 def empty(*shape: int) -> Floats:
@@ -39,6 +41,18 @@ def empty(*shape: int) -> Floats:
     memory = np.empty(size + WIDTH)
     skipped = -addressof(c_char.from_buffer(memory)) // memory.itemsize % WIDTH
     return memory[skipped : skipped + size].reshape(*shape, WIDTH)
+
+
+def scratch(purpose: str, *shape: int) -> Floats:
+    """As `empty`, but it holds only until this thread asks again for the same purpose.
+
+    Where freed memory goes straight back to the system, as on dask's workers, new pages would cost
+    more than the work that is done in them.
+    """
+    kept, size = vars(_kept), math.prod(shape)
+    if len(kept.get(purpose, ())) < size:
+        kept[purpose] = empty(size)
+    return kept[purpose][:size].reshape(*shape, WIDTH)
 
 
 def grouped(items: NDArray[Any]) -> NDArray[Any]:
@@ -225,6 +239,9 @@ class _Copying(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         part = super().__getitem__(index)
         return np.array(part) if part.ndim == 1 else part
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.view(np.ndarray)[index] = value
 
 
 def in_lanes(array: Floats) -> LaneArray:

@@ -51,8 +51,6 @@ class Regression:
     """Shape (points, terms)."""
     steps: Integers = field(default_factory=lambda: np.empty(0, np.int64))
     """The first point after each step."""
-    step_precision: Floats | float = 0.0
-    """Of their sizes, about zero."""
 
     def columns(self, points: Integers) -> Floats:
         return np.hstack([self.design[points], points[:, None] >= self.steps])
@@ -65,14 +63,14 @@ class Regression:
 
     @cached_property
     def information(self) -> Floats:
-        """Of the terms and then of the steps, without the prior."""
+        """Of the terms and then of the steps."""
         if len(self.steps):
             return self.whitener.products(self.columns)
         return self.design.T @ self.weighted_design
 
     @cached_property
     def covariance(self) -> Floats:
-        return inverse(self.information + self._prior)
+        return inverse(self.information)
 
     def scores(self, weighted: Floats) -> Floats:
         """Return the products of the columns with some values, given Q times those."""
@@ -88,7 +86,7 @@ class Regression:
         weighted = self.whitener.solve(left)
         # A step far larger than the noise leaves rounding that a second pass removes.
         for _ in range(2 if len(self.steps) else len(coefficients) > 0):
-            change = self.covariance @ (self.scores(weighted) - self._prior @ coefficients)
+            change = self.covariance @ self.scores(weighted)
             coefficients, left = coefficients + change, left - self.fitted(change)
             if len(self.steps):
                 weighted = self.whitener.solve(left)
@@ -99,14 +97,8 @@ class Regression:
     def products(self, others: Columns) -> Floats:
         """Return those of what the regression leaves of some other columns."""
         products = self.whitener.products(lambda at: np.hstack([self.columns(at), others(at)]))
-        own = len(self._prior)
-        products[:own, :own] += self._prior
+        own = self.design.shape[1] + len(self.steps)
         return eliminated(products, np.arange(own))[own:, own:]
-
-    @cached_property
-    def _prior(self) -> Floats:
-        steps = np.broadcast_to(self.step_precision, len(self.steps))
-        return np.diag(np.append(np.zeros(self.design.shape[1]), steps))
 
 
 def regression_under(

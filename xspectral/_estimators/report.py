@@ -54,10 +54,6 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
     return Estimate(model, options, (), diagnostics, notes, unevenness)
 
 
-def _count(fit: Round) -> int:
-    return sum(sample.count for sample in fit.sampling.samples)
-
-
 def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
     law, options = fit.unevenness.scales, fit.sampling.options
     if not options.adaptive or not (law or any(own.errors for own in fit.events)):
@@ -66,7 +62,7 @@ def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
         law = replace(law, mean=law.mean - np.array([0, np.log(nugget / fit.cycles.model.nugget)]))
     expected = float(sum(events.spikes.chance.sum() for events in fit.events))
     variance = float(sizes @ sizes) / expected if expected else 0.0
-    share = expected / _count(fit)
+    share = expected / fit.sampling.count
     return replace(fit.unevenness, spike_share=share, spike_variance=variance, scales=law)
 
 
@@ -120,7 +116,7 @@ def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
     if not any(own.errors for own in fit.events):
         return
     kept = steps = shift = 0.0
-    total, samples = _count(fit), fit.sampling.samples
+    total, samples = fit.sampling.count, fit.sampling.samples
     for events, sample, left in zip(fit.events, samples, fit.cycles.problem.residuals, strict=True):
         kept += sample.count / total * np.mean(left**2)
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()

@@ -88,7 +88,7 @@ class Round(Background):
         samples = self.sampling.samples
         if not self.sampling.options.adaptive or not beds.recur(self.events, samples):
             return self
-        total = sum(sample.count for sample in samples)
+        total = self.sampling.count
         events = [beds.as_jumps(*each, total) for each in zip(self.events, samples, strict=True)]
         return replace(self, events=events, unevenness=replace(self.unevenness, beds=True))
 
@@ -98,7 +98,7 @@ class Round(Background):
         spikes = Events.joined(*self.events).spikes
         chance = spikes.chance * self.sampling.options.adaptive
         squares = ((1 - chance) ** 2 - (1 - spikes.apart) ** 2) * spikes.sizes**2
-        return squares / sum(sample.count for sample in self.sampling.samples)
+        return squares / self.sampling.count
 
     def _problem(self) -> Problem:
         """Return what the spectrum is to be fitted to. The nugget is the mean of a local noise."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.errors import DataError, EmptySeriesError
+from xspectral._base.normal import median
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._estimators.refinement.blocks import lay_out
@@ -69,7 +70,8 @@ def estimate_trend(
 ) -> tuple[Floats, Floats]:
     """Return the coefficients of `terms.design` and their covariance.
 
-    They are exact while that costs no more, and follow Vecchia's approximation beyond.
+    Short records are solved exactly. Vecchia's approximation takes over sooner where the noise is
+    slight, since its coarse levels then lose nothing by leaving points out.
     """
     if not len(terms):
         return np.empty(0), np.empty((0, 0))
@@ -84,7 +86,9 @@ def estimate_trend(
         design = terms.design(own.x, own.covariates, centre)
         return np.column_stack([own.y - design @ start, design @ basis])
 
-    if exact := len(points) <= _DENSE_POINTS:
+    if exact := len(points) <= _DENSE_POINTS or (
+        len(points) <= EXACT_POINTS and _noisy(model, points)
+    ):
         values = columns(some)
         data = observe(model, replace(points, y=values[:, 0]), values[:, 1:])
         system = factorise(model.kernel, data)
@@ -109,6 +113,11 @@ def estimate_trend(
         least = np.linalg.inv(precision) / np.outer(size, size)
         covariance[powers, powers] = _larger(covariance[powers, powers], least)
     return start + basis @ spread @ products[1:, 0], covariance
+
+
+def _noisy(model: Model, points: Points) -> bool:
+    step = np.array([median(np.diff(points.x))])
+    return bool(model.nugget + median(points.known) > model.semivariogram(step)[0])
 
 
 def series_of(

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
+import numpy as np
+
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
@@ -117,6 +119,13 @@ class Estimate:
     """Whole sentences to warn with, and to show in the summary."""
     unevenness: Unevenness | None = None
     """None for records that have one variance, Gaussian errors and no jumps."""
+
+    def without_uncertainty(self) -> "Estimate":
+        """Leave out the spectrum's, which is most of its size, and which kriging does not use."""
+        if not isinstance(self.model, RefinedModel):
+            return self
+        model = replace(self.model, uncertainty=np.empty((0, 0)), nugget_range=None)
+        return replace(self, model=model)
 
     def terms(self, series: int) -> TrendTerms:
         """Return the terms that one series' coefficients belong to."""

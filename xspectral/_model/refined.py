@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from xspectral._base.caching import cached_property, with_cached
+from xspectral._base.caching import recent_property, with_cached
 from xspectral._base.points import Floats
 from xspectral._model.bands import (
     FINEST_OCTAVE,
@@ -60,7 +60,7 @@ class RefinedModel:
     """How many of the last lines stay coherent over the record, and so are terms of its trend."""
     nugget_range: NuggetRange | None = None
 
-    @cached_property
+    @recent_property
     def _bands(self) -> tuple[Floats, Floats, Floats]:
         centres, widths = band_layout(len(self.weights), _TAIL_BANDS)
         tail = self.weights[-1] * tail_weights(self.decay_rate, _TAIL_BANDS)
@@ -76,11 +76,11 @@ class RefinedModel:
         """As `TrendTerms.tones`."""
         return tuple((2 * np.pi / omega, variance) for variance, omega, *_ in self.tones.tolist())
 
-    @cached_property
+    @recent_property
     def without_tones(self) -> "RefinedModel":
         return self._with_first_lines(len(self.lines) - len(self.tones))
 
-    @cached_property
+    @recent_property
     def background(self) -> "RefinedModel":
         """The same without any line or tone."""
         return self._with_first_lines(0)
@@ -132,7 +132,7 @@ class RefinedModel:
         tail = moments[-1] / np.expm1(SPACING * (self.decay_rate - 3))
         return float(self.cutoff**2 * (moments.sum() + tail)) + line_slope_variance(self.lines)
 
-    @cached_property
+    @recent_property
     def kernel(self) -> Kernel:
         _, widths, weights = self._bands
         # Out to where the widest band and the narrowest line have died away.

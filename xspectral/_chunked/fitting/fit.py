@@ -1,7 +1,6 @@
 """Fitting: a survey of each record, then one more read for the estimator."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -50,12 +49,12 @@ def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
     order = np.lexsort(np.transpose([(s.summary.stop, s.summary.variance) for s in surveys]))
     samples = samples_of(surveys := [surveys[k] for k in order])
     problem = problem_of(surveys, [sample.centred() for sample in samples], options)
-    short = sum(sample.count for sample in samples) < _SHORT
-    with own_turn() if short else nullcontext():
-        estimate = refine(
-            replace(problem, map=map) if short else problem,
-            partial(read, list(map(in_hand, surveys, samples))),
-        )
+    rest = partial(read, list(map(in_hand, surveys, samples)))
+    if problem.sampling.count >= _SHORT:
+        estimate = refine(problem, rest)
+    else:
+        with own_turn():
+            estimate = refine(replace(problem, map=map), rest)
     return replace(estimate, series=tuple(estimate.series[k] for k in np.argsort(order)))
 
 

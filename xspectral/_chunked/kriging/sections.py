@@ -120,7 +120,8 @@ def _whole(
         events = events_of(estimate, series, survey := survey_of(points, summary))
         trend = _trend(estimate, series, survey, events)
         predictor = _of_section(estimate, series, trend, events, section, extent)
-        if found is not None and predictor.scales and len(needed.points) <= records.PIECE_POINTS:
+        law = estimate.unevenness and estimate.unevenness.scales
+        if found is not None and law and len(needed.points) <= records.PIECE_POINTS:
             found["prepared"] = _Prepared(estimate, series, predictor)
     if not short:
         return predictor

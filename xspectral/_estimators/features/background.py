@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspectral._base.caching import cached_property
+from xspectral._base.normal import median
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features.scale_law import Found
 from xspectral._estimators.features.scales import Local, find_scales
@@ -97,7 +98,7 @@ class Background:
 def series_of(
     sampling: Sampling, number: int, regression: Regression, tones: Floats, resolution: float
 ) -> Series:
-    sample, total = sampling.samples[number], sum(each.count for each in sampling.samples)
+    sample, total = sampling.samples[number], sampling.count
     resolution = max(resolution, _TONE_ERROR * np.abs(tones).max())
     return Series(sample, regression, tones + _offset(sampling, sample.points), resolution, total)
 
@@ -114,4 +115,4 @@ def trimmed(sampling: Sampling, events: Sequence[Events]) -> list[Points]:
 
 def _offset(sampling: Sampling, points: Points) -> float:
     """A large one would cost precision."""
-    return float(np.median(points.y)) if sampling.options.trend.powers else 0.0
+    return median(points.y) if sampling.options.trend.powers else 0.0

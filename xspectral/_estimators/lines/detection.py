@@ -156,7 +156,7 @@ class Search:
     def _zooms(self, spectrum: Periodogram) -> list[Grid]:
         """Return grids that resolve the highest summits of a periodogram that does not."""
         record, grid = self.record, spectrum.grid
-        bar = Trials(spectrum.degrees, grid.size / 2).threshold(self.chance)
+        bar = self.times * Trials(spectrum.degrees, grid.size / 2).threshold(self.chance)
         if grid.segments > 1:
             omega, height = spectrum.summits(np.quantile(spectrum.power, 0.998))
             height /= spectrum.level(omega)

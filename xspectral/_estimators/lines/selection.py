@@ -42,6 +42,7 @@ _TONAL = 30.0  # A half-width, in radians in the record, that a few tones could 
 _SLOWEST = 8  # Cycles in the record. The bands can follow a slower line.
 _FINE = 0.05
 _UNSEEN = 0.2  # The log of the most that a narrow line's variance may exceed that of its tones.
+_ROUNDING, _SMOOTH = 1e-8, 4.0  # Of the tones' amplitude, and a decay rate.
 _NO_LINES = np.empty((0, 4))
 
 
@@ -114,6 +115,10 @@ class Decomposition:
         solution, record = self.solution, self.search.record
         if not len(solution.tones):
             return model
+        # What tones leave of an exact record is rounding, which must not deny it a slope.
+        exact = model.variance < _ROUNDING**2 * solution.variance.sum()
+        if exact and self.problem.options.decay_rate is None:
+            model = replace(model, decay_rate=max(model.decay_rate, _SMOOTH))
         error = np.sqrt(2 / (record.degrees * np.maximum(solution.height, 1)))
         return model.with_tones(solution.tones.omega, solution.variance, error, record.span)
 

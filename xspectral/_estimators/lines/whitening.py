@@ -103,7 +103,7 @@ class Whitened:
         """Return the smooth spectrum plus the noise floor."""
         summaries, smooth = self.sampling.summaries, self.model.background
         noise = self.model.nugget + np.mean([summary.error_variance for summary in summaries])
-        floor = noise * self.spans.sum() / sum(s.count for s in summaries) / (2 * np.pi)
+        floor = noise * self.spans.sum() / self.sampling.count / (2 * np.pi)
         if len(omega) <= _SPECTRUM_KNOTS:
             return smooth.spectrum(omega) + floor
         knots = np.geomspace(omega.min(), omega.max(), _SPECTRUM_KNOTS)

@@ -4,6 +4,7 @@ Lags are in inverse cutoffs. `Slots` names the parameters.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,8 +38,14 @@ def band_basis(free: int, shortest: float, longest: float) -> Basis:
     """Tabulate `free` bands and their tail between two lags."""
     first = int(np.clip(np.floor(np.log2(shortest)), FINEST_OCTAVE, -1))
     cells = Cells(first, CELLS_PER_OCTAVE * (int(max(np.log2(longest), 0)) + 1 - first))
+    return _basis(free, cells)
+
+
+@lru_cache(maxsize=8)
+def _basis(free: int, cells: Cells) -> Basis:
+    """Series on one coordinate share it, whichever of their values are missing."""
     # The last band of the tail has reached its sill at the shortest lag.
-    return Basis(free, cells, cells.nodes(), band_tables(free, 2 * (5 - first), cells))
+    return Basis(free, cells, cells.nodes(), band_tables(free, 2 * (5 - cells.octave), cells))
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,11 @@ def add_groups(
     """Add several groups to the sums, and return what `predict` gives for each."""
     size = x.shape[1]
     predicted = lanes.empty(len(x), 3, size)
-    work = lanes.empty(size, size), wave_space(model, size), lanes.empty(2, TILE, TILE)
+    work = (
+        lanes.scratch("pairs", size, size),
+        wave_space(model, size),
+        lanes.scratch("tiles", 2, TILE, TILE),
+    )
     _add_groups(model, factors, x, y, weights, given, sums, *work, predicted)
     return predicted
 

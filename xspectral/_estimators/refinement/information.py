@@ -82,12 +82,19 @@ def information_of(
 ) -> Floats:
     """Return that of some groups of blocks, in its lower triangle, padded to whole lanes."""
     count = len(derivatives.tables)
-    total, work = np.zeros((count * WIDTH, count, WIDTH)), lanes.empty(3 * ROWS + 2, ROWS)
+    total, work = (
+        np.zeros((count * WIDTH, count, WIDTH)),
+        lanes.scratch("pairs", 3 * ROWS + 2, ROWS),
+    )
     _add_blocks(
         derivatives,
         *(factors, x, present, weights, stride),
         *(work[:ROWS], work[ROWS : 2 * ROWS], work[2 * ROWS : -2], work[-2:]),
-        *(lanes.empty(TILE, TILE), lanes.empty(count, _TERMS), pair_space(ROWS)),
+        *(
+            lanes.scratch("tiles", TILE, TILE),
+            lanes.scratch("terms", count, _TERMS),
+            pair_space(ROWS),
+        ),
         *(np.empty(ROWS, np.int64), total),
     )
     return total.reshape(count * WIDTH, -1)

@@ -52,7 +52,7 @@ def polynomial(c: tuple[Lanes, ...], t: Lanes) -> Lanes:
 
 def wave_space(model: Tables, rows: int) -> Floats:
     """Return room for the cell and t of one row's lags, then for each line's cosines and sines."""
-    return lanes.empty(len(model.sills), 2, rows)
+    return lanes.scratch("waves", len(model.sills), 2, rows)
 
 
 @inlined
@@ -101,13 +101,18 @@ def fill_semivariograms(
 def factors_of(
     model: Tables, x: Floats, noise: Floats, drift: Floats, sill: float, slack: float = 0.0
 ) -> Floats:
-    """Return the factor of each block. An infinite `sill` stands for an unknown mean.
+    """Return the factor of each block, which holds until this thread's next call.
 
-    The noise gains `slack` times the block's mean semivariance from its first point.
+    An infinite `sill` stands for an unknown mean. The noise gains `slack` times the block's mean
+    semivariance from its first point.
     """
     size = x.shape[1]
-    matrices = lanes.empty(len(x) + 1, size, size)
-    work = wave_space(model, size), lanes.empty(size), lanes.empty(TILE, TILE)
+    matrices = lanes.scratch("factors", len(x) + 1, size, size)
+    work = (
+        wave_space(model, size),
+        lanes.scratch("floors", size),
+        lanes.scratch("tiles", TILE, TILE),
+    )
     _factorise(model, x, noise, drift, sill, slack, matrices[0], *work, matrices[1:])
     return matrices[1:]
 

@@ -68,6 +68,11 @@ class Sampling:
     options: Options
 
     @cached_property
+    def count(self) -> int:
+        """How many points the records have in all, sampled or not."""
+        return sum(sample.count for sample in self.samples)
+
+    @cached_property
     def finest(self) -> list[Integers]:
         return [sample.finest for sample in self.samples]
 

@@ -21,6 +21,7 @@ _STAGE = 256  # Blocks of each level. A pass over fewer costs less than the rest
 _STAGE_TOLERANCE, _TOLERANCE = 1.0, 0.25
 _REWEIGHED = 0.09  # A change of a log weight that is worth another search.
 _MOST_INFLATION = 30
+_LEAST_KNOWN = 0.25  # What a member is taken to know, over what the ensemble does.
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
@@ -92,12 +93,21 @@ def _with_disagreement(problem: Problem, optimum: Optimum, root: Floats) -> Floa
     count, records = len(problem.points), problem.sampling.records
     # The members of one record are neighbours, and differ from other records by more than dates.
     members = scatter(count, _MOST_MEMBERS * records)
-    likelihoods = (problem.likelihood(problem.blocks.of_series(k)) for k in members)
-    scores = [each.score(optimum.state.covariance).gradient for each in likelihoods]
-    moves, spread = problem.sampling.copies * np.array(scores) @ root, np.zeros((len(root.T),) * 2)
+    covariance, spread = optimum.state.covariance, np.zeros((len(root.T),) * 2)
     for record in range(records):
-        if len(own := moves[members * records // count == record]) > 1:
-            spread += np.cov(own, rowvar=False)
+        own = [problem.blocks.of_series(k) for k in members[members * records // count == record]]
+        if len(own) < 2:
+            continue
+        scores = np.array([problem.likelihood(each).score(covariance).gradient for each in own])
+        # Each steps by its own information: along the valley of nugget and tail, the mean misleads.
+        informations = np.array([problem.informing(each).information(covariance) for each in own])
+        excess = (
+            problem.sampling.copies * root.T @ (informations - informations.mean(axis=0)) @ root
+        )
+        sizes, axes = np.linalg.eigh(excess)
+        moves = np.einsum("mp,mpa->ma", problem.sampling.copies * scores @ root, axes)
+        moves = np.einsum("ma,mpa->mp", moves / np.maximum(1 + sizes, _LEAST_KNOWN), axes)
+        spread += np.cov(moves, rowvar=False)
     return root @ np.linalg.cholesky(np.eye(len(spread)) + spread)
 
 

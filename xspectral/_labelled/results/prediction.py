@@ -72,7 +72,10 @@ class _Places:
 
 def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: Any) -> xr.Dataset:
     paired = pair(fitted, query.data, "krige")
-    solver = Solver(prediction.krige, paired.members)
+    members = paired.members
+    if paired.observations.records.table.lazy and not fitted.pool:  # They travel in dask's graph.
+        members = [m and Member(m.estimate.without_uncertainty(), m.place) for m in members]
+    solver = Solver(prediction.krige, members)
     return kriged(fitted, paired, solver, query, block, derivative, quantile)
 
 
