@@ -19,6 +19,7 @@ from xspectral._base import lanes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SWITCHED_OFF = cast(Any, numba.config).DISABLE_JIT
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -30,7 +31,7 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Function) -> Function:
     """Compile on first call: serial, without the GIL, and cached on disk where that is possible."""
-    if numba.config.DISABLE_JIT:
+    if _SWITCHED_OFF:
         return function
     dispatcher = _dispatcher(function)
     with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
@@ -40,7 +41,7 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a small helper into the `compiled` loops that call it. Python cannot call it."""
-    if numba.config.DISABLE_JIT:
+    if _SWITCHED_OFF:
         return function
     return cast(Function, _dispatcher(function, forceinline=True, no_cpython_wrapper=True))
 

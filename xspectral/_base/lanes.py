@@ -39,7 +39,7 @@ def empty(*shape: int) -> Floats:
     """Return an array with a last axis for the lanes, none of which straddles two cache lines."""
     size = WIDTH * math.prod(shape)
     memory = np.empty(size + WIDTH)
-    skipped = -addressof(c_char.from_buffer(memory)) // memory.itemsize % WIDTH
+    skipped = -addressof(c_char.from_buffer(memory.data)) // memory.itemsize % WIDTH
     return memory[skipped : skipped + size].reshape(*shape, WIDTH)
 
 

@@ -105,7 +105,7 @@ def for_each_series(
     work = _Work(function, calls, len(calls) == 1, any(table.lazy for table in tables))
     if work.alone or max(lengths) > BATCH_POINTS:
         return _run_series(work, records, series, targets, series)
-    jobs = [
+    jobs: list[tuple[Any, ...]] = [
         (
             work._replace(calls=calls[batch], lazy=False),
             # In memory, the fit's own sources are used, which remember what was found in them.

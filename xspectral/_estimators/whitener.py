@@ -138,7 +138,7 @@ class Whitener:
     def diagonal(self) -> Floats:
         """Of Q."""
         squares = np.einsum("bpt,bpt->bp", self.matrix, self.matrix)
-        return np.bincount(self.columns.ravel(), squares.ravel(), len(self.x))
+        return np.bincount(self.columns.ravel(), squares.ravel(), len(self.x)).astype(float)
 
     @cached_property
     def band(self) -> Floats:

@@ -124,14 +124,15 @@ class CrossModel:
         """Return what a unit of each real part gives, and of each imaginary part, and the delay."""
         omega = np.clip(omega, -1e100, 1e100)
         above, below = self._lobes(omega), self._lobes(-omega)
-        return above + below, above - below, np.exp(-1j * omega * self.delay) / 2
+        return above + below, above - below, np.exp(-1j * omega * self.delay).astype(complex) / 2
 
     def _summed(self, even: Floats, odd: Floats, turn: Complexes) -> Complexes:
         return (self.weights[:, 0] @ even + 1j * (self.weights[:, 1] @ odd)) * turn
 
     def _lobes(self, omega: Floats) -> Floats:
         """Return each band's and line's density about its positive frequency alone."""
-        bands = band_lobes(*(self.cutoff * each for each in self._bands), omega)
+        centres, widths = self._bands
+        bands = band_lobes(self.cutoff * centres, self.cutoff * widths, omega)
         lines, shifts = (
             [],
             np.append(np.zeros(len(self.lines) - len(self.detunings)), self.detunings),

@@ -101,7 +101,7 @@ def _read(kernel: Kernel, component: int, lag: float, exponent: float) -> float:
     """Return one component's table at any lag. Before its first cell it falls by `exponent`."""
     cells, scaled = kernel.cells, lag * kernel.scale
     cell, t = locate(cells, scaled)
-    if np.uint64(cell) < np.uint64(cells.total):  # A negative one wraps round.
+    if 0 <= cell < cells.total:
         return polynomial(kernel.tables, component, cell, t)
     if cell > 0:
         return kernel.sills[component]

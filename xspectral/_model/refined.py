@@ -106,10 +106,11 @@ class RefinedModel:
     def rescaled(self, cutoff: float, factor: float, nugget: float) -> "RefinedModel":
         """Stretch a model without lines, and multiply its variance, with no new tabulation."""
         model = replace(self, cutoff=cutoff, weights=factor * self.weights, nugget=nugget)
-        _, cells, tables, sills, *rest = self.kernel
-        return with_cached(
-            model, kernel=Kernel(float(cutoff), cells, factor * tables, factor * sills, *rest)
+        own = self.kernel
+        kernel = own._replace(
+            scale=float(cutoff), tables=factor * own.tables, sills=factor * own.sills
         )
+        return with_cached(model, kernel=kernel)
 
     @property
     def variance(self) -> float:

@@ -83,7 +83,7 @@ class PairLikelihood:
             factor, (before, own) = _factor(covariance, batch), _rows(batch)
             predicted, pairs = lanes.empty(3, own.stop), lanes.empty(own.stop, own.stop)
             y, given = (
-                np.vstack([part.y[0] - part.y[0, 0] for part in batch[:2]]),
+                np.vstack([part.y[0] - part.y[0, 0] for part in batch.records]),
                 own.start + GIVEN,
             )
             single.predict(factor, y, given, predicted)
@@ -91,7 +91,7 @@ class PairLikelihood:
             weight, totals = batch.second.weight[0], sums[1].totals
             single.pair_weights(factor, predicted, weight, own.start, given, tiles, totals, pairs)
             for k, rows in enumerate((before, own)):
-                x, within = batch[k].x[0], np.ascontiguousarray(pairs[rows, rows])
+                x, within = batch.records[k].x[0], np.ascontiguousarray(pairs[rows, rows])
                 tables = records[k].tables
                 single.add_moments(tables, x, within, wave_space(tables, len(x)), sums[k])
             lag, between = batch.lags(covariance.delay).ravel(), pairs[own, before].ravel()
@@ -117,7 +117,9 @@ class PairLikelihood:
                 inverse = np.ascontiguousarray(factor[..., lane].T)
                 predictor = inverse[-PREDICTED :: self.stride]
                 for k, size in enumerate(slots.sizes):
-                    within = _times(predictor[:, rows[k]], derivatives[k], batch[k].x[0, :, lane])
+                    within = _times(
+                        predictor[:, rows[k]], derivatives[k], batch.records[k].x[0, :, lane]
+                    )
                     half[:, rows[k], slots.records[k]] = within[..., :size]
                 between = _cross_derivatives(covariance, lags[..., lane])
                 half[:, before, cross] = np.tensordot(predictor[:, own], between, 1)
@@ -145,7 +147,7 @@ def _factor(covariance: PairCovariance, batch: PairBatch) -> Floats:
     noise, floor = lanes.empty(2, own.stop)
     factor.fill(0.0)
     np.einsum("iil->il", factor)[:] = 1.0
-    for record, part, rows in zip(covariance.records, batch[:2], (before, own), strict=True):
+    for record, part, rows in zip(covariance.records, batch.records, (before, own), strict=True):
         size = part.x.shape[1]
         within, waves = lanes.empty(size, size), wave_space(record.tables, size)
         fill_semivariograms(record.tables, part.x[0], part.drift[0], waves, within)

@@ -30,6 +30,10 @@ class PairBatch(NamedTuple):
     second: Batch
     shift: Floats
 
+    @property
+    def records(self) -> tuple[Batch, Batch]:
+        return self.first, self.second
+
     def lags(self, delay: float) -> Floats:
         """Return those from the neighbours to the second's points: (second, first, lanes)."""
         return (self.second.x[0] + (self.shift - delay))[:, None] - self.first.x[0]

@@ -85,10 +85,12 @@ def _relax(
     return largest
 
 
-def mark(band: Floats, weighted: Floats, suspect: Flags, level: Floats, marked: Flags) -> int:
-    """Mark the outlying points of the best runs that lie apart. Return how many are new."""
+def mark(
+    band: Floats, weighted: Floats, suspect: Flags, level: Floats, bar: float, marked: Flags
+) -> int:
+    """Mark the outlying points of the best runs that pass a `bar`. Return how many are new."""
     merit, stops, work = np.zeros(len(band)), np.zeros(len(band), np.int64), _room()
-    _best_runs(band, weighted, suspect, level, work, merit, stops)
+    _best_runs(band, weighted, suspect, level, bar, work, merit, stops)
     starts, taken, before = np.flatnonzero(merit), np.zeros(len(band), bool), marked.sum()
     for start in starts[np.argsort(-merit[starts])].tolist():
         if not taken[start : (stop := stops[start])].any():
@@ -103,6 +105,7 @@ def _best_runs(
     weighted: Floats,
     suspect: Flags,
     level: Floats,
+    bar: float,
     work: Floats,
     merit: Floats,
     stops: Integers,
@@ -118,7 +121,7 @@ def _best_runs(
             ends = min(work[-1, 0] ** 2 / work[0, 0], work[-1, last] ** 2 / work[last, last])
             beside = _beside(band, weighted, start, stop, work[-1], NEAR)
             score = ends / max(level[start], level[stop - 1], beside)
-            if score > CANDIDATE and score / (last + 1) > merit[start]:
+            if score > bar and score / (last + 1) > merit[start]:
                 merit[start], stops[start] = score / (last + 1), stop
 
 

@@ -35,10 +35,15 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     information, held = _information(series), series.with_steps(last.jumps)
     weighted = held.residual(values).weighted
     scores = sums_from(weighted) ** 2 / information
+    if (
+        not last.jumps
+        and not (scores > series.caution * CANDIDATE * typical(series.scores(weighted))).any()
+    ):
+        return Jumps()
     # A jump that the model cannot absorb lifts the scores of all steps, but not those of points.
     level = _usual(series, weighted, information)
     recurring = int(min(np.clip(_RECURRING * count, _FEWEST, _MOST), count // 4 + 1))
-    offered = [held.steps, _summits(scores / level, CANDIDATE, recurring)]
+    offered = [held.steps, _summits(scores / level, series.caution * CANDIDATE, recurring)]
     if last.jumps:  # One of them may be better placed beside itself.
         bare = sums_from(series.regression.residual(values).weighted) ** 2 / information
         offered.append(_summits(bare / level, CANDIDATE, len(last.jumps)))

@@ -7,6 +7,7 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Points
 from xspectral._estimators.features.scales import Local
+from xspectral._estimators.features.tails import CANDIDATE
 from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.regression import Regression
 from xspectral._estimators.statistics.sample import Sample
@@ -39,6 +40,11 @@ class Series:
     @property
     def share(self) -> float:
         return min(len(self.sample.rows) / self.total, 1.0)
+
+    @property
+    def caution(self) -> float:
+        """A factor on `CANDIDATE`, so that chance alone seldom gives a long series one to weigh."""
+        return max((2 * np.log(len(self.known)) + 4) / CANDIDATE, 1.0)
 
     @cached_property
     def least_change(self) -> float:

@@ -102,9 +102,8 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
             if not free.any() or freeing.relax(band, weighted, values, *runs) <= negligible:
                 break
         level = usual(scores, floor)
-        if sweep == _SWEEPS or not freeing.mark(
-            band, weighted, scores > TAIL * level, level, marked
-        ):
+        suspect, bar = scores > TAIL * level, series.caution * CANDIDATE
+        if sweep == _SWEEPS or not freeing.mark(band, weighted, suspect, level, bar, marked):
             break
     return _Freed(runs, values, weighted, scores, level)
 

@@ -26,6 +26,7 @@ _FEWEST_POINTS = 2**14  # A shorter record gets as many ordinates, since they co
 _DYNAMIC_RANGE = 300  # Summits further under the highest are likely its echoes, and can wait.
 _SIDELOBES = 3.0  # In cycles a record: how far from a new tone the next must be, in one round.
 _RESOLVED = 0.6  # Likewise from a tone that is fitted already. Closer ones cannot be told apart.
+_ECHOES = 8
 _SHARPENED = 8  # Summits of an averaged periodogram that are sharpened though not significant.
 
 
@@ -53,6 +54,8 @@ class Search:
     def grids(self) -> list[Grid]:
         count = max(summary.count for summary in self.record.sampling.summaries)
         most = min(self.ordinates * max(count, _FEWEST_POINTS), MOST_ORDINATES)
+        if self.times > 1 and self.record.sampled:  # So high a tone shows in its echoes too.
+            most //= _ECHOES
         return grids_between(self.record, self.low, self.high, most)
 
     def trials(self, omega: Any) -> Trials:
@@ -113,7 +116,7 @@ class Search:
     ) -> tuple[Floats, Floats]:
         """Return the best summits that pass the bar, or `at_least` so many, and the level by each.
 
-        Only the first need not pass the bar times that level.
+        Only the first need not pass the bar times that level, unless the bar has been raised.
         """
         record, found = self.record, [np.empty((3, 0))]
         coarse = [s for s in spectra if s.grid.step > record.cycle / 1.9]
@@ -134,7 +137,7 @@ class Search:
         bar = _lowered(self.bar(omega))
         passing = height > np.maximum(bar * level, height.max(initial=0) / _DYNAMIC_RANGE)
         order = np.argsort(bar - height)
-        order = order[passing[order] | (np.arange(len(order)) < max(at_least, 1))]
+        order = order[passing[order] | (np.arange(len(order)) < max(at_least, self.times == 1))]
         kept = order[
             _apart(omega[order], (height - bar)[order], _SIDELOBES * record.cycle, _PER_ROUND)
         ]
