@@ -24,7 +24,9 @@ from xspectral._model.refined import RefinedModel
 # Under a few ordinates, the most likely line is narrower than the true one, and leaves its flanks
 # no coherence. So its half-width is at least this many radians in the record.
 _RESOLVED = 4 * np.pi
-_LEAST_CORE = 1.5  # In radians. With less, a line's wings would lend coherence octaves away.
+# In radians, to start from: a single fit hardly knows it. With less, a line's wings would lend
+# coherence octaves away, and with more, they would lend none to its flanks.
+_CORES = 1.5, 4.0
 _SHAPE_SPREAD = 0.7  # Of the logs of its width and core, about those of the single fits.
 _WHITE_RATE, _WHITE_BEND = 4.0, 0.2  # A white signal starts with this fall at Nyquist's frequency.
 
@@ -142,7 +144,9 @@ def _with_shared(state: State, line: Floats, span: float, *, following: bool) ->
     """Add a shared line. The record that is `following` holds no belief about its shape."""
     variance, omega, width, core = line
     narrowest = min(_RESOLVED / span, omega / 4)
-    line = np.array([variance, omega, max(width, narrowest), max(core, _LEAST_CORE / omega)])
+    line = np.array(
+        [variance, omega, max(width, narrowest), np.clip(core * omega, *_CORES) / omega]
+    )
     shape = [1e4] * 3 if following else [line[Line.WIDTH] / omega, _SHAPE_SPREAD, _SHAPE_SPREAD]
     prior = state.prior.with_line(line, span, np.array([3, *shape]))
     lower = prior.lower.copy()
