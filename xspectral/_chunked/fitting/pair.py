@@ -118,6 +118,7 @@ def _cleaned_or_whole(
     sources: Sequence[Sequence[Source]], singles: Sequence[Estimate], partners: Sequence[int]
 ) -> list[_Side]:
     """Return each record without its spikes and jumps, unless the other record follows them."""
+    singles = list(map(_without_doubtful_jumps, singles))
     cleaned = list(map(_Side.of, singles, map(cleaned_surveys, singles, sources)))
     choices = [[record] for record in cleaned]
     if not any(record.problem.sampling.sampled for record in cleaned):
@@ -132,6 +133,14 @@ def _cleaned_or_whole(
         record if record is clean else replace(record, estimate=_plain_fit(own, record.estimate))
         for record, clean, own in zip(best, cleaned, sources, strict=True)
     ]
+
+
+def _without_doubtful_jumps(single: Estimate) -> Estimate:
+    """Even a shrunk jump shifts all that follows it, and so spoils the slow part of a relation."""
+    series = (
+        own.with_events(replace(own.events, jumps=own.events.jumps.likely)) for own in single.series
+    )
+    return replace(single, series=tuple(series))
 
 
 def _plain_fit(sources: Sequence[Source], single: Estimate) -> Estimate:

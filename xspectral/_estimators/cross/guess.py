@@ -26,7 +26,7 @@ from xspectral._model.refined import RefinedModel
 _RESOLVED = 4 * np.pi
 # In radians, to start from: a single fit hardly knows it. With less, a line's wings would lend
 # coherence octaves away, and with more, they would lend none to its flanks.
-_CORES = 1.5, 4.0
+_CORES = 1.5, 3.0
 _SHAPE_SPREAD = 0.7  # Of the logs of its width and core, about those of the single fits.
 _WHITE_RATE, _WHITE_BEND = 4.0, 0.2  # A white signal starts with this fall at Nyquist's frequency.
 
