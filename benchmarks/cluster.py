@@ -132,6 +132,21 @@ def check_answers(meter, transect, gridded, fits):
     meter.require(np.isfinite(gridded.to_dataarray()).all(), "Kriging: every value is finite")
 
 
+def run_planted(meter, folder):
+    plain = meter.store
+    meter.store = LoggedStore(folder / "planted.zarr", read_only=True)
+    uneven = xr.open_zarr(meter.store, consolidated=False)
+    with meter.stage("Default fit, planted", READS_GOAL + 1):
+        fit = xspectral.fit_yz(uneven)
+    ratio = meter.walls["Default fit, planted"] / meter.walls["Default fit"]
+    print(f"Planted: the fit takes {ratio:.2f} times as long (goal {PLANTED_GOAL})")
+    meter.require(ratio <= PLANTED_GOAL, "Planted: the fit takes at most twice as long")
+    for sentence, met in findings(fit, uneven):
+        print(f"Planted: {sentence}")
+        meter.require(met, f"Planted: {sentence}")
+    meter.store = plain
+
+
 def run(client, folder):
     meter = Meter(client, LoggedStore(folder / "transect.zarr", read_only=True))
     print(Meter.HEADER)
@@ -144,19 +159,11 @@ def run(client, folder):
     for name, refine in [("Closed-form fit", False), ("Default fit", True)]:
         with meter.stage(name):
             fits[name] = xspectral.fit_yz(transect, refine=refine)
+    run_planted(meter, folder)
     grid = regular_grid(transect, 1.0)
     with meter.stage("Krige to Zarr"):
         fits["Default fit"].krige(grid).to_zarr(folder / "gridded.zarr", consolidated=False)
-    meter.store = LoggedStore(folder / "planted.zarr", read_only=True)
-    uneven = xr.open_zarr(meter.store, consolidated=False)
-    with meter.stage("Default fit, planted", READS_GOAL + 1):
-        fit = xspectral.fit_yz(uneven)
-    ratio = meter.walls["Default fit, planted"] / meter.walls["Default fit"]
-    print(f"\nPlanted: the fit takes {ratio:.2f} times as long (goal {PLANTED_GOAL})")
-    meter.require(ratio <= PLANTED_GOAL, "Planted: the fit takes at most twice as long")
-    for sentence, met in findings(fit, uneven):
-        print(f"Planted: {sentence}")
-        meter.require(met, f"Planted: {sentence}")
+    print()
     check_answers(meter, transect, xr.open_zarr(folder / "gridded.zarr", consolidated=False), fits)
     return meter.missed
 

@@ -23,6 +23,7 @@ from distributed import Client
 import xspectral
 from examples import cluster as example
 from xspectral._chunked import record as records
+from xspectral._chunked.fitting import fit as fitting
 from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.statistics import sample
 
@@ -310,3 +311,13 @@ def test_the_example_runs_from_zarr_to_zarr_on_a_given_scheduler(client, tmp_pat
     )
     np.testing.assert_allclose(np.diff(gridded["distance"]), 2)
     assert_same(gridded, xspectral.fit_yz(record).krige(gridded["distance"]), refine=True)
+
+
+@pytest.mark.parametrize(("size", "reads"), [(0.0, 1), (1e4, 2)])
+def test_only_spikes_that_matter_cost_another_read(monkeypatch, size, reads):
+    rng, calls, read = np.random.default_rng(0), [], fitting.read
+    monkeypatch.setattr(fitting, "read", lambda *given: calls.append(1) or read(*given))
+    values = rng.normal(size=300_000).cumsum()
+    values[[1000, 200_000]] += 6, size
+    xspectral.fit_yz(xr.DataArray(values, {"x": np.arange(300_000.0)}))
+    assert len(calls) == reads

@@ -38,11 +38,14 @@ def _aside(work: Callable[[], Any]) -> Any:
     From threadpoolctl 3.8, no other thread can change it while that one lives.
     """
     _controller()  # It imports, which a thread may not do while the caller is being imported.
-    results: list[Any] = [None]
+    results: list[Any] = []
     thread = Thread(target=lambda: results.append(work()))
-    thread.start()
+    try:
+        thread.start()
+    except RuntimeError:  # The interpreter is shutting down, or may start no more threads.
+        return work()
     thread.join()
-    return results[-1]
+    return results[0]
 
 
 def own_turn() -> AbstractContextManager[Any]:

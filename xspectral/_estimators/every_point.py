@@ -18,6 +18,8 @@ from xspectral._estimators.statistics.summary import Summary
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.unevenness import Events
 
+_NEGLIGIBLE = 2e-4  # Of the variance of predicting a point. No cell is trusted so closely.
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -67,16 +69,25 @@ def with_every_point(fit: Round, read: Read) -> tuple[Round, SpectralCells | Non
     samples = fit.sampling.samples
     if not fit.sampling.sampled:
         return fit, fit.cycles.remainder.cells
-    # Most records have no events, and then one read serves for both.
-    found, pairs = read(_frames(fit), True, not any(fit.events))
+    # Most records have no events that matter, and then one read serves for both.
+    found, pairs = read(
+        _frames(fit), True, not _disturb_pairs(fit.events, [len(s.rows) for s in samples])
+    )
     each = zip(samples, fit.events, found, strict=True)
     fit = fit.given([own if sample.whole else new for sample, own, new in each])
-    if pairs is None or any(fit.events):
+    if pairs is None or _disturb_pairs(fit.events, [s.count for s in samples]):
         pairs = read(_frames(fit), False, True)[1]
     assert pairs is not None
     cells = (problem := fit.cycles.remainder).cells_of(pairs)
     cycles = replace(fit.cycles, optimum=update(problem, fit.cycles.optimum, cells))
     return replace(fit, cycles=cycles), cells
+
+
+def _disturb_pairs(events: Sequence[Events], counts: Sequence[int]) -> bool:
+    """Among enough points, chance alone gives a few spikes, which are not worth another read."""
+    spikes = Events.joined(*events).spikes
+    excess = np.sum((spikes.apart * spikes.sizes) ** 2 / spikes.variance) / sum(counts)
+    return any(own.jumps for own in events) or bool(excess > _NEGLIGIBLE)
 
 
 def _frames(fit: Round) -> list[Frame]:

@@ -42,6 +42,7 @@ class Round(Background):
         for k, points in enumerate(raw.points):
             series = series_of(sampling, k, regression(k), np.zeros(len(points)), resolution)
             events.append(weigh(series, Events(), raw.options.adaptive))
+            del series  # It would hold its whitener beside the next one.
         problem = replace(raw, points=trimmed(sampling, events))
         cycles = selection.first_cycles(in_memory(problem, walks[len(walks) // 2], regression))
         return cls(cycles, events, Unevenness(resolution))

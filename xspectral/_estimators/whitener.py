@@ -87,8 +87,12 @@ class Whitener:
             for own, factors in batches(task, tasks):
                 _pack(factors, wanted[own], places[own], matrix, diagonal[own])
 
-        list(map(fill, range(TASKS))) if len(rows) >= THREADED * BATCH else fill(0, 1)
+        if len(rows) < THREADED * BATCH:
+            fill(0, 1)
+        else:
+            list(map(fill, range(TASKS)))
         precision = lanes.ungrouped((diagonal[:, GIVEN:] * wanted) ** 2)[:count]
+        # The last block has one row, which predicts the very first point from no other.
         predicted, last = layout.rows[:, GIVEN:].copy(), (-1, 0, (count - 1) % WIDTH)
         predicted[-1, 0], precision[-1, 0] = layout.rows[-1, 0], diagonal[last] ** 2 / unit
         precision[-1, 0] /= by_block[-1, 0]

@@ -5,7 +5,6 @@ Everything here is in the record's own units, and locations count from the centr
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from xspectral._estimators.statistics.sample import whole
 from xspectral._model.lines import line_spectra
 from xspectral._model.refined import RefinedModel
 
+_MANY_POINTS = 2**17
 _KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
 _SPECTRUM_KNOTS = 2048  # The smooth spectrum is interpolated between this many frequencies.
 
@@ -139,14 +139,19 @@ def whitened(problem: Problem, model: RefinedModel) -> Whitened:
 
 def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[int], Regression]:
     """Return what gives the regression of each series under its own model."""
-    sampling = problem.sampling
-    small = sum(map(len, problem.points)) <= _KEPT_POINTS
+    sampling, count = problem.sampling, sum(map(len, problem.points))
+    # Those of many points are large, so the ones of an earlier model make way.
+    kept = sampling.regressions if count > _MANY_POINTS else {}
 
-    @lru_cache(maxsize=None if small else 1)
     def regression(series: int) -> Regression:
-        points, layout = sampling.samples[series].points, sampling.layouts[series]
-        design = sampling.designs[series]
-        return regression_under(models[series], points, layout, design, problem.map)
+        if kept.get("models") is not models or (series not in kept and count > _KEPT_POINTS):
+            kept.clear()
+            kept["models"] = models
+        if series not in kept:
+            points, layout = sampling.samples[series].points, sampling.layouts[series]
+            design = sampling.designs[series]
+            kept[series] = regression_under(models[series], points, layout, design, problem.map)
+        return kept[series]
 
     return regression
 

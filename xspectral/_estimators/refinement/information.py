@@ -34,6 +34,22 @@ class Derivatives(NamedTuple):
     """How many of the groups hold no line."""
 
 
+class _Work(NamedTuple):
+    """Room for one block."""
+
+    inverse: Floats
+    derivative: Floats
+    half: Floats
+    """Some rows of L⁻¹ ∂K/∂θ, and from row `PREDICTED` on, the wanted rows of L⁻¹."""
+    waves: Floats
+    tile: Floats
+    terms: Floats
+    """The entries of M, for each group of parameters."""
+    pairs: Floats
+    kept: Integers
+    """The rows that are no padding."""
+
+
 def pair_space(rows: int) -> Floats:
     """Return room for the cell and the t of each row's pairs, and last for the locations."""
     return np.zeros((2 * rows + 1, rows + -rows % WIDTH))
@@ -82,21 +98,19 @@ def information_of(
 ) -> Floats:
     """Return that of some groups of blocks, in its lower triangle, padded to whole lanes."""
     count = len(derivatives.tables)
-    total, work = (
-        np.zeros((count * WIDTH, count, WIDTH)),
-        lanes.scratch("pairs", 3 * ROWS + 2, ROWS),
+    total = np.zeros((count * WIDTH, count, WIDTH))
+    rows = lanes.scratch("pairs", 3 * ROWS + 2, ROWS)
+    work = _Work(
+        inverse=rows[:ROWS],
+        derivative=rows[ROWS : 2 * ROWS],
+        half=rows[2 * ROWS : -2],
+        waves=rows[-2:],
+        tile=lanes.scratch("tiles", TILE, TILE),
+        terms=lanes.scratch("terms", count, _TERMS),
+        pairs=pair_space(ROWS),
+        kept=np.empty(ROWS, np.int64),
     )
-    _add_blocks(
-        derivatives,
-        *(factors, x, present, weights, stride),
-        *(work[:ROWS], work[ROWS : 2 * ROWS], work[2 * ROWS : -2], work[-2:]),
-        *(
-            lanes.scratch("tiles", TILE, TILE),
-            lanes.scratch("terms", count, _TERMS),
-            pair_space(ROWS),
-        ),
-        *(np.empty(ROWS, np.int64), total),
-    )
+    _add_blocks(derivatives, factors, x, present, weights, stride, work, total)
     return total.reshape(count * WIDTH, -1)
 
 
@@ -108,16 +122,10 @@ def _add_blocks(
     present: Flags,
     weights: Floats,
     stride: int,
-    inverses: Floats,
-    matrices: Floats,
-    halves: Floats,
-    waves: Floats,
-    tiles: Floats,
-    terms: Floats,
-    pairs: Floats,
-    kept: Integers,
+    work: _Work,
     total: Floats,
 ) -> None:
+    inverses, matrices, halves, waves, tiles, terms, pairs, kept = work
     inverse, half, x = in_lanes(inverses), in_lanes(halves), pairs[-1]
     for block in range(len(factors) * WIDTH):
         group, lane = block // WIDTH, block % WIDTH
@@ -158,7 +166,7 @@ def _whitened(
     tile: LaneArray,
     terms: Floats,
 ) -> int:
-    """List M_tj for j ≤ t, and return how many. The wanted rows of L⁻¹ are in the end of `half`."""
+    """List M_tj for j ≤ t, and return how many."""
     (first, step, wanted), out, length = rows, in_lanes(terms), 0
     for top in range(0, wanted, TILE):
         stop = first + step * (min(top + TILE, wanted) - 1) + 1

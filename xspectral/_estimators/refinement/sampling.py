@@ -1,8 +1,8 @@
 """What the locations of a record decide: its cutoff, its bands, and the layout of its blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,6 +66,8 @@ class Sampling:
     samples: Sequence[Sample]
     summaries: Sequence[Summary]
     options: Options
+    regressions: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    """Room for those under one model."""
 
     @cached_property
     def count(self) -> int:

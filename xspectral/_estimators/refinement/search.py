@@ -28,12 +28,13 @@ _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over ea
 def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
     """Find the optimum from afar: on some blocks of each level if there are many, then on all."""
     excess = np.bincount(blocks.depth + 1).max() / _STAGE
-    some = blocks.thinned(_STAGE) if excess >= 3 else blocks
-    optimum = _weighed(problem, some, state, _STAGE_TOLERANCE if excess >= 3 else _TOLERANCE)
-    # After a stage only its sampling noise is left to remove, and one step does that.
+    # After a stage on a small part, one step removes its sampling noise.
     tolerance = len(state.parameters) * excess / 2 if excess >= 6 else _TOLERANCE
-    if excess >= 3:
-        optimum = polish(problem, discounted(blocks, optimum.score.error), optimum.state, tolerance)
+    if excess < 3:
+        optimum = _weighed(problem, blocks, state, tolerance)
+    else:
+        stage = _weighed(problem, blocks.thinned(_STAGE), state, _STAGE_TOLERANCE)
+        optimum = polish(problem, discounted(blocks, stage.score.error), stage.state, tolerance)
     # A spectrum far from the best, or a stage, may have missed the points that make tails heavy.
     final = discounted(blocks, optimum.score.error)
     change = np.abs(np.log(final.weight / optimum.blocks.weight)).max()
