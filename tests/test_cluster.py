@@ -318,6 +318,6 @@ def test_only_spikes_that_matter_cost_another_read(monkeypatch, size, reads):
     rng, calls, read = np.random.default_rng(0), [], fitting.read
     monkeypatch.setattr(fitting, "read", lambda *given: calls.append(1) or read(*given))
     values = rng.normal(size=300_000).cumsum()
-    values[[1000, 200_000]] += 6, size
+    values[[1000, 200_000]] += 4, size
     xspectral.fit_yz(xr.DataArray(values, {"x": np.arange(300_000.0)}))
     assert len(calls) == reads

@@ -48,7 +48,8 @@ class Search:
     slow_aliases: bool = True
     """Whether to try the frequencies that look like far slower ones."""
     times: float = 1.0
-    """A factor on the height that chance would set as the bar."""
+    """A factor on the height that chance would set as the bar. Above 1 the model is only rough, so
+    no tone is tried that does not pass its surroundings by as much."""
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -166,6 +167,8 @@ class Search:
             reach, most = 2 * grid.step, int(np.sum(height > bar)) + _SHARPENED
         else:
             omega, height = spectrum.summits(bar)
+            if self.times > 1:
+                omega, height = np.array([omega, height])[:, height > bar * spectrum.level(omega)]
             # What shows of a tone in a sample may be an echo, as far off as one run resolves.
             run = 2 * np.pi / (sample.RUN * record.sampling.typical_step)
             reach, most = max(8 * grid.step, 1.5 * run * record.sampled), _SHARPENED
