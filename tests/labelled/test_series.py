@@ -223,3 +223,12 @@ def test_the_fit_of_a_pixel_stays_small_once_it_is_used():
     fit = cube.spectral.fit_yz(coord="x")
     fit.krige(x), fit.psd()
     assert len(pickle.dumps(fit._fitted.estimates)) < 4 * 10_000
+
+
+def test_a_lazy_cube_is_fitted_in_waves_and_in_order(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(11, 40)).cumsum(axis=1)
+    cube = xr.DataArray(values, {"x": np.arange(40.0)}, ("pixel", "x"))
+    whole = cube.spectral.fit_yz(coord="x").params
+    for name, value in (("_WAVE", 3), ("_MOST_SERIES", 1), ("CPU_COUNT", 1)):
+        monkeypatch.setattr(f"xspectral._chunked.batches.{name}", value)
+    xr.testing.assert_allclose(cube.chunk(pixel=4).spectral.fit_yz(coord="x").params, whole)

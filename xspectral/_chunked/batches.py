@@ -28,6 +28,7 @@ BATCH_POINTS = 2**20
 _BATCHES_PER_CORE = 4
 _WATCHED_BATCHES = 100  # In memory, small batches cost little, and move a progress bar smoothly.
 _MOST_SERIES = 256
+_WAVE = 32  # Batches. Their results meet on one worker, whose memory must not grow with the cube.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,12 @@ def for_each_pool(
     if len(jobs) == 1 and not records.table.lazy:
         return in_turn(_run_pools, jobs)[0]
     run = partial(on_one_core, _run_pools) if len(jobs) > 1 else _run_pools
-    (results,) = evaluate(each(run, jobs))
+    results, size = (
+        [],
+        max(_WAVE, _BATCHES_PER_CORE * CPU_COUNT) if records.table.lazy else len(jobs),
+    )
+    for start in range(0, len(jobs), size):
+        results += evaluate(each(run, jobs[start : start + size]))[0]
     return [result for batch in results for result in batch]
 
 
