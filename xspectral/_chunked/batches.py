@@ -86,10 +86,8 @@ def for_each_pool(
     if len(jobs) == 1 and not records.table.lazy:
         return in_turn(_run_pools, jobs)[0]
     run = partial(on_one_core, _run_pools) if len(jobs) > 1 else _run_pools
-    results, size = (
-        [],
-        max(_WAVE, _BATCHES_PER_CORE * CPU_COUNT) if records.table.lazy else len(jobs),
-    )
+    size = max(_WAVE, _BATCHES_PER_CORE * CPU_COUNT) if records.table.lazy else len(jobs)
+    results = []
     for start in range(0, len(jobs), size):
         results += evaluate(each(run, jobs[start : start + size]))[0]
     return [result for batch in results for result in batch]
