@@ -27,7 +27,7 @@ BATCH_POINTS = 2**20
 """The most points that one task loads."""
 _BATCHES_PER_CORE = 4
 _WATCHED_BATCHES = 100  # In memory, small batches cost little, and move a progress bar smoothly.
-_MOST_SERIES = 256
+_MOST_SERIES = 64
 _WAVE = 32  # Batches. Their results meet on one worker, whose memory must not grow with the cube.
 
 
