@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Points
 
 Method = Literal["refined", "closed_form", "hhc"]
 
@@ -46,20 +46,75 @@ class TrendTerms:
         """Whether the mean is zero or a constant, and nothing more."""
         return len(self) == self.powers <= 1
 
-    def design(self, x: Floats, covariates: Floats | None, centre: float) -> Floats:
+    def design_of(self, points: Points, centre: float) -> Floats:
+        """Return the `design` at some observations."""
+        return self.design(points.x, points.covariates, centre, points.width)
+
+    def design(
+        self, x: Floats, covariates: Floats | None, centre: float, width: Floats | None = None
+    ) -> Floats:
         """Return the (points, terms) design matrix, in the record's units and not scaled.
 
         With d = x - centre, its columns are 1, d, d², then cos and sin of 2πd/period for each
-        of `cycles`, then the covariates.
+        of `cycles`, then the covariates. With a `width`, each is a mean over an interval about x,
+        as the covariates are taken to be already.
         """
         offset = x - centre
         columns = [offset**power for power in range(self.powers)]
         for period in self.cycles:
             phase = 2 * np.pi / period * offset
             columns += [np.cos(phase), np.sin(phase)]
+        if width is not None:
+            columns[2 : self.powers] = [each + width**2 / 12 for each in columns[2 : self.powers]]
+            waves = zip(columns[self.powers :], np.repeat(self.cycles, 2), strict=True)
+            columns[self.powers :] = [wave * np.sinc(width / period) for wave, period in waves]
         if covariates is not None:
             columns += list(covariates.T)
         return np.column_stack(columns) if columns else np.empty((len(x), 0))
+
+
+@dataclass(frozen=True)
+class ValueKind:
+    """How the values differ from Gaussian readings at points.
+
+    A record of such values has up to three columns after its covariates, in this order: the side
+    of a censored value on which the truth lies, the number of its instrument, and its width.
+    """
+
+    power: float | None = None
+    """Of a Box-Cox transform. If it is to be `chosen`, this is where the search starts."""
+    chosen: bool = False
+    root: bool = False
+    """Whether the transform is the square root itself."""
+    low: float = -np.inf
+    high: float = np.inf
+    turn: float | None = None
+    """The full circle, for directions."""
+    flagged: bool = False
+    instruments: tuple[str, ...] = ()
+    averaged: bool = False
+    summed: bool = False
+    """Whether the values were given as sums, and have been divided by their widths."""
+
+    @property
+    def censored(self) -> bool:
+        """Whether some values may only be bounds."""
+        return self.flagged or self.limited
+
+    @property
+    def limited(self) -> bool:
+        return (self.low, self.high) != (-np.inf, np.inf)
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the transform needs a shift, to reach the lower limit."""
+        steep = self.power is not None and (self.chosen or self.power <= 0)
+        return steep and -np.inf < self.low <= 0
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether each value gives a reading of the underlying variable at its point."""
+        return not (self.censored or self.averaged)
 
 
 @dataclass(frozen=True)
@@ -77,3 +132,10 @@ class Options:
     """Whether the data may call for local scales, heavy tails and jumps."""
     ensemble: int = 0
     """How many records the pooled series hold, if they repeat them at alternative locations."""
+    kind: ValueKind | None = None
+    """None for Gaussian readings at points."""
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether the products of pairs of values estimate the covariance."""
+        return self.kind is None or self.kind.pointwise

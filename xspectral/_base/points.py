@@ -27,6 +27,8 @@ class Points:
     """Known measurement variance of each value. The nugget adds to it."""
     covariates: Floats | None = None
     """Shape (points, covariates)."""
+    width: Floats | None = None
+    """Of the interval about `x` that each value is a mean over."""
 
     def __len__(self) -> int:
         return len(self.x)
@@ -50,4 +52,4 @@ class Points:
         return cls(*joined)
 
     def _columns(self) -> tuple[Any, ...]:
-        return self.x, self.y, self.error_variance, self.covariates
+        return self.x, self.y, self.error_variance, self.covariates, self.width

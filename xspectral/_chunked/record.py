@@ -73,7 +73,7 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A record that remembers its survey, and what kriging last found in it."""
+    """A record that remembers its survey, and what was last found in it under a fit."""
 
     record: Record
     found: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
@@ -81,6 +81,10 @@ class Source:
     @cached_property
     def survey(self) -> Survey:
         return survey(self.record)
+
+    def points(self) -> Points | Delayed:
+        """Return all the valid points in order, computing nothing if the record is lazy."""
+        return load(self.record)
 
     @property
     def losses(self) -> Losses | None:

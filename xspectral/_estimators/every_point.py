@@ -53,10 +53,7 @@ class Frame:
         if self.terms.flat:  # A constant needs no design matrix.
             left = points.y - self.coefficients.sum()
         else:
-            left = (
-                points.y
-                - self.terms.design(points.x, points.covariates, centre) @ self.coefficients
-            )
+            left = points.y - self.terms.design_of(points, centre) @ self.coefficients
         return left - self.tones.at(self.series, points.x - centre) if len(self.tones) else left
 
 
@@ -64,10 +61,10 @@ Read = Callable[[Sequence[Frame], bool, bool], tuple[Sequence[Events], multiscal
 """Reads the records once. The two flags ask for their events, and for their pairs."""
 
 
-def with_every_point(fit: Round, read: Read) -> tuple[Round, SpectralCells | None]:
+def with_every_point(fit: Round, read: Read | None) -> tuple[Round, SpectralCells | None]:
     """Return the fit that all points give, and the cells of their pairs."""
     samples = fit.sampling.samples
-    if not fit.sampling.sampled:
+    if read is None or not fit.sampling.sampled:
         return fit, fit.cycles.remainder.cells
     # Most records have no events that matter, and then one read serves for both.
     found, pairs = read(

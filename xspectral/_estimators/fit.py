@@ -10,7 +10,7 @@ from xspectral._model.interface import Estimate
 _ROUNDS = 3
 
 
-def refine(problem: Problem, read: Read) -> Estimate:
+def refine(problem: Problem, read: Read | None) -> Estimate:
     """Fit one model to the problem's series. Where it holds only samples, `read` sees the rest.
 
     Each step weighs one part of the model given the others, and moves the spectrum to suit.

@@ -110,5 +110,6 @@ def regression_under(
     most_noise: float = np.inf,
 ) -> Regression:
     """Return that of some points under a model with no local scales."""
-    variances = Variances(np.full(len(points), min(model.nugget, most_noise)), points.known)
+    noise = np.full(len(points), min(model.nugget, most_noise))
+    variances = Variances(noise, points.known, width=points.width)
     return Regression(Whitener.of(layout, model.kernel, points.x, variances, map), design)

@@ -13,6 +13,7 @@ from xspectral._estimators.refinement.search import uncertainty
 from xspectral._estimators.refinement.whittle import SpectralCells
 from xspectral._estimators.rounds import Round
 from xspectral._estimators.trend import fitted_series
+from xspectral._estimators.values.power import advice
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import NuggetRange, RefinedModel
 from xspectral._model.unevenness import Events, Unevenness
@@ -51,7 +52,8 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
         *_notes(fit),
         *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum())),
     )
-    return Estimate(model, options, (), diagnostics, notes, unevenness)
+    better = advice(fit.cycles.problem.points) if options.kind is None else None
+    return Estimate(model, options, (), diagnostics, notes, unevenness, advice=better)
 
 
 def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:

@@ -83,7 +83,7 @@ def estimate_trend(
 
     def columns(at: Integers) -> Floats:
         own = points[at]
-        design = terms.design(own.x, own.covariates, centre)
+        design = terms.design_of(own, centre)
         return np.column_stack([own.y - design @ start, design @ basis])
 
     if exact := len(points) <= _DENSE_POINTS or (
@@ -98,7 +98,9 @@ def estimate_trend(
         layout = lay_out(sample)
         if len(terms) == terms.powers:
             layout = layout.take(layout.some(_POLYNOMIAL_BLOCKS))
-        variances = Variances(noise_variance(model, points), np.zeros(len(points)))
+        variances = Variances(
+            noise_variance(model, points), np.zeros(len(points)), width=points.width
+        )
         products = Whitener.of(layout, model.kernel, points.x, variances).products(columns)
     spread = inverse(products[1:, 1:] + np.diag(terms.prior_precision))
     covariance = basis @ spread @ basis.T
@@ -165,7 +167,7 @@ def variance_of_average(model: Model, start: float, stop: float, count: int) -> 
 
 def conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Floats, Floats]:
     """Return the design, and a matrix that centres its columns and gives them one size."""
-    design, basis = terms.design(points.x, points.covariates, centre), np.eye(len(terms))
+    design, basis = terms.design_of(points, centre), np.eye(len(terms))
     if not len(terms):
         return design, basis
     covariates = slice(len(terms) - terms.covariates, None)

@@ -31,6 +31,7 @@ from xspectral._estimators.refinement.blocks import (
 from xspectral._estimators.refinement.likelihood import TASKS, THREADED, Map
 from xspectral._estimators.refinement.matrices import Tables, factors_of
 from xspectral._estimators.statistics.sample import STRIDE, scatter
+from xspectral._model.averaging import LEAST_HALF, twice_integrated
 from xspectral._model.kernel import Kernel
 
 REACH = 18
@@ -48,6 +49,8 @@ class Variances(NamedTuple):
     """The nugget and the known error variance of each point."""
     signal: Floats | None = None
     """The local factor on the signal's variance."""
+    width: Floats | None = None
+    """Of the interval that each value is a mean over."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,7 @@ class Whitener:
         by_block = _signal_by_block(layout, variances.signal)
         signal = 1.0 if variances.signal is None else lanes.grouped(by_block)
         unit, batches = factorised(
-            layout, kernel, x, (variances.noise + variances.known)[rows] / signal
+            layout, kernel, x, (variances.noise + variances.known)[rows] / signal, variances.width
         )
         wanted = (present / np.sqrt(unit * signal))[:, GIVEN:].copy()
         wanted[-1, :, (count - 1) % WIDTH] = 0.0
@@ -206,13 +209,19 @@ Batches = Callable[[int, int], Iterator[tuple[slice, Floats]]]
 """Yields some groups and their factors, for one of so many tasks."""
 
 
-def factorised(layout: Layout, kernel: Kernel, x: Floats, noise: Floats) -> tuple[float, Batches]:
+def factorised(
+    layout: Layout, kernel: Kernel, x: Floats, noise: Floats, width: Floats | None
+) -> tuple[float, Batches]:
     """Return a unit of variance, and the factors of the blocks' covariances in that unit."""
     (rows, present), sill = layout.groups, kernel.sills.sum()
     some = np.sort(noise[:, 0], axis=None)
     unit = sill + some[len(some) // 2]
     frequencies = kernel.frequencies / kernel.scale
     tables = Tables(kernel.cells, kernel.tables / unit, kernel.sills / unit, frequencies)
+    half = None if width is None else np.maximum(width * kernel.scale / 2, LEAST_HALF)
+    if half is not None:
+        integral = twice_integrated(kernel.cells, tables.tables[:1])
+        tables = tables._replace(tables=np.concatenate([tables.tables, integral]))
 
     def batches(task: int, tasks: int) -> Iterator[tuple[slice, Floats]]:
         for start in range(task * BATCH, len(rows), tasks * BATCH):
@@ -222,7 +231,8 @@ def factorised(layout: Layout, kernel: Kernel, x: Floats, noise: Floats) -> tupl
                 (places - places[:, :1]) * kernel.scale,
                 np.empty((len(places), 0, ROWS, WIDTH)),
             )
-            yield own, factors_of(tables, lags, padded, drift, sill / unit, 2 * FLOOR)
+            halves = None if half is None else half[rows[own]]
+            yield own, factors_of(tables, lags, padded, drift, sill / unit, 2 * FLOOR, halves)
 
     return unit, batches
 

@@ -7,8 +7,9 @@ import xarray as xr
 
 from xspectral._labelled.cross_fit import CrossFit
 from xspectral._labelled.estimation.every_series import pooled_dims
-from xspectral._labelled.fit_yz import Trend
+from xspectral._labelled.fit_yz import Transform, Trend
 from xspectral._labelled.pair.estimation import estimate
+from xspectral._labelled.reading.kinds import Quantity
 from xspectral._labelled.reading.options import Choices
 from xspectral._labelled.reading.records import Request
 from xspectral._labelled.reading.selection import Labelled
@@ -28,6 +29,9 @@ def fit_cross(
     pool: Hashable | Sequence[Hashable] | None = None,
     by: Any = None,
     time_unit: str = "day",
+    transform: Transform | tuple[Transform, Transform] = None,
+    block: Any = None,
+    instrument: Any = None,
 ) -> CrossFit:
     """Fit the cross-spectrum of two records, each sampled at places of its own.
 
@@ -40,8 +44,10 @@ def fit_cross(
         The gain is from the first to the second, and the delay is that of the second.
     data : Dataset, optional
         Where names are looked up. ``ds.spectral.fit_cross("a", "b")`` passes ``ds``.
-    coord, dim, trend, error : optional
-        As in `fit_yz`. Each holds for both records, unless it is a tuple of two.
+    coord, dim, trend, error, transform, block, instrument : optional
+        As in `fit_yz`. Each holds for both records, unless it is a tuple of two. So the ends of
+        intervals are given as ``block=((start, end), None)``. Under a transform, the relation is
+        that of the transformed variables.
     adaptive, periods, pool, by, time_unit : optional
         As in `fit_yz`, for both records. The cycles of `periods` are taken out of each, and are no
         part of their relation.
@@ -66,13 +72,23 @@ def fit_cross(
     (3, 2)
     """
     objs, requests, choices = [], [], []
-    options = zip((first, second), *map(_for_each, (coord, dim, trend, error)), strict=True)
-    for given, own_coord, own_dim, own_trend, own_error in options:
+    options = map(_for_each, (coord, dim, error, trend, transform, block, instrument))
+    for given, *own in zip((first, second), *options, strict=True):
+        own_coord, own_dim, own_error, own_trend, own_transform, own_block, own_instrument = own
         obj, variable = _locate(given, data)
         objs.append(obj)
         place = variable, own_coord, own_dim, by, pooled_dims(pool)
-        requests.append(Request(*place, own_error, time_unit=time_unit))
-        choices.append(Choices("refined", trend=own_trend, periods=periods, adaptive=adaptive))
+        kinds = {"block": own_block, "instrument": own_instrument, "use_bounds": True}
+        requests.append(Request(*place, own_error, time_unit=time_unit, **kinds))
+        choices.append(
+            Choices(
+                "refined",
+                trend=own_trend,
+                periods=periods,
+                adaptive=adaptive,
+                quantity=Quantity(own_transform),
+            )
+        )
     return CrossFit(estimate(objs, requests, choices))
 
 

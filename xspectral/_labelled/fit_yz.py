@@ -1,16 +1,19 @@
 """The two functions that make a fit."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from xspectral._labelled.estimation.every_series import estimate, pooled_dims
 from xspectral._labelled.reading.companions import named_covariates
+from xspectral._labelled.reading.kinds import Quantity
 from xspectral._labelled.reading.options import Choices, flag
 from xspectral._labelled.reading.records import Request
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.spectral_fit import SpectralFit
 
 Trend = Literal["zero", "constant", "linear", "quadratic"]
+Transform = Literal["log", "sqrt", "auto"] | float | None
 
 
 def fit_yz(
@@ -33,6 +36,12 @@ def fit_yz(
     pool: Hashable | Sequence[Hashable] | None = None,
     by: Any = None,
     time_unit: str = "day",
+    transform: Transform = None,
+    limits: Any = None,
+    censored: Any = None,
+    circular: Any = None,
+    block: Any = None,
+    instrument: Any = None,
 ) -> SpectralFit:
     """Fit a free-form spectrum with an algebraic tail to an irregularly sampled record.
 
@@ -85,6 +94,25 @@ def fit_yz(
         ``"time.month"`` or ``{"time": TimeResampler("YS")}``. A CF ragged array needs none.
     time_unit : str, default "day"
         The unit of lags if the coordinate holds dates or durations: "second", "hour", "year" ...
+    transform : {"log", "sqrt", "auto"} or float, optional
+        For skewed values: the function of them that is Gaussian. A number is a Box-Cox power, and
+        "auto" chooses one. The spectrum and `params` are then those of the transformed variable.
+        Predictions stay in the data's unit, and are means, so that totals come out right.
+    limits : (low, high), optional
+        The range that the quantity cannot leave, such as ``(0, None)`` for rain. A value at a limit
+        says that the underlying variable is at it or beyond.
+    censored : str or array, optional
+        True or "<" where the truth lies below the value, which is then a detection limit, and ">"
+        where it lies above. Unlike with `limits`, the quantity is predicted beyond that value.
+    circular : float, optional
+        For directions, the full turn: 360, 2π, or 180 for a strike.
+    block : float, Quantity, duration, str, array or (start, end), optional
+        Each value is a mean over an interval: of one width or its own, centred on the coordinate,
+        or from its start to its end. The spectrum is that of the signal before averaging. CF bounds
+        are used by default, if ``cell_methods`` says "mean" or "sum". 0 takes values as points.
+    instrument : str or array, optional
+        A label for each value. Each label has its own nugget and offset: see
+        `SpectralFit.instruments`.
 
     Returns
     -------
@@ -109,9 +137,21 @@ def fit_yz(
     """
     terms = named_covariates(covariates)
     request = Request(variable, coord, dim, by, pooled_dims(pool), error, terms, time_unit)
-    method: Any = "refined" if flag(refine, "refine") else "closed_form"
+    refine = flag(refine, "refine")
+    request = replace(
+        request, censored=censored, block=block, instrument=instrument, use_bounds=refine
+    )
     choices = Choices(
-        method, cutoff, smoothing, max_lag, decay_rate, nugget, trend, periods, adaptive
+        "refined" if refine else "closed_form",
+        cutoff,
+        smoothing,
+        max_lag,
+        decay_rate,
+        nugget,
+        trend,
+        periods,
+        adaptive,
+        Quantity(transform, limits, circular),
     )
     return SpectralFit(estimate(obj, request, choices))
 
@@ -132,6 +172,7 @@ def fit_hhc(
     pool: Hashable | Sequence[Hashable] | None = None,
     by: Any = None,
     time_unit: str = "day",
+    transform: Transform = None,
 ) -> SpectralFit:
     """Fit the spline of Huang, Hsing and Cressie: no tail, and no correction for aliasing.
 
@@ -150,5 +191,13 @@ def fit_hhc(
     """
     terms = named_covariates(covariates)
     request = Request(variable, coord, dim, by, pooled_dims(pool), error, terms, time_unit)
-    choices = Choices("hhc", cutoff, smoothing, nugget=nugget, trend=trend, periods=periods)
+    choices = Choices(
+        "hhc",
+        cutoff,
+        smoothing,
+        nugget=nugget,
+        trend=trend,
+        periods=periods,
+        quantity=Quantity(transform),
+    )
     return SpectralFit(estimate(obj, request, choices))

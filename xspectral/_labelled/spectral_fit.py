@@ -11,6 +11,7 @@ from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.results import (
     curves,
+    instruments,
     jumps,
     params,
     peaks,
@@ -301,6 +302,19 @@ class SpectralFit:
             their distance. The p-value allows for the search of the whole record.
         """
         return jumps.jumps(self._fitted, data)
+
+    def instruments(self) -> xr.Dataset:
+        """List the instruments that ``instrument=`` named.
+
+        Returns
+        -------
+        Dataset
+            ``count``, ``offset``, ``nugget`` and their errors on ``instrument``. The least noisy
+            has an offset of zero, and predictions are on its scale. Under a transform, offsets and
+            nuggets are those of the underlying variable. An offset that no series links to the
+            least noisy instrument has an infinite error.
+        """
+        return instruments.instruments(self._fitted)
 
     def local_scales(self, at: Any = None, *, data: Labelled | None = None) -> xr.Dataset:
         """Return how much rougher and noisier than the fit the record is, along the coordinate.

@@ -1,6 +1,6 @@
 """What every model offers, and what an estimator returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -11,6 +11,7 @@ from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
 from xspectral._model.refined import RefinedModel
 from xspectral._model.unevenness import Events, Jumps, Spikes, Unevenness
+from xspectral._model.values import ValueModel
 
 
 class Model(Protocol):
@@ -83,6 +84,12 @@ class SeriesFit:
     spikes: Spikes | None = None
     fingerprint: Floats | None = None
     """As `Summary.fingerprint`. With it, `spikes` lists all that the series has."""
+    along: "SeriesFit | None" = None
+    """For directions, the fit of the second component. This one is that of the first."""
+
+    @property
+    def components(self) -> tuple["SeriesFit", ...]:
+        return (self,) if self.along is None else (replace(self, along=None), self.along)
 
     @property
     def events(self) -> Events:
@@ -103,7 +110,8 @@ class SeriesFit:
         if jumps is not None:
             jumps = replace(jumps, before=jumps.before + shift, after=jumps.after + shift)
         start, stop = self.start + shift, self.stop + shift
-        return replace(self, start=start, stop=stop, jumps=jumps, spikes=spikes)
+        along = self.along and self.along.shifted(shift)
+        return replace(self, start=start, stop=stop, jumps=jumps, spikes=spikes, along=along)
 
 
 @dataclass(frozen=True)
@@ -119,6 +127,14 @@ class Estimate:
     """Whole sentences to warn with, and to show in the summary."""
     unevenness: Unevenness | None = None
     """None for records that have one variance, Gaussian errors and no jumps."""
+    values: ValueModel | None = None
+    """How the values follow from the variable that all the rest describes, unless they are it."""
+    advice: str | None = None
+    """Options that would predict a skewed record much better."""
+
+    def of_underlying(self, series: Sequence[SeriesFit]) -> "Estimate":
+        """Return that of some series of the underlying variable itself."""
+        return replace(self, series=tuple(series), values=None)
 
     def without_uncertainty(self) -> "Estimate":
         """Leave out the spectrum's, which is most of its size, and which kriging does not use."""

@@ -17,11 +17,12 @@ TERMS = 8
 CELLS_PER_OCTAVE = 8
 UNIFORM_FROM = 8.0
 """The scaled lag at which cells are one unit wide."""
+NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
+"""The t at which a cell is interpolated. They include both ends, so a table has no jumps."""
 
 _SHIFT = 49  # A float64 has 52 mantissa bits, of which the top three choose the cell.
 _BIAS = 1023
-_NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))  # They include both ends: no jumps.
-_FROM_VALUES = np.linalg.inv(np.vander(_NODES, increasing=True))
+_FROM_VALUES = np.linalg.inv(np.vander(NODES, increasing=True))
 
 
 class Cells(NamedTuple):
@@ -47,7 +48,7 @@ class Cells(NamedTuple):
     def nodes(self) -> Floats:
         """Return the (cells, TERMS) scaled lags whose values `interpolate` takes."""
         edges = self.edges()
-        return edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
+        return edges[:-1, None] + np.diff(edges)[:, None] * (NODES + 1) / 2
 
 
 def interpolate(values: Floats) -> Floats:
@@ -97,7 +98,7 @@ def polynomial(tables: Floats, component: int, cell: int, t: float) -> float:
 
 
 @inlined
-def _read(kernel: Kernel, component: int, lag: float, exponent: float) -> float:
+def read_table(kernel: Kernel, component: int, lag: float, exponent: float) -> float:
     """Return one component's table at any lag. Before its first cell it falls by `exponent`."""
     cells, scaled = kernel.cells, lag * kernel.scale
     cell, t = locate(cells, scaled)
@@ -116,7 +117,7 @@ def fill_semivariogram(kernel: Kernel, rows: Floats, columns: Floats, out: Float
     height, width = np.uint64(len(rows)), np.uint64(len(columns))
     for i in range(height):
         for j in range(width):
-            out[i, j] = _read(kernel, 0, abs(rows[i] - columns[j]), kernel.exponent)
+            out[i, j] = read_table(kernel, 0, abs(rows[i] - columns[j]), kernel.exponent)
     for c in range(1, len(kernel.tables) if width else 0):
         sill, frequency = kernel.sills[c], kernel.frequencies[c]
         cosines, sines = np.empty(len(columns)), np.empty(len(columns))
@@ -127,7 +128,7 @@ def fill_semivariogram(kernel: Kernel, rows: Floats, columns: Floats, out: Float
             phase = frequency * (rows[i] - columns[0])
             cosine, sine = np.cos(phase), np.sin(phase)
             for j in range(width):
-                value = _read(kernel, c, abs(rows[i] - columns[j]), 2.0)
+                value = read_table(kernel, c, abs(rows[i] - columns[j]), 2.0)
                 # 1 - cos, as half a squared chord, is exact at zero lag.
                 turn = ((cosine - cosines[j]) ** 2 + (sine - sines[j]) ** 2) / 2
                 out[i, j] += value + (sill - value) * turn

@@ -8,6 +8,7 @@ from xspectral._chunked.fitting.samples import sample_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply, evaluate, reduce
+from xspectral._chunked.underlying import underlying
 from xspectral._estimators.features.events import SEARCH_MARGIN, Search
 from xspectral._estimators.statistics import sample
 from xspectral._estimators.statistics.screening import screen_data
@@ -36,6 +37,7 @@ def events_of(estimate: Estimate, series: int, survey: Survey) -> Events:
 
 def jumps_of(estimate: Estimate, series: int, source: Source) -> Jumps:
     """Return the fit's own jumps if these are its data, and otherwise search them."""
+    estimate, series, source = underlying(estimate, series, source)[0]
     summary, fitted = source.survey.summary, estimate.series[series]
     screen_data(summary)
     if estimate.options.adaptive and summary.was_fitted(fitted):

@@ -82,7 +82,7 @@ def _residuals(points: Points, fitted: SeriesFit, options: Options) -> Floats:
     terms = options.trend
     if terms.flat:  # A constant needs no design matrix.
         return points.y - fitted.coefficients.sum()
-    return points.y - terms.design(points.x, points.covariates, fitted.centre) @ fitted.coefficients
+    return points.y - terms.design_of(points, fitted.centre) @ fitted.coefficients
 
 
 def _combine(*stretches: _SummedStretch) -> _SummedStretch:

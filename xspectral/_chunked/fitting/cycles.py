@@ -20,6 +20,7 @@ from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import Job, evaluate, reduce
+from xspectral._chunked.underlying import underlying_pool
 from xspectral._estimators.lines import peaks, spectrogram
 from xspectral._estimators.lines.periodogram import default_range
 from xspectral._estimators.lines.whitening import Stretch, Whitened, stretch_of, whitened
@@ -72,13 +73,16 @@ def power_in_windows(
     tones = peaks.fitted_tones(record, model).tones
     if record.sampled:
         record = _every_point(record, surveys)
-    return spectrogram.spectrogram(record, tones, centres, window, omega)
+    power = spectrogram.spectrogram(record, tones, centres, window, omega)
+    # Directions have two underlying series each.
+    return power.reshape(-1, len(sources), *power.shape[1:]).mean(axis=0)
 
 
 def _prepared(
     estimate: Estimate, sources: Sequence[Source]
 ) -> tuple[Problem, RefinedModel, list[Survey]]:
     """A closed form lends no smooth background, so one is fitted."""
+    estimate, sources = underlying_pool(estimate, sources)
     if not isinstance(estimate.model, RefinedModel):
         given = estimate.options
         estimate = fit(sources, Options(trend=given.trend, ensemble=given.ensemble))

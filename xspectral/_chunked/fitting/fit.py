@@ -12,8 +12,12 @@ from xspectral._base.threads import own_turn, serial_blas
 from xspectral._chunked.fitting.closed_form import fit_closed_form
 from xspectral._chunked.fitting.every_point import read
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
+from xspectral._chunked.fitting.values import fit_values
 from xspectral._chunked.record import Source, Survey
+from xspectral._chunked.tasks import in_threads
 from xspectral._estimators.fit import refine
+from xspectral._estimators.refinement.likelihood import Map
+from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.screening import screen
 from xspectral._estimators.trend import (
     fitted_series,
@@ -31,7 +35,8 @@ def fit(sources: Sequence[Source], options: Options) -> Estimate:
     """Fit one model to the records, each with a trend of its own."""
     surveys = [source.survey for source in sources]
     notes = [note for survey in surveys for note in screen(survey.summary, options)]
-    estimate = (_fit_refined if options.method == "refined" else _fit_closed_form)(surveys, options)
+    plain = options.method != "refined" and options.kind is None
+    estimate = (_fit_closed_form if plain else _fit_in_order)(surveys, options)
     return replace(estimate, notes=tuple(dict.fromkeys([*notes, *estimate.notes])))
 
 
@@ -44,18 +49,28 @@ def refusal(source: Source, options: Options) -> DataError | None:
     return None
 
 
-def _fit_refined(surveys: Sequence[Survey], options: Options) -> Estimate:
+def _fit_in_order(surveys: Sequence[Survey], options: Options) -> Estimate:
     """Take the series in an order of their own, in which an ensemble's members are neighbours."""
     order = np.lexsort(np.transpose([(s.summary.stop, s.summary.variance) for s in surveys]))
-    samples = samples_of(surveys := [surveys[k] for k in order])
-    problem = problem_of(surveys, [sample.centred() for sample in samples], options)
-    rest = partial(read, list(map(in_hand, surveys, samples)))
-    if problem.sampling.count >= _SHORT:
-        estimate = refine(problem, rest)
+    surveys = [surveys[k] for k in order]
+    work = (
+        _fit_refined if options.kind is None else partial(fit_values, closed_form=_fit_closed_form)
+    )
+    samples = samples_of(surveys)
+    if sum(survey.summary.count for survey in surveys) >= _SHORT:
+        estimate = work(surveys, samples, options, in_threads)
     else:
         with own_turn():
-            estimate = refine(replace(problem, map=map), rest)
+            estimate = work(surveys, samples, options, map)
     return replace(estimate, series=tuple(estimate.series[k] for k in np.argsort(order)))
+
+
+def _fit_refined(
+    surveys: Sequence[Survey], samples: Sequence[Sample], options: Options, map: Map
+) -> Estimate:
+    problem = problem_of(surveys, [sample.centred() for sample in samples], options)
+    held = [in_hand(*each) for each in zip(surveys, samples, strict=True)]
+    return refine(replace(problem, map=map), partial(read, held))
 
 
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:

@@ -42,7 +42,8 @@ class PairOutcome(NamedTuple):
 def fit_pairs(records: Sequence[Records], jobs: Sequence[Job]) -> list[PairOutcome]:
     """Fit each job. Many short ones are loaded a batch at a time, as single fits are."""
     longest = max(sum(r.table.length(k) for r in records for k in job.series) for job in jobs)
-    if longest > BATCH_POINTS or len(jobs[0].series) == len(jobs) == 1:
+    unlike = len(records[0].table.columns) != len(records[1].table.columns)
+    if longest > BATCH_POINTS or unlike or len(jobs[0].series) == len(jobs) == 1:
         return [_fit([r.source(k) for r in records for k in job.series], job) for job in jobs]
     groups = len(records[0].table.groups)
     pools = [

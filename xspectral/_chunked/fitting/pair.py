@@ -15,6 +15,7 @@ from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.node_means import node_means
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
+from xspectral._chunked.underlying import underlying_pool
 from xspectral._estimators.cross.fit import features_are_signal, in_own_units, link, second_is_given
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.resolutions import Windows, link_long
@@ -77,9 +78,15 @@ def fit_pair(
     Each argument has an entry for each record. `places` says which of its sources is in each
     pair, and only one record may have a source in several.
     """
+    plain, sources = zip(*map(underlying_pool, singles, sources), strict=True)
     if second_is_given([[source.survey.summary for source in record] for record in sources]):
-        return _fit_pair(sources[::-1], places[::-1], singles[::-1]).swapped()
-    return _fit_pair(sources, places, singles)
+        pair = _fit_pair(sources[::-1], places[::-1], plain[::-1]).swapped()
+    else:
+        pair = _fit_pair(sources, places, plain)
+    first, second = (
+        replace(r, values=s.values) for r, s in zip(pair.records, singles, strict=True)
+    )
+    return replace(pair, first=first, second=second)
 
 
 def _fit_pair(
@@ -144,6 +151,6 @@ def _without_doubtful_jumps(single: Estimate) -> Estimate:
 
 
 def _plain_fit(sources: Sequence[Source], single: Estimate) -> Estimate:
-    plain = fit(sources, replace(single.options, adaptive=False))
+    plain = fit(sources, replace(single.options, adaptive=False, kind=None))
     diagnostics = {**single.diagnostics, **plain.diagnostics, "spike_count": 0.0}
     return replace(plain, options=single.options, diagnostics=diagnostics, notes=single.notes)

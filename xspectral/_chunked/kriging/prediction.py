@@ -9,11 +9,12 @@ from xspectral._chunked.arrays import computed, is_lazy
 from xspectral._chunked.kriging.sections import cover
 from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
+from xspectral._chunked.underlying import underlying
 from xspectral._kriging.prediction.predictor import Prediction, ScaleFactors
 from xspectral._kriging.prediction.supports import Values, choose_support
 from xspectral._model.interface import Estimate
 
-__all__ = ["check_size", "krige", "local_scales"]
+__all__ = ["check_size", "krige", "local_scales", "question_of", "widest"]
 
 
 def krige(
@@ -24,11 +25,11 @@ def krige(
     *,
     covariates: Sequence[Column] = (),
     **options: Any,
-) -> tuple[Column, ...]:
-    """Return the prediction, its variance and each quantile, lazily if any input is lazy."""
+) -> Column:
+    """Return as rows the prediction, its variance and each quantile, lazily if any input is lazy."""
     question, widths = question_of(estimate, series, at, covariates=covariates, **options)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at, question.radius))
-    return tuple(answer(question, parts, at, covariates, widths))
+    return answer(question, parts, at, covariates, widths)
 
 
 def question_of(
@@ -42,34 +43,38 @@ def question_of(
     derivative: int = 0,
     max_gap: float | None = None,
     levels: tuple[float, ...] = (),
+    detailed: bool = False,
 ) -> tuple[Prediction, Any]:
     """Check what is asked. Return the question, and the targets' own widths if they have any.
 
     `block` is one width, or that of each target.
     """
     widths = block if getattr(block, "ndim", 0) else None
-    widest = block if widths is None else _widest(widths)
+    most = block if widths is None else widest(widths)
     terms = estimate.terms(series)
-    support = choose_support(estimate.residual_model, terms, widest, derivative)
+    support = choose_support(estimate.residual_model, terms, most, derivative)
     if include_nugget and not isinstance(support, Values):
         raise ValueError(
             "`include_nugget` adds the noise of one new observation, which a mean over a `block` "
             "or a `derivative` does not have. Leave it out."
         )
-    question = Prediction(support, terms, include_nugget, max_gap, estimate.expected_spikes, levels)
+    question = Prediction(
+        support, terms, include_nugget, max_gap, estimate.expected_spikes, levels, detailed=detailed
+    )
     check_targets(at, covariates, terms.covariates, max(len(levels), 1))
     return question, widths
 
 
 def local_scales(estimate: Estimate, series: int, source: Source, at: Column) -> tuple[Column, ...]:
     """Return the factors on the standard deviations of the signal and of the noise."""
+    estimate, series, source = underlying(estimate, series, source)[0]
     question = ScaleFactors(Values(estimate.residual_model), estimate.terms(series))
     check_targets(at, (), 0)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at))
     return tuple(answer(question, parts, at, ()))
 
 
-def _widest(widths: Column) -> float:
+def widest(widths: Column) -> float:
     """Check the widths. One that is NaN gives NaN, as a target does."""
     if not widths.size:
         return 1.0

@@ -12,7 +12,7 @@ from xspectral._base.threads import serial_blas
 from xspectral._chunked import record as records
 from xspectral._chunked.fitting.cleaning import events_of
 from xspectral._chunked.fitting.samples import sample_of, survey_of
-from xspectral._chunked.record import Source, Survey, load
+from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import borders_of, sections_of
 from xspectral._chunked.tasks import apply
 from xspectral._estimators.features.localise import SCALE_MARGIN, localise
@@ -73,7 +73,7 @@ def cover(
     record = source.record
     long = record.lazy and len(record.x) > records.PIECE_POINTS
     if not long or source.survey.summary.count <= EXACT_POINTS:
-        points = load(record)
+        points = source.points()
         # A task's graph would carry whatever its source remembers.
         predictor = apply(
             _whole, solve, estimate, series, points, extent, None if record.lazy else source.found
@@ -113,7 +113,7 @@ def _whole(
         return solve(points)
     section = Section(points, len(points))
     needed = section.around(*extent, MARGIN + SCALE_MARGIN)
-    last = found and found["prepared"]
+    last = found and found.get("prepared")
     if last and last.serves(estimate, series, needed):
         predictor = last.predictor
     else:
@@ -139,9 +139,7 @@ def _of_section(
     if estimate.unevenness is None:
         return Predictor(trend, section)
     section = section.around(*extent, MARGIN + SCALE_MARGIN)
-    design = estimate.terms(series).design(
-        section.points.x, section.points.covariates, trend.centre
-    )
+    design = estimate.terms(series).design_of(section.points, trend.centre)
     mean, model = design @ trend.coefficients[:, 0], estimate.residual_model
     points, scales = localise(section, mean, events, model, estimate.unevenness)
     return Predictor(trend, replace(section, points=points), scales)

@@ -30,6 +30,7 @@ def simulate(
     covariates: Sequence[Column] = (),
     include_nugget: bool = False,
     max_gap: float | None = None,
+    detailed: bool = False,
 ) -> Column:
     """Return (size, targets) realisations given `source`, or about the fitted trend without one.
 
@@ -44,12 +45,12 @@ def simulate(
     field = Field.of(model, fitted.start, size, seed)
     asked = Values(model), terms, include_nugget, max_gap, estimate.expected_spikes
     if source is not None:
-        given = Conditional(*asked, field=field)
+        given = Conditional(*asked, field=field, detailed=detailed)
         parts = cover(given.solve, estimate, series, source, extent=extent_of(at))
         return answer(given, parts, at, covariates)
     if max_gap is not None:
         raise ValueError("`max_gap` is a gap in the data, so it needs `conditional=True`.")
-    free, known = Unconditional(*asked, field=field), np.zeros((len(terms), 0))
+    free, known = Unconditional(*asked, field=field, detailed=detailed), np.zeros((len(terms), 0))
     trend = Trend(fitted.centre, fitted.coefficients[:, None], known, jumps=fitted.jumps or Jumps())
     nothing = Predictor(trend, Section(Points(np.empty(0), np.empty(0)), total=0))
     return answer(free, Cover(trend, [nothing], np.empty(0)), at, covariates)

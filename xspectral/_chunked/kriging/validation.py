@@ -1,5 +1,6 @@
 """Cross-validation of a record, row by row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,12 +11,15 @@ from xspectral._base.threads import serial_blas
 from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
 from xspectral._chunked.record import Column, Record, Source
+from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply
+from xspectral._chunked.underlying import underlying
 from xspectral._estimators.features.events import SEARCH_MARGIN, Search
+from xspectral._estimators.values.reader import Reader
 from xspectral._kriging.prediction.predictor import Predictor, Question
 from xspectral._kriging.prediction.supports import Values
 from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.validation.rows import OUTPUTS, Withheld, validate
+from xspectral._kriging.validation.rows import Results, Withheld, validate
 from xspectral._model.interface import Estimate
 
 
@@ -62,27 +66,42 @@ def cross_validate(
     """Predict each row without itself, or without all the rows in a `gap` centred on it."""
     if gap is not None and not 0 <= gap < np.inf:
         raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
-    record = source.record
-    validator = _Validator(Search.under(estimate, series), gap, estimate.expected_spikes)
-    slack = 0.51 * (gap or 0.0)
-    parts = cover(validator.solve, estimate, series, source, slack, margin=SEARCH_MARGIN)
-    prediction, variance, residual, outlier, linear, inside = _by_row(validator, parts, record)
-    count = (~np.isnan(residual)).sum()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rmse, baseline = (
-            np.sqrt(np.nansum((record.y - p) ** 2) / count) for p in (prediction, linear)
+    slack, tables = 0.51 * (gap or 0.0), []
+    for own, place, data in underlying(estimate, series, source):
+        validator = _Validator(Search.under(own, place), gap, own.expected_spikes)
+        parts = cover(validator.solve, own, place, data, slack, margin=SEARCH_MARGIN)
+        common = shared(validator) if source.record.lazy else validator
+        tables.append([apply(_Validator.tabulate, common, each) for each in parts.predictors])
+    if estimate.values is not None:
+        sections = (
+            sections_of(source.survey, SEARCH_MARGIN, slack)
+            if len(parts.borders)
+            else [apply(_whole, source.points())]
         )
-        scores = rmse, (inside == 1).sum() / count, 1 - rmse / baseline
-    return Validation(prediction, variance, residual, outlier == 1, linear, *scores)
+        reader, each = Reader.under(estimate, series), zip(sections, *tables, strict=True)
+        tables = [
+            [apply(Reader.validated, reader, s, gap, apply(_listed, *own)) for s, *own in each]
+        ]
+    found = Results(*_by_row(tables[0], parts, source.record))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        known = (~np.isnan(found.error)).sum()
+        rmse, baseline = (
+            np.sqrt(np.nansum(e**2) / known) for e in (found.error, found.linear_error)
+        )
+        coverage = (found.inside == 1).sum() / (~np.isnan(found.residual)).sum()
+        scores = rmse, coverage, 1 - rmse / baseline
+    return Validation(*found[:3], found.outlier == 1, found.linear, *scores)
 
 
-def _by_row(validator: _Validator, parts: Cover, record: Record) -> Any:
-    """Return the (`OUTPUTS`, rows) results in the record's own order and chunks."""
+def _whole(points: Points) -> Section:
+    return Section(points, len(points))
+
+
+def _by_row(tables: Sequence[Any], parts: Cover, record: Record) -> Any:
+    """Return the rows of `Results`, in the record's own order and chunks."""
     columns = [column for column in record.columns if column is not None]
     if not record.lazy:
-        return _gather(columns, apply(_Validator.tabulate, validator, parts.predictors[0]))
-    common = shared(validator)
-    tables = [apply(_Validator.tabulate, common, predictor) for predictor in parts.predictors]
+        return _gather(columns, *tables)
     chunks = chunks_of(columns, len(record.x))
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
     routes = route(parts, 0.0, record.x, [block[0] for block in blocks])
@@ -90,15 +109,15 @@ def _by_row(validator: _Validator, parts: Cover, record: Record) -> Any:
         apply(_gather, apply(_listed, *block), *(tables[number] for number in numbers))
         for block, numbers in zip(blocks, routes, strict=True)
     ]
-    return joined(results, OUTPUTS, chunks)
+    return joined(results, len(Results._fields), chunks)
 
 
-def _listed(*columns: Floats) -> list[Floats]:
-    return list(columns)
+def _listed(*items: Any) -> list[Any]:
+    return list(items)
 
 
 def _gather(columns: list[Any], *tables: Any) -> Floats:
-    results = np.full((OUTPUTS, len(columns[0])), np.nan)
+    results = np.full((len(Results._fields), len(columns[0])), np.nan)
     for table in tables:
         rows, found = table.look_up(*columns)
         results[:, rows] = found

@@ -108,10 +108,20 @@ def in_own_units(
     covariance = state.covariance.made_valid()
     scale = problem.records[0].scale * problem.records[1].scale
     root = covariance.jacobian[state.slots.cross] @ found.uncertainty
-    root[:-1] *= scale
+    # Means over intervals have lost a part of each band and line.
+    gains = [
+        np.append(
+            own.basis.band_gains[: state.slots.bands], own.basis.gains(covariance.lines[:, 1])
+        )
+        for own in covariance.records
+    ]
+    scale = scale / np.sqrt(gains[0] * gains[1])
+    root[:-1] *= np.tile(scale, 2)[:, None]
     root[-1] /= cutoff
     lines = covariance.lines * [1, cutoff, cutoff, 1 / cutoff]
-    cross = CrossModel(cutoff, scale * covariance.weights.T, lines, covariance.delay / cutoff, root)
+    cross = CrossModel(
+        cutoff, (scale * covariance.weights).T, lines, covariance.delay / cutoff, root
+    )
     # A delay that was held could be any of those that were tried.
     anywhere = found.scan.longest / np.sqrt(3) / cutoff
     diagnostics = {

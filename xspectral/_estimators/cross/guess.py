@@ -75,7 +75,9 @@ def with_white_signal(state: PairState, problem: PairProblem) -> PairState:
             white = np.exp(prior.centre(_WHITE_RATE))
             weights = np.exp(covariance.log_weights) + white * covariance.nugget / (2 * white.sum())
             smooth = np.log(weights), _WHITE_RATE, covariance.nugget / 2
-            record = record.at(Slots.pack(*smooth, np.log(covariance.lines)), prior)
+            record = record.at(
+                Slots.pack(*smooth, covariance.parameters[covariance.slots.lines]), prior
+            )
         records.append(record)
     return state.with_records(records[0], records[1], state.covariance.zeta)
 
@@ -120,7 +122,9 @@ def unshared(state: PairState, line: int, record: int, span: float) -> PairState
 def _start(problem: Problem, single: Estimate, basis: Basis) -> State:
     assert isinstance(single.residual_model, RefinedModel)
     model = on_bands(single.residual_model, problem.cutoff, basis.free)
-    covariance = replace(problem.covariance_of(model), basis=basis)
+    covariance = replace(
+        problem.covariance_of(model), basis=replace(basis, widths=problem.basis.widths)
+    )
     # A Matérn spectrum has the most variance in an octave near its knee.
     log_knee = np.log(band_layout(basis.free, 0)[0][1 + covariance.log_weights[1:].argmax()])
     prior = smooth_prior(basis.free, log_knee, None, None)

@@ -27,7 +27,7 @@ from xspectral._estimators.refinement.information import (
     pair_space,
 )
 from xspectral._estimators.refinement.likelihood import TASKS, Likelihood, Score, log_likelihood
-from xspectral._estimators.refinement.matrices import fill_semivariograms, wave_space
+from xspectral._estimators.refinement.matrices import add_drift, fill_semivariograms, wave_space
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,8 @@ def _factor(covariance: PairCovariance, batch: PairBatch) -> Floats:
     for record, part, rows in zip(covariance.records, batch.records, (before, own), strict=True):
         size = part.x.shape[1]
         within, waves = lanes.empty(size, size), wave_space(record.tables, size)
-        fill_semivariograms(record.tables, part.x[0], part.drift[0], waves, within)
+        fill_semivariograms(record.tables, part.x[0], waves, within)
+        add_drift(part.drift[0], within)
         given[rows, rows], noise[rows] = within, part.known_noise[0] + record.nugget
         # Each value counts from the first of its own record.
         factor[rows.start, rows], factor[rows.start, rows.start] = -1.0, 0.0

@@ -14,7 +14,7 @@ def node_sums(points: Points, estimate: Estimate, series: int, windows: Windows)
     inside = (window >= 0) & (x < windows.length)
     points, window, x = points[inside], window[inside], x[inside]
     fit, model = estimate.series[series], estimate.residual_model
-    y = points.y - estimate.terms(series).design(points.x, None, fit.centre) @ fit.coefficients
+    y = points.y - estimate.terms(series).design_of(points, fit.centre) @ fit.coefficients
     known = points.known
     weight = 1 / (1 + known / (model.nugget + model.semivariogram(np.array([windows.width]))))
     number = np.floor(x / windows.width)

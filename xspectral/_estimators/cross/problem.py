@@ -31,11 +31,12 @@ class PairProblem:
 
     @classmethod
     def of(cls, records: Sequence[Problem], partners: Sequence[int]) -> Self:
-        """Give both records the higher of their cutoffs."""
+        """Give both records the higher of their cutoffs. Means over intervals count as blurred points."""
         cutoffs = [record.cutoff for record in records]
         cutoff = min(max(cutoffs), CUTOFF_LIMIT / 2 * min(cutoffs))
         samplings = (
-            replace(r.sampling, options=replace(r.options, cutoff=cutoff)) for r in records
+            replace(r.sampling, options=replace(r.options, cutoff=cutoff), exact=False)
+            for r in records
         )
         first, second = (replace(r, sampling=s) for r, s in zip(records, samplings, strict=True))
         return cls((first, second), partners)

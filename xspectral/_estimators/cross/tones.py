@@ -219,5 +219,5 @@ def _span(estimate: Estimate) -> float:
 
 def less_tones(points: Points, estimate: Estimate, series: int) -> Points:
     terms, fitted = estimate.terms(series), estimate.series[series]
-    design = terms.design(points.x, points.covariates, fitted.centre)[:, terms.tone_columns]
+    design = terms.design_of(points, fitted.centre)[:, terms.tone_columns]
     return replace(points, y=points.y - design @ fitted.coefficients[terms.tone_columns])

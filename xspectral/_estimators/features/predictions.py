@@ -32,7 +32,7 @@ def predictions(
     signal = np.ones(rows.shape) if variances.signal is None else variances.signal[rows]
     noise, known = (each[rows] / signal * present for each in variances[:2])
     y, found = points.y[rows], lanes.empty(len(rows), 5, PREDICTED)
-    unit, batches = factorised(layout, kernel, points.x, noise + known)
+    unit, batches = factorised(layout, kernel, points.x, noise + known, points.width)
     for own, factors in batches(0, 1):
         _predict(
             factors, y[own], noise[own] / unit, known[own] / unit, lanes.empty(ROWS), found[own]

@@ -32,10 +32,10 @@ class Local(NamedTuple):
     spread: Floats
     """The variance of the logarithm of the two together."""
 
-    def variances(self, model: Model, known: Floats) -> Variances:
+    def variances(self, model: Model, points: Points) -> Variances:
         # The scales of an exact record would fall until their inverses overflow.
         noise, signal = np.exp(np.maximum([self.noise, self.signal], -100))
-        return Variances(model.nugget * noise, known, signal)
+        return Variances(model.nugget * noise, points.known, signal, points.width)
 
 
 @lru_cache(maxsize=16)
@@ -71,7 +71,7 @@ def weigh_noise(
     residuals: Points, layout: Layout, model: Model, local: Local, freedom: float
 ) -> Noise:
     """Under Student's law, a point's noise follows from what its neighbours expect of it."""
-    variances, shift = local.variances(model, residuals.known), np.exp(student(freedom)[0])
+    variances, shift = local.variances(model, residuals), np.exp(student(freedom)[0])
     noise = variances.noise
     for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
         whitener = Whitener.of(layout, model.kernel, residuals.x, variances._replace(noise=noise))
@@ -140,7 +140,7 @@ class Scales:
     def _rows(self, series: int) -> Floats:
         """Return the rows that `smoother.sweep` takes, for all points of one sample."""
         points, local = self._samples[series].points, self.local(series)
-        variances = local.variances(self._model, points.known)
+        variances = local.variances(self._model, points)
         layout = self._layouts[series].finest
         at, variance, noise, known, error, slope = predictions(
             layout, self._model.kernel, points, variances

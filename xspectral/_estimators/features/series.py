@@ -62,7 +62,7 @@ class Series:
 
     def under(self, local: Local, model: Model, layout: Layout) -> "Series":
         points = self.sample.points
-        variances = local.variances(model, points.known)
+        variances = local.variances(model, points)
         whitener = Whitener.of(layout, model.kernel, points.x, variances)
         regression = replace(self.regression, whitener=whitener)
         return replace(self, regression=regression, noise=variances.noise)

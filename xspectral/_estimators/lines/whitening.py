@@ -165,7 +165,7 @@ def stretch_of(
     model: RefinedModel,
 ) -> Stretch:
     """Return a part of a long series, less the trend that its sample showed."""
-    left = points.y - terms.design(points.x, points.covariates, centre) @ trend
+    left = points.y - terms.design_of(points, centre) @ trend
     regression = regression_under(model, points, layout_of(whole(points)), np.empty((len(left), 0)))
     return Stretch(series, points.x - centre, left, regression)
 

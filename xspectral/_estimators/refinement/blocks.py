@@ -159,6 +159,8 @@ class Nodes:
     """Shape (nodes, terms)."""
     series: Integers
     usable: Flags
+    half: Floats | None = None
+    """The half-width of each mean over an interval."""
 
     def by_series(self) -> list[slice]:
         edges = np.searchsorted(self.series, np.arange(self.series[-1] + 2))
@@ -177,6 +179,7 @@ class Batch(NamedTuple):
     """Shape (groups, terms, rows, lanes)."""
     weight: Floats
     """It has one row. The blocks that fill the last group have none."""
+    half: Floats | None = None
 
     @classmethod
     def of(cls, nodes: Nodes, rows: Integers, present: Flags, weight: Floats) -> Self:
@@ -188,7 +191,8 @@ class Batch(NamedTuple):
         noise = block_noise(known + FLOOR * squares.mean(axis=1, keepdims=True), present)
         drift = np.ascontiguousarray(nodes.design[rows].transpose(0, 3, 1, 2))
         weight = np.append(weight, np.zeros(-len(weight) % lanes.WIDTH)).reshape(len(rows), 1, -1)
-        return cls(rows, present, nodes.x[rows], y, noise, drift, weight)
+        half = None if nodes.half is None else nodes.half[rows]
+        return cls(rows, present, nodes.x[rows], y, noise, drift, weight, half)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 Lags are in inverse cutoffs. `Slots` names the parameters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -15,11 +15,13 @@ from xspectral._estimators.refinement.gradient import Sums
 from xspectral._estimators.refinement.information import Derivatives
 from xspectral._estimators.refinement.matrices import Tables
 from xspectral._estimators.refinement.parameters import Line, Slots
-from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_tables, tail_weights
+from xspectral._model.averaging import gain, twice_integrated
+from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_layout, band_tables, tail_weights
 from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
 
 _EACH_LANE = np.ones(lanes.WIDTH)
+_ACROSS_BAND = np.array([-1.5, -0.8, -0.25, 0.25, 0.8, 1.5])  # Equally likely, in its widths.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,35 @@ class Basis:
     """Shape (cells, TERMS)."""
     tables: Floats
     """Shape (bands, cells * TERMS): the free bands, then the tail."""
+    widths: Floats | None = None
+    """For means over intervals, some widths that stand for them all."""
+    exact: bool = False
+    """Whether each pair of intervals gets its own covariance.
+
+    If not, they count as points of a signal that has lost what a mean does of each band and line.
+    """
+
+    @cached_property
+    def blurred(self) -> "Basis":
+        return replace(self, exact=False) if self.exact else self
+
+    @cached_property
+    def integrals(self) -> Floats:
+        """The `tables` integrated twice."""
+        tables = self.tables.reshape(len(self.tables), -1, TERMS)
+        return twice_integrated(self.cells, tables).reshape(self.tables.shape)
+
+    @cached_property
+    def band_gains(self) -> Floats:
+        """The factor on each band's variance."""
+        centres, widths = band_layout(self.free, len(self.tables) - self.free)
+        return self.gains(centres[:, None] + widths[:, None] * _ACROSS_BAND).mean(axis=1)
+
+    def gains(self, omega: Floats) -> Floats:
+        """Return the factor on the variance of some waves."""
+        if self.exact or self.widths is None:
+            return np.ones(omega.shape)
+        return np.mean(gain(omega[..., None], self.widths) ** 2, axis=-1)
 
 
 def band_basis(free: int, shortest: float, longest: float) -> Basis:
@@ -78,14 +109,17 @@ class Covariance:
 
     @cached_property
     def lines(self) -> Floats:
-        return np.exp(self.parameters[self.slots.lines]).reshape(-1, len(Line))
+        lines = np.exp(self.parameters[self.slots.lines]).reshape(-1, len(Line))
+        if self.basis.widths is not None:
+            lines[:, Line.VARIANCE] *= self.basis.gains(lines[:, Line.FREQUENCY])
+        return lines
 
     @cached_property
     def weights(self) -> Floats:
         """Variance of every band, the tail included."""
         weights = np.exp(self.log_weights)
         tail = tail_weights(self.decay_rate, len(self.basis.tables) - len(weights))
-        return np.concatenate([weights, weights[-1] * tail])
+        return np.concatenate([weights, weights[-1] * tail]) * self.basis.band_gains
 
     @cached_property
     def weight_derivatives(self) -> Floats:
@@ -106,7 +140,10 @@ class Covariance:
     @cached_property
     def tables(self) -> Tables:
         frequencies = np.append(0.0, self.lines[:, 1])
-        return Tables(self.basis.cells, self._coefficients(), self.sills, frequencies)
+        tables = self._coefficients()
+        if self.basis.exact:
+            tables = np.concatenate([tables, twice_integrated(self.basis.cells, tables[:1])])
+        return Tables(self.basis.cells, tables, self.sills, frequencies)
 
     def _coefficients(self) -> Floats:
         background = (self.weights @ self.basis.tables).reshape(1, -1, TERMS)
@@ -146,16 +183,21 @@ class Covariance:
             np.empty(len(self.parameters)),
             sums.totals.sum(axis=1),
         )
-        gradient[slots.background] = -self.weight_derivatives @ (self.basis.tables @ moments[0])
+        by_band = self.basis.tables @ moments[0]
+        if self.basis.exact:
+            by_band += self.basis.integrals @ moments[-1]
+        gradient[slots.background] = -self.weight_derivatives @ by_band
         gradient[slots.nugget] = totals[1]
         if len(self.lines):
             carriers = [2 * line + k for line in range(len(self.lines)) for k in (1, 2, 1, 1)]
             gradient[slots.lines] = np.einsum("pk,pk->p", self._line_derivatives, moments[carriers])
-            gradient[slots.of_lines(Line.VARIANCE)] += totals[0] * self.lines[:, 0]
+            if not self.basis.exact:
+                gradient[slots.of_lines(Line.VARIANCE)] += totals[0] * self.lines[:, 0]
         return gradient
 
     def no_sums(self) -> Sums:
-        moments = lanes.empty(2 * len(self.lines) + 1, self.basis.cells.total, lanes.WIDTH)
+        carriers = 2 * len(self.lines) + 1 + self.basis.exact
+        moments = lanes.empty(carriers, self.basis.cells.total, lanes.WIDTH)
         moments.fill(0.0)
         return Sums(moments, np.zeros((4, lanes.WIDTH)))
 

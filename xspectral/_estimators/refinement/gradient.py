@@ -6,11 +6,19 @@ Arrays are those of one group, as in `matrices`. A block's first `given` rows ar
 from typing import NamedTuple
 
 from xspectral._base import lanes
-from xspectral._base.compiled import compiled
-from xspectral._base.lanes import WIDTH, in_lanes, spread, where
+from xspectral._base.compiled import compiled, inlined
+from xspectral._base.lanes import WIDTH, Lanes, in_lanes, spread, where
 from xspectral._base.linear import TILE, dots, plus
 from xspectral._base.points import Floats
-from xspectral._estimators.refinement.matrices import Tables, fill_cells, fill_waves, wave_space
+from xspectral._estimators.refinement.matrices import (
+    Tables,
+    fill_cells,
+    fill_mean_waves,
+    fill_waves,
+    mean_terms,
+    nearest_cell,
+    wave_space,
+)
 
 
 class Sums(NamedTuple):
@@ -18,7 +26,8 @@ class Sums(NamedTuple):
 
     moments: Floats
     """Shape (carriers, cells, lanes, TERMS): each pair's weight times the powers of its t, which
-    is the adjoint of a table. The carriers are 1, then cos ωh and sin ω|h| of each line."""
+    is the adjoint of a table. The carriers are 1, then cos ωh and sin ω|h| of each line.
+    For means over intervals, the last is that of the table of G."""
     totals: Floats
     """The weights of the pairs at zero lag, the diagonal included, and of the diagonal alone. Then
     the nugget's information, and the sum of the changes that it makes in log prediction variance.
@@ -81,7 +90,7 @@ def pair_weights(
 def add_moments(model: Tables, places: Floats, weights: Floats, waves: Floats, sums: Sums) -> None:
     """Add the pairs of `pair_weights` to the moments, and to the first two totals."""
     x, pairs, total = in_lanes(places), in_lanes(weights), in_lanes(sums.totals)
-    work, cells, zero = in_lanes(waves), model.cells, spread(0.0)
+    work, cells = in_lanes(waves), model.cells
     fill_waves(model, x, work)
     for i in range(len(x)):
         fill_cells(cells, x, i, work)
@@ -101,14 +110,60 @@ def add_moments(model: Tables, places: Floats, weights: Floats, waves: Floats, s
                 elif carrier:
                     sine = work[c, 1, i] * work[c, 0, j] - work[c, 0, i] * work[c, 1, j]
                     weight *= where(lag > 0, sine, -sine)
-                square = t * t
-                low = weight, weight * t, weight * square, weight * t * square
-                powers = low + plus((zero, zero, zero, zero), low, square * square)
-                lanes.add_to_rows(sums.moments, first + cell * WIDTH, powers)
+                _add_powers(sums.moments, first + cell * WIDTH, weight, t)
+
+
+@inlined
+def _add_powers(moments: Floats, row: Lanes, weight: Lanes, t: Lanes) -> None:
+    square, zero = t * t, spread(0.0)
+    low = weight, weight * t, weight * square, weight * t * square
+    lanes.add_to_rows(moments, row, low + plus((zero, zero, zero, zero), low, square * square))
+
+
+@inlined
+def _add_at(model: Tables, moments: Floats, carrier: Lanes, lag: Lanes, weight: Lanes) -> None:
+    cell, t = nearest_cell(model.cells, abs(lag))
+    _add_powers(moments, lanes.numbers() + (carrier * model.cells.total + cell) * WIDTH, weight, t)
+
+
+@compiled
+def add_mean_moments(
+    model: Tables, places: Floats, halves: Floats, weights: Floats, waves: Floats, sums: Sums
+) -> None:
+    """Do as `add_moments` for means over intervals. The first total takes the pairs read from G."""
+    x, half, pairs, work = in_lanes(places), in_lanes(halves), in_lanes(weights), in_lanes(waves)
+    total, moments = in_lanes(sums.totals), sums.moments
+    fill_mean_waves(model, x, half, work)
+    for i in range(len(x)):
+        total[1] += pairs[i, i] / 2
+        for j in range(i + 1):
+            lag, weight = abs(x[i] - x[j]), pairs[i, j] * (1.0 if j < i else 0.5)
+            near, wide, narrow, outer, inner = mean_terms(lag, half[i], half[j])
+            total[0] += near * weight
+            for sign in (-1.0, 1.0):
+                _add_at(
+                    model, moments, near * (len(moments) - 1), lag + sign * wide, weight * outer
+                )
+                _add_at(
+                    model, moments, near * (len(moments) - 1), lag + sign * narrow, weight * inner
+                )
+            for c in range(1, len(model.sills)):
+                cosine = work[c, 0, i] * work[c, 0, j] + work[c, 1, i] * work[c, 1, j]
+                sine = work[c, 1, i] * work[c, 0, j] - work[c, 0, i] * work[c, 1, j]
+                sine = where(x[i] > x[j], sine, -sine)
+                _add_at(model, moments, spread(2.0 * c - 1), lag, weight * cosine)
+                _add_at(model, moments, spread(2.0 * c), lag, weight * sine)
 
 
 def add_groups(
-    model: Tables, factors: Floats, x: Floats, y: Floats, weights: Floats, given: int, sums: Sums
+    model: Tables,
+    factors: Floats,
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    given: int,
+    sums: Sums,
+    halves: Floats | None = None,
 ) -> Floats:
     """Add several groups to the sums, and return what `predict` gives for each."""
     size = x.shape[1]
@@ -118,7 +173,7 @@ def add_groups(
         wave_space(model, size),
         lanes.scratch("tiles", 2, TILE, TILE),
     )
-    _add_groups(model, factors, x, y, weights, given, sums, *work, predicted)
+    _add_groups(model, factors, x, halves, y, weights, given, sums, *work, predicted)
     return predicted
 
 
@@ -127,6 +182,7 @@ def _add_groups(
     model: Tables,
     factors: Floats,
     x: Floats,
+    halves: Floats | None,
     y: Floats,
     weights: Floats,
     given: int,
@@ -139,4 +195,7 @@ def _add_groups(
     for k in range(len(x)):
         predict(factors[k], y[k], given, out[k])
         pair_weights(factors[k], out[k], weights[k], 0, given, tiles, sums.totals, pairs)
-        add_moments(model, x[k], pairs, waves, sums)
+        if halves is None:
+            add_moments(model, x[k], pairs, waves, sums)
+        else:
+            add_mean_moments(model, x[k], halves[k], pairs, waves, sums)

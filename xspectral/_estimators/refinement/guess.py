@@ -32,7 +32,7 @@ def first_guess(problem: Problem) -> State:
     basis, options, (lag, semivariance, weight) = problem.basis, problem.options, _rough(problem)
     tail = len(basis.tables) - basis.free
     centres, widths = band_layout(basis.free, tail)
-    by_band = band_semivariograms(centres, widths, lag)
+    by_band = band_semivariograms(centres, widths, lag) * basis.blurred.band_gains[:, None]
     log_knees = np.log(centres[1 : basis.free : 2])
     # The noise must leave some signal at the lag that is known best to be low.
     noises = _NOISE_SHARES * np.min(semivariance * np.exp(3 / np.sqrt(weight)))

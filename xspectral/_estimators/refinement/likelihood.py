@@ -77,6 +77,9 @@ class Likelihood:
         return Score(value / copies, gradient / copies, error, information / copies, share)
 
     def information(self, covariance: Covariance) -> Floats:
+        """That of means over intervals is approximate, as `Basis.exact` describes."""
+        if covariance.basis.exact:
+            covariance = Covariance(covariance.basis.blurred, covariance.parameters)
         work = partial(self._information, covariance, covariance.derivatives(self.zero_mean))
         count = len(covariance.parameters)
         lower = np.tril(reduce(add, self._over_batches(work))[:count, :count]) / self.copies
@@ -93,13 +96,22 @@ class Likelihood:
     def _factors(self, covariance: Covariance, batch: Batch) -> Floats:
         sill = covariance.sills.sum() if self.zero_mean else np.inf
         noise = batch.known_noise + covariance.nugget
-        return factors_of(covariance.tables, batch.x, noise, batch.drift, sill)
+        return factors_of(
+            covariance.tables, batch.x, noise, batch.drift, sill, 0.0, _halves(covariance, batch)
+        )
 
     def _predict(self, covariance: Covariance, batch: Batch, sums: Sums) -> tuple[Floats, Floats]:
         factors = self._factors(covariance, batch)
         y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
         return factors, add_groups(
-            covariance.tables, factors, batch.x, y, batch.weight, GIVEN, sums
+            covariance.tables,
+            factors,
+            batch.x,
+            y,
+            batch.weight,
+            GIVEN,
+            sums,
+            _halves(covariance, batch),
         )
 
     def _sums(
@@ -145,6 +157,10 @@ class Likelihood:
             return [work(self._batches(range(total)))]
         shares = [self._batches(range(first, total, TASKS)) for first in range(TASKS)]
         return list(self.map(work, shares))
+
+
+def _halves(covariance: Covariance, batch: Batch) -> Floats | None:
+    return batch.half if covariance.basis.exact else None
 
 
 def log_likelihood(factors: Floats, predicted: Floats, batch: Batch, error: Floats) -> float:

@@ -19,6 +19,7 @@ from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._estimators.trend import least_squares, reliability
+from xspectral._model.averaging import LEAST_HALF
 from xspectral._model.refined import RefinedModel
 
 VAGUE = 30.0
@@ -106,6 +107,8 @@ class Problem:
             y=nodes.y / self.scale,
             error_variance=nodes.error_variance / self.scale**2,
         )
+        if (widths := self.sampling.widths) is not None:
+            scaled = replace(scaled, half=np.maximum(widths * self.cutoff / 2, LEAST_HALF))
         return Blocks.of(scaled, self.sampling.layouts)
 
     @cached_property
@@ -120,6 +123,8 @@ class Problem:
     @cached_property
     def cells(self) -> SpectralCells | None:
         """Those of the points in hand. None if they could add nothing to the blocks."""
+        if not self.options.pointwise:
+            return None
         nodes, scales = self.blocks.nodes, self.sampling.scales
         y = nodes.y[np.concatenate(self.paired)]
         if len(y) <= _SHORT and np.sum(np.diff(y) ** 2) / 2 < _SMOOTH:
@@ -147,10 +152,10 @@ class Problem:
         root = np.empty((len(covariance.parameters), 0)) if uncertainty is None else uncertainty
         return RefinedModel(
             cutoff=self.cutoff,
-            weights=covariance.weights[slots.log_weights] * variance,
+            weights=np.exp(covariance.log_weights) * variance,
             decay_rate=covariance.decay_rate,
             nugget=covariance.nugget * variance if given is None else given,
-            lines=covariance.lines * self.line_units,
+            lines=np.exp(covariance.parameters[slots.lines]).reshape(-1, 4) * self.line_units,
             uncertainty=np.delete(root, slots.nugget, axis=0),
         )
 
@@ -173,7 +178,7 @@ class Problem:
         terms, sampling, parts = self.options.trend, self.sampling, []
         each = zip(self.points, self.trends, sampling.summaries, sampling.repeats, strict=True)
         for series, (points, trend, summary, repeats) in enumerate(each):
-            design = terms.design(points.x, points.covariates, summary.centre)
+            design = terms.design_of(points, summary.centre)
             # The likelihood allows for an unknown constant itself; the other terms are its drift.
             drift = design[:, min(terms.powers, 1) :]
             spread = drift.std(axis=0)

@@ -1,7 +1,7 @@
 """What the locations of a record decide: its cutoff, its bands, and the layout of its blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.sample import Sample, scatter
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._estimators.trend import conditioned
+from xspectral._model.averaging import LEAST_HALF
 from xspectral._model.bands import MOST_BANDS, SPACING
 
 CUTOFF_LIMIT = 1e4
@@ -26,6 +27,7 @@ _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misle
 # A wave is followed through cells of neighbouring points, and looks slow if it keeps so much of
 # its power in their means.
 _CELL, _MOST_IN_CELL, _CELLS, _COHERENT = 48, 128, 64, 0.3
+_WIDTHS = 16  # That stand for those of all the intervals.
 _CONTRADICTION = 25.0  # Times a given nugget: the scatter of repeats that it cannot explain.
 
 
@@ -66,6 +68,8 @@ class Sampling:
     samples: Sequence[Sample]
     summaries: Sequence[Summary]
     options: Options
+    exact: bool = True
+    """As in `Basis`, for means over intervals."""
     regressions: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """Room for those under one model."""
 
@@ -105,7 +109,20 @@ class Sampling:
         return self.basis_of(int(free))
 
     def basis_of(self, free: int) -> Basis:
-        return band_basis(free, self._shortest * self.cutoff, self.span)
+        if self.widths is None:
+            return band_basis(free, self._shortest * self.cutoff, self.span)
+        widths = self.widths * self.cutoff
+        some = np.quantile(widths, (np.arange(_WIDTHS) + 0.5) / _WIDTHS)
+        # The ends of neighbouring intervals meet, so their lags go down to zero.
+        shortest = LEAST_HALF / 8 if self.exact else self._shortest * self.cutoff
+        basis = band_basis(free, shortest, self.span + widths.max())
+        return replace(basis, widths=some, exact=self.exact)
+
+    @cached_property
+    def widths(self) -> Floats | None:
+        """Of all the series' intervals, end to end."""
+        widths = [s.points.width for s in self.samples if s.points.width is not None]
+        return np.concatenate(widths) if widths else None
 
     @cached_property
     def repeats(self) -> list[Repeats]:

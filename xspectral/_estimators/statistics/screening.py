@@ -5,6 +5,7 @@ import numpy as np
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._estimators.statistics.summary import Extreme, Summary
+from xspectral._estimators.values.readings import fixed_shift, require_in_range
 
 FEWEST_POINTS, FEWEST_LOCATIONS = 8, 3
 _SPARE_POINTS = 3
@@ -22,9 +23,14 @@ _KEEP_PRECISION = "Read it as float64, or subtract an origin before it is stored
 def screen(summary: Summary, options: Options) -> tuple[str, ...]:
     """Refuse a record that cannot be fitted, and return notes on one that can."""
     _refuse_bad_numbers(summary)
+    if options.kind is not None and summary.count:
+        require_in_range(
+            summary.lowest.value, summary.highest.value, options.kind, fixed_shift(options.kind)
+        )
     fewest = max(FEWEST_POINTS, len(options.trend) + _SPARE_POINTS)
     _require(summary, fewest, max(FEWEST_LOCATIONS, options.trend.powers + 1))
-    if _is_constant(summary):
+    # Of values that are all censored, the fit itself says so.
+    if _is_constant(summary) and not (options.kind and options.kind.censored):
         raise EmptySeriesError(
             f"is constant, at {summary.average:.6g}, so it has no spectrum. "
             "Check that it is the variable and the selection that you meant."

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.cokriging.neighbourhood import halo_of, tiles
-from xspectral._kriging.cokriging.supports import WithFirst, with_second
+from xspectral._kriging.cokriging.supports import WithFirst, over, with_second
 from xspectral._kriging.prediction.predictor import Prediction, Predictor
 from xspectral._kriging.prediction.supports import Kriged
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.solvers.measurements import Measurements, observe
 from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.solvers.system import EXACT_POINTS, with_rounding
-from xspectral._model.kernel import semivariogram_matrix
+from xspectral._kriging.solvers.system import EXACT_POINTS, between, with_rounding
+from xspectral._model.averaging import Intervals
 from xspectral._model.pair import PairEstimate
 
 # Each trend enters as a random term about its fitted self. Where all the points are at hand, its
@@ -80,15 +81,17 @@ class Cokriging(Prediction):
             self.pair.records, sections, trends, chosen, strict=True
         ):
             points, model = section.points[rows], record.residual_model
-            design = record.terms(0).design(points.x, None, trend.centre)
+            design = record.terms(0).design_of(points, trend.centre)
             data.append(observe(model, points, design))
             drift, sill = design @ trend.root, model.kernel.sills.sum()
-            block = sill - semivariogram_matrix(model.kernel, points.x, points.x) + drift @ drift.T
+            own = Intervals(points.x, points.width)
+            block = sill - between(model.kernel, own, own) + drift @ drift.T
             blocks.append(block + np.diag(data[-1].noise))
             residuals.append(points.y - design @ trend.coefficients[:, 0])
             sills.append(sill + np.sum(drift**2, axis=1))
-        between = self.with_first.cross.covariance(data[1].x[:, None] - data[0].x)
-        matrix = np.block([[blocks[0], between.T], [between, blocks[1]]])
+        covariance = self.with_first.cross.covariance
+        across = over(data[0], lambda x: over(data[1], lambda y: covariance(y[:, None] - x)))
+        matrix = np.block([[blocks[0], across.T], [across, blocks[1]]])
         size = np.concatenate(sills)
         factor = with_rounding(
             lambda rounding: cholesky(
@@ -107,9 +110,9 @@ class Cokriging(Prediction):
         from scipy.linalg import solve_triangular
 
         design = self.support.design(self.terms, at, None, trend.centre)
-        drift, (variance, own) = design @ trend.root, with_second(self.support, at, data[1].x)
+        drift, (variance, own) = design @ trend.root, with_second(self.support, at, data[1])
         own += drift @ trend.root.T @ data[1].columns[1:]
-        covariance = np.hstack([self.with_first(self.support, at, data[0].x), own])
+        covariance = np.hstack([over(data[0], partial(self.with_first, self.support, at)), own])
         loadings = solve_triangular(factor, covariance.T, lower=True, check_finite=False)
         prediction = design @ trend.coefficients[:, 0] + whitened @ loadings
         variance = variance + np.sum(drift**2, axis=1) - np.sum(loadings**2, axis=0)

@@ -1,6 +1,8 @@
 """The covariance of a value, a slope or a block mean of the second record with both records."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -8,25 +10,36 @@ from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.calculus import Piecewise
 from xspectral._kriging.prediction.supports import Means, Slopes, Support
+from xspectral._kriging.solvers.measurements import Measurements
+from xspectral._kriging.solvers.system import between
+from xspectral._model.averaging import Intervals
 from xspectral._model.cross import CrossModel, line_carrier
-from xspectral._model.kernel import Kernel, semivariogram_matrix
+from xspectral._model.kernel import Kernel
 
 _STEP = 1e-4  # In inverse cutoffs. C₁₂ is smooth, so a central difference gives eight digits.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANEL = 6.0  # The radians of a line that those nodes integrate to 1e-9.
 
 
-def with_second(support: Support, at: Floats, x: Floats) -> tuple[Floats, Floats]:
-    """Return the targets' variance, and their covariance with the second record at `x`."""
-    model = support.model
+def with_second(support: Support, at: Floats, data: Measurements) -> tuple[Floats, Floats]:
+    """Return the targets' variance, and their covariance with the second record's `data`."""
+    model, own = support.model, Intervals(data.x, data.width)
     sill = np.full(len(at), model.kernel.sills.sum())
     if isinstance(support, Slopes):
-        return np.full(len(at), model.slope_variance), -support.to_points(x, at)
+        return np.full(len(at), model.slope_variance), -support.to_observations(*own, at)
     if isinstance(support, Means):
         half, scaled = np.broadcast_to(support.width / 2, at.shape), support.width * model.cutoff
         within = 2 * support.integrals[1](np.broadcast_to(scaled, at.shape)) / scaled**2
-        return sill - within, sill[:, None] - support.to_points(x, at, -half, half)
-    return sill, sill[:, None] - semivariogram_matrix(model.kernel, at, x)
+        return sill - within, sill[:, None] - support.to_observations(own, at, -half, half)
+    return sill, sill[:, None] - between(model.kernel, Intervals(at), own)
+
+
+def over(data: Measurements, covariance: Callable[[Floats], Floats]) -> Floats:
+    """Average a cross-covariance, which is smooth, over the interval of each observation."""
+    if data.width is None:
+        return covariance(data.x)
+    each = zip(_NODES / 2, _WEIGHTS / 2, strict=True)
+    return reduce(np.add, (share * covariance(data.x + node * data.width) for node, share in each))
 
 
 @dataclass(frozen=True)

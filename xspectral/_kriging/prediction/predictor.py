@@ -1,6 +1,6 @@
 """Universal kriging of a record, or of a section of one, at any targets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -51,6 +51,8 @@ class Question:
     max_gap: float | None = None
     spikes: tuple[float, float] = (0.0, 0.0)
     """The share and the variance of those that a new observation may be."""
+    detailed: bool = field(default=False, kw_only=True)
+    """Whether the answer goes on with what a transform of it needs."""
 
     @property
     def outputs(self) -> int:
@@ -85,7 +87,7 @@ class Question:
         raise NotImplementedError
 
     def observe(self, points: Points, centre: float) -> Measurements:
-        design = self.terms.design(points.x, points.covariates, centre)
+        design = self.terms.design_of(points, centre)
         return observe(self.support.model, points, design)
 
     def window(self, section: Section, trend: Trend, at: Floats) -> Window:
@@ -96,13 +98,16 @@ class Question:
 
 @dataclass(frozen=True)
 class Prediction(Question):
-    """Its answer is the prediction, its variance, and the quantile at each of `levels`."""
+    """Its answer is the prediction, its variance, and the quantile at each of `levels`.
+
+    A `detailed` one ends with the variance of a new observation's noise.
+    """
 
     levels: tuple[float, ...] = ()
 
     @property
     def outputs(self) -> int:
-        return 2 + len(self.levels)
+        return 2 + len(self.levels) + self.detailed
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
         if isinstance(predictor.data, System):
@@ -127,7 +132,8 @@ class Prediction(Question):
             mean, core = mean + level + jump * chance, core + near.doubt
         spikes = self.spikes if self.include_nugget else (0.0, 0.0)
         found = Distribution(mean, core, near.spread, jump, chance, *spikes)
-        return np.vstack([mean, found.variance, found.quantiles(self.levels)])
+        answers = [mean, found.variance, *found.quantiles(self.levels)]
+        return np.array(answers + [near.noise * self.support.model.nugget] * self.detailed)
 
 
 @dataclass(frozen=True)

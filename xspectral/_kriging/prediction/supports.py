@@ -9,7 +9,8 @@ from xspectral._base.caching import cached_property
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.calculus import Piecewise
-from xspectral._kriging.solvers.system import System, error_covariance, project
+from xspectral._kriging.solvers.system import System, between, error_covariance, project
+from xspectral._model.averaging import LEAST_HALF, Intervals
 from xspectral._model.interface import Model
 from xspectral._model.kernel import semivariogram_matrix
 
@@ -35,7 +36,7 @@ class Values:
         return terms.design(at, given, centre)
 
     def krige(self, system: System, at: Floats) -> Kriged:
-        values = project(system, semivariogram_matrix(self.model.kernel, at, system.x))
+        values = project(system, system.semivariogram(self.model.kernel, at))
         return Kriged(values.explained, error_covariance(system, values, values, np.zeros(1)))
 
 
@@ -66,8 +67,17 @@ class Slopes:
         lag = np.clip(at[:, None] - x, -extent / scale, extent / scale) * scale
         return np.sign(lag) * scale * self._derivative(np.abs(lag))
 
+    def to_observations(self, x: Floats, width: Floats | None, at: Floats) -> Floats:
+        """Do the same from observations that may be means over intervals."""
+        if width is None:
+            return self.to_points(x, at)
+        kernel = self.model.kernel
+        half = np.maximum(width / 2, LEAST_HALF / kernel.scale)
+        start, stop = (semivariogram_matrix(kernel, at, x + side * half) for side in (-1, 1))
+        return (start - stop) / (2 * half)
+
     def krige(self, system: System, at: Floats) -> Kriged:
-        slopes = project(system, self.to_points(system.x, at), 0.0)
+        slopes = project(system, self.to_observations(system.x, system.width, at), 0.0)
         by_anchor = slopes.to_anchor**2 / (system.sill + system.anchor_noise)
         by_others = np.einsum("ij,ij->i", slopes.loadings, slopes.loadings)
         return Kriged(slopes.explained, self.model.slope_variance - by_anchor - by_others)
@@ -93,13 +103,7 @@ class Means:
         return replace(self, width=self.width[rows]) if np.ndim(self.width) else self
 
     def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
-        """Return the mean of each term. Covariates are taken to be means already."""
-        means = terms.design(at, given, centre)
-        width = np.reshape(self.width, (-1, 1))
-        means[:, 2 : terms.powers] += width**2 / 12
-        cycles = np.repeat(np.sinc(width / np.array(terms.cycles)), 2, axis=1)
-        means[:, terms.powers : terms.powers + cycles.shape[1]] *= cycles
-        return means
+        return terms.design(at, given, centre, self.width)
 
     def krige(
         self,
@@ -116,15 +120,22 @@ class Means:
         a, b, c, d = (
             np.clip(end - at, -self.width / 2, self.width / 2) for end in (*within, *resolved)
         )
-        part = near = project(system, self.to_points(system.x, at, a, b))
+        data = Intervals(system.x, system.width)
+        part = near = project(system, self.to_observations(data, at, a, b))
         if (c < a).any() or (d > b).any():
-            near = project(system, self.to_points(system.x, at, c, d))
+            near = project(system, self.to_observations(data, at, c, d))
         scale, twice = self.model.kernel.scale, self.integrals[1]
         area = twice((b - c) * scale) + twice((d - a) * scale)
         area -= twice((a - c) * scale) + twice((d - b) * scale)
         covariance = error_covariance(system, part, near, area / ((b - a) * (d - c) * scale**2))
         share = (b - a) / self.width
         return Kriged(part.explained * share[:, None], covariance * share * (d - c) / self.width)
+
+    def to_observations(self, data: Intervals, at: Floats, low: Floats, high: Floats) -> Floats:
+        """Do as `to_points` for observations that may be means themselves."""
+        if data.width is None:
+            return self.to_points(data.x, at, low, high)
+        return between(self.model.kernel, Intervals(at + (low + high) / 2, high - low), data)
 
     def to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
         """Return the mean semivariogram between points and the intervals `at` + (low, high)."""

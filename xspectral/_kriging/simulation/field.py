@@ -6,7 +6,7 @@ on which other locations are read.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,7 @@ Keys = NDArray[np.uint64]
 _TAPS = 10
 _SPACING = 0.85  # Of the lattice, times the band's width. The variance then ripples by 0.2%.
 _LEVELS = 2**16
+_ACROSS = (np.arange(16) + 0.5) / 16 - 0.5  # Where a mean is read, in its widths.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -45,6 +46,12 @@ class Field:
         out = np.zeros((len(x), len(self.keys)))
         _add_bands(self.mixture, self._scaled(x), self.keys, _quantiles(), out)
         return out
+
+    def means(self, x: Floats, width: Floats | None) -> Floats:
+        """Return the `signal`, averaged over intervals if they have a `width`."""
+        if width is None:
+            return self.signal(x)
+        return reduce(np.add, (self.signal(x + width * node) for node in _ACROSS)) / len(_ACROSS)
 
     def white(self, stream: int, index: Integers) -> Floats:
         """Return (index, realisations) standard normal numbers. Streams are independent."""

@@ -25,31 +25,40 @@ _SCALE_LENGTH = 30.0  # In inverse cutoffs, about ten steps: how far the error o
 
 @dataclass(frozen=True)
 class Unconditional(Question):
-    """Its answers are realisations about the trend and the jumps, at the record's mean scale."""
+    """Its answers are realisations about the trend and the jumps, at the record's mean scale.
+
+    `detailed` ones end with their mean, their variance, and that of a new observation's noise.
+    """
 
     _: KW_ONLY
     field: Field
 
     @property
     def outputs(self) -> int:
-        return len(self.field.keys)
+        return len(self.field.keys) + 3 * self.detailed
 
     def finish(
         self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
     ) -> Floats:
         mean = self.terms.design(at, given, trend.centre) @ trend.coefficients
-        return self._realised(trend, at, near, mean, self.field.signal(at))
+        variance = np.full(len(at), self.support.model.variance)
+        return self._realised(trend, at, near, mean, variance, self.field.signal(at))
 
     def _realised(
-        self, trend: Trend, at: Floats, near: Locality, mean: Floats, errors: Floats
+        self,
+        trend: Trend,
+        at: Floats,
+        near: Locality,
+        mean: Floats,
+        variance: Floats,
+        errors: Floats,
     ) -> Floats:
         """Add all the rest to the signal's (targets, realisations) errors."""
         from scipy.special import ndtr
 
-        field = self.field
+        field, noise = self.field, near.noise * self.support.model.nugget
         if self.include_nugget:
-            noise = np.sqrt(near.noise * self.support.model.nugget)
-            errors += noise[:, None] * field.white_at(_TARGET_NOISE, at)
+            errors += np.sqrt(noise)[:, None] * field.white_at(_TARGET_NOISE, at)
         if near.doubt.any():
             middles = (trend.jumps.after[1:] + trend.jumps.before[:-1]) / 2
             errors += np.sqrt(near.doubt[:, None]) * field.white(
@@ -65,7 +74,9 @@ class Unconditional(Question):
         if self.include_nugget and self.spikes[0]:
             struck = ndtr(field.white_at(_SPIKE, at)) < self.spikes[0]
             errors += struck * np.sqrt(self.spikes[1]) * field.white_at(_SPIKE_SIZE, at)
-        return (mean + errors).T
+        if not self.detailed:
+            return (mean + errors).T
+        return np.vstack([(mean + errors).T, mean.T, variance + noise * self.include_nugget, noise])
 
 
 @dataclass(frozen=True)
@@ -90,7 +101,7 @@ class Conditional(Unconditional):
         window = self.window(predictor.data, predictor.trend, at)
         used = np.flatnonzero(points_used(self.support, window, at))
         batch, explained = max(_VALUES_AT_ONCE // len(window.data.x), 1), []
-        for keys in np.split(self.field.keys, range(batch, self.outputs, batch)):
+        for keys in np.split(self.field.keys, range(batch, len(self.field.keys), batch)):
             field = replace(self.field, keys=keys)
             data = _with_realisations(field, window.data, window.offset, used)
             kriged = krige_locally(self.support, replace(window, data=data), at)
@@ -105,10 +116,9 @@ class Conditional(Unconditional):
             errors = -trend.root @ self._trend_errors()[:, 1:]
             trend = replace(trend, coefficients=np.hstack([trend.coefficients, errors]))
         predicted, variance = trend.complete(self.terms.design(at, given, trend.centre), kriged)
-        errors = (self.field.signal(at) - predicted[:, 1:]) * np.sqrt(near.factor(variance))[
-            :, None
-        ]
-        return self._realised(trend, at, near, predicted[:, :1], errors)
+        factor = near.factor(variance)
+        errors = (self.field.signal(at) - predicted[:, 1:]) * np.sqrt(factor)[:, None]
+        return self._realised(trend, at, near, predicted[:, :1], factor * variance, errors)
 
     def _trend_errors(self) -> Floats:
         """Return draws for each term: zero for the values, then one for each realisation."""
@@ -120,6 +130,7 @@ def _with_realisations(
 ) -> Measurements:
     """Put a column after the values for each realisation, as observed at the `used` points."""
     noise = np.sqrt(data.noise[used, None]) * field.white(_DATA_NOISE, offset + used)
+    width = None if data.width is None else data.width[used]
     realised = np.zeros((len(field.keys), len(data.x)))
-    realised[:, used] = (field.signal(data.x[used]) + noise).T
+    realised[:, used] = (field.means(data.x[used], width) + noise).T
     return data._replace(columns=np.vstack([data.columns[:1], realised, data.columns[1:]]))

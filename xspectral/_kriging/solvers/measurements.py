@@ -20,17 +20,20 @@ class Measurements(NamedTuple):
     """Variance of each value about the signal."""
     columns: Floats
     """Shape (columns, points): the values, then the trend's terms. All get the same weights."""
+    width: Floats | None = None
+    """Of the interval that each value is a mean over."""
 
     def take(self, index: Integers) -> "Measurements":
         """Return the observations at `index`."""
-        return Measurements(self.x[index], self.noise[index], self.columns[:, index])
+        width = None if self.width is None else self.width[index]
+        return Measurements(self.x[index], self.noise[index], self.columns[:, index], width)
 
 
 def observe(model: Model, points: Points, design: Floats) -> Measurements:
     """Return the observations of points whose trend has the given design matrix."""
     columns = np.empty((1 + design.shape[1], len(points)))
     columns[0], columns[1:] = points.y, design.T
-    return Measurements(np.array(points.x), noise_variance(model, points), columns)
+    return Measurements(np.array(points.x), noise_variance(model, points), columns, points.width)
 
 
 def noise_variance(model: Model, points: Points) -> Floats:
@@ -43,6 +46,8 @@ def noise_variance(model: Model, points: Points) -> Floats:
     if points.error_variance is not None:
         noise += points.error_variance
     apart = np.diff(points.x) > COINCIDENT / model.cutoff
+    if points.width is not None:
+        apart |= np.diff(points.width) != 0
     if apart.all():
         return noise
     run = np.append(0, np.cumsum(apart))

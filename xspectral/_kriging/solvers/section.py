@@ -22,6 +22,11 @@ class Section:
     low: float = -np.inf
     high: float = np.inf
 
+    @property
+    def own(self) -> slice:
+        """The points that it answers for."""
+        return slice(*np.searchsorted(self.points.x, [self.low, self.high]).tolist())
+
     def around(self, first: float, last: float, margin: int = MARGIN) -> Self:
         """Drop the points that have no say between two locations."""
         start = max(int(np.searchsorted(self.points.x, first)) - margin, 0)

@@ -46,17 +46,19 @@ class Window:
 def krige_locally(support: Support, window: Window, at: Floats) -> Kriged:
     """Krige from tiles. Of a block, only the part that the window answers for is counted."""
     total = _zeros(len(at), len(window.data.columns))
-    if isinstance(support, Values):
-        _add_values(support, window, at, total)
-    elif isinstance(support, Slopes):
-        _add_slopes(support, window, at, total)
-    else:
+    if isinstance(support, Means):
         _add_means(support, window, at, total)
+    elif isinstance(support, Values) and window.data.width is None:
+        _add_values(support, window, at, total)
+    else:
+        _add_by_tile(support, window, at, total)
     return total
 
 
 def points_used(support: Values, window: Window, at: Floats) -> NDArray[np.bool_]:
     """Return which of the window's points have a say in the values at the targets."""
+    if window.data.width is not None:
+        return np.ones(len(window.data.x), bool)
     bare = window.data._replace(columns=np.empty((0, len(window.data.x))))
     return _add_values(
         support, Window(bare, window.offset, window.low, window.high), at, _zeros(len(at), 0)
@@ -73,7 +75,7 @@ def _add_values(support: Values, window: Window, at: Floats, total: Kriged) -> W
     return work
 
 
-def _add_slopes(support: Slopes, window: Window, at: Floats, total: Kriged) -> None:
+def _add_by_tile(support: Values | Slopes, window: Window, at: Floats, total: Kriged) -> None:
     data, kernel = window.data, support.model.kernel
     edges, work = FINE.edges(window.offset, len(data.x)), allocate(kernel, data, FINE.core)
     starts, stops, rising = share_out(data.x, edges, FINE.blend, at)

@@ -13,6 +13,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.solvers.measurements import Measurements
+from xspectral._model.averaging import Intervals, MeanKernel
 from xspectral._model.kernel import Kernel, semivariogram_matrix
 
 EXACT_POINTS = 2000
@@ -50,6 +51,19 @@ class System(NamedTuple):
     """Lower triangular. Its first row and column are the identity's."""
     whitened: Floats
     """Shape (columns, observations). The anchor's entries are left as they are."""
+    width: Floats | None = None
+    """Of means over intervals. The anchor's noise is then less by what its mean averages away."""
+
+    def semivariogram(self, kernel: Kernel, at: Floats, width: Floats | None = None) -> Floats:
+        """Return that from some targets to the observations."""
+        return between(kernel, Intervals(at, width), Intervals(self.x, self.width))
+
+
+def between(kernel: Kernel, rows: Intervals, columns: Intervals) -> Floats:
+    """Return the semivariogram of each pair of points, or its mean over their intervals."""
+    if rows.width is None and columns.width is None:
+        return semivariogram_matrix(kernel, rows.x, columns.x)
+    return MeanKernel.of(kernel).between(rows, columns)
 
 
 class Projection(NamedTuple):
@@ -66,24 +80,29 @@ def factorise(kernel: Kernel, data: Measurements) -> System:
     """Return the system of all the observations, in the order of `from_middle`."""
     from scipy.linalg import cholesky
 
-    x, noise, columns = data.take(from_middle(len(data.x)))
+    x, noise, columns, width = data.take(from_middle(len(data.x)))
     matrix, sill = np.zeros((len(x), len(x))), float(kernel.sills.sum())
-    to_anchor = semivariogram_matrix(kernel, x[:1], x)[0]
-    size = rounding_scale(kernel, to_anchor)
+    means = None if width is None else between(kernel, Intervals(x, width), Intervals(x, width))
+    to_anchor = (semivariogram_matrix(kernel, x[:1], x) if means is None else means)[0]
+    size, anchor_noise = rounding_scale(kernel, to_anchor), noise[0] - to_anchor[0]
 
     def attempt(rounding: float) -> Floats:
         for start in range(0, len(x), 48):  # The upper triangle, in strips that fit the cache.
             rows = slice(start, start + 48)
-            between = semivariogram_matrix(kernel, x[rows], x[start:])
+            strip = (
+                semivariogram_matrix(kernel, x[rows], x[start:])
+                if means is None
+                else means[rows, start:]
+            )
             matrix[rows, start:] = given_anchor(
-                sill, noise[0], between, to_anchor[rows, None], to_anchor[start:], 1.0
+                sill, anchor_noise, strip, to_anchor[rows, None], to_anchor[start:], 1.0
             )
         np.fill_diagonal(matrix, matrix.diagonal() + noise + rounding * size)
         matrix[0] = matrix[:, 0] = 0.0
         matrix[0, 0] = 1.0
         return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
-    system = System(sill, noise[0], x, to_anchor, with_rounding(attempt), columns)
+    system = System(sill, anchor_noise, x, to_anchor, with_rounding(attempt), columns, width)
     return system._replace(whitened=whiten(system, columns))
 
 

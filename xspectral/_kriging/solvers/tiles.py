@@ -12,7 +12,7 @@ from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.solvers.measurements import Measurements
 from xspectral._kriging.solvers.neighbourhood import REACH, Core, grow
-from xspectral._kriging.solvers.system import System
+from xspectral._kriging.solvers.system import System, factorise
 from xspectral._kriging.solvers.workspace import (
     BATCH,
     Workspace,
@@ -27,6 +27,7 @@ from xspectral._model.kernel import Kernel
 MARGIN = REACH + 4096
 """No answer depends on a point that lies more than this many points from its target."""
 _GAP_REACH = 3.1415  # Rings pass this many of a tile's widest steps. It must not tie on a grid.
+_AROUND = np.append(np.arange(1, 16), 16 * 1.25 ** np.arange(25)).astype(int)
 
 
 class Tiling(NamedTuple):
@@ -99,7 +100,25 @@ def grow_tile(
 ) -> System:
     """Factorise the neighbourhood of the tile from point `start` to `stop`."""
     core = _core(data.x, tiling, start, stop, work.probes)
-    return work.system(grow(kernel, data, core, tiling.tolerance, work))
+    return system_around(kernel, data, core, tiling.tolerance, work)
+
+
+def system_around(
+    kernel: Kernel, data: Measurements, core: Core, tolerance: float, work: Workspace
+) -> System:
+    """Factorise the neighbourhood of a core.
+
+    The rings that `grow` averages are made of points. Means over intervals get a fixed pattern of
+    neighbours instead, which thins outwards.
+    """
+    if data.width is None:
+        return work.system(grow(kernel, data, core, tolerance, work))
+    inner = np.r_[core.start : core.hole_start, core.hole_stop : core.stop]
+    chosen = np.concatenate([core.start - _AROUND[::-1], inner, core.stop - 1 + _AROUND])
+    last = len(data.x) - 1
+    work.resolved[0] = data.x[core.start] if core.start else -np.inf
+    work.resolved[1] = data.x[core.stop - 1] if core.stop <= last else np.inf
+    return factorise(kernel, data.take(chosen[(chosen >= 0) & (chosen <= last)]))
 
 
 @compiled

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._kriging.solvers.measurements import Measurements
-from xspectral._kriging.solvers.neighbourhood import Core, grow
+from xspectral._kriging.solvers.neighbourhood import Core
 from xspectral._kriging.solvers.system import (
     System,
+    between,
     factorise,
     given_anchor,
     project,
@@ -24,8 +25,10 @@ from xspectral._kriging.solvers.system import (
     standardised,
     with_rounding,
 )
+from xspectral._kriging.solvers.tiles import system_around
 from xspectral._kriging.solvers.workspace import Workspace, allocate
-from xspectral._model.kernel import Kernel, semivariogram_matrix
+from xspectral._model.averaging import Intervals
+from xspectral._model.kernel import Kernel
 
 _LOCAL_ITEMS = 400
 _LEAF_ITEMS = 24
@@ -103,17 +106,17 @@ class Omission:
         reach = 0.31 * (x[after - 1] - x[before])
         core = Core(before, low, high, after, x[low] - reach, x[high - 1] + reach)
         self._work.probes[:] = np.linspace(x[start], x[stop - 1], len(self._work.probes))
-        return self._work.system(grow(self.kernel, self.data, core, _TOLERANCE, self._work))
+        return system_around(self.kernel, self.data, core, _TOLERANCE, self._work)
 
     def _open(self, system: System, items: Integers) -> tuple[_Open, Floats]:
         """Condition on a system. Also return the size of what each variance was rounded beside."""
-        x, noise, columns = self.data.take(items)
+        x, noise, columns, width = self.data.take(items)
         explained, loadings, to_anchor = project(
-            system, semivariogram_matrix(self.kernel, x, system.x)
+            system, system.semivariogram(self.kernel, x, width)
         )
-        between = semivariogram_matrix(self.kernel, x, x)
+        among = between(self.kernel, Intervals(x, width), Intervals(x, width))
         prior = given_anchor(
-            system.sill, system.anchor_noise, between, to_anchor[:, None], to_anchor, 1.0
+            system.sill, system.anchor_noise, among, to_anchor[:, None], to_anchor, 1.0
         )
         whitened = standardised(system, system.whitened if self.exact else system.whitened[:0])
         covariance = prior - loadings @ loadings.T + np.diag(noise)

@@ -15,15 +15,28 @@ from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._kriging.validation.omission import Errors, Omission
 from xspectral._model.interface import Model
 
-OUTPUTS = 6
-"""Prediction, variance, standardised residual, outlier, linear interpolation, and whether the
-value lies in its 95% interval."""
 _STRETCH = 2048  # Points that are solved for at a time.
 _BATCH = 128
 
 
+class Results(NamedTuple):
+    """Of some points, each of which was withheld."""
+
+    prediction: Floats
+    variance: Floats
+    residual: Floats
+    """The error over its standard deviation."""
+    outlier: Floats
+    linear: Floats
+    """Linear interpolation under the same omission."""
+    inside: Floats
+    """Whether the value lies in its 95% interval."""
+    error: Floats
+    linear_error: Floats
+
+
 class Withheld(NamedTuple):
-    """Points, and their (`OUTPUTS`, points) results."""
+    """Points, and the rows of their `Results`."""
 
     points: Points
     results: Floats
@@ -65,13 +78,13 @@ def validate(
     trend, section, scales = predictor
     assert isinstance(section, Section)
     points, exact = section.points, section.total <= EXACT_POINTS
-    design = terms.design(points.x, points.covariates, trend.centre)
+    design = terms.design_of(points, trend.centre)
     # In this basis the coefficients are zero, and have unit covariance.
     data = observe(model, points, design @ trend.root)
     data.columns[0] -= design @ trend.coefficients[:, 0]
     prior = np.sqrt(terms.prior_precision)[:, None] * np.hstack([-trend.coefficients, trend.root])
     wide = Omission(model.kernel, data, *_holes(points.x, gap), exact)
-    own = slice(*np.searchsorted(points.x, [section.low, section.high]))
+    own = section.own
     errors, variance = np.full((2, len(points)), np.nan)
     outlier = np.isin(section.offset + np.arange(len(points)), outliers)
     for stretch, _ in section.stretches(_STRETCH, _STRETCH // 4):
@@ -87,9 +100,10 @@ def validate(
     errors, none = errors if scales is None else points.y - mean, np.zeros(len(points))
     expected = Distribution(mean, variance, spread, none, none, *spikes)
     inside = np.abs(errors) <= expected.quantiles((0.975,))[0] - mean
-    linear = _interpolate(points, wide.first, wide.last)
+    linear = interpolated(points, gap)
     residual = errors / np.sqrt(expected.variance)
-    results = np.array([mean, expected.variance, residual, outlier, linear, inside])
+    missed = errors, points.y - linear
+    results = np.array(Results(mean, expected.variance, residual, outlier, linear, inside, *missed))
     return Withheld(points[own], results[:, own])
 
 
@@ -125,9 +139,9 @@ def _with_new_trend(errors: Errors) -> tuple[Floats, Floats]:
     return errors.columns[:, 0] - shift, errors.variance + np.abs((solved * left).sum(axis=1))
 
 
-def _interpolate(points: Points, first: Integers, last: Integers) -> Floats:
+def interpolated(points: Points, gap: float | None) -> Floats:
     """Interpolate linearly across each point's hole, between the means at the nearest locations."""
-    x, y = points.x, points.y
+    x, y, (first, last) = points.x, points.y, _holes(points.x, gap)
     location = np.append(0, np.cumsum(x[1:] > x[:-1]))
     counts = np.bincount(location)[location]
     means = np.bincount(location, y)[location] / counts

@@ -32,9 +32,10 @@ class _PoolOutcome(NamedTuple):
 
 def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
     observations = read(obj, replace(request, constant=str(choices.trend) != "zero"), keep=True)
+    options, observations = resolve(choices, observations)
     series, schema = observations.series, observations.schema
     pooled = pool_of(observations, request.pool)
-    options, pools = resolve(choices, schema), series.pools(pooled)
+    pools = series.pools(pooled)
     outcomes = for_each_pool(
         _fit_pool, observations.records, pools.tolist(), [options] * len(pools)
     )
@@ -121,6 +122,7 @@ def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
         ("", schema.values.name),
         ("The standard error ", schema.error),
         *(("The covariate ", label.name) for label in schema.covariates),
+        *schema.further_columns,
     ]
     totals = np.sum([each for each in losses if each], axis=0).T
     sentences = []

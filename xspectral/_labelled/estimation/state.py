@@ -65,7 +65,7 @@ class Fitted:
 
     @property
     def variance_unit(self) -> Unit:
-        return self.schema.values.unit.difference**2
+        return self.schema.underlying.unit.difference**2
 
     @property
     def density_unit(self) -> Unit:

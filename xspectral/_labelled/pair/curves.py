@@ -22,13 +22,13 @@ def coherence(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray
 
 
 def gain(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
-    first, second = (each.schema.values for each in (fitted.first, fitted.second))
+    first, second = (each.schema.underlying for each in (fitted.first, fitted.second))
     label = "gain", f"gain from {first.long_name} to {second.long_name}", gain_unit(fitted)
     return _of_relation(fitted, frequency, quantile, Relation.gain, label)
 
 
 def phase(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
-    first, second = (each.schema.values for each in (fitted.first, fitted.second))
+    first, second = (each.schema.underlying for each in (fitted.first, fitted.second))
     radian = Unit.named("rad", _covariance_unit(fitted).registry)
     label = "phase", f"phase by which {second.long_name} leads {first.long_name}", radian
     return _of_relation(fitted, frequency, quantile, Relation.phase, label)
@@ -73,7 +73,9 @@ def params(fitted: FittedPair) -> xr.Dataset:
 
 
 def gain_unit(fitted: FittedPair) -> Unit:
-    first, second = (each.schema.values.unit.difference for each in (fitted.first, fitted.second))
+    first, second = (
+        each.schema.underlying.unit.difference for each in (fitted.first, fitted.second)
+    )
     return second * first**-1
 
 
@@ -98,7 +100,10 @@ def lags_of(estimates: list[PairEstimate]) -> Floats:
 
 
 def _covariance_unit(fitted: FittedPair) -> Unit:
-    return fitted.first.schema.values.unit.difference * fitted.second.schema.values.unit.difference
+    return (
+        fitted.first.schema.underlying.unit.difference
+        * fitted.second.schema.underlying.unit.difference
+    )
 
 
 def _frequencies(fitted: FittedPair, frequency: Any) -> Any:

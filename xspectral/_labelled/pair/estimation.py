@@ -21,9 +21,10 @@ def estimate(
     objs: Sequence[Labelled], requests: Sequence[Request], choices: Sequence[Choices]
 ) -> FittedPair:
     paired = read_pair(objs, requests)
-    records = [each.observations for each in paired]
+    options, records = zip(
+        *(resolve(c, p.observations) for c, p in zip(choices, paired, strict=True)), strict=True
+    )
     series, pooled = records[0].series, pool_of(records[0], requests[0].pool)
-    options = [resolve(own, record.schema) for own, record in zip(choices, records, strict=True)]
     pools = series.pools(pooled)
     jobs = [
         Job(pool.tolist(), [each.originals[pool] for each in paired], options) for pool in pools

@@ -1,6 +1,5 @@
 """Cokriging at labelled targets."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +7,7 @@ import xarray as xr
 
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.kriging.cokriging import cokrige
-from xspectral._chunked.record import Source
+from xspectral._chunked.record import Record, Source
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.pair.reading import on_joint_rows, require_same_series
 from xspectral._labelled.pair.state import FittedPair
@@ -61,8 +60,8 @@ def _cokrige(
 ) -> Any:
     if lazy and not (source.record.lazy or is_lazy(at)):
         # This is a task that has loaded its batch, and what it returns cannot be lazy.
-        x, y, error_variance = (
+        x, y, error_variance, *further = (
             c.compute(scheduler="sync") if is_lazy(c) else c for c in first.record.columns
         )
-        first = Source(replace(first.record, x=x, y=y, error_variance=error_variance))
+        first = Source(Record(x, y, error_variance, tuple(further), first.record.x_precision))
     return cokrige(estimate, series, (first, source), at, **options)

@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Integers
-from xspectral._chunked.batches import Records
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.axis import Axis
-from xspectral._labelled.reading.layout import Layout, as_rows
+from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.reading.validity import valid
@@ -131,10 +130,7 @@ def _on_axis(second: Observations, first: Observations) -> Observations:
         f"The coordinate of {_name(second)}",
     )
     x = axis.positions(valid(second.coordinate, own.label.name), what)
-    x = as_rows(x, second.coordinate.dims, second.points.without(second.along.dims), second.along)
-    table = replace(second.records.table, columns=(x, *second.records.table.columns[1:]))
-    records = Records(table, second.records.x_precision)
-    return replace(second, schema=replace(second.schema, axis=axis), records=records)
+    return second.on_axis(axis, xr.Variable(second.coordinate.dims, x))
 
 
 def _name(observations: Observations) -> str:

@@ -21,4 +21,4 @@ class FittedPair:
 
     @property
     def subject(self) -> str:
-        return f"{self.first.schema.values.long_name} and {self.second.schema.values.long_name}"
+        return f"{self.first.schema.underlying.long_name} and {self.second.schema.underlying.long_name}"

@@ -62,7 +62,7 @@ def kriging(view: View, ax: Axes) -> None:
         heights = np.clip(spikes.value, *ax.get_ylim())
         ax.plot(places, heights, "x", color=ACCENT, ms=4, clip_on=False, label="spikes")
     _mark_jumps(view, ax)
-    ax.set_ylabel(titled(schema.values.long_name, schema.values.unit, width=26))
+    ax.set_ylabel(titled(schema.measured.long_name, schema.measured.unit, width=26))
     finish(ax, ncols=5, markerscale=1.5, **_ABOVE)
 
 

@@ -1,7 +1,7 @@
 """The one series that a figure shows, and the plain arrays that it draws of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,16 @@ import xarray as xr
 
 from xspectral._base.caching import cached_property
 from xspectral._base.errors import EmptySeriesError
+from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.fitting.cleaning import events_of, without
-from xspectral._chunked.kriging import prediction
+from xspectral._chunked.kriging import measured, prediction
 from xspectral._chunked.record import Record, Source
+from xspectral._chunked.underlying import underlying
+from xspectral._estimators.values.readings import Readings
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
@@ -51,11 +54,16 @@ class View:
 
     @cached_property
     def points(self) -> Points:
+        return self.readings.points
+
+    @cached_property
+    def readings(self) -> Readings:
         """An even share of the data."""
         survey = self.source.survey
         if not survey.summary.count:
             raise EmptySeriesError("has no valid point to draw. Choose another with `series=`.")
-        return excerpt(survey, -(-survey.summary.count // MOST_POINTS), MOST_POINTS)
+        points = excerpt(survey, -(-survey.summary.count // MOST_POINTS), MOST_POINTS)
+        return Readings.of(points, self.fitted.options.kind or ValueKind())
 
     def kriged(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the prediction and its 95% interval there."""
@@ -63,14 +71,19 @@ class View:
         # Covariates are known only where the data are.
         at = self._targets if known is None else self.points.x
         covariates = () if known is None else tuple(known.T)
-        mean, _, *limits = prediction.krige(
+        mean, _, *limits = measured.krige(
             *self.member, self.source, at, covariates=covariates, levels=(0.025, 0.975)
         )
         return at, *computed(mean, *limits)
 
     def spikes(self) -> Spikes:
         """Return all that are counted, even where `points` are thinned."""
-        return events_of(*self.member, self.source.survey).spikes.likely
+        estimate, series, source = underlying(*self.member, self.source)[0]
+        spikes, values = (
+            events_of(estimate, series, source.survey).spikes.likely,
+            self.member.estimate.values,
+        )
+        return replace(spikes, value=values.transform.inverse(spikes.value)) if values else spikes
 
     def local_scales(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the scales of the signal and the noise there."""
@@ -83,7 +96,12 @@ class View:
 
     def empirical_variogram(self, longest: float) -> statistics.Variogram | None:
         """Bin the residuals of all the series that share the model, less their known errors."""
-        pool = [(m, source) for m, source in self.pool if source.survey.summary.locations > 1]
+        each = (part for m, source in self.pool for part in underlying(*m, source))
+        pool = [
+            (Member(own, k), source)
+            for own, k, source in each
+            if source.survey.summary.locations > 1
+        ]
         most = max(MOST_POINTS // max(len(pool), 1), _FEWEST_POINTS)
         parts = [_variogram(member, source, longest, most) for member, source in pool]
         if not parts:
@@ -104,7 +122,7 @@ def _variogram(member: Member, source: Source, longest: float, most: int) -> sta
     terms, fit = member.estimate.terms(member.place), member.fit
     # Tones stay in, since the fitted variogram holds them.
     chosen = fit.coefficients * (terms.prior_precision == 0)
-    residuals = points.y - terms.design(points.x, points.covariates, fit.centre) @ chosen
+    residuals = points.y - terms.design_of(points, fit.centre) @ chosen
     edges = np.linspace(0, longest, _BINS + 1)
     return statistics.variogram(Source(Record(points.x, residuals)), bins=edges)
 

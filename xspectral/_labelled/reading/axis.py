@@ -50,7 +50,15 @@ class Label:
         data, unit = strip(argument)
         return convert(numbers(data, what), unit.difference, self.unit.difference**power, what)
 
+    def codes(self, argument: Any, what: str) -> Any:
+        """Return the place of each label among the `levels`, as floats."""
+        return blockwise(partial(self._codes, what=what), plain(strip(argument)[0]))
+
     def _indicator(self, block: Any, what: str) -> Floats:
+        codes = self._codes(block, what)
+        return np.where(np.isnan(codes), np.nan, codes == self.levels.index(str(self.level)))
+
+    def _codes(self, block: Any, what: str) -> Floats:
         codes, found = pd.factorize(np.ravel(block))
         labels = texts(found)
         if unknown := sorted(set(labels.tolist()) - set(self.levels)):
@@ -58,7 +66,8 @@ class Label:
                 f"{what} holds {quoted(unknown)}, for which no offset was fitted. "
                 f"Choose from {quoted(self.levels)}."
             )
-        return np.append(labels == self.level, np.nan)[codes].reshape(block.shape)
+        places = [self.levels.index(label) for label in labels]
+        return np.append(places, np.nan)[codes].reshape(np.shape(block))
 
 
 @dataclass(frozen=True)

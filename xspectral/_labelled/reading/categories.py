@@ -44,6 +44,17 @@ def terms_of(name: str, covariate: xr.Variable, values: xr.Variable, constant: b
     ]
 
 
+def instrument_label(name: str, labels: xr.Variable, values: xr.Variable) -> Label:
+    """Return one whose levels are the labels, of any type, that occur beside a value."""
+    levels = np.unique(texts(distinct(beside_values(labels, values).data, _MOST_LEVELS))).tolist()
+    if not 0 < len(levels) <= _MOST_LEVELS:
+        raise ValueError(
+            f"The instrument {name!r} must have from 1 to {_MOST_LEVELS} labels, but has "
+            f"{'more' if levels else 'none'}. If it holds standard errors, pass it as `error`."
+        )
+    return replace(Label.of(name, labels), unit=Unit(), levels=tuple(levels))
+
+
 def beside_values(labels: xr.Variable, values: xr.Variable) -> xr.Variable:
     """Drop the labels that have no value beside them, and so need no offset."""
     present = xr.Variable(values.dims, plain(strip(values)[0])).notnull()

@@ -1,7 +1,7 @@
 """The user's options, checked and put in the record's own units."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -11,6 +11,14 @@ import numpy as np
 from xspectral._base.options import Method, Options, TrendTerms
 from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.reading.arrays import numbers
+from xspectral._labelled.reading.kinds import (
+    Quantity,
+    form_of,
+    read_kind,
+    refuse_combinations,
+    warn_of_directions,
+)
+from xspectral._labelled.reading.records import Observations
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.units import Unit, convert, strip
 
@@ -30,13 +38,18 @@ class Choices:
     trend: Any = "constant"
     periods: Any = None
     adaptive: Any = False
+    quantity: Quantity = Quantity()  # noqa: RUF009
 
 
-def resolve(choices: Choices, schema: Schema) -> Options:
-    axis = schema.axis
+def resolve(choices: Choices, observations: Observations) -> tuple[Options, Observations]:
+    """Also return the observations with the name of their underlying variable."""
+    kind = read_kind(choices.quantity, observations.schema)
+    schema = replace(observations.schema, form=form_of(kind))
+    axis, circular = schema.axis, kind is not None and kind.turn is not None
+    warn_of_directions(choices.quantity, schema, observations.standard_name)
     trend = one_of(choices.trend, TRENDS, "trend")
     periods = () if choices.periods is None else _periods(choices.periods, schema)
-    noise = partial(schema.values.differences, power=2)
+    noise = partial(schema.underlying.differences, power=2)
     options = Options(
         method=choices.method,
         cutoff=scalar(choices.cutoff, "cutoff", partial(axis.frequencies, angular=True)),
@@ -45,14 +58,19 @@ def resolve(choices: Choices, schema: Schema) -> Options:
         decay_rate=scalar(choices.decay_rate, "decay_rate", pure, above=1),
         nugget=scalar(choices.nugget, "nugget", noise, inclusive=True),
         trend=TrendTerms(TRENDS.index(trend), periods, len(schema.covariates)),
-        adaptive=flag(choices.adaptive, "adaptive") and choices.method == "refined",
+        adaptive=flag(choices.adaptive, "adaptive")
+        and choices.method == "refined"
+        and not circular,
+        kind=kind,
     )
+    if kind is not None:
+        refuse_combinations(kind, choices.method == "refined", trend, options.nugget is not None)
     if options.method == "refined" and (options.smoothing, options.max_lag) != (None, None):
         warn(
             "`smoothing` and `max_lag` belong to the closed form, and do not change the default "
             f"fit of {schema.values.name!r}. Leave them out, or pass `refine=False`."
         )
-    return options
+    return options, replace(observations, schema=schema)
 
 
 def scalar(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,19 @@ from xspectral._chunked.batches import Records
 from xspectral._chunked.table import Table
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import plain
-from xspectral._labelled.reading.axis import Label, read_axis
-from xspectral._labelled.reading.categories import beside_values, terms_of
+from xspectral._labelled.reading.axis import Axis, Label, read_axis
+from xspectral._labelled.reading.categories import beside_values, instrument_label, terms_of
 from xspectral._labelled.reading.companions import companion, name_of
 from xspectral._labelled.reading.dates import time_unit_named
+from xspectral._labelled.reading.flags import sides
 from xspectral._labelled.reading.groups import Grouping, group_by, is_known, read_groupings, split
+from xspectral._labelled.reading.intervals import (
+    Intervals,
+    bounds_names,
+    declared_intervals,
+    given_intervals,
+    names_in,
+)
 from xspectral._labelled.reading.layout import Layout, as_rows
 from xspectral._labelled.reading.ragged import describing_instances
 from xspectral._labelled.reading.recipes import grouper_from
@@ -46,6 +55,11 @@ class Request:
     time_unit: str = "day"
     constant: bool = True
     """Whether the trend has one."""
+    censored: Any = None
+    block: Any = None
+    instrument: Any = None
+    use_bounds: bool | None = None
+    """Whether CF's cell bounds can be used, or only be warned of. None ignores them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +75,30 @@ class Observations:
     coordinate: xr.Variable
     along: Layout
     """`dim`, and any other dimension that the labels of `by` lie on."""
+    intervals: Intervals | None = None
+    standard_name: str | None = None
+
+    def on_axis(self, axis: Axis, x: xr.Variable) -> "Observations":
+        """Count the locations on another axis, on which the coordinate is `x`."""
+        schema, columns = replace(self.schema, axis=axis), list(self.records.table.columns)
+        lay_out = partial(_as_rows, self.points.without(self.along.dims), self.along)
+        if self.intervals is not None:
+            x, width = self.intervals.placed(axis, x)
+            if self.schema.summed:
+                columns[1:3] = _per_width(*columns[1:3], lay_out(width) / columns[-1])
+            schema, columns[-1] = (
+                replace(schema, block=self.intervals.recipe_on(axis)),
+                lay_out(width),
+            )
+        table = replace(self.records.table, columns=(lay_out(x), *columns[1:]))
+        return replace(self, schema=schema, records=Records(table, self.records.x_precision))
 
     def released(self) -> "Observations":
         """Let go of the chunk that was kept from finding a date origin: it may be on a cluster."""
         coordinate, table = self.coordinate, self.records.table
         if self.schema.axis.kind != "date" or coordinate.chunks is None:
             return self
-        if coordinate.dims != (self.dim,) or len(self.along.dims) > 1:
+        if coordinate.dims != (self.dim,) or len(self.along.dims) > 1 or self.intervals:
             return self
         x = self.schema.axis.positions(coordinate, "The coordinate")
         return replace(self, records=Records(Table((x[None], *table.columns[1:]), table.groups)))
@@ -83,6 +114,9 @@ class _Parts(NamedTuple):
     groupings: list[Grouping]
     error: xr.Variable | None
     covariates: dict[str, xr.Variable]
+    censored: xr.Variable | None
+    instrument: xr.Variable | None
+    intervals: Intervals | None
 
     def copy(self) -> "_Parts":
         # An index cannot be changed through xarray or pandas, and may be long.
@@ -93,7 +127,10 @@ class _Parts(NamedTuple):
         if self.coord not in copies and not _is_sealed_index(coordinate):
             coordinate = coordinate.copy()
         covariates = {name: covariate.copy() for name, covariate in self.covariates.items()}
-        return self._replace(values=values, coordinate=coordinate, covariates=covariates)
+        intervals = self.intervals and self.intervals.copy()
+        return self._replace(
+            values=values, coordinate=coordinate, covariates=covariates, intervals=intervals
+        )
 
 
 def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations:
@@ -114,14 +151,34 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
     for name, covariate in parts.covariates.items():
         constant = request.constant or any(term.levels for term in terms)
         terms += terms_of(name, covariate, parts.values.variable, constant)
-    return _observe(parts, Schema(values, axis, str(parts.dim), None, error, tuple(terms)), x)
+    schema = Schema(values, axis, str(parts.dim), None, error, tuple(terms))
+    return _observe(parts, _with_kinds(schema, parts, request), x)
+
+
+def _with_kinds(schema: Schema, parts: _Parts, request: Request) -> Schema:
+    """Add the names of the flags, the instruments and the intervals."""
+    if parts.censored is not None:
+        schema = replace(schema, censored=name_of(request.censored, "censored"))
+    if (labels := parts.instrument) is not None:
+        label = instrument_label(
+            name_of(request.instrument, "instrument"), labels, parts.values.variable
+        )
+        numeric = str(labels.dtype) if labels.dtype.kind in "iuf" else None
+        schema = replace(schema, instrument=label, instrument_type=numeric)
+    if (own := parts.intervals) is not None:
+        block = own.recipe_on(schema.axis)
+        schema = replace(schema, block=block, declared=own.declared, summed=own.summed)
+    return schema
 
 
 def read_like(obj: Labelled, schema: Schema) -> Observations:
     """Read more data of the kind that was fitted, in the units of the fit."""
     present = {str(name): name for name, each in variables_of(obj).items() if each.ndim}
     covariates = {label.name: label.name for label in schema.covariates}
-    needed = [name for name in (schema.error, *covariates) if isinstance(name, str)]
+    instrument = schema.instrument and schema.instrument.name
+    blocks = schema.block if isinstance(schema.block, tuple) else [schema.block]
+    roles = schema.error, *covariates, schema.censored, instrument, *blocks
+    needed = [name for name in roles if isinstance(name, str)]
     if missing := [name for name in needed if name not in variables_of(obj)]:
         raise ValueError(
             f"The fit used {quoted(missing)}, which `data` lacks. Pass a Dataset that holds it, "
@@ -136,7 +193,12 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
             by[key.name] = None
     coord = present.get(schema.axis.label.name)
     dim = schema.dim if schema.dim in obj.dims else None
-    parts = _find(obj, Request(variable, coord, dim, by, (), schema.error, covariates)).copy()
+    request = Request(variable, coord, dim, by, (), schema.error, covariates)
+    request = replace(request, censored=schema.censored, block=schema.block, instrument=instrument)
+    parts = _find(obj, request).copy()
+    if parts.intervals is not None:
+        intervals = replace(parts.intervals, declared=schema.declared, summed=schema.summed)
+        parts = parts._replace(intervals=intervals)
     x = schema.axis.positions(
         valid(parts.coordinate, parts.coord), f"The coordinate {parts.coord!r}"
     )
@@ -150,6 +212,7 @@ def _find(obj: Labelled, request: Request) -> _Parts:
         given for given, grouper in by if grouper is None or isinstance(grouper, UniqueGrouper)
     ]
     roles = [request.coord, *labels, request.error, *request.covariates.values()]
+    roles += [request.censored, request.instrument, *names_in(request.block), *bounds_names(obj)]
     taken = [role for role in roles if isinstance(role, str | int)] + describing_instances(obj)
     arrays = [role.name for role in roles if isinstance(role, xr.DataArray)]
     values = choose_values(
@@ -169,7 +232,27 @@ def _find(obj: Labelled, request: Request) -> _Parts:
         name: companion(obj, values, given, "covariates", dim)
         for name, given in request.covariates.items()
     }
-    return _Parts(values, coord, coordinate, dim, groupings, error, covariates)
+    censored, instrument = (
+        None if given is None or given is False else companion(obj, values, given, option, dim)
+        for option, given in (("censored", request.censored), ("instrument", request.instrument))
+    )
+    intervals = None
+    if request.block is not None:
+        intervals = given_intervals(obj, values, request.block, dim)
+    elif request.use_bounds is not None:
+        intervals = declared_intervals(obj, values, coord, dim, request.use_bounds)
+    return _Parts(
+        values,
+        coord,
+        coordinate,
+        dim,
+        groupings,
+        error,
+        covariates,
+        censored,
+        instrument,
+        intervals,
+    )
 
 
 def _for_each_member(values: xr.DataArray, coordinate: xr.Variable, obj: Labelled) -> xr.DataArray:
@@ -195,11 +278,8 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     if not series.size:
         raise ValueError(f"{name} holds no series: their sizes are {dict(series.sizes)}.")
     y = schema.values.numbers(valid(values.variable, _name(values)), name)
-    columns = [
-        as_rows(x, parts.coordinate.dims, rows, along),
-        as_rows(y, values.dims, rows, along),
-        None,
-    ]
+    x, lay_out = xr.Variable(parts.coordinate.dims, x), partial(_as_rows, rows, along)
+    columns = [lay_out(x), as_rows(y, values.dims, rows, along), None]
     if parts.error is not None:
         what = f"The standard error of {name}"
         error = schema.values.differences(valid(parts.error, schema.error), what)
@@ -211,8 +291,33 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
             covariate = beside_values(covariate, values.variable)
         column = label.numbers(covariate, f"The covariate {label.name!r}")
         columns.append(as_rows(column, covariate.dims, rows, along))
+    if parts.censored is not None:
+        columns.append(
+            as_rows(sides(parts.censored, schema.censored), parts.censored.dims, rows, along)
+        )
+    if parts.instrument is not None and schema.instrument is not None:
+        labels = beside_values(parts.instrument, values.variable)
+        codes = schema.instrument.codes(labels, f"The instrument {schema.instrument.name!r}")
+        columns.append(as_rows(codes, labels.dims, rows, along))
+    if parts.intervals is not None:
+        columns[0], width = map(lay_out, parts.intervals.placed(schema.axis, x))
+        columns.append(width)
+        if schema.summed:
+            columns[1:3] = _per_width(*columns[1:3], width)
     records = Records(Table(tuple(columns), groups), _precision(parts.coordinate))
-    return Observations(schema, records, series, points, parts.dim, parts.coordinate, along)
+    labelled = series, points, parts.dim, parts.coordinate, along
+    return Observations(
+        schema, records, *labelled, parts.intervals, values.attrs.get("standard_name")
+    )
+
+
+def _as_rows(rows: Layout, along: Layout, variable: xr.Variable) -> Any:
+    return as_rows(variable.data, variable.dims, rows, along)
+
+
+def _per_width(y: Any, error_variance: Any, width: Any) -> tuple[Any, Any]:
+    """Turn sums into rates."""
+    return y / width, None if error_variance is None else error_variance / width**2
 
 
 def _is_sealed_index(coordinate: xr.Variable) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from xspectral._base.errors import DataError
@@ -36,6 +36,48 @@ class Schema:
     covariates: tuple[Label, ...]
     """One for each term of the trend. Those of one covariate of text share its name."""
     keys: tuple[Key, ...] = ()
+    censored: str | None = None
+    """The name of the flags."""
+    instrument: Label | None = None
+    instrument_type: str | None = None
+    """The dtype of labels that were numbers."""
+    block: float | str | tuple[str, str] | None = None
+    """As `intervals.Recipe`."""
+    declared: bool = False
+    summed: bool = False
+    """As in `Intervals`."""
+    form: str | None = None
+    """The function that gives the underlying variable, such as "log"."""
+
+    @property
+    def measured(self) -> Label:
+        """The quantity at a point. That of sums is their rate."""
+        if not self.summed:
+            return self.values
+        unit = self.values.unit * self.axis.lag_unit**-1
+        return replace(self.values, long_name=f"rate of {self.values.long_name}", unit=unit)
+
+    @property
+    def underlying(self) -> Label:
+        """The Gaussian variable that the spectrum describes."""
+        own = self.measured
+        if self.form in (None, "unclipped"):
+            return replace(own, long_name=f"unclipped {own.long_name}") if self.form else own
+        unit = Unit.named(f"{self.form}({own.unit})" if own.unit else None, own.unit.registry)
+        return replace(own, long_name=f"{self.form}({own.long_name})", unit=unit)
+
+    @property
+    def further_columns(self) -> list[tuple[str, str]]:
+        """The role and the name of those that follow the covariates in a record."""
+        columns = [
+            ("The flag ", self.censored),
+            ("The instrument ", self.instrument and self.instrument.name),
+            (
+                "The interval ",
+                self.block and (self.block if isinstance(self.block, str) else "block"),
+            ),
+        ]
+        return [(role, name) for role, name in columns if name]
 
     @property
     def covariate_names(self) -> list[str]:

@@ -110,7 +110,7 @@ def variogram(fitted: Fitted, lag: Any) -> xr.DataArray:
 def band_variance(fitted: Fitted, low: Any, high: Any) -> xr.DataArray:
     edges = _band(fitted, low, high)
     values = fitted.of_models(lambda model: model.band_variance(*edges))
-    long_name = f"variance of {fitted.schema.values.long_name} in the band"
+    long_name = f"variance of {fitted.schema.underlying.long_name} in the band"
     variable = attach(fitted.models.dims, values, long_name, fitted.variance_unit)
     return fitted.models.dataset({"band_variance": variable})["band_variance"]
 
@@ -144,7 +144,7 @@ def _of_lag(
     fitted: Fitted, lag: Any, name: str, function: Callable[[Model, Floats], Floats]
 ) -> xr.DataArray:
     argument = read_lags(fitted, default_lags(fitted.successes) if lag is None else lag)
-    label = name, f"{name} of {fitted.schema.values.long_name}", fitted.variance_unit
+    label = name, f"{name} of {fitted.schema.underlying.long_name}", fitted.variance_unit
     return tabulate(
         fitted, fitted.estimates, argument, None, lambda e, at, _: function(e.model, at), label
     )
@@ -164,7 +164,7 @@ def _density(
             return factor * estimate.model.spectrum(to_omega * at)
         return factor * estimate.model.spectrum_quantiles(to_omega * at, levels)
 
-    label = name, f"{long_name} of {fitted.schema.values.long_name}", fitted.density_unit
+    label = name, f"{long_name} of {fitted.schema.underlying.long_name}", fitted.density_unit
     return tabulate(fitted, fitted.estimates, argument, quantile, density, label)
 
 

@@ -1,9 +1,11 @@
 """What a fit found besides a smooth spectrum, in words: cycles, jumps and unevenness."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from xspectral._base.options import ValueKind
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._model.interface import Estimate
 
@@ -15,11 +17,38 @@ _BROAD = 0.05  # A line's half-width, over its frequency.
 
 def findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
     """Yield a heading and a line for each kind of thing that the fit looked for."""
+    if kind := fitted.options.kind:
+        yield "Values", "; ".join(_values(fitted, kind))
+    if advice := Counter(each.advice for each in fitted.successes if each.advice).most_common(1):
+        (options, count), total = advice[0], len(fitted.successes)
+        where = f" in {count:,} of {total:,}" * (total > 1)
+        yield "Hint", f"the values are skewed{where}; {options} would predict them much better"
     if fitted.options.method == "refined":
         yield "Cycles", _cycles(fitted)
     if fitted.options.adaptive:
         yield "Jumps", _jumps(fitted)
         yield "Unevenness", _unevenness(fitted.successes)
+
+
+def _values(fitted: Fitted, kind: ValueKind) -> Iterator[str]:
+    schema = fitted.schema
+    if kind.power is not None:
+        yield f"the numbers above are those of {schema.underlying.long_name}"
+    if kind.limited:
+        yield f"limits {kind.low:g} to {kind.high:g}"
+    if kind.flagged:
+        yield f"censored as {schema.censored} says"
+    if kind.turn:
+        yield f"circular, with a turn of {kind.turn:g}"
+    if kind.averaged:
+        width = (
+            f" of {schema.block:g} {schema.lag_unit.symbol}".rstrip()
+            if isinstance(schema.block, float)
+            else ""
+        )
+        yield f"{'sums' if kind.summed else 'means'} over blocks{width}"
+    if count := len(kind.instruments):
+        yield f"{count} instrument{'s' * (count > 1)}, see instruments()"
 
 
 def _cycles(fitted: Fitted) -> str:
@@ -54,7 +83,9 @@ def _jumps(fitted: Fitted) -> str:
         places = [str(date)[:16] for date in schema.axis.variable("jump", middles, "").values]
     else:
         places = [f"{middle:.6g} {schema.axis.label.unit.symbol}".rstrip() for middle in middles]
-    sizes = (f"{size:+.3g} {schema.values.unit.difference.symbol}" for size in jumps.size[largest])
+    sizes = (
+        f"{size:+.3g} {schema.underlying.unit.difference.symbol}" for size in jumps.size[largest]
+    )
     listed = ", ".join(f"{size.rstrip()} at {at}" for size, at in zip(sizes, places, strict=True))
     return listed + _more(len(jumps), "jumps")
 

@@ -38,12 +38,16 @@ def jumps(fitted: Fitted, data: Any) -> xr.Dataset:
             each.p_value,
         )
     before, after, size, error, p_value = padded.reshape(5, *series.shape, count)
-    dims, change, half = (*series.dims, "jump"), schema.values.unit.difference, (after - before) / 2
+    dims, change, half = (
+        (*series.dims, "jump"),
+        schema.underlying.unit.difference,
+        (after - before) / 2,
+    )
     return series.dataset(
         {
             "location": schema.axis.variable(dims, before + half, "location of the jump"),
             "location_error": attach(dims, half, "distance to the nearest point", schema.lag_unit),
-            "size": attach(dims, size, f"jump in {schema.values.long_name}", change),
+            "size": attach(dims, size, f"jump in {schema.underlying.long_name}", change),
             "size_error": attach(dims, error, "standard error of the jump", change),
             "p_value": attach(dims, p_value, "chance that a record without jumps has one so clear"),
         },

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.units import Unit, attach
+from xspectral._model.circle import Circle
 from xspectral._model.interface import Estimate
 
 _FEWEST_INDEPENDENT = 4
@@ -41,9 +42,36 @@ class _Term(NamedTuple):
 
 
 def params(fitted: Fitted) -> xr.Dataset:
-    return fitted.series.dataset(
-        {**_of_models(fitted), **_of_series(fitted), **_diagnostics(fitted), **_trend(fitted)}
+    numbers = fitted.series.dataset(
+        {
+            **_of_models(fitted),
+            **_of_series(fitted),
+            **_diagnostics(fitted),
+            **_trend(fitted),
+            **_transform(fitted),
+        }
     )
+    for name in ("tail_scale", "variance", "nugget", "mean") if fitted.schema.form else ():
+        numbers.variables[name].attrs["long_name"] += f" of {fitted.schema.underlying.long_name}"
+    return numbers
+
+
+def _transform(fitted: Fitted) -> dict[str, xr.Variable]:
+    if (kind := fitted.options.kind) is None or kind.power is None:
+        return {}
+    described = {
+        "power": ("power of the Box-Cox transform", None),
+        "shift": (
+            "what is added to the values before the transform",
+            fitted.schema.measured.unit.difference,
+        ),
+    }
+    return {
+        name: attach(
+            fitted.models.dims, fitted.of_estimates(attrgetter(f"values.transform.{name}")), *label
+        )
+        for name, label in described.items()
+    }
 
 
 def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
@@ -83,7 +111,7 @@ def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
     means = np.reshape([_mean(member) if member else np.nan for member in fitted.members], shape)
     counts = np.nan_to_num(fitted.of_series(attrgetter("count"))).astype(np.int64)
     return {
-        "mean": attach(dims, means, "estimated mean", fitted.schema.values.unit),
+        "mean": attach(dims, means, "estimated mean", fitted.schema.underlying.unit),
         "count": attach(dims, counts, "number of points fitted"),
     }
 
@@ -95,6 +123,8 @@ def _mean(member: Member) -> float:
     correlation lengths it is an extrapolation, and may lie far outside the values.
     """
     terms, model, series = member.estimate.options.trend, member.estimate.model, member.fit
+    if (circle := _circle(member.estimate)) and series.along:
+        return float(circle.direction(np.array(series.average), np.array(series.along.average)))
     if not len(terms):
         return 0.0
     if len(terms) == terms.powers == 1 and not series.jumps:
@@ -102,6 +132,10 @@ def _mean(member: Member) -> float:
         if _FEWEST_INDEPENDENT * variance <= model.variance + model.nugget:
             return series.coefficients[0]
     return series.average
+
+
+def _circle(estimate: Estimate) -> Circle | None:
+    return estimate.values.circle if estimate.values else None
 
 
 def _diagnostics(fitted: Fitted) -> dict[str, xr.Variable]:
@@ -126,6 +160,9 @@ def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
             chosen = member.estimate.terms(member.place).prior_precision == 0
             values[number] = member.fit.coefficients[chosen]
             covariances[number] = member.fit.coefficient_covariance[chosen][:, chosen]
+            if circle := _circle(member.estimate):  # To first order, about the mean direction.
+                values[number] *= circle.radian / circle.radius
+                values[number, 0] = circle.wrapped(circle.origin + values[number, 0])
             powers = slice(1, trend.powers)
             covariances[number, powers, powers] *= member.fit.polynomial_inflation
     values, covariances = values.reshape(shape), covariances.reshape(*shape, len(trend))
@@ -153,9 +190,9 @@ def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
 def _terms(fitted: Fitted) -> Iterator[_Term]:
     """Name the columns of `TrendTerms.design`."""
     schema, trend = fitted.schema, fitted.options.trend
-    change, lag = schema.values.unit.difference, schema.lag_unit
+    change, lag = schema.underlying.unit.difference, schema.lag_unit
     yield from [
-        _Term("constant", "constant of the trend", schema.values.unit),
+        _Term("constant", "constant of the trend", schema.underlying.unit),
         _Term("linear", "slope of the trend at its origin", change * lag**-1),
         _Term("quadratic", "quadratic coefficient of the trend", change * lag**-2),
     ][: trend.powers]
@@ -172,4 +209,4 @@ def _terms(fitted: Fitted) -> Iterator[_Term]:
 def _cycle(fitted: Fitted, part: str, cycle: int, period: float) -> _Term:
     what = part if part == "amplitude" else f"{part} coefficient"
     long_name = f"{what} of the cycle of period {period:g} {fitted.schema.lag_unit.symbol}"
-    return _Term(f"{part}_{cycle + 1}", long_name.strip(), fitted.schema.values.unit.difference)
+    return _Term(f"{part}_{cycle + 1}", long_name.strip(), fitted.schema.underlying.unit.difference)

@@ -51,7 +51,9 @@ def periodogram(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
     dims, unit = (*models.dims, "frequency"), fitted.density_unit
     return models.dataset(
         {
-            "power": attach(dims, power, f"periodogram of {fitted.schema.values.long_name}", unit),
+            "power": attach(
+                dims, power, f"periodogram of {fitted.schema.underlying.long_name}", unit
+            ),
             "threshold": attach(dims, threshold, "power that 5% of records pass by chance", unit),
         },
         _frequencies(fitted, omega / CYCLE),
@@ -69,7 +71,7 @@ def spectrogram(fitted: Fitted, window: Any, frequency: Any, data: Any) -> xr.Da
         if power is not None:
             values[pool[fitted.places[pool] >= 0]] = power
     values = values.reshape(series.shape + values.shape[1:])
-    long_name = f"spectrogram of {fitted.schema.values.long_name}"
+    long_name = f"spectrogram of {fitted.schema.underlying.long_name}"
     variable = attach((*series.dims, name, "frequency"), values, long_name, fitted.density_unit)
     centres = as_coordinate(name, axis.variable(name, windows.centres, axis.label.long_name))
     length = as_coordinate("window", attach((), windows.length, "window length", axis.lag_unit))

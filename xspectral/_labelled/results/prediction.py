@@ -11,7 +11,7 @@ import xarray as xr
 from xspectral._base.points import Floats
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.batches import Call, Records, for_each_series
-from xspectral._chunked.kriging import prediction, simulation
+from xspectral._chunked.kriging import measured, prediction
 from xspectral._chunked.record import Source
 from xspectral._chunked.table import Table
 from xspectral._labelled.estimation.matching import Paired, pair
@@ -75,7 +75,7 @@ def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: A
     members = paired.members
     if paired.observations.records.table.lazy and not fitted.pool:  # They travel in dask's graph.
         members = [m and Member(m.estimate.without_uncertainty(), m.place) for m in members]
-    solver = Solver(prediction.krige, members)
+    solver = Solver(measured.krige, members)
     return kriged(fitted, paired, solver, query, block, derivative, quantile)
 
 
@@ -97,7 +97,7 @@ def kriged(
         "levels": tuple(levels.ravel().tolist()),
     }
     observations, members = paired
-    if derivative:
+    if derivative and not (schema.form or (fitted.options.kind and fitted.options.kind.turn)):
         _require_slopes(members, observations.series, schema)
     series, records, copies = observations.series, observations.records, max(levels.size, 1)
     places = _read_places(query, schema, series, records, copies, block if varying else None)
@@ -107,7 +107,7 @@ def kriged(
     with schema.explaining():
         outputs = for_each_series(solve, records, places.table, calls)
     mean, variance, *limits = map(targets.arrange, outputs)
-    unit, name = schema.values.unit, schema.values.long_name
+    unit, name = schema.measured.unit, schema.measured.long_name
     if derivative:
         unit, name = unit.difference * schema.axis.lag_unit**-1, f"slope of {name}"
     if block is not None:
@@ -168,8 +168,8 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
     variable = attach(
         ("realization", *targets.dims),
         np.moveaxis(targets.arrange(draws), -1, 0),
-        f"simulated {schema.values.long_name}",
-        schema.values.unit,
+        f"simulated {schema.measured.long_name}",
+        schema.measured.unit,
     )
     numbers = as_coordinate("realization", attach("realization", np.arange(size), "realization"))
     # The values may have the name of their coordinate, which a Dataset would not allow.
@@ -216,7 +216,7 @@ def _simulate(
     argument: tuple[Member, int], source: Source | None, at: Any, *covariates: Any, **options: Any
 ) -> Any:
     member, seed = argument
-    draws = simulation.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
+    draws = measured.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
     return (draws.T,)
 
 

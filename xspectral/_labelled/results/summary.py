@@ -19,7 +19,16 @@ _METHODS = {
     "closed_form": "Yang-Zhu, closed form",
     "hhc": "Huang-Hsing-Cressie",
 }
-_SHOWN = ("variance", "nugget", "correlation_length", "decay_rate", "fractal_dimension", "mean")
+_SHOWN = (
+    "variance",
+    "nugget",
+    "correlation_length",
+    "decay_rate",
+    "fractal_dimension",
+    "mean",
+    "power",
+    "shift",
+)
 _INTERNAL = ("cutoff", "tail_scale", "smoothing")
 _HINTS = {"variance": "signal", "nugget": "noise", "decay_rate": "minus the spectrum's slope"}
 

@@ -49,7 +49,7 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
 
     unit = schema.values.unit
     units = {"prediction": unit, "linear": unit, "rmse": unit.difference}
-    units["variance"] = fitted.variance_unit
+    units["variance"] = unit.difference**2
     variables = {}
     for name, long_name in _OF_POINTS.items():
         values = xr.Variable(targets.dims, targets.arrange(results[name])).transpose(*points.dims)

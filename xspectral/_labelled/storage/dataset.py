@@ -209,6 +209,7 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
         "values": label(schema.values),
         "axis": vars(schema.axis) | {"label": label(schema.axis.label)},
         "covariates": list(map(label, schema.covariates)),
+        "instrument": schema.instrument and label(schema.instrument),
     }
 
 
@@ -225,5 +226,7 @@ def _read_schema(written: dict[str, Any]) -> Schema:
         "values": label(written["values"]),
         "axis": Axis(**written["axis"] | {"label": label(written["axis"]["label"])}),
         "covariates": tuple(map(label, written["covariates"])),
+        "instrument": label(written["instrument"]) if written.get("instrument") else None,
+        "block": tuples(written.get("block")),
     }
     return Schema(**written | parts)

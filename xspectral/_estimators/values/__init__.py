@@ -1,0 +1,1 @@
+"""Values that are skewed, bounded, censored, circular, averaged or from several instruments."""

@@ -1,0 +1,71 @@
+"""The cross-validation of the underlying variable, in the terms of the values as they were given."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xspectral._base.options import ValueKind
+from xspectral._base.points import Floats, Points
+from xspectral._kriging.prediction import measured
+from xspectral._kriging.validation.rows import Results
+from xspectral._model.values import ValueModel
+
+_NORMAL_95 = 1.959964
+
+
+def as_measured(
+    values: ValueModel,
+    kind: ValueKind,
+    points: Points,
+    sides: tuple[Floats, Floats],
+    offset: Floats,
+    parts: Sequence[Results],
+) -> Results:
+    """Return the results of some points, given those of each underlying series.
+
+    `sides` say where the underlying variable is censored, and where the quantity itself is.
+    `offset` is what the transformed value has beyond the underlying reading.
+    """
+    found = (
+        _directions(values, points.y, offset, *parts)
+        if kind.turn
+        else _values(values, points.y, sides, offset, *parts)
+    )
+    if not kind.summed:
+        return found
+    assert points.width is not None
+    lengths = "prediction", "linear", "error", "linear_error"
+    scaled = {name: getattr(found, name) * points.width for name in lengths}
+    return found._replace(**scaled, variance=found.variance * points.width**2)
+
+
+def _values(
+    values: ValueModel, y: Floats, sides: tuple[Floats, Floats], offset: Floats, own: Results
+) -> Results:
+    (side, flagged), mean, deviation = sides, own.prediction + offset, np.sqrt(own.variance)
+    prediction, variance = measured.at_points(
+        values.transform, True, np.array([mean, own.variance, 0 * mean])
+    )
+    score = (values.transform.forward(y) - mean) / deviation
+    # Of a bound, all that can be said is how far it lies on the wrong side of the prediction.
+    residual = np.where(side, side * np.maximum(side * score, 0), own.residual)
+    inside = np.where(side, np.abs(residual) <= _NORMAL_95, own.inside)
+    known = np.where(flagged, np.nan, y)
+    errors = known - prediction, known - own.linear
+    return Results(prediction, variance, residual, own.outlier, own.linear, inside, *errors)
+
+
+def _directions(
+    values: ValueModel, y: Floats, offset: Floats, across: Results, along: Results
+) -> Results:
+    assert (circle := values.circle) is not None
+    direction, variance, high = measured.directions(
+        circle, (0.975,), np.array(across[:2]), np.array(along[:2])
+    )
+    linear = circle.wrapped(circle.direction(across.linear, along.linear) + offset)
+    error = circle.shortest(y - offset - direction)
+    inside, outlier = np.abs(error) <= high - direction, np.zeros(len(y))
+    prediction, residual = circle.wrapped(direction + offset), error / np.sqrt(variance)
+    return Results(
+        prediction, variance, residual, outlier, linear, inside, error, circle.shortest(y - linear)
+    )

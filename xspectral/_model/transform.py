@@ -1,0 +1,90 @@
+"""The link between a skewed or bounded quantity and the Gaussian variable that underlies it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral._base.points import Floats
+
+SCORES = np.linspace(-6, 7, 66)
+"""Standard normal scores, for means by the trapezoid rule. Unlike Gauss's, it survives a limit."""
+WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+_BATCH = 2048  # Means at a time, whose (means, scores) table fits the cache.
+_NEWTON_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Transform:
+    """z = ((y + shift)^power - 1) / power, which is log(y + shift) at a power of zero.
+
+    Beyond the limits, z goes on and y does not.
+    """
+
+    power: float | None = None
+    """None leaves the values as they are."""
+    shift: float = 0.0
+    root: bool = False
+    """Whether z is the square root itself."""
+    top: float = np.inf
+    """Above this y + shift the curve goes on straight. Else a heavy tail would have no mean."""
+    low: float = -np.inf
+    high: float = np.inf
+
+    def forward(self, y: Floats) -> Floats:
+        if self.power is None:
+            return y
+        raised = y + self.shift
+        curved = np.minimum(raised, self.top)
+        with np.errstate(divide="ignore"):
+            z = np.expm1(self.power * np.log(curved)) / self.power if self.power else np.log(curved)
+        z += (raised - curved) * self.top ** (self.power - 1)
+        return 1 + z / 2 if self.root else z
+
+    def inverse(self, z: Floats) -> Floats:
+        if self.power is None:
+            return np.clip(z, self.low, self.high)
+        curved = np.minimum(z, self.forward(np.array([self.top - self.shift])))
+        beyond = (z - curved) / self.slope(np.array([self.top - self.shift]))
+        curved = 2 * (curved - 1) if self.root else curved
+        with np.errstate(divide="ignore"):
+            if self.power:
+                curved = np.log1p(np.maximum(self.power * curved, -1)) / self.power
+        return np.clip(np.exp(curved) + beyond - self.shift, self.low, self.high)
+
+    def slope(self, y: Floats) -> Floats:
+        """Return dz/dy."""
+        if self.power is None:
+            return np.ones(len(y))
+        return np.minimum(y + self.shift, self.top) ** (self.power - 1) / (1 + self.root)
+
+    def table(self, mean: Floats, variance: Floats) -> Floats:
+        """Return y at each of the `SCORES` of some normal z."""
+        return self.inverse(mean[:, None] + np.sqrt(variance)[:, None] * SCORES)
+
+    def expected(self, mean: Floats, variance: Floats) -> Floats:
+        """Return the mean of y."""
+        if not variance.any():
+            return self.inverse(mean)
+        means = [self.table(mean[own], variance[own]) @ WEIGHTS for own in batches(len(mean))]
+        return np.clip(np.concatenate(means), self.low, self.high)
+
+    def mean_giving(self, y: Floats, variance: Floats) -> Floats:
+        """Undo `expected`. No mean gives a limit itself, and there the steps stop short."""
+        wanted, deviation = self.forward(y), np.sqrt(variance) + np.finfo(float).tiny
+        z = wanted.copy()
+        for own in batches(len(y)):
+            for _ in range(_NEWTON_STEPS):
+                table = self.table(z[own], variance[own])
+                mean = np.clip(table @ WEIGHTS, self.low, self.high)
+                # By Stein's lemma, this is the slope of the mean.
+                rise = (table - mean[:, None]) @ (WEIGHTS * SCORES) / deviation[own]
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    step = (wanted[own] - self.forward(mean)) / (rise * self.slope(mean))
+                z[own] += np.where(rise > 0, step, 0.0)
+                if self.power == 0 and self.low + self.shift <= 0 and self.high == np.inf:
+                    break  # The logarithm of the mean is linear in z.
+        return z
+
+
+def batches(count: int, size: int = _BATCH) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, count or 1, size)]
