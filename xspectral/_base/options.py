@@ -139,3 +139,7 @@ class Options:
     def pointwise(self) -> bool:
         """Whether the products of pairs of values estimate the covariance."""
         return self.kind is None or self.kind.pointwise
+
+    @property
+    def censored(self) -> bool:
+        return self.kind is not None and self.kind.censored

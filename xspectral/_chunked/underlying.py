@@ -35,9 +35,8 @@ class UnderlyingSource(Source):
 
     @cached_property
     def _in_memory(self) -> Points | None:
-        if self.record.lazy:
-            return None
-        return apply(_read_whole, self.reader, self.measured.points())
+        points = None if self.record.lazy else self.measured.points()
+        return _read_whole(self.reader, points) if isinstance(points, Points) else None
 
 
 def underlying_survey(measured: Survey, reader: Reader, whole: Points | None = None) -> Survey:
@@ -78,7 +77,7 @@ def underlying_pool(estimate: Estimate, sources: Sequence[Source]) -> tuple[Esti
 
 
 def offset_errors(estimate: Estimate, series: int, source: Source) -> list[Series]:
-    """Return records whose kriged values are what each error of the offsets adds to a prediction."""
+    """Return records that krige to what each error of the offsets adds to a prediction."""
     if estimate.values is None or estimate.values.instruments is None:
         return []
     reader = Reader.under(estimate, series)

@@ -23,6 +23,7 @@ SETTLED = 0.02
 _NEARBY = 0.6  # A larger one needs a new first guess.
 # Of the semivariance of neighbours. A loud stretch can hide this much noise from the spectrum.
 _HIDDEN_NOISE = 0.02
+_CENSORED = 0.1  # A share. More bounds would pass for quiet stretches.
 _SURE = 0.01  # A p-value.
 
 
@@ -37,7 +38,8 @@ class Round(Background):
     def first(cls, raw: Problem) -> Self:
         """Look for gross events and tones before the first spectrum, since they would bend it."""
         sampling, events = raw.sampling, []
-        resolution, walks = min(map(resolution_of, raw.points)), list(map(random_walk, raw.points))
+        resolution = min(map(resolution_of, raw.points))
+        walks = [raw.near.model if raw.near else random_walk(points) for points in raw.points]
         regression = regressions(raw, walks)
         for k, points in enumerate(raw.points):
             series = series_of(sampling, k, regression(k), np.zeros(len(points)), resolution)
@@ -75,7 +77,12 @@ class Round(Background):
     def with_scales(self) -> Self:
         """Let the variances of the signal and the noise change, if the errors call for that."""
         options, model, start = self.sampling.options, self.cycles.model, self
-        if not options.adaptive or looks_even(self.errors()):
+        near = self.cycles.problem.near
+        if (
+            not options.adaptive
+            or (near and near.censored > _CENSORED)
+            or looks_even(self.errors())
+        ):
             return self
         hidden = _HIDDEN_NOISE * model.semivariogram(np.array([self.sampling.typical_step]))[0]
         if options.nugget is None and model.nugget < hidden:

@@ -14,6 +14,7 @@ from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
 from xspectral._estimators.statistics.screening import screen_statistic
 from xspectral._labelled.estimation.every_series import pool_of, pooled_dims, report
+from xspectral._labelled.reading.kinds import Quantity
 from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.options import Choices, one_of, resolve, scalar
 from xspectral._labelled.reading.records import Observations, Request, read
@@ -70,7 +71,10 @@ def pair_sums(
     observations, pooled = _read(obj, Request(variable, coord, dim, by, time_unit=time_unit), pool)
     schema, series = observations.schema, observations.series
     trend = one_of(trend, ("zero", "constant"), "trend")
-    options = resolve(Choices("hhc", cutoff=cutoff, max_lag=max_lag, trend=trend), schema)
+    choices = Choices(
+        "hhc", cutoff, max_lag=max_lag, trend=trend, quantity=Quantity(circular=False)
+    )
+    options = resolve(choices, observations)[0]
     if series.size > 1 and options.cutoff is None:
         options = replace(options, cutoff=_typical(observations, _default_cutoff))
     results = _each(observations, partial(statistics.pair_sums, options=options))

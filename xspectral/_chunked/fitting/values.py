@@ -46,8 +46,8 @@ def _refine(state: Underlying, surveys: Sequence[Survey], map: Map) -> Estimate:
     if not (problem.sampling.sampled and state.options.pointwise):
         return refine(problem, None)
     surveys = _surveys(state, surveys)
-    problem = problem_of(surveys, problem.sampling.samples, problem.options)
-    return refine(problem, partial(read, surveys))
+    whole = problem_of(surveys, problem.sampling.samples, problem.options)
+    return refine(replace(whole, near=problem.near), partial(read, surveys))
 
 
 def _surveys(state: Underlying, surveys: Sequence[Survey]) -> list[Survey]:

@@ -63,10 +63,10 @@ def simulate(
     """Return (size, targets) realisations, as `simulation.simulate` does."""
     if (values := estimate.values) is None:
         return simulation.simulate(estimate, series, source, at, **options)
-    parts: Any = [
+    parts: list[tuple[Estimate, int, Source | None]] = [
         (estimate.of_underlying([c]), 0, None) for c in estimate.series[series].components
     ]
-    parts = parts if source is None else underlying(estimate, series, source)
+    parts = parts if source is None else [*underlying(estimate, series, source)]
     size, draws = options["size"], simulation.simulate(*parts[0], at, **options, detailed=True)
     errors = [] if source is None else offset_errors(estimate, series, source)
     scores = np.random.default_rng(options["seed"]).normal(size=(size, len(errors)))
@@ -76,7 +76,8 @@ def simulate(
     if values.circle is None:
         finish = partial(measured.drawn, values.transform, options.get("include_nugget", False))
         return _by_chunk(finish, size, draws)
-    along = simulation.simulate(*parts[1], at, **options | {"size": 1}, detailed=True)
+    options["size"] = 1
+    along = simulation.simulate(*parts[1], at, **options, detailed=True)
     return _by_chunk(partial(measured.drawn_directions, values.circle), size, draws, along)
 
 

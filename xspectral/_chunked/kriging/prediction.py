@@ -26,7 +26,7 @@ def krige(
     covariates: Sequence[Column] = (),
     **options: Any,
 ) -> Column:
-    """Return as rows the prediction, its variance and each quantile, lazily if any input is lazy."""
+    """Return rows of the prediction, its variance and each quantile, lazily if any input is."""
     question, widths = question_of(estimate, series, at, covariates=covariates, **options)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at, question.radius))
     return answer(question, parts, at, covariates, widths)

@@ -115,12 +115,12 @@ def in_own_units(
         )
         for own in covariance.records
     ]
-    scale = scale / np.sqrt(gains[0] * gains[1])
-    root[:-1] *= np.tile(scale, 2)[:, None]
+    scales = scale / np.sqrt(gains[0] * gains[1])
+    root[:-1] *= np.tile(scales, 2)[:, None]
     root[-1] /= cutoff
     lines = covariance.lines * [1, cutoff, cutoff, 1 / cutoff]
     cross = CrossModel(
-        cutoff, (scale * covariance.weights).T, lines, covariance.delay / cutoff, root
+        cutoff, (scales * covariance.weights).T, lines, covariance.delay / cutoff, root
     )
     # A delay that was held could be any of those that were tried.
     anywhere = found.scan.longest / np.sqrt(3) / cutoff

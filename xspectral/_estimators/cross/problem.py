@@ -31,7 +31,7 @@ class PairProblem:
 
     @classmethod
     def of(cls, records: Sequence[Problem], partners: Sequence[int]) -> Self:
-        """Give both records the higher of their cutoffs. Means over intervals count as blurred points."""
+        """Give both the higher of their cutoffs. Means over intervals count as blurred points."""
         cutoffs = [record.cutoff for record in records]
         cutoff = min(max(cutoffs), CUTOFF_LIMIT / 2 * min(cutoffs))
         samplings = (

@@ -100,7 +100,15 @@ def series_of(
 ) -> Series:
     sample, total = sampling.samples[number], sampling.count
     resolution = max(resolution, _TONE_ERROR * np.abs(tones).max())
-    return Series(sample, regression, tones + _offset(sampling, sample.points), resolution, total)
+    return Series(
+        sample,
+        regression,
+        tones + _offset(sampling, sample.points),
+        resolution,
+        total,
+        None,
+        float(sampling.options.censored),
+    )
 
 
 def cleaned(sampling: Sampling, events: Sequence[Events]) -> list[Points]:

@@ -75,11 +75,18 @@ class Search:
     terms: TrendTerms
     unevenness: Unevenness
     jumps: bool = True
+    censored: bool = False
+    """If so, no random walk can be read from the values."""
 
     @classmethod
     def under(cls, estimate: Estimate, series: int) -> Self:
         unevenness = estimate.unevenness or Unevenness()
-        return cls(estimate.residual_model, estimate.terms(series), unevenness)
+        return cls(
+            estimate.residual_model,
+            estimate.terms(series),
+            unevenness,
+            censored=estimate.options.censored,
+        )
 
     def of_whole(self, points: Points, total: int) -> Events:
         """Search under a random walk, then under the model, and last under its local scales."""
@@ -92,10 +99,16 @@ class Search:
 
         walk, step = random_walk(points), np.median(np.diff(points.x), keepdims=True)
         # A nugget far above the usual difference of neighbours is that of the spikes themselves.
-        most = np.inf if rules.scales else 2 * (walk.nugget + walk.semivariogram(step)[0])
-        for model in (walk, self.model):
+        most = (
+            np.inf
+            if rules.scales or self.censored
+            else 2 * (walk.nugget + walk.semivariogram(step)[0])
+        )
+        for model in (self.model if self.censored else walk, self.model):
             regression = regression_under(model, points, layout, design, most_noise=most)
-            series = Series(sample, regression, offset, rules.resolution, total)
+            series = Series(
+                sample, regression, offset, rules.resolution, total, None, float(self.censored)
+            )
             events = weigh(series, events, self.jumps)
         if rules.scales:
             cleaned = events.cleaned(points)

@@ -80,7 +80,7 @@ def _information(series: Series) -> Floats:
 def _usual(series: Series, weighted: Floats, information: Floats) -> Floats:
     """Under noise the scores of steps are few and alike, so those of points bound their size."""
     floor = series.least_change**2 * np.fmin(information, series.precision)
-    return usual(series.scores(weighted), floor)
+    return usual(series.scores(weighted), np.maximum(floor, series.least_usual))
 
 
 def _summits(scores: Floats, above: float, most: int) -> Integers:

@@ -36,6 +36,8 @@ class Series:
 
     noise: Floats | None = None
     """The local variance of the noise, once that is known."""
+    least_usual: float = 0.0
+    """The readings of censored values hardly stray, and must not lower the usual score below 1."""
 
     @property
     def share(self) -> float:

@@ -101,7 +101,7 @@ def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
             negligible = _RELAXED * typical(scores)
             if not free.any() or freeing.relax(band, weighted, values, *runs) <= negligible:
                 break
-        level = usual(scores, floor)
+        level = usual(scores, np.maximum(floor, series.least_usual))
         suspect, bar = scores > TAIL * level, series.caution * CANDIDATE
         if sweep == _SWEEPS or not freeing.mark(band, weighted, suspect, level, bar, marked):
             break

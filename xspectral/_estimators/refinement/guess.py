@@ -7,11 +7,12 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._estimators.refinement.covariance import Covariance
 from xspectral._estimators.refinement.parameters import Slots
-from xspectral._estimators.refinement.prior import smooth_log_weights, smooth_prior
+from xspectral._estimators.refinement.prior import Prior, smooth_log_weights, smooth_prior
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import State
 from xspectral._estimators.statistics.sample import scatter
 from xspectral._model.bands import band_layout, band_semivariograms, tail_weights
+from xspectral._model.refined import RefinedModel
 
 _PAIRS = 2**13  # At each stride. More would steady the guess by less than the first step moves it.
 _RATES = (2.0, 1.5, 3.0)  # The search steepens a tail readily, but is slow to bring one back.
@@ -29,6 +30,8 @@ class _Variogram(NamedTuple):
 
 
 def first_guess(problem: Problem) -> State:
+    if problem.near is not None:
+        return _from_earlier(problem, problem.near.model, problem.near.prior)
     basis, options, (lag, semivariance, weight) = problem.basis, problem.options, _rough(problem)
     tail = len(basis.tables) - basis.free
     centres, widths = band_layout(basis.free, tail)
@@ -56,6 +59,13 @@ def first_guess(problem: Problem) -> State:
     given = None if problem.nugget is None else problem.nugget / problem.scale**2
     prior = smooth_prior(basis.free, float(log_knees[knee]), options.decay_rate, given)
     return State(Covariance(basis, parameters), prior).at(parameters, prior)
+
+
+def _from_earlier(problem: Problem, model: RefinedModel, prior: Prior) -> State:
+    state = State(problem.covariance_of(model), prior)
+    if problem.nugget is None:
+        return state.with_nugget_between(0.0, np.inf)
+    return state.with_nugget_between(*[problem.nugget / problem.scale**2] * 2)
 
 
 def _rough(problem: Problem) -> _Variogram:

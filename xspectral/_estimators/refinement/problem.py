@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from xspectral._estimators.refinement.blocks import Blocks, Nodes
 from xspectral._estimators.refinement.covariance import Basis, Covariance
 from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.refinement.parameters import Slots
+from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.refinement.whittle import SpectralCells, cells_of
 from xspectral._estimators.statistics import multiscale
@@ -27,6 +28,15 @@ VAGUE = 30.0
 # A record this short, whose changes add up to so few variances, loses nothing on the coarse levels.
 _SHORT, _SMOOTH = 1024, 64
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
+
+
+class Earlier(NamedTuple):
+    """The smooth fit under which values of another kind became these readings."""
+
+    model: RefinedModel
+    prior: Prior
+    censored: float
+    """The share of the readings that stand for bounds."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class Problem:
     """With one scale, the parameters and the likelihoods of two problems can be compared."""
     held_nugget: float | None = None
     """The mean of a local noise."""
+    near: Earlier | None = None
 
     @classmethod
     def of(

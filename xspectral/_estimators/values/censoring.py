@@ -18,12 +18,13 @@ from xspectral._estimators.statistics.sample import whole
 from xspectral._estimators.trend import conditioned
 from xspectral._model.interface import Model
 
-_DAMPING = 0.6  # Neighbours move at once, and each would do the work of all.
+_DAMPING = 0.75  # Neighbours move at once, and each would do the work of all.
 _LEAST_GAIN = 1e-4  # The share of a prediction's variance that even a slack bound takes away.
-_LEAST_VARIANCE = 1e-3  # Of a prediction, over that of the reading itself.
+_LEAST_VARIANCE = 1e-6  # Of a prediction, over that of the reading itself.
 _FAR = 1e3  # Standard deviations, beyond which the moments are lost to rounding.
 _TREND_SPREAD = 3.0  # In standard deviations. It holds the mean of a stretch that is all censored.
-_MOST_SWEEPS, _SETTLED = 40, 0.005
+_FIRST_VARIANCE = 3.0  # Over the record's. Tight readings would be slow to let go.
+_MOST_SWEEPS, _SETTLED = 30, 0.005
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,25 @@ class Bounds:
     """How far each reading lies above its bound."""
     variance: Floats
     """What it has beyond the noise."""
+    expected: Floats
+    """How far the variable itself is expected to lie above each bound."""
     moved: float = np.inf
-    """The root mean square change in the last sweep, in standard deviations."""
+    """The root mean square change of that in the last sweep, in standard deviations."""
 
     @classmethod
-    def first(cls, side: Floats, spread: float) -> Self:
-        """Start a little beyond each bound, given about how much neighbours differ."""
+    def first(cls, side: Floats, deviation: float) -> Self:
+        """Start at the mean of a normal variable that lies beyond its bound so often."""
+        from scipy.special import ndtri
+
         rows = np.flatnonzero(side)
-        return cls(rows, side[rows], spread * side[rows], np.full(len(rows), spread**2))
+        own = side[rows]
+        score = ndtri(np.where(own > 0, np.sum(own > 0), np.sum(own < 0)) / (len(side) + 1))
+        beyond = own * deviation * (score + cut_off(score)[0])
+        return cls(rows, own, beyond, np.full(len(rows), _FIRST_VARIANCE * deviation**2), beyond)
 
     def scaled(self, factor: float) -> Self:
-        return replace(self, beyond=factor * self.beyond, variance=factor**2 * self.variance)
+        beyond, expected = factor * self.beyond, factor * self.expected
+        return replace(self, beyond=beyond, variance=factor**2 * self.variance, expected=expected)
 
     def applied(self, points: Points) -> Points:
         """Move the values that stand at their bounds."""
@@ -66,19 +75,22 @@ class Bounds:
         mean = self.beyond - weighted[self.rows] * total
         variance = np.maximum(total - self.variance, _LEAST_VARIANCE * self.variance)
         pull, gain = cut_off(self.side * mean / np.sqrt(variance))
+        shift = self.side * np.sqrt(variance) * pull
         gain = np.clip(gain, _LEAST_GAIN, 1 - 1 / _FAR**2)
-        reading = mean + self.side * np.sqrt(variance) * pull / gain
-        new, old = (
-            used * _DAMPING * gain / (variance * (1 - gain)),
-            (1 - used * _DAMPING) / self.variance,
+        reading, noise = mean + shift / gain, variance * (1 - gain) / gain
+        new, old = used * _DAMPING / noise, (1 - used * _DAMPING) / self.variance
+        beyond, expected = (new * reading + old * self.beyond) / (new + old), mean + shift
+        moved = np.sqrt(np.sum((expected - self.expected) ** 2) / np.sum(variance * (1 - gain)))
+        return replace(
+            self, beyond=beyond, variance=1 / (new + old), expected=expected, moved=moved
         )
-        beyond, spread = (new * reading + old * self.beyond) / (new + old), 1 / (new + old)
-        before, after = (
-            (each - mean) / (variance + own)
-            for each, own in ((self.beyond, self.variance), (beyond, spread))
-        )
-        moved = np.sqrt(np.mean(variance * (after - before) ** 2))
-        return replace(self, beyond=beyond, variance=spread, moved=float(moved))
+
+
+def deviation_of(exact: Floats, share: float) -> float:
+    """Return that of a normal variable, given its values in a tail that holds such a `share`."""
+    from scipy.special import ndtri
+
+    return float(exact.std() / np.sqrt(1 - cut_off(ndtri(np.array(share)))[1]))
 
 
 def cut_off(score: Floats) -> tuple[Floats, Floats]:
@@ -94,9 +106,7 @@ def with_bounds(points: Points, side: Floats, model: Model, terms: TrendTerms) -
     """Move the censored values of some points, under a model that is finished."""
     if not side.any():
         return points
-    step = np.array([np.ptp(points.x) / len(points)])
-    bounds = Bounds.first(side, float(np.sqrt(model.nugget + model.semivariogram(step)[0])) or 1.0)
-    bounds = bounds.scaled(1.0 if np.ptp(points.x) else np.sqrt(model.variance))
+    bounds = Bounds.first(side, np.sqrt(model.variance + model.nugget))
     design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
     layout, level = layout_of(whole(points).centred()), median(points.y) * bool(terms.powers)
     precision = np.eye(len(terms)) / (

@@ -32,8 +32,8 @@ def first_instruments(numbers: Integers, labels: Sequence[str]) -> Instruments:
     count = np.bincount(numbers, minlength=len(labels)).astype(float)
     if alone := [label for label, own in zip(labels, count, strict=True) if own == 1]:
         raise DataError(
-            f"has only one point from the instrument {alone[0]!r}, which cannot show both an offset "
-            "and a noise. Drop that point, or give it the label of another instrument."
+            f"has only one point from the instrument {alone[0]!r}, which cannot show both an "
+            "offset and a noise. Drop that point, or give it the label of another instrument."
         )
     none = np.zeros(len(labels))
     return Instruments(count, none, np.empty((len(labels), 0)), none, none, none)

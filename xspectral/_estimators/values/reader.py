@@ -34,7 +34,8 @@ class Reader:
     @classmethod
     def under(cls, estimate: Estimate, series: int) -> Self:
         values, kind = estimate.values, estimate.options.kind
-        assert values is not None and kind is not None
+        assert values is not None
+        assert kind is not None
         return cls(values, kind, estimate.terms(series), estimate.residual_model)
 
     @property

@@ -18,7 +18,8 @@ from xspectral._base.options import Options, ValueKind
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.refinement.guess import first_guess
 from xspectral._estimators.refinement.likelihood import Map
-from xspectral._estimators.refinement.problem import Problem
+from xspectral._estimators.refinement.prior import Prior
+from xspectral._estimators.refinement.problem import Earlier, Problem
 from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.refinement.scoring import State
 from xspectral._estimators.refinement.search import polish
@@ -26,7 +27,7 @@ from xspectral._estimators.regression import Regression, regression_under
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.summary import Summary, summarise
 from xspectral._estimators.values import instruments, power
-from xspectral._estimators.values.censoring import Bounds
+from xspectral._estimators.values.censoring import Bounds, deviation_of
 from xspectral._estimators.values.readings import Readings
 from xspectral._model.circle import Circle
 from xspectral._model.interface import Estimate
@@ -36,7 +37,7 @@ from xspectral._model.values import ValueModel
 _FEWEST_EXACT = 4
 _MOST_ROUNDS = 30
 _TOLERANCE = 0.1  # In log-likelihood.
-_SWEEPS, _SETTLED = 2, 0.02
+_SWEEPS, _SETTLED = 2, 0.03
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Underlying:
     values: ValueModel
     bounds: Sequence[Bounds]
     model: RefinedModel | None = None
+    prior: Prior | None = None
+    """The smooth spectrum, and the prior that its search ended with."""
     cleaning: Sequence[tuple[Floats, Floats]] | None = None
     """What tones, jumps and spikes add to each value, and to its variance, once they are known."""
 
@@ -61,7 +64,8 @@ class Underlying:
     def first(
         cls, samples: Sequence[Sample], summaries: Sequence[Summary], options: Options
     ) -> Self:
-        assert (kind := options.kind) is not None
+        kind = options.kind
+        assert kind is not None
         readings = [Readings.of(sample.points, kind) for sample in samples]
         values, bounds = _first_values(readings, summaries, kind), []
         for own in readings:
@@ -69,10 +73,10 @@ class Underlying:
             if len(exact) < _FEWEST_EXACT or not np.ptp(exact):
                 raise EmptySeriesError(
                     f"is censored, or at one of its `limits`, at {np.count_nonzero(own.side):,} of "
-                    f"{len(own.side):,} points. A fit needs at least {_FEWEST_EXACT} measured values "
-                    "that differ. Check the flags of `censored`, or select a longer stretch."
+                    f"{len(own.side):,} points. A fit needs at least {_FEWEST_EXACT} measured "
+                    "values that differ. Check the flags of `censored`, or select a longer stretch."
                 )
-            bounds.append(Bounds.first(own.side, float(exact.std())))
+            bounds.append(Bounds.first(own.side, deviation_of(exact, len(exact) / len(own.side))))
         return cls(readings, samples, summaries, options, values, bounds)
 
     @property
@@ -113,7 +117,9 @@ class Underlying:
             samples.append(replace(sample, points=points).centred())
             summaries.append(_summary(summary, summarise(points), sample.whole))
         options = replace(self.options, ensemble=self.options.ensemble * self.components)
-        return Problem.of(samples, summaries, options, map)
+        censored = float(np.mean(np.concatenate([own.side for own in self.readings]) != 0))
+        near = Earlier(self.model, self.prior, censored) if self.model and self.prior else None
+        return replace(Problem.of(samples, summaries, options, map), near=near)
 
     def cleaned_by(self, estimate: Estimate) -> Self:
         """Take the tones, jumps and spikes of a fit of the readings, if it has any."""
@@ -154,7 +160,7 @@ def settle(start: Underlying, map: Map) -> Underlying:
         state, scale = _with_nugget(state, nugget / scale**2), scale * factor
         if settled and optimum.converged and done:
             break
-    return current
+    return replace(current, prior=state.prior)
 
 
 @dataclass(frozen=True)
@@ -185,8 +191,8 @@ class _Step:
             transform, factor, more = power.improved(
                 values.transform, kind, self._whitened(current, weighed)
             )
-            found = values.instruments and instruments.scaled(values.instruments, factor)
-            values, gain = replace(values, transform=transform, instruments=found), gain + more
+            scaled = values.instruments and instruments.scaled(values.instruments, factor)
+            values, gain = replace(values, transform=transform, instruments=scaled), gain + more
         moved = max(own.moved for own in current.bounds) if censored else 0.0
         model = self.model.rescaled(self.model.cutoff, factor**2, nugget * factor**2)
         bounds = [own.scaled(factor) for own in current.bounds]

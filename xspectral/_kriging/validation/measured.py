@@ -1,4 +1,4 @@
-"""The cross-validation of the underlying variable, in the terms of the values as they were given."""
+"""The cross-validation of the underlying variable, in terms of the values as given."""
 
 from collections.abc import Sequence
 
@@ -58,7 +58,8 @@ def _values(
 def _directions(
     values: ValueModel, y: Floats, offset: Floats, across: Results, along: Results
 ) -> Results:
-    assert (circle := values.circle) is not None
+    circle = values.circle
+    assert circle is not None
     direction, variance, high = measured.directions(
         circle, (0.975,), np.array(across[:2]), np.array(along[:2])
     )

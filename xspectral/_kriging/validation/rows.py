@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.options import TrendTerms
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._kriging.prediction.distribution import Distribution
 from xspectral._kriging.prediction.local import Locality
 from xspectral._kriging.prediction.predictor import Predictor
@@ -26,10 +26,10 @@ class Results(NamedTuple):
     variance: Floats
     residual: Floats
     """The error over its standard deviation."""
-    outlier: Floats
+    outlier: Floats | Flags
     linear: Floats
     """Linear interpolation under the same omission."""
-    inside: Floats
+    inside: Floats | Flags
     """Whether the value lies in its 95% interval."""
     error: Floats
     linear_error: Floats
@@ -103,7 +103,9 @@ def validate(
     linear = interpolated(points, gap)
     residual = errors / np.sqrt(expected.variance)
     missed = errors, points.y - linear
-    results = np.array(Results(mean, expected.variance, residual, outlier, linear, inside, *missed))
+    results = np.array(
+        Results(mean, expected.variance, residual, outlier, linear, inside, *missed), float
+    )
     return Withheld(points[own], results[:, own])
 
 

@@ -21,4 +21,4 @@ class FittedPair:
 
     @property
     def subject(self) -> str:
-        return f"{self.first.schema.underlying.long_name} and {self.second.schema.underlying.long_name}"
+        return " and ".join(fit.schema.underlying.long_name for fit in (self.first, self.second))

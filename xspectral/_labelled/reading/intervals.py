@@ -19,7 +19,7 @@ from xspectral._labelled.reading.selection import Labelled, look_up, variables_o
 from xspectral._labelled.units import is_quantity, strip
 
 Recipe = float | str | tuple[str, str]
-"""How to find them in other data: one width, the name of the widths or the bounds, or of the ends."""
+"""How to find them in other data: one width, or the name of the widths, bounds or two ends."""
 
 
 @dataclass(frozen=True)

@@ -73,17 +73,19 @@ def refuse_combinations(kind: ValueKind, refined: bool, trend: str, nugget: bool
         )
     if nugget and (kind.chosen or kind.shifted):
         raise ValueError(
-            "`nugget` is a variance of the transformed values, so it has no meaning while `transform` "
-            "is still to find its power or its shift. Give `error`, which is in the values' own unit."
+            "`nugget` is a variance of the transformed values, so it has no meaning while "
+            "`transform` is still to find its power or its shift. Give `error`, which is in the "
+            "values' own unit."
         )
 
 
 def warn_of_directions(given: Quantity, schema: Schema, standard_name: Any) -> None:
     if given.circular is None and _DIRECTION.search(str(standard_name)):
         warn(
-            f"{schema.values.name!r} is a direction, by its standard_name {standard_name!r}, but is "
-            "fitted as a plain number, which is wrong wherever it crosses north. Pass `circular=360` "
-            "for degrees, or `circular=False` if it is unwrapped already."
+            f"{schema.values.name!r} is a direction, by its standard_name {standard_name!r}, but "
+            "is fitted as a plain number, which is wrong wherever it crosses north. Pass "
+            "`circular=360` to `fit_yz` for degrees, or `circular=False` if it is unwrapped "
+            "already."
         )
 
 
@@ -100,8 +102,8 @@ def _transform(given: Any) -> ValueKind:
     number = isinstance(given, int | float | np.number) and not isinstance(given, bool)
     if not number or not abs(given) <= _STEEPEST:
         raise ValueError(
-            f"transform={given!r} is unknown. Choose from {quoted(_NAMED)}, or give a Box-Cox power "
-            f"between -{_STEEPEST:g} and {_STEEPEST:g}."
+            f"transform={given!r} is unknown. Choose from {quoted(_NAMED)}, or give a Box-Cox "
+            f"power between -{_STEEPEST:g} and {_STEEPEST:g}."
         )
     return ValueKind(float(given))
 
@@ -110,7 +112,7 @@ def _limits(given: Any, label: Label) -> tuple[float, float]:
     if given is None:
         return -np.inf, np.inf
     ends = []
-    if not isinstance(given, str) and hasattr(given, "__len__") and getattr(given, "ndim", 1):
+    if not isinstance(given, str) and hasattr(given, "__len__") and getattr(given, "ndim", 1) > 0:
         for end, none in zip(given, (-np.inf, np.inf), strict=False):
             ends.append(np.ravel(none if end is None else label.numbers(end, "`limits`")))
     if [len(end) for end in ends] != [1, 1] or len(given) != 2 or not ends[0][0] < ends[1][0]:

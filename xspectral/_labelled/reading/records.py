@@ -85,7 +85,7 @@ class Observations:
         if self.intervals is not None:
             x, width = self.intervals.placed(axis, x)
             if self.schema.summed:
-                columns[1:3] = _per_width(*columns[1:3], lay_out(width) / columns[-1])
+                columns[1:3] = _per_width(columns[1], columns[2], lay_out(width) / columns[-1])
             schema, columns[-1] = (
                 replace(schema, block=self.intervals.recipe_on(axis)),
                 lay_out(width),
@@ -303,7 +303,7 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
         columns[0], width = map(lay_out, parts.intervals.placed(schema.axis, x))
         columns.append(width)
         if schema.summed:
-            columns[1:3] = _per_width(*columns[1:3], width)
+            columns[1:3] = _per_width(columns[1], columns[2], width)
     records = Records(Table(tuple(columns), groups), _precision(parts.coordinate))
     labelled = series, points, parts.dim, parts.coordinate, along
     return Observations(

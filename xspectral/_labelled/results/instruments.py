@@ -36,7 +36,8 @@ def instruments(fitted: Fitted) -> xr.Dataset:
 
 
 def _columns(estimate: Estimate) -> Floats:
-    assert estimate.values is not None and (own := estimate.values.instruments) is not None
+    own = estimate.values.instruments if estimate.values else None
+    assert own is not None
     # Each instrument's own error is that for a known signal. The common part is the fit's.
     error = np.hypot(own.nugget_error * (own.excess > 0), estimate.diagnostics["nugget_error"])
     nugget = estimate.model.nugget + own.excess
