@@ -1,6 +1,6 @@
 """Coverage, bias of totals, and cost, for each kind of value that `fit_yz` takes.
 
-    python benchmarks/values.py [KIND ...] [--runs 200] [--points 1000] [--cost POINTS]
+    python benchmarks/values.py [KIND ...] [--runs 200] [--points 2000] [--cost POINTS]
 
 The underlying variable has an exponential covariance, eight mean steps long. Each run predicts it,
 as the quantity itself, at other places. The cost is that of a fit over a plain one of the
@@ -116,7 +116,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--points", type=int, default=1000)
+    parser.add_argument("--points", type=int, default=2000)
     parser.add_argument("--cost", type=int, default=10_000, metavar="POINTS")
     arguments, missed = parser.parse_args(), []
     warnings.simplefilter("ignore", xspectral.SpectralWarning)

@@ -127,7 +127,9 @@ def _start(problem: Problem, single: Estimate, basis: Basis) -> State:
     )
     # A Matérn spectrum has the most variance in an octave near its knee.
     log_knee = np.log(band_layout(basis.free, 0)[0][1 + covariance.log_weights[1:].argmax()])
-    prior = smooth_prior(basis.free, log_knee, None, None)
+    prior = replace(
+        smooth_prior(basis.free, log_knee, None, None), averaged=problem.basis.widths is not None
+    )
     prior = replace(prior, bend=single.diagnostics["smoothing"] ** -0.5)
     state = State(covariance.background, prior).at(covariance.background.parameters, prior)
     for line in covariance.lines:

@@ -1,5 +1,6 @@
 """Where the search starts: the spectrum with no bends that best matches a rough variogram."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ def first_guess(problem: Problem) -> State:
     parameters = Slots.pack(log_weights[rate, knee] + log_level, rates[rate], noises[noise])
     given = None if problem.nugget is None else problem.nugget / problem.scale**2
     prior = smooth_prior(basis.free, float(log_knees[knee]), options.decay_rate, given)
+    prior = replace(prior, averaged=basis.widths is not None)
     return State(Covariance(basis, parameters), prior).at(parameters, prior)
 
 

@@ -23,7 +23,9 @@ from xspectral._estimators.refinement.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
 _RATE_RANGE = (1.02, 16.0)
-_TYPICAL_RATE, _RATE_SPREAD = 3.3, 1.5  # The spread is of log(γ - 1).
+_RATE = (3.3, 1.5)  # The typical one, and the spread of log(γ - 1).
+# Means hardly show the tail, and a smooth guess at it would claim to know what lies inside them.
+_RATE_BEFORE_AVERAGING = (1.8, 0.5)
 _TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 # Values of β, and their odds. Long memory is common in nature, but each share given to it costs
@@ -65,6 +67,8 @@ class Prior:
     memory_error: float = 0.0
     bend_error: float = 0.0
     """Of its logarithm."""
+    averaged: bool = False
+    """Whether the values are means over intervals."""
 
     @cached_property
     def slots(self) -> Slots:
@@ -167,8 +171,9 @@ class Prior:
         """Return the score, precision and penalty of the beliefs about single parameters."""
         offset, precision = self.mean - parameters, self.precision.copy()
         excess = float(parameters[rate := self.slots.decay_rate]) - 1
-        offset[rate] = excess * math.log((_TYPICAL_RATE - 1) / excess)
-        precision[rate] = (_RATE_SPREAD * excess) ** -2
+        typical, spread = _RATE_BEFORE_AVERAGING if self.averaged else _RATE
+        offset[rate] = excess * math.log((typical - 1) / excess)
+        precision[rate] = (spread * excess) ** -2
         squares = precision * offset**2
         # The data fix a pure tone's variance times its width. A normal belief about the width
         # would drag the variance down; a heavy-tailed one lets go.

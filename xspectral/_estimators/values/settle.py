@@ -36,7 +36,7 @@ from xspectral._model.values import ValueModel
 
 _FEWEST_EXACT = 4
 _MOST_ROUNDS = 30
-_TOLERANCE = 0.1  # In log-likelihood.
+_TOLERANCE, _LAST_GAIN = 0.1, 1.0  # In log-likelihood, for the spectrum and for a step of the rest.
 _SWEEPS, _SETTLED = 2, 0.03
 
 
@@ -85,12 +85,15 @@ class Underlying:
         return self.options.kind
 
     @property
+    def censored(self) -> bool:
+        return any(len(own.rows) for own in self.bounds)
+
+    @property
     def unknown(self) -> bool:
         """Whether the readings depend on anything that has to be fitted."""
         kind, bent = self.kind, self.kind.power is not None or self.kind.limited
-        censored = any(len(own.rows) for own in self.bounds)
         return (
-            censored
+            self.censored
             or kind.chosen
             or kind.shifted
             or bool(kind.instruments)
@@ -158,7 +161,8 @@ def settle(start: Underlying, map: Map) -> Underlying:
         model = problem.model_of(state.covariance)
         current, factor, nugget, settled = _Step(current, model, first.sampling, map).taken()
         state, scale = _with_nugget(state, nugget / scale**2), scale * factor
-        if settled and optimum.converged and done:
+        # Only censored readings depend on the details of the spectrum, which the fit goes on with.
+        if settled and (not current.censored or (optimum.converged and done > 0)):
             break
     return replace(current, prior=state.prior)
 
@@ -175,7 +179,7 @@ class _Step:
     def taken(self) -> tuple[Underlying, float, float, bool]:
         """Also return the factor on the variable's scale, the nugget, and whether little moved."""
         current, nugget, gain, factor = self.start, self.model.nugget, 0.0, 1.0
-        censored = any(len(own.rows) for own in current.bounds)
+        censored = current.censored
         for _ in range(_SWEEPS * censored):
             each = zip(current.bounds, self._weighed(current), strict=True)
             bounds = [own.swept(r, regression.whitener.diagonal) for own, (regression, r) in each]
@@ -198,7 +202,7 @@ class _Step:
         bounds = [own.scaled(factor) for own in current.bounds]
         cleaning = current.cleaning and [(factor * a, factor**2 * b) for a, b in current.cleaning]
         current = replace(current, values=values, bounds=bounds, model=model, cleaning=cleaning)
-        return current, factor, nugget, gain < _TOLERANCE and moved < _SETTLED
+        return current, factor, nugget, gain < _LAST_GAIN and moved < _SETTLED
 
     def _with_bounds(self, current: Underlying, bounds: Sequence[Bounds]) -> Underlying:
         return with_cached(replace(current, bounds=bounds), _at_bounds=current._at_bounds)

@@ -37,7 +37,7 @@ def _values(fitted: Fitted, kind: ValueKind) -> Iterator[str]:
     if kind.limited:
         yield f"limits {kind.low:g} to {kind.high:g}"
     if kind.flagged:
-        yield f"censored as {schema.censored} says"
+        yield "some are censored"
     if kind.turn:
         yield f"circular, with a turn of {kind.turn:g}"
     if kind.averaged:
