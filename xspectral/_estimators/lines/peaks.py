@@ -89,9 +89,9 @@ class Findings:
             power = spectrum.power * (background + record.lines(omega, ~chance))
             # This width gives the height that the tone has in the record's own periodogram.
             width = max(np.sqrt(2 * np.pi) * grid.segments / record.span, grid.step)
-            for centre, variance in zip(
-                self.subtracted.tones.omega, self.subtracted.variance, strict=True
-            ):
+            tones = self.subtracted.tones.omega
+            variances = self.subtracted.variance / record.passed(tones)
+            for centre, variance in zip(tones, variances, strict=True):
                 near = slice(*np.searchsorted(omega, centre + width * np.array([-12, 12])))
                 shape = np.exp(-(((omega[near] - centre) / width) ** 2) / 2)
                 power[near] += variance * shape / (np.sqrt(8 * np.pi) * width)
@@ -116,9 +116,10 @@ class Findings:
         level = level_at(self.spectra, omega)
         fitted = (np.abs(omega[:, None] - self.model.tones[:, 1]) < record.cycle).any(axis=1)
         height = against_truth(solution.height / level, record.leverage(omega), ~fitted)
-        return _describe(
-            record, solution, level, aliases, self.search.trials(omega).log_count(height)
-        )
+        count, passed = self.search.trials(omega).log_count(height), record.passed(omega)
+        seen = Peaks(*_describe(record, solution, level, aliases, count))
+        error = seen.amplitude_error / np.sqrt(passed)
+        return np.array(seen._replace(variance=seen.variance / passed, amplitude_error=error))
 
     def _lines(self) -> Floats:
         record, lines = self.search.record, self.search.record.model.lines

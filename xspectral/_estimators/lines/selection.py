@@ -120,7 +120,8 @@ class Decomposition:
         if exact and self.problem.options.decay_rate is None:
             model = replace(model, decay_rate=max(model.decay_rate, _SMOOTH))
         error = np.sqrt(2 / (record.degrees * np.maximum(solution.height, 1)))
-        return model.with_tones(solution.tones.omega, solution.variance, error, record.span)
+        variance = solution.variance / record.passed(solution.tones.omega)
+        return model.with_tones(solution.tones.omega, variance, error, record.span)
 
 
 def first_cycles(rough: Whitened) -> Decomposition:

@@ -21,6 +21,7 @@ from xspectral._model.refined import RefinedModel
 
 _MANY_POINTS = 2**17
 _KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
+_LEAST_PASSED = 0.01  # Nearer a period that a mean removes, a tone is more likely an alias.
 _SPECTRUM_KNOTS = 2048  # The smooth spectrum is interpolated between this many frequencies.
 
 
@@ -108,6 +109,12 @@ class Whitened:
             return smooth.spectrum(omega) + floor
         knots = np.geomspace(omega.min(), omega.max(), _SPECTRUM_KNOTS)
         return np.interp(omega, knots, smooth.spectrum(knots)) + floor
+
+    def passed(self, omega: Floats) -> Floats:
+        """Return the share of a tone's variance that is left in means over intervals."""
+        return np.maximum(
+            self.sampling.basis.blurred.gains(omega / self.sampling.cutoff), _LEAST_PASSED
+        )
 
     def leverage(self, omega: Floats) -> Floats:
         """Return the weight that the ordinate at each frequency has in its fitted background."""

@@ -46,9 +46,12 @@ def first_transform(kind: ValueKind, y: Floats, greatest: float) -> Transform:
 
 
 def improved(
-    transform: Transform, kind: ValueKind, series: Sequence[Whitened]
+    transform: Transform, kind: ValueKind, series: Sequence[Whitened], rescale: bool
 ) -> tuple[Transform, float, float]:
-    """Take one Newton step. Also return the factor on the variable's scale, and the gain."""
+    """Take one Newton step. Also return the factor on the variable's scale, and the gain.
+
+    That is only what the step itself calls for, unless the present transform is to `rescale` too.
+    """
     base, free = fixed_shift(kind), np.array([kind.chosen, kind.shifted])
 
     def at(point: Floats) -> Transform:
@@ -61,7 +64,8 @@ def improved(
         return value - kind.chosen * (point[0] - 1) ** 2 / 2, factor
 
     here = np.array([transform.power or 0.0, np.log(transform.shift - base or 1.0) / _SHIFT_UNIT])
-    start, factor = likelihood(here)
+    start, best = likelihood(here)
+    factor = best if rescale else 1.0
     if not free.any():
         return transform, factor, 0.0
     shifts = np.log(np.multiply(_SHIFTS, transform.top / _TOP)) / _SHIFT_UNIT
@@ -71,7 +75,7 @@ def improved(
         point = np.where(free, np.clip(here + share * step, low, high), here)
         value, moved = likelihood(point)
         if value > start:
-            return at(point), moved, value - start
+            return at(point), moved * factor / best, value - start
     return transform, factor, 0.0
 
 

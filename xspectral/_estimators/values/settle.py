@@ -37,6 +37,7 @@ from xspectral._model.values import ValueModel
 _FEWEST_EXACT = 4
 _MOST_ROUNDS = 30
 _TOLERANCE, _LAST_GAIN = 0.1, 1.0  # In log-likelihood, for the spectrum and for a step of the rest.
+_EARLY = 2  # Rounds that also stretch the variable about its bounds. Later, that fights the search.
 _SWEEPS, _SETTLED = 2, 0.03
 
 
@@ -159,7 +160,9 @@ def settle(start: Underlying, map: Map) -> Underlying:
         optimum = polish(problem, problem.blocks, state, _TOLERANCE, 1 if done else 3)
         state = optimum.state
         model = problem.model_of(state.covariance)
-        current, factor, nugget, settled = _Step(current, model, first.sampling, map).taken()
+        current, factor, nugget, settled = _Step(current, model, first.sampling, map).taken(
+            done < _EARLY
+        )
         state, scale = _with_nugget(state, nugget / scale**2), scale * factor
         # Only censored readings depend on the details of the spectrum, which the fit goes on with.
         if settled and (not current.censored or (optimum.converged and done > 0)):
@@ -176,7 +179,7 @@ class _Step:
     sampling: Sampling
     map: Map
 
-    def taken(self) -> tuple[Underlying, float, float, bool]:
+    def taken(self, early: bool) -> tuple[Underlying, float, float, bool]:
         """Also return the factor on the variable's scale, the nugget, and whether little moved."""
         current, nugget, gain, factor = self.start, self.model.nugget, 0.0, 1.0
         censored = current.censored
@@ -185,7 +188,9 @@ class _Step:
             bounds = [own.swept(r, regression.whitener.diagonal) for own, (regression, r) in each]
             current = self._with_bounds(current, bounds)
         kind, values = current.kind, current.values
-        rescaled = kind.chosen or kind.shifted or (censored and current.options.nugget is None)
+        rescaled = (
+            kind.chosen or kind.shifted or (early and censored and current.options.nugget is None)
+        )
         weighed = self._weighed(current) if rescaled or kind.instruments else []
         if values.instruments is not None:
             held, series = current.options.nugget is not None, self._labelled(current, weighed)
@@ -193,7 +198,7 @@ class _Step:
             values = replace(values, instruments=found)
         if rescaled:
             transform, factor, more = power.improved(
-                values.transform, kind, self._whitened(current, weighed)
+                values.transform, kind, self._whitened(current, weighed), early
             )
             scaled = values.instruments and instruments.scaled(values.instruments, factor)
             values, gain = replace(values, transform=transform, instruments=scaled), gain + more

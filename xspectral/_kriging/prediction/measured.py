@@ -64,14 +64,15 @@ def _blocks(
     for own in batches(count):
         part = transform.table(mean[:, own].ravel(), total[:, own].ravel())
         table += part.reshape(len(mean), -1, len(SCORES)).sum(axis=1) / count
-        squares += _expanded(part)[1].reshape(len(mean), -1, len(_ORDERS)).sum(axis=1) / count
+        orders = _expanded(part)[1].reshape(len(mean), -1, len(_ORDERS))
+        squares += np.sum(orders * variance[:, own, None], axis=1) / count
     (prediction, parts), size = _expanded(table), np.sqrt(total).mean(axis=1, keepdims=True) ** 2
     signal = np.sqrt(variance).mean(axis=1, keepdims=True) ** 2
     # The mean correlation of the errors within a block, and of their powers were it exponential.
     alike = np.minimum(blocks[1, :, None] / (signal + _TINY), 1)
     powers = (signal / (size + _TINY)) ** _ORDERS * alike / (_ORDERS - (_ORDERS - 1) * alike)
-    # Errors that go together add up as sizes, and others as squares.
-    squares *= size / (total.mean(axis=1, keepdims=True) + _TINY)
+    # Errors that go together add up as sizes, and others as squares. A large one lasts long.
+    squares *= size / (np.mean(total * variance, axis=1, keepdims=True) + _TINY)
     spread = np.sum(powers * (alike * parts + (1 - alike) * squares), axis=1)
     share = _share_giving(parts, spread)[:, None]
     places = (np.sqrt(share) * ndtri(level) + np.sqrt(1 - share) * SCORES for level in levels)
