@@ -148,5 +148,7 @@ def test_bounds_that_cannot_be_used_are_named_and_can_be_declined():
     points = table.spectral.fit_yz(block=0)
     with pytest.warns(xspectral.SpectralWarning, match="bounds 'ends', which the data do not"):
         assert table["rain"].spectral.fit_yz().params.equals(points.params)
+    with pytest.warns(xspectral.SpectralWarning, match="`data` does not carry"):
+        assert np.isfinite(table.spectral.fit_yz().krige("2003", table["rain"])["prediction"])
     with pytest.warns(xspectral.SpectralWarning, match="closed form cannot use"):
         table.spectral.fit_yz(refine=False)

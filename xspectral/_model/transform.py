@@ -29,6 +29,8 @@ class Transform:
     """Above this y + shift the curve goes on straight. Else a heavy tail would have no mean."""
     low: float = -np.inf
     high: float = np.inf
+    centre: float = 1.0
+    """The y + shift at which z is zero. Values very far from 1 would lose their digits to it."""
 
     def forward(self, y: Floats) -> Floats:
         if self.power is None:
@@ -36,7 +38,9 @@ class Transform:
         raised = y + self.shift
         curved = np.minimum(raised, self.top)
         with np.errstate(divide="ignore"):
-            z = np.expm1(self.power * np.log(curved)) / self.power if self.power else np.log(curved)
+            z = np.log(curved / self.centre)
+        if self.power:
+            z = np.expm1(self.power * z) * (self.centre**self.power / self.power)
         z += (raised - curved) * self.top ** (self.power - 1)
         return 1 + z / 2 if self.root else z
 
@@ -48,8 +52,11 @@ class Transform:
         curved = 2 * (curved - 1) if self.root else curved
         with np.errstate(divide="ignore"):
             if self.power:
-                curved = np.log1p(np.maximum(self.power * curved, -1)) / self.power
-        return np.clip(np.exp(curved) + beyond - self.shift, self.low, self.high)
+                curved = (
+                    np.log1p(np.maximum(self.power / self.centre**self.power * curved, -1))
+                    / self.power
+                )
+        return np.clip(self.centre * np.exp(curved) + beyond - self.shift, self.low, self.high)
 
     def slope(self, y: Floats) -> Floats:
         """Return dz/dy."""

@@ -100,11 +100,21 @@ class Whitened:
         counts = [summary.count - 1 for summary in self.sampling.summaries]
         return self.degrees * float(np.mean(counts))
 
+    @cached_property
+    def _white(self) -> float:
+        """The variance of the noise at a usual point."""
+        sampling, nugget = self.sampling, self.model.nugget
+        if not sampling.options.censored:
+            return nugget + float(np.mean([each.error_variance for each in sampling.summaries]))
+        # A slack bound has a vast variance, and is only as good as a missing point.
+        known = np.concatenate([sample.points.known for sample in sampling.samples])
+        step = nugget + self.model.semivariogram(np.array([sampling.typical_step]))[0]
+        return nugget + float(np.mean(known * step / (known + step)))
+
     def background(self, omega: Floats) -> Floats:
         """Return the smooth spectrum plus the noise floor."""
-        summaries, smooth = self.sampling.summaries, self.model.background
-        noise = self.model.nugget + np.mean([summary.error_variance for summary in summaries])
-        floor = noise * self.spans.sum() / self.sampling.count / (2 * np.pi)
+        smooth = self.model.background
+        floor = self._white * self.spans.sum() / self.sampling.count / (2 * np.pi)
         if len(omega) <= _SPECTRUM_KNOTS:
             return smooth.spectrum(omega) + floor
         knots = np.geomspace(omega.min(), omega.max(), _SPECTRUM_KNOTS)

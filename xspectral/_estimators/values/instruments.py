@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.errors import DataError
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Flags, Floats, Integers
 from xspectral._estimators.regression import Regression
 from xspectral._model.values import Instruments
 
@@ -27,13 +27,15 @@ class Labelled(NamedTuple):
     """What an offset of one adds to each value."""
 
 
-def first_instruments(numbers: Integers, labels: Sequence[str]) -> Instruments:
-    """Return them all alike, given the instrument of each point."""
+def first_instruments(numbers: Integers, exact: Flags, labels: Sequence[str]) -> Instruments:
+    """Return them all alike, given the instrument of each point, and which are not censored."""
     count = np.bincount(numbers, minlength=len(labels)).astype(float)
-    if alone := [label for label, own in zip(labels, count, strict=True) if own == 1]:
+    measured = np.bincount(numbers[exact], minlength=len(labels))
+    for k in np.flatnonzero((count > 0) & (measured < 2)):
+        few = "only one point" if count[k] == 1 else "fewer than two uncensored values"
         raise DataError(
-            f"has only one point from the instrument {alone[0]!r}, which cannot show both an "
-            "offset and a noise. Drop that point, or give it the label of another instrument."
+            f"has {few} from the instrument {labels[k]!r}, which cannot show both an offset and a "
+            "noise. Drop that instrument's points, or give them the label of another."
         )
     none = np.zeros(len(labels))
     return Instruments(count, none, np.empty((len(labels), 0)), none, none, none)

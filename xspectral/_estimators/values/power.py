@@ -18,6 +18,7 @@ from xspectral._model.transform import Transform
 _TOP = 10.0  # Times the greatest value.
 _POWERS = (0.0, 2.0)  # Below zero, an upper tail would be too heavy to have a mean.
 _SHIFTS = (1e-6, 10.0)  # Over the greatest value.
+_DECADES = 3  # From 1, within which a power keeps ten digits of the values.
 _STENCIL, _RADIUS = 0.02, 0.5
 _SHIFT_UNIT = 4.0  # A change of the log shift that bends the curve about as one of the power does.
 _MUCH_BETTER = 0.15  # The logarithm of the ratio of two intervals' widths.
@@ -42,7 +43,9 @@ def first_transform(kind: ValueKind, y: Floats, greatest: float) -> Transform:
     if kind.shifted:
         shift += float(np.median(y[y > kind.low]) - kind.low) / 4
     top = np.inf if kind.power is None else _TOP * (greatest + shift)
-    return Transform(kind.power, shift, kind.root, top, kind.low, kind.high)
+    usual = float(np.median(y[y > kind.low])) + shift if kind.power and not kind.root else 1.0
+    centre = usual if usual > 0 and abs(np.log10(usual)) > _DECADES else 1.0
+    return Transform(kind.power, shift, kind.root, top, kind.low, kind.high, centre)
 
 
 def improved(

@@ -68,15 +68,17 @@ class Underlying:
         kind = options.kind
         assert kind is not None
         readings = [Readings.of(sample.points, kind) for sample in samples]
-        values, bounds = _first_values(readings, summaries, kind), []
         for own in readings:
-            exact = values.transform.forward(own.points.y[own.side == 0])
+            exact = own.points.y[own.side == 0]
             if len(exact) < _FEWEST_EXACT or not np.ptp(exact):
                 raise EmptySeriesError(
                     f"is censored, or at one of its `limits`, at {np.count_nonzero(own.side):,} of "
                     f"{len(own.side):,} points. A fit needs at least {_FEWEST_EXACT} measured "
                     "values that differ. Check the flags of `censored`, or select a longer stretch."
                 )
+        values, bounds = _first_values(readings, summaries, kind), []
+        for own in readings:
+            exact = values.transform.forward(own.points.y[own.side == 0])
             bounds.append(Bounds.first(own.side, deviation_of(exact, len(exact) / len(own.side))))
         return cls(readings, samples, summaries, options, values, bounds)
 
@@ -260,17 +262,16 @@ def _first_values(
     readings: Sequence[Readings], summaries: Sequence[Summary], kind: ValueKind
 ) -> ValueModel:
     y = np.concatenate([own.points.y for own in readings])
-    values = ValueModel()
-    if (y > kind.low).any():
-        values = ValueModel(power.first_transform(kind, y, max(s.highest.value for s in summaries)))
+    values = ValueModel(power.first_transform(kind, y, max(s.highest.value for s in summaries)))
     if kind.turn is not None:
         mean = np.angle(np.exp(2j * np.pi / kind.turn * y).sum()) * kind.turn / (2 * np.pi)
         signed = min(summary.lowest.value for summary in summaries) < 0
         values = replace(values, circle=Circle(kind.turn, float(mean), -signed * kind.turn / 2))
     if kind.instruments:
         numbers = np.concatenate([own.instrument for own in readings])
+        exact = np.concatenate([own.side == 0 for own in readings])
         values = replace(
-            values, instruments=instruments.first_instruments(numbers, kind.instruments)
+            values, instruments=instruments.first_instruments(numbers, exact, kind.instruments)
         )
     return values
 

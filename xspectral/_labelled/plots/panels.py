@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from xspectral._base.points import Floats
 from xspectral._chunked.excerpts import thinned_and_flagged
 from xspectral._chunked.fitting.cleaning import jumps_of
 from xspectral._chunked.kriging import validation
@@ -22,6 +23,7 @@ from xspectral._labelled.plots.style import (
 )
 from xspectral._labelled.plots.view import MOST_POINTS, View
 from xspectral._labelled.results.grids import reach
+from xspectral._model.circle import Circle
 
 _NORMAL_95 = 1.959964
 _ABOVE: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
@@ -51,10 +53,20 @@ def kriging(view: View, ax: Axes) -> None:
     x = along(ax, schema.axis, at)
     label = "data" if len(points) == view.source.survey.summary.count else "data (thinned)"
     spikes = view.spikes()
-    rest = points[~(np.isin(points.x, spikes.location) & np.isin(points.y, spikes.value))]
+    flagged, struck = view.readings.flagged, np.isin(points.x, spikes.location)
+    if view.fitted.options.kind is None:  # Of several values at a location, only one is the spike.
+        struck &= np.isin(points.y, spikes.value)
+    rest = points[~struck & (flagged == 0)]
     ax.plot(along(ax, schema.axis, rest.x), rest.y, **dots(len(points)), label=label)
-    ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
-    ax.fill_between(x, low, high, **BAND, label="95% interval")
+    for side, marker, name in ((-1, "v", "at most"), (1, "^", "at least")):
+        if len(bounds := points[flagged == side]):
+            style: dict[str, Any] = dots(len(points)) | {"marker": marker, "color": ACCENT}
+            ax.plot(along(ax, schema.axis, bounds.x), bounds.y, **style, label=name)
+    if (values := view.member.estimate.values) and values.circle:
+        _round_the_circle(ax, values.circle, x, mean, low, high)
+    else:
+        ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
+        ax.fill_between(x, low, high, **BAND, label="95% interval")
     ax.margins(x=0.01)
     if len(spikes):  # Those beyond the rest stand at the edge, and do not flatten the plot.
         ax.set_ylim(ax.get_ylim())
@@ -64,6 +76,19 @@ def kriging(view: View, ax: Axes) -> None:
     _mark_jumps(view, ax)
     ax.set_ylabel(titled(schema.measured.long_name, schema.measured.unit, width=26))
     finish(ax, ncols=5, markerscale=1.5, **_ABOVE)
+
+
+def _round_the_circle(
+    ax: Axes, circle: Circle, x: Any, mean: Floats, low: Floats, high: Floats
+) -> None:
+    """Let the curve and its band leave at one edge, and come back in at the other."""
+    mean_on = np.where(np.abs(np.diff(mean, prepend=mean[0])) > circle.turn / 2, np.nan, mean)
+    ax.plot(x, mean_on, color=MODEL, linewidth=1, label="kriged")
+    for turns, label in ((0, "95% interval"), (-1, None), (1, None)):
+        shift = turns * circle.turn + 0 * mean_on
+        ax.fill_between(x, low + shift, high + shift, **BAND, label=label)
+    ax.set_ylim(circle.start, circle.start + circle.turn)
+    ax.set_yticks(circle.start + np.linspace(0, circle.turn, 5))
 
 
 def _mark_jumps(view: View, ax: Axes) -> None:

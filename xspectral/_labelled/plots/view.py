@@ -23,6 +23,7 @@ from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.layout import Layout
+from xspectral._model.averaging import MeanKernel
 from xspectral._model.interface import Model
 from xspectral._model.unevenness import Spikes
 
@@ -95,7 +96,12 @@ class View:
         return np.linspace(self.points.x[0], self.source.survey.summary.stop, _TARGETS)
 
     def empirical_variogram(self, longest: float) -> statistics.Variogram | None:
-        """Bin the residuals of all the series that share the model, less their known errors."""
+        """Bin the residuals of all the series that share the model, less their known errors.
+
+        There is none where values are censored. That of means gets back what they average away.
+        """
+        if self.data is None or self.readings.side.any():
+            return None
         each = (part for m, source in self.pool for part in underlying(*m, source))
         pool = [
             (Member(own, k), source)
@@ -108,6 +114,8 @@ class View:
             return None
         known = [source.survey.summary.error_variance for _, source in pool]
         error = np.average(known, weights=[part.counts.sum() + 1 for part in parts])
+        if self.points.width is not None:
+            error -= MeanKernel.of(self.model.kernel).within(self.points.width).mean()
         result = statistics.pool_variograms(parts)
         return result._replace(semivariance=result.semivariance - error)
 

@@ -11,7 +11,7 @@ from xarray.groupers import UniqueGrouper
 
 from xspectral._chunked.batches import Records
 from xspectral._chunked.table import Table
-from xspectral._labelled.messages import quoted
+from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.reading.arrays import plain
 from xspectral._labelled.reading.axis import Axis, Label, read_axis
 from xspectral._labelled.reading.categories import beside_values, instrument_label, terms_of
@@ -173,6 +173,13 @@ def _with_kinds(schema: Schema, parts: _Parts, request: Request) -> Schema:
 
 def read_like(obj: Labelled, schema: Schema) -> Observations:
     """Read more data of the kind that was fitted, in the units of the fit."""
+    points = schema.declared and not schema.summed and schema.block not in variables_of(obj)
+    if points:
+        warn(
+            f"The fit used the cell bounds {schema.block!r}, which `data` does not carry, so its "
+            "values are taken for points. Pass the Dataset that holds them."
+        )
+        schema = replace(schema, block=0.0)
     present = {str(name): name for name, each in variables_of(obj).items() if each.ndim}
     covariates = {label.name: label.name for label in schema.covariates}
     instrument = schema.instrument and schema.instrument.name
@@ -196,7 +203,9 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
     request = Request(variable, coord, dim, by, (), schema.error, covariates)
     request = replace(request, censored=schema.censored, block=schema.block, instrument=instrument)
     parts = _find(obj, request).copy()
-    if parts.intervals is not None:
+    if points:
+        parts = parts._replace(intervals=Intervals(0.0))
+    elif parts.intervals is not None:
         intervals = replace(parts.intervals, declared=schema.declared, summed=schema.summed)
         parts = parts._replace(intervals=intervals)
     x = schema.axis.positions(
