@@ -155,6 +155,7 @@ def test_cokriging_is_in_the_unit_of_the_second():
             "closed form takes `transform`, but not `censored`",
         ),
         ({"transform": "auto", "nugget": 0.1}, "`nugget` is a variance of the transformed"),
+        ({"censored": np.arange(60) < 9, "instrument": np.arange(60) < 9}, "fewer than two uncens"),
     ],
 )
 def test_bad_options_are_refused_by_name(options, message):

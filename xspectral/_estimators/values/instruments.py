@@ -31,7 +31,7 @@ def first_instruments(numbers: Integers, exact: Flags, labels: Sequence[str]) ->
     """Return them all alike, given the instrument of each point, and which are not censored."""
     count = np.bincount(numbers, minlength=len(labels)).astype(float)
     measured = np.bincount(numbers[exact], minlength=len(labels))
-    for k in np.flatnonzero((count > 0) & (measured < 2)):
+    for k in np.flatnonzero((count > 0) & (measured < 2)).tolist():
         few = "only one point" if count[k] == 1 else "fewer than two uncensored values"
         raise DataError(
             f"has {few} from the instrument {labels[k]!r}, which cannot show both an offset and a "
