@@ -27,3 +27,7 @@ class DataError(ValueError):
 
 class EmptySeriesError(DataError):
     """A series holds too little to fit. Among many series it gives NaN, and the rest go on."""
+
+
+class ConstantSeriesError(EmptySeriesError):
+    """A series has no spectrum. Among many series it is kriged to its value."""

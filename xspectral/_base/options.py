@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Flags, Floats, Points
 
 Method = Literal["refined", "closed_form", "hhc"]
 
@@ -20,6 +20,10 @@ class TrendTerms:
     covariates: int = 0
     tones: tuple[tuple[float, float], ...] = ()
     """The period and the variance of each cycle that the fit found by itself."""
+    labels: tuple[int, ...] = ()
+    """Which of the covariates stand for labels of text."""
+    label_variance: float = np.inf
+    """A vast one for their offsets, since a series may lack a label."""
 
     def __len__(self) -> int:
         return self.powers + 2 * len(self.cycles) + self.covariates
@@ -30,15 +34,35 @@ class TrendTerms:
         return (*self.periods, *(period for period, _ in self.tones))
 
     @property
+    def cycle_columns(self) -> slice:
+        return slice(self.powers, self.powers + 2 * len(self.cycles))
+
+    @property
+    def label_columns(self) -> list[int]:
+        return [len(self) - self.covariates + number for number in self.labels]
+
+    @property
+    def given(self) -> Flags:
+        """Which columns the user chose. The others are the tones."""
+        given = np.ones(len(self), bool)
+        given[self.tone_columns] = False
+        return given
+
+    def unknown(self, variance: Floats) -> Flags:
+        """Say which variances are those of a label that the data lack."""
+        return variance > 1e-3 * self.label_variance
+
+    @property
     def tone_columns(self) -> slice:
         start = self.powers + 2 * len(self.periods)
         return slice(start, start + 2 * len(self.tones))
 
     @property
     def prior_precision(self) -> Floats:
-        """Of each coefficient, about zero. Only tones have one, so that any data determine them."""
+        """Of each coefficient, about zero. With one, any data determine it."""
         precision = np.zeros(len(self))
         precision[self.tone_columns] = np.repeat([1 / variance for _, variance in self.tones], 2)
+        precision[self.label_columns] = 1 / self.label_variance
         return precision
 
     @property

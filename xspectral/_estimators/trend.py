@@ -44,7 +44,7 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
     """
     if terms.flat:
         return np.full(len(terms), np.average(points.y, weights=reliability(points)))
-    free = terms.prior_precision == 0
+    free = terms.given
     if len(points) < free.sum() + 3:
         raise EmptySeriesError(
             f"has {len(points)} points, too few for a trend of {free.sum()} terms. Use fewer terms."
@@ -53,7 +53,11 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
     design, basis = conditioned(replace(terms, tones=()), points, centre)
     root = np.sqrt(reliability(points))
     found, _, rank, _ = np.linalg.lstsq(design @ basis * root[:, None], points.y * root, rcond=1e-9)
-    if rank < free.sum():
+    # A series may lack some labels, but the other terms must be its own.
+    others = np.delete(design @ basis, replace(terms, tones=()).label_columns, axis=1)
+    if rank < free.sum() and np.linalg.matrix_rank(others, 1e-9 * np.sqrt(len(others))) < len(
+        others.T
+    ):
         raise DataError(
             "cannot separate the terms of the trend: at these locations one is a combination of "
             "the others. Drop a constant or repeated covariate, or a period that is repeated, far "

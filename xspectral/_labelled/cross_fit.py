@@ -8,7 +8,7 @@ import xarray as xr
 
 from xspectral._labelled.pair import curves, prediction, storage, summary
 from xspectral._labelled.pair.state import FittedPair
-from xspectral._labelled.results.prediction import Query
+from xspectral._labelled.results.places import Query
 from xspectral._labelled.spectral_fit import Series, SpectralFit
 
 if TYPE_CHECKING:
@@ -64,6 +64,14 @@ class CrossFit:
     def csd(self, frequency: Any = None) -> xr.DataArray:
         """Return the complex cross-spectral density: one-sided, as `scipy.signal.csd` has it."""
         return curves.csd(self._fitted, frequency)
+
+    def rotary(self, frequency: Any = None, quantile: Any = None) -> xr.Dataset:
+        """Return the ``clockwise`` and ``anticlockwise`` spectra of a current or a wind.
+
+        The first record is its east component, and the second its north one. The two spectra are
+        one-sided, in the first's unit, and add up to those of the two components.
+        """
+        return curves.rotary(self._fitted, frequency, quantile)
 
     def cross_covariance(self, lag: Any = None) -> xr.DataArray:
         """Return the covariance of the first at x with the second at x + `lag`."""

@@ -14,13 +14,14 @@ from xspectral._labelled.results import (
     instruments,
     jumps,
     params,
+    parts,
     peaks,
     periodograms,
     prediction,
     summary,
     validation,
 )
-from xspectral._labelled.results.prediction import Query
+from xspectral._labelled.results.places import Query
 from xspectral._labelled.storage import dataset as storage
 
 if TYPE_CHECKING:
@@ -235,6 +236,78 @@ class SpectralFit:
         query = Query(at, data, covariates, include_nugget, max_gap)
         return prediction.krige(self._fitted, query, block, derivative, quantile)
 
+    def filter(
+        self,
+        at: Any = None,
+        low: Any = None,
+        high: Any = None,
+        quantile: Any = None,
+        *,
+        taper: float = 0.0,
+        data: Labelled | None = None,
+        covariates: Any = None,
+        max_gap: Any = None,
+    ) -> xr.Dataset:
+        """Estimate the part of the record between two frequencies, with no interpolation first.
+
+        Bands that tile the frequencies add up to `krige`. Under a transform, it is the transformed
+        variable that is filtered. The result is lazy if the data or targets are.
+
+        Parameters
+        ----------
+        at : optional
+            As in `krige`. By default the data's own locations, with their dimensions.
+        low, high : float or Quantity, optional
+            In cycles for each unit of the coordinate. Without `low` it is a low-pass, which holds
+            the trend and the jumps too. Without `high` it is a high-pass, free of the noise.
+        taper : float, default 0
+            Softens each edge to a half cosine this wide, as a share of its frequency, up to 1. A
+            sharp edge rings for many periods around a sudden event.
+        quantile, data, covariates, max_gap : optional
+            As in `krige`.
+
+        Returns
+        -------
+        Dataset
+            ``prediction`` and the ``variance`` of its error, and ``interval`` for quantiles.
+        """
+        query = Query(at, data, covariates, False, max_gap)
+        return parts.filtered(self._fitted, query, low, high, taper, quantile)
+
+    def decompose(
+        self,
+        at: Any = None,
+        quantile: Any = None,
+        *,
+        separate: Any = None,
+        data: Labelled | None = None,
+        covariates: Any = None,
+        max_gap: Any = None,
+    ) -> xr.Dataset:
+        """Split the record into its trend, cycles, jumps and remaining signal.
+
+        They add up to `krige`. Under a transform, it is the transformed variable that is split. The
+        result is lazy if the data or targets are.
+
+        Parameters
+        ----------
+        at : optional
+            As in `krige`. By default the data's own locations, with their dimensions.
+        separate : period, name of a covariate, or a list of them, optional
+            Takes each out of the cycles or the trend, as a component of its own, such as
+            ``"cycle 365.25"`` or ``"pressure"``.
+        quantile, data, covariates, max_gap : optional
+            As in `krige`.
+
+        Returns
+        -------
+        Dataset
+            As `filter`, on ``component``: "trend", "cycles", "jumps" and "signal". The jumps are
+            zero before the first. Errors of components are correlated, so variances do not add up.
+        """
+        query = Query(at, data, covariates, False, max_gap)
+        return parts.decomposed(self._fitted, query, separate, quantile)
+
     def simulate(
         self,
         at: Any,
@@ -392,6 +465,17 @@ class SpectralFit:
     ) -> "Axes":
         """Draw the kriged record and its 95% interval over the data. See `plot`."""
         return _plots().single("kriging", self._fitted, series, data, ax)
+
+    def plot_decomposition(
+        self,
+        separate: Any = None,
+        *,
+        ax: "Sequence[Axes] | None" = None,
+        series: Series = None,
+        data: Labelled | None = None,
+    ) -> "Figure":
+        """Draw the data above each component of `decompose` that the record has. See `plot`."""
+        return _plots().decomposition(self._fitted, separate, series, data, ax)
 
     def plot_cross_validation(
         self, *, ax: "Axes | None" = None, series: Series = None, data: Labelled | None = None

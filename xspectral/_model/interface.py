@@ -13,6 +13,8 @@ from xspectral._model.refined import RefinedModel
 from xspectral._model.unevenness import Events, Jumps, Spikes, Unevenness
 from xspectral._model.values import ValueModel
 
+_VAGUE = 1e8  # Times the variance. More would cost precision.
+
 
 class Model(Protocol):
     """A stationary process, with C(h) = 2 ∫₀^∞ f(ω) cos(ωh) dω, plus white noise.
@@ -131,6 +133,8 @@ class Estimate:
     """How the values follow from the variable that all the rest describes, unless they are it."""
     advice: str | None = None
     """Options that would predict a skewed record much better."""
+    constant: bool = False
+    """Whether the values are all the same, so that the model has no variance."""
 
     def of_underlying(self, series: Sequence[SeriesFit]) -> "Estimate":
         """Return that of some series of the underlying variable itself."""
@@ -146,7 +150,10 @@ class Estimate:
     def terms(self, series: int) -> TrendTerms:
         """Return the terms that one series' coefficients belong to."""
         tones = self.model.tone_terms if isinstance(self.model, RefinedModel) else ()
-        return replace(self.options.trend, tones=tones)
+        terms = replace(self.options.trend, tones=tones)
+        if not terms.labels or self.constant:
+            return terms
+        return replace(terms, label_variance=_VAGUE * (self.model.variance + self.model.nugget))
 
     @property
     def expected_spikes(self) -> tuple[float, float]:

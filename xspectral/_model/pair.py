@@ -77,6 +77,30 @@ class PairEstimate:
         parts = (self._relation(batch, errors) for batch in batches)
         return Relation(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def rotary(self, omega: Floats, factor: float, scores: Floats) -> Floats:
+        """Return the clockwise and anticlockwise f, with shape (2, normal scores, omega).
+
+        The first record is the east component, and `factor` times the second the north one.
+        """
+        batches = np.array_split(np.abs(omega), len(omega) // _BATCH + 1)
+        return np.concatenate([self._rotary(batch, factor, scores) for batch in batches], axis=2)
+
+    def _rotary(self, omega: Floats, factor: float, scores: Floats) -> Floats:
+        models = [cast(RefinedModel, record.model) for record in self.records]
+        east, north = models[0].spectrum(omega) / 2, factor**2 * models[1].spectrum(omega) / 2
+        signs = np.array([[1.0], [-1.0]])
+        tiny = 1e-12 * (east + north) + np.finfo(float).tiny
+        spectra = np.maximum(east + north + signs * factor * self.cross.spectrum(omega).imag, tiny)
+        if not scores.any():
+            return np.repeat(spectra[:, None], len(scores), axis=1)
+        both = sum(
+            own[:, None] * m.log_errors(omega) for own, m in zip((east, north), models, strict=True)
+        )
+        turning = self.cross.spectrum_errors(omega, np.full(len(omega), complex(factor)))[1]
+        errors = np.linalg.norm(both + signs[..., None] * turning, axis=2) / spectra
+        # A weak one is a small difference, whose error is added and is no factor.
+        return spectra[:, None] * np.exp(np.arcsinh(scores[:, None] * errors[:, None]))
+
     def _relation(self, omega: Floats, with_errors: bool) -> Relation:
         models = [cast(RefinedModel, record.model) for record in self.records]
         first, second = (np.sqrt(model.spectrum(omega) + np.finfo(float).tiny) for model in models)

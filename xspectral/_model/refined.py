@@ -223,6 +223,8 @@ class RefinedModel:
         return float(total)
 
     def slope(self, low: float, high: float) -> tuple[float, float]:
+        if not self.weights.any():
+            return np.nan, np.nan
         omega = np.geomspace(low, high, 256)
         contrast = np.log(omega) - np.log(omega).mean()
         contrast /= contrast @ contrast

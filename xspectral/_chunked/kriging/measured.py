@@ -37,8 +37,8 @@ def as_measured(
     values, levels = data[0].values, options.get("levels", ())
     if values is None:
         return components[0](at, **options)
-    if errors := [partial(prediction.krige, *own) for own in offset_errors(*data)]:
-        components = [partial(_with_offset_errors, own, errors) for own in components]
+    errors = [partial(prediction.krige, *own) for own in offset_errors(*data)]
+    components = [partial(with_offset_errors, own, errors) for own in components]
     if values.circle is None and values.transform == Transform():
         return components[0](at, **options)
     if options.get("derivative"):
@@ -81,9 +81,12 @@ def simulate(
     return _by_chunk(partial(measured.drawn_directions, values.circle), size, draws, along)
 
 
-def _with_offset_errors(own: Kriging, errors: Sequence[Kriging], at: Column, **options: Any) -> Any:
+def with_offset_errors(own: Kriging, errors: Sequence[Kriging], at: Column, **options: Any) -> Any:
+    """Widen some answers by what the `errors` of the instruments' offsets krige to."""
     answers, levels = own(at, **options), len(options.get("levels", ()))
-    bare = options | {"levels": (), "detailed": False}
+    if not errors:
+        return answers
+    bare = {name: value for name, value in options.items() if name not in ("levels", "detailed")}
     added = sum(error(at, **bare)[:1] ** 2 for error in errors)
     return _by_chunk(partial(_widened, levels), len(answers), answers, added)
 

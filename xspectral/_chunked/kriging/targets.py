@@ -1,7 +1,7 @@
 """Taking targets, in memory or lazy, to the sections of a record that answer for them."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
@@ -21,6 +21,16 @@ VALUE_LIMIT = 2**27
 _CHUNK_VALUES = 2**21
 _JOB_TARGETS = 2**16
 _THREADED_TARGETS = 2**11
+
+
+class Context(NamedTuple):
+    """What a question needs of all the record within `reach` of its targets, before it answers."""
+
+    given: Callable[..., Question]
+    """Takes the question, the targets and some of the `parts`, and returns the question anew."""
+    parts: Sequence[Any]
+    """One for each predictor."""
+    reach: float
 
 
 def check_size(count: int) -> None:
@@ -50,7 +60,12 @@ def extent_of(at: Column, radius: float = 0.0) -> Extent:
 
 
 def answer(
-    question: Question, cover: Cover, at: Column, covariates: Sequence[Column], widths: Any = None
+    question: Question,
+    cover: Cover,
+    at: Column,
+    covariates: Sequence[Column],
+    widths: Any = None,
+    context: Context | None = None,
 ) -> Any:
     """Return the (outputs, targets) answers, as a dask array if anything is lazy.
 
@@ -60,15 +75,24 @@ def answer(
     lazy = any(isinstance(column, dask.array.Array) for column in columns)
     if not lazy and isinstance(cover.predictors[0], Predictor):
         question = question if widths is None else question.with_widths(widths)
+        if context is not None:
+            question = context.given(question, np.asarray(at), *context.parts)
         return _answer_now(question, cover.predictors[0], np.asarray(at), _stacked(*covariates))
     chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
     common, trend = shared(question), shared(cover.trend)
     predictors = [shared(predictor) for predictor in cover.predictors]
     routes = route(cover, question.radius, at, [block[0] for block in blocks])
+    questions: list[Any] = [common] * len(blocks)
+    if context is not None:
+        known, firsts = list(map(shared, context.parts)), [block[0] for block in blocks]
+        each = zip(firsts, route(cover, context.reach, at, firsts), strict=True)
+        questions = [
+            apply(context.given, common, own, *(known[k] for k in near)) for own, near in each
+        ]
     answers = []
-    for (targets, *given), numbers in zip(blocks, routes, strict=True):
-        asked = common if widths is None else apply(Question.with_widths, common, given.pop())
+    for (targets, *given), numbers, own in zip(blocks, routes, questions, strict=True):
+        asked = own if widths is None else apply(Question.with_widths, own, given.pop())
         parts = [apply(contribute, asked, predictors[number], targets) for number in numbers]
         answers.append(apply(assemble, asked, trend, targets, apply(_stacked, *given), *parts))
     return joined(answers, question.outputs, chunks)

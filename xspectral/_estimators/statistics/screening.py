@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xspectral._base.errors import DataError, EmptySeriesError
+from xspectral._base.errors import ConstantSeriesError, DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._estimators.statistics.summary import Extreme, Summary
 from xspectral._estimators.values.readings import fixed_shift, require_in_range
@@ -30,8 +30,8 @@ def screen(summary: Summary, options: Options) -> tuple[str, ...]:
     fewest = max(FEWEST_POINTS, len(options.trend) + _SPARE_POINTS)
     _require(summary, fewest, max(FEWEST_LOCATIONS, options.trend.powers + 1))
     # Of values that are all censored, the fit itself says so.
-    if _is_constant(summary) and not (options.kind and options.kind.censored):
-        raise EmptySeriesError(
+    if _is_constant(summary) and not (options.kind and options.kind.flagged):
+        raise ConstantSeriesError(
             f"is constant, at {summary.average:.6g}, so it has no spectrum. "
             "Check that it is the variable and the selection that you meant."
         )

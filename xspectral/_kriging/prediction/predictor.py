@@ -218,6 +218,12 @@ def assemble(
         answers[:, rows] = question.taking(rows).finish(trend, at[rows], covariates, kriged, near)
     if given is not None:
         answers[:, ~np.isfinite(given).all(axis=1)] = np.nan
+    if given is not None and question.terms.labels:
+        errors = (
+            question.terms.design(0 * at[rows] + trend.centre, covariates, trend.centre)
+            @ trend.root
+        )
+        answers[:, rows[question.terms.unknown(np.sum(errors**2, axis=1))]] = np.nan
     if question.max_gap is not None:
         # On a grid, rounding must not decide about a gap of just that width.
         answers[:, rows[near.gap > question.max_gap * (1 + 1e-9)]] = np.nan

@@ -7,9 +7,9 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.options import TrendTerms
-from xspectral._base.points import Floats
+from xspectral._base.points import Flags, Floats
 from xspectral._kriging.prediction.calculus import Piecewise
-from xspectral._kriging.solvers.system import System, between, error_covariance, project
+from xspectral._kriging.solvers.system import Projection, System, between, error_covariance, project
 from xspectral._model.averaging import LEAST_HALF, Intervals
 from xspectral._model.interface import Model
 from xspectral._model.kernel import semivariogram_matrix
@@ -78,9 +78,7 @@ class Slopes:
 
     def krige(self, system: System, at: Floats) -> Kriged:
         slopes = project(system, self.to_observations(system.x, system.width, at), 0.0)
-        by_anchor = slopes.to_anchor**2 / (system.sill + system.anchor_noise)
-        by_others = np.einsum("ij,ij->i", slopes.loadings, slopes.loadings)
-        return Kriged(slopes.explained, self.model.slope_variance - by_anchor - by_others)
+        return _without_level(system, slopes, self.model.slope_variance)
 
 
 @dataclass(frozen=True)
@@ -153,6 +151,38 @@ class Means:
             distant = width[rows] < _NARROW * np.abs(start[rows])
             means[rows] = np.where(distant, quadrature, means[rows])
         return means
+
+
+@dataclass(frozen=True)
+class Lines(Values):
+    """The part of the signal that some of its spectral lines make up, or that the `others` do."""
+
+    chosen: Flags
+    others: bool = False
+
+    def krige(self, system: System, at: Floats) -> Kriged:
+        kernel, own = self.model.kernel, np.append(False, self.chosen)
+        kept = {
+            name: getattr(kernel, name)[np.append(True, self.chosen)]
+            for name in ("tables", "sills", "frequencies")
+        }
+        kept["tables"][0], kept["sills"][0] = 0.0, 0.0
+        variance = kernel.sills[own].sum()
+        covariance = variance - system.semivariogram(kernel._replace(**kept), at)
+        if self.others:
+            rest = project(system, system.semivariogram(kernel, at) + covariance)
+            return Kriged(
+                rest.explained, error_covariance(system, rest, rest, np.full(1, variance))
+            )
+        return _without_level(system, project(system, -covariance, 0.0), variance)
+
+
+def _without_level(system: System, own: Projection, variance: float) -> Kriged:
+    """Complete the kriging of a quantity that a constant field would not show in."""
+    by_anchor = own.to_anchor**2 / (system.sill + system.anchor_noise)
+    return Kriged(
+        own.explained, variance - by_anchor - np.einsum("ij,ij->i", own.loadings, own.loadings)
+    )
 
 
 Support = Values | Slopes | Means

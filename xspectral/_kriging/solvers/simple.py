@@ -48,7 +48,7 @@ def krige_locally(support: Support, window: Window, at: Floats) -> Kriged:
     total = _zeros(len(at), len(window.data.columns))
     if isinstance(support, Means):
         _add_means(support, window, at, total)
-    elif isinstance(support, Values) and window.data.width is None:
+    elif type(support) is Values and window.data.width is None:
         _add_values(support, window, at, total)
     else:
         _add_by_tile(support, window, at, total)

@@ -53,6 +53,7 @@ class System(NamedTuple):
     """Shape (columns, observations). The anchor's entries are left as they are."""
     width: Floats | None = None
     """Of means over intervals. The anchor's noise is then less by what its mean averages away."""
+    noise: Floats | None = None
 
     def semivariogram(self, kernel: Kernel, at: Floats, width: Floats | None = None) -> Floats:
         """Return that from some targets to the observations."""
@@ -102,7 +103,7 @@ def factorise(kernel: Kernel, data: Measurements) -> System:
         matrix[0, 0] = 1.0
         return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
-    system = System(sill, anchor_noise, x, to_anchor, with_rounding(attempt), columns, width)
+    system = System(sill, anchor_noise, x, to_anchor, with_rounding(attempt), columns, width, noise)
     return system._replace(whitened=whiten(system, columns))
 
 

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspectral._base.errors import DataError, EmptySeriesError
+from xspectral._base.errors import ConstantSeriesError, DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.ensembles import ensemble_records
 from xspectral._chunked.fitting.fit import fit, refusal
 from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
+from xspectral._estimators.constant import constant_estimate
+from xspectral._estimators.statistics.summary import Summary
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import grouped, listed, quoted, warn
 from xspectral._labelled.reading.layout import Layout
@@ -28,6 +30,8 @@ class _PoolOutcome(NamedTuple):
     errors: list[DataError | None]
     """For each series of the pool, why it was left out."""
     losses: list[Losses | None]
+    summary: Summary | None = None
+    """Of the first series, if that is constant."""
 
 
 def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
@@ -40,6 +44,9 @@ def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
         _fit_pool, observations.records, pools.tolist(), [options] * len(pools)
     )
 
+    if series.size > 1:
+        outcomes = _with_constants(outcomes, options, bool(pooled))
+
     errors: list[DataError | None] = [None] * series.size
     places = np.full(series.size, -1)
     for pool, outcome in zip(pools, outcomes, strict=True):
@@ -50,8 +57,22 @@ def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
     estimates = tuple(outcome.estimate for outcome in outcomes)
     said = [() if each is None else each.notes for each in estimates]
     losses = [each for outcome in outcomes for each in outcome.losses]
+    if any(estimates):  # In a pool, a constant series has no part in the model, but gives no NaN.
+        errors = [None if isinstance(error, ConstantSeriesError) else error for error in errors]
     notes = report(observations, errors, said, series.without(pooled), losses)
     return Fitted(schema, series, pooled, estimates, places, notes, observations.released())
+
+
+def _with_constants(
+    outcomes: list[_PoolOutcome], options: Options, pooled: bool
+) -> list[_PoolOutcome]:
+    """Give each constant series that has a model to itself one of no variance."""
+    return [
+        own._replace(estimate=constant_estimate(own.summary, options), errors=[None])
+        if own.summary and not pooled and options.method == "refined"
+        else own
+        for own in outcomes
+    ]
 
 
 def pool_of(observations: Observations, pool: Sequence[Hashable]) -> tuple[Hashable, ...]:
@@ -149,4 +170,5 @@ def _fit_pool(sources: list[Source], options: Options) -> _PoolOutcome:
         estimate = fit(usable, options) if usable else None
     except DataError as failure:
         estimate, errors = None, [error or failure.with_traceback(None) for error in errors]
-    return _PoolOutcome(estimate, errors, [source.losses for source in sources])
+    summary = sources[0].survey.summary if isinstance(errors[0], ConstantSeriesError) else None
+    return _PoolOutcome(estimate, errors, [source.losses for source in sources], summary)

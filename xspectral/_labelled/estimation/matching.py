@@ -21,7 +21,7 @@ from xspectral._labelled.reading.selection import Labelled
 class Paired(NamedTuple):
     observations: Observations
     members: list[Member | None]
-    """One for each series of the observations."""
+    """One for each series of the observations, or None where that has no spectrum."""
 
 
 def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
@@ -31,7 +31,7 @@ def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
             raise ValueError(
                 f"A saved fit holds the model but not the data. To {purpose}, pass them as `data=`."
             )
-        return Paired(fitted.observations, fitted.members)
+        return Paired(fitted.observations, list(map(_with_spectrum, fitted.members)))
     observations = read_like(data, fitted.schema)
     series = observations.series
     if not observations.records.table.lazy:  # Reading chunked data would end their laziness.
@@ -40,7 +40,12 @@ def pair(fitted: Fitted, data: Labelled | None, purpose: str) -> Paired:
         report(observations, errors, notes, series, [source.losses for source in sources])
     indices = [_positions(fitted, series, dim).set_dims(series.sizes) for dim in fitted.series.dims]
     places = np.array([index.transpose(*series.dims).values for index in indices], np.int64)
-    return Paired(observations, [_member(fitted, p) for p in places.reshape(-1, series.size).T])
+    members = (_member(fitted, place) for place in places.reshape(-1, series.size).T)
+    return Paired(observations, list(map(_with_spectrum, members)))
+
+
+def _with_spectrum(member: Member | None) -> Member | None:
+    return None if member is None or member.estimate.constant else member
 
 
 def _screen(source: Source) -> tuple[DataError | None, tuple[str, ...]]:

@@ -56,8 +56,9 @@ class Fitted:
 
     @property
     def successes(self) -> list[Estimate]:
-        """The estimates that exist. There is at least one."""
-        return [estimate for estimate in self.estimates if estimate is not None]
+        """The estimates that have a spectrum, or else those of constants. There is at least one."""
+        found = [estimate for estimate in self.estimates if estimate is not None]
+        return [estimate for estimate in found if not estimate.constant] or found
 
     @property
     def options(self) -> Options:

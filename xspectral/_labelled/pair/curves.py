@@ -1,6 +1,7 @@
 """The cross-spectrum, what follows from it, and the numbers of the fit, for every pair."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from xspectral._base.points import Floats
 from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.results.curves import read_frequencies, read_lags, tabulate
 from xspectral._labelled.results.grids import default_lags, default_omega
-from xspectral._labelled.units import Unit, attach
+from xspectral._labelled.units import Unit, attach, convert
 from xspectral._model.pair import PairEstimate, Relation
 
 _CYCLE = 2 * np.pi
@@ -42,6 +43,26 @@ def csd(fitted: FittedPair, frequency: Any) -> xr.DataArray:
     label = "csd", f"cross-spectral density of {fitted.subject}", unit
     argument = _frequencies(fitted, frequency)
     return tabulate(fitted.first, fitted.estimates, argument, None, density, label)
+
+
+def rotary(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.Dataset:
+    from scipy.special import ndtri
+
+    east, north = (each.schema.underlying for each in (fitted.first, fitted.second))
+    what = f"The north component {north.name!r}"
+    factor = float(convert(np.ones(2), north.unit.difference, east.unit.difference, what)[0])
+
+    def density(side: int, estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
+        scores = np.zeros(1) if levels is None else ndtri(levels)
+        return 2 * _CYCLE * estimate.rotary(_CYCLE * at, factor, scores)[side]
+
+    argument, spectra = _frequencies(fitted, frequency), {}
+    for side, name in enumerate(("clockwise", "anticlockwise")):
+        label = name, f"{name} spectral density of {fitted.subject}", fitted.first.density_unit
+        spectra[name] = tabulate(
+            fitted.first, fitted.estimates, argument, quantile, partial(density, side), label
+        )
+    return xr.Dataset(spectra)
 
 
 def cross_covariance(fitted: FittedPair, lag: Any) -> xr.DataArray:

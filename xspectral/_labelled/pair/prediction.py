@@ -13,7 +13,7 @@ from xspectral._labelled.pair.reading import on_joint_rows, require_same_series
 from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.reading.records import read_like
 from xspectral._labelled.results import prediction
-from xspectral._labelled.results.prediction import Query
+from xspectral._labelled.results.places import Query
 from xspectral._labelled.units import strip
 from xspectral._model.pair import PairEstimate
 

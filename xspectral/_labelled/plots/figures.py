@@ -12,8 +12,11 @@ except ImportError:
     raise ImportError("Plots need matplotlib: pip install matplotlib") from None
 
 from xspectral._labelled.plots import panels, spectrogram, spectrum
+from xspectral._labelled.plots.decomposition import decomposition
 from xspectral._labelled.plots.style import literal
 from xspectral._labelled.plots.view import choose
+
+__all__ = ["decomposition", "overview", "single"]
 
 _PANELS: dict[str, Any] = {
     "spectrum": (spectrum.spectrum, (6.4, 4.6)),

@@ -53,8 +53,12 @@ def along(ax: Axes, axis: Axis, positions: Floats) -> Any:
     return axis.variable("point", positions, label.long_name).values
 
 
-def finish(ax: Axes, **legend: Any) -> None:
+def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color=DATA, alpha=0.15, linewidth=0.6)
     ax.set_axisbelow(True)
+
+
+def finish(ax: Axes, **legend: Any) -> None:
+    tidy(ax)
     ax.legend(frameon=False, fontsize="small", **legend)

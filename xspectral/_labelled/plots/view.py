@@ -66,12 +66,14 @@ class View:
         points = excerpt(survey, -(-survey.summary.count // MOST_POINTS), MOST_POINTS)
         return Readings.of(points, self.fitted.options.kind or ValueKind())
 
+    def along_record(self) -> tuple[Floats, tuple[Floats, ...]]:
+        """Return targets across the record, and the covariates. Only the data have those."""
+        known = self.points.covariates
+        return (self._targets, ()) if known is None else (self.points.x, tuple(known.T))
+
     def kriged(self) -> tuple[Floats, ...]:
         """Return targets across the record, and the prediction and its 95% interval there."""
-        known = self.points.covariates
-        # Covariates are known only where the data are.
-        at = self._targets if known is None else self.points.x
-        covariates = () if known is None else tuple(known.T)
+        at, covariates = self.along_record()
         mean, _, *limits = measured.krige(
             *self.member, self.source, at, covariates=covariates, levels=(0.025, 0.975)
         )
@@ -129,7 +131,7 @@ def _variogram(member: Member, source: Source, longest: float, most: int) -> sta
     points = _declustered(points, longest / (2 * _BINS))
     terms, fit = member.estimate.terms(member.place), member.fit
     # Tones stay in, since the fitted variogram holds them.
-    chosen = fit.coefficients * (terms.prior_precision == 0)
+    chosen = fit.coefficients * terms.given
     residuals = points.y - terms.design_of(points, fit.centre) @ chosen
     edges = np.linspace(0, longest, _BINS + 1)
     return statistics.variogram(Source(Record(points.x, residuals)), bins=edges)
@@ -150,7 +152,7 @@ def choose(fitted: Fitted, labels: Any, data: Any) -> View:
         observations, members = pair(fitted, data, "plot")
         series, records = observations.series, observations.records
     for number in _matching(series, {} if labels is None else labels):
-        if member := members[number]:
+        if (member := members[number]) and not member.estimate.constant:
             if records is None:
                 return View(fitted, member, series.names()[number], None)
             pool = [

@@ -100,7 +100,8 @@ def _require_numbers(data: Any, what: str) -> None:
     if kind == "complex":
         raise ValueError(
             f"{what} is complex, and only real values can be used. "
-            "Take `.real` and `.imag` one at a time, or `abs()`."
+            "Take `.real` and `.imag` one at a time, or `abs()`. For a current or a wind, "
+            "`xspectral.fit_cross(w.real, w.imag).rotary()` gives the rotary spectra."
         )
     if kind != "number":
         held = f"{kind}s" if kind != "other" else f"values of type {data.dtype}"

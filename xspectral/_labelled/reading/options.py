@@ -49,6 +49,7 @@ def resolve(choices: Choices, observations: Observations) -> tuple[Options, Obse
     warn_of_directions(choices.quantity, schema, observations.standard_name)
     trend = one_of(choices.trend, TRENDS, "trend")
     periods = () if choices.periods is None else _periods(choices.periods, schema)
+    labels = tuple(k for k, label in enumerate(schema.covariates) if label.levels)
     noise = partial(schema.underlying.differences, power=2)
     options = Options(
         method=choices.method,
@@ -57,7 +58,7 @@ def resolve(choices: Choices, observations: Observations) -> tuple[Options, Obse
         max_lag=scalar(choices.max_lag, "max_lag", axis.lengths),
         decay_rate=scalar(choices.decay_rate, "decay_rate", pure, above=1),
         nugget=scalar(choices.nugget, "nugget", noise, inclusive=True),
-        trend=TrendTerms(TRENDS.index(trend), periods, len(schema.covariates)),
+        trend=TrendTerms(TRENDS.index(trend), periods, len(schema.covariates), labels=labels),
         adaptive=flag(choices.adaptive, "adaptive")
         and choices.method == "refined"
         and not circular,

@@ -96,9 +96,7 @@ class Schema:
             "error": f"The standard error {self.error!r} of {self.values.name!r}",
             "covariates": f"The covariate {quoted(self.covariate_names)}",
         }[error.role]
-        labelled = error.role == "covariates" and any(each.levels for each in self.covariates)
-        hint = " Every series must hold every label of a covariate of text." * labelled
-        return f"{subject}{f' ({series})' if series else ''} {error.problem}{hint}"
+        return f"{subject}{f' ({series})' if series else ''} {error.problem}"
 
     @contextmanager
     def explaining(self) -> Iterator[None]:

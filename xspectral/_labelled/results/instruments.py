@@ -19,7 +19,9 @@ def instruments(fitted: Fitted) -> xr.Dataset:
     labels = np.array(schema.instrument.levels)
     labels = labels.astype(schema.instrument_type) if schema.instrument_type else labels
     order, none = np.argsort(labels), np.full((5, len(labels)), np.nan)
-    table = np.array([_columns(each) if each else none for each in fitted.estimates])
+    table = np.array(
+        [_columns(each) if each and each.values else none for each in fitted.estimates]
+    )
     count, *columns = np.moveaxis(table[..., order], 1, 0).reshape(5, *models.shape, -1)
     change, dims = schema.underlying.unit.difference, (*models.dims, "instrument")
     described = {

@@ -1,6 +1,7 @@
 """The numbers of a fit, as a Dataset."""
 
 from collections.abc import Iterator
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -67,22 +68,26 @@ def _transform(fitted: Fitted) -> dict[str, xr.Variable]:
         ),
     }
     return {
-        name: attach(
-            fitted.models.dims, fitted.of_estimates(attrgetter(f"values.transform.{name}")), *label
-        )
+        name: attach(fitted.models.dims, fitted.of_estimates(partial(_of_transform, name)), *label)
         for name, label in described.items()
     }
 
 
+def _of_transform(name: str, estimate: Estimate) -> float:
+    return getattr(estimate.values.transform, name) if estimate.values else np.nan
+
+
 def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
+    rate = fitted.of_estimates(lambda own: np.nan if own.constant else own.model.decay_rate)
+
     def field(name: str, long_name: str, unit: Unit | None = None) -> xr.Variable:
         return attach(fitted.models.dims, fitted.of_models(attrgetter(name)), long_name, unit)
 
     # D = 2 - α/2 with α = γ - 1. A curve with a derivative has dimension 1, however smooth it is.
-    dimension = np.clip((5 - fitted.of_models(attrgetter("decay_rate"))) / 2, 1, 2)
+    dimension = np.clip((5 - rate) / 2, 1, 2)
     return {
         "cutoff": field("cutoff", "cutoff angular frequency", fitted.schema.lag_unit.angular),
-        "decay_rate": field("decay_rate", "decay rate of the spectrum's tail"),
+        "decay_rate": attach(fitted.models.dims, rate, "decay rate of the spectrum's tail"),
         "fractal_dimension": attach(fitted.models.dims, dimension, "fractal dimension"),
         "tail_scale": field("tail_scale", "level of the tail at the cutoff", fitted.density_unit),
         "variance": field("variance", "variance of the signal", fitted.variance_unit),
@@ -97,6 +102,8 @@ def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
 
 
 def _correlation_length(estimate: Estimate) -> float:
+    if estimate.constant:
+        return np.nan
     model = estimate.residual_model
     lags = _LAGS / model.cutoff
     lost = np.maximum.accumulate(model.semivariogram(lags) / max(model.variance, 1e-300))
@@ -157,9 +164,11 @@ def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
     covariances = np.full((fitted.series.size, len(trend), len(trend)), np.nan)
     for number, member in enumerate(fitted.members):
         if member is not None:
-            chosen = member.estimate.terms(member.place).prior_precision == 0
+            terms = member.estimate.terms(member.place)
+            chosen = terms.given
             values[number] = member.fit.coefficients[chosen]
             covariances[number] = member.fit.coefficient_covariance[chosen][:, chosen]
+            values[number, terms.unknown(covariances[number].diagonal())] = np.nan
             if circle := _circle(member.estimate):  # To first order, about the mean direction.
                 values[number] *= circle.radian / circle.radius
                 values[number, 0] = circle.wrapped(circle.origin + values[number, 0])

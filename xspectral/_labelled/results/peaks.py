@@ -100,7 +100,7 @@ def _if_fitted(
     sources: list[Source],
     estimate: Estimate | None,
 ) -> Result | None:
-    return None if estimate is None else function(estimate, sources)
+    return None if estimate is None or estimate.constant else function(estimate, sources)
 
 
 def _find(

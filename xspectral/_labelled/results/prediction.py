@@ -1,7 +1,7 @@
 """Kriging and simulation at labelled targets."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,34 +9,19 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
-from xspectral._chunked.arrays import is_lazy
-from xspectral._chunked.batches import Call, Records, for_each_series
+from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.kriging import measured, prediction
+from xspectral._chunked.kriging.constant import constant_answers
 from xspectral._chunked.record import Source
-from xspectral._chunked.table import Table
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted, Member
-from xspectral._labelled.messages import quoted
-from xspectral._labelled.reading.arrays import kind_of, plain, require_room
-from xspectral._labelled.reading.companions import columns_of
-from xspectral._labelled.reading.layout import Layout, align
+from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.options import flag, one_of, pure, scalar, whole
 from xspectral._labelled.reading.schema import Schema
-from xspectral._labelled.reading.targets import FEWER_TARGETS, Targets, as_data_array, place
+from xspectral._labelled.results.places import Query, read_places
 from xspectral._labelled.units import as_coordinate, attach, strip
 
 _DEFAULT_TARGETS = 1000
-
-
-@dataclass(frozen=True)
-class Query:
-    """Where to predict, and from which data."""
-
-    at: Any
-    data: Any = None
-    covariates: Any = None
-    include_nugget: bool = False
-    max_gap: Any = None
 
 
 class Solver(NamedTuple):
@@ -46,37 +31,17 @@ class Solver(NamedTuple):
     arguments: Sequence[tuple[Any, ...] | None]
 
 
-@dataclass(frozen=True, eq=False)
-class _Places:
-    targets: Targets
-    table: Table
-    """The positions, then the covariates there, then any widths."""
-    coordinate: xr.Coordinates
-    chunks: Mapping[Any, tuple[int, ...]]
-    """Those of the targets, which laying them out in a row has lost."""
-
-    def dataset(self, variables: Mapping[str, xr.Variable], *extra: xr.Coordinates) -> xr.Dataset:
-        coords = [self.targets.own.coords, self.coordinate, *extra]
-        variables = {name: self._rechunked(variable) for name, variable in variables.items()}
-        return self.targets.rows.dataset(variables, coords)
-
-    def _rechunked(self, variable: xr.Variable) -> xr.Variable:
-        data = variable.data
-        if not self.chunks or not is_lazy(getattr(data, "magnitude", data)):
-            return variable
-        wanted = {variable.dims.index(dim): sizes for dim, sizes in self.chunks.items()}
-        if is_lazy(data):
-            return variable.copy(data=data.rechunk(wanted))
-        return variable.copy(data=type(data)(data.magnitude.rechunk(wanted), data.units))
-
-
 def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: Any) -> xr.Dataset:
     paired = pair(fitted, query.data, "krige")
-    members = paired.members
-    if paired.observations.records.table.lazy and not fitted.pool:  # They travel in dask's graph.
-        members = [m and Member(m.estimate.without_uncertainty(), m.place) for m in members]
-    solver = Solver(measured.krige, members)
+    solver = Solver(measured.krige, light_members(fitted, paired))
     return kriged(fitted, paired, solver, query, block, derivative, quantile)
+
+
+def light_members(fitted: Fitted, paired: Paired) -> list[Member | None]:
+    """Return the members without what kriging does not need, if they are to travel in a graph."""
+    if not paired.observations.records.table.lazy or fitted.pool:
+        return paired.members
+    return [m and Member(m.estimate.without_uncertainty(), m.place) for m in paired.members]
 
 
 def kriged(
@@ -88,7 +53,7 @@ def kriged(
     derivative: int,
     quantile: Any,
 ) -> xr.Dataset:
-    schema, levels = fitted.schema, _read_levels(quantile)
+    schema, levels = fitted.schema, read_levels(quantile)
     varying = np.ndim(strip(block)[0]) > 0 and np.size(strip(block)[0]) != 1
     options: dict[str, Any] = {
         **_common_options(query, schema),
@@ -100,32 +65,22 @@ def kriged(
     if derivative and not (schema.form or (fitted.options.kind and fitted.options.kind.turn)):
         _require_slopes(members, observations.series, schema)
     series, records, copies = observations.series, observations.records, max(levels.size, 1)
-    places = _read_places(query, schema, series, records, copies, block if varying else None)
+    places = read_places(query, schema, series, records, copies, block if varying else None)
     targets, each = places.targets, zip(solver.arguments, places.targets.shapes(), strict=True)
-    calls = [Call(arguments, [shape] * (2 + levels.size)) for arguments, shape in each]
-    solve = partial(_krige, solver.function, varying, **options)
+    calls = [Call(arguments or (), [shape] * (2 + levels.size)) for arguments, shape in each]
+    level = float(not derivative)
+    solve = partial(
+        each_series, solver.function, [level, 0.0] + [level] * levels.size, varying, **options
+    )
     with schema.explaining():
         outputs = for_each_series(solve, records, places.table, calls)
-    mean, variance, *limits = map(targets.arrange, outputs)
     unit, name = schema.measured.unit, schema.measured.long_name
     if derivative:
         unit, name = unit.difference * schema.axis.lag_unit**-1, f"slope of {name}"
     if block is not None:
         name = f"block mean of {name}"
-    variables = {
-        "prediction": attach(targets.dims, mean, f"kriged {name}", unit),
-        "variance": attach(
-            targets.dims, variance, f"kriging variance of {name}", unit.difference**2
-        ),
-    }
-    if not limits:
-        return places.dataset(variables)
-    for layout in (targets.rows, targets.own):
-        layout.require_free("quantile")
-    level = attach(("quantile",) * levels.ndim, levels, "quantile")
-    stacked = np.stack(limits) if levels.ndim else limits[0]
-    interval = attach((*level.dims, *targets.dims), stacked, f"quantile of {name}", unit)
-    return places.dataset(variables | {"interval": interval}, as_coordinate("quantile", level))
+    label = replace(schema.measured, long_name=name, unit=unit)
+    return places.predictions(list(map(targets.arrange, outputs)), levels, label, "kriged")
 
 
 def local_scales(fitted: Fitted, at: Any, data: Any) -> xr.Dataset:
@@ -136,7 +91,7 @@ def local_scales(fitted: Fitted, at: Any, data: Any) -> xr.Dataset:
         grid = np.linspace(np.min(ends), np.max(ends), _DEFAULT_TARGETS)
         at = xr.DataArray(schema.axis.variable(schema.axis.label.name, grid, ""))
     bare, records = replace(schema, covariates=()), observations.records
-    places = _read_places(Query(at), bare, observations.series, records, 1)
+    places = read_places(Query(at), bare, observations.series, records, 1)
     targets = places.targets
     calls = [Call(m, [shape] * 2) for m, shape in zip(members, targets.shapes(), strict=True)]
     with schema.explaining():
@@ -156,12 +111,11 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
     if flag(conditional, "conditional"):
         observations, members = pair(fitted, query.data, "simulate conditionally")
         series, records = observations.series, observations.records
-    places = _read_places(query, schema, series, records, size)
+    places = read_places(query, schema, series, records, size)
     targets = places.targets
-    for layout in (targets.rows, targets.own):
-        layout.require_free("realization")
+    places.require_free("realization")
     each = zip(members, _seeds(seed, series.size), targets.shapes(size), strict=True)
-    calls = [Call(member and (member, own), [shape]) for member, own, shape in each]
+    calls = [Call((member, own), [shape]) for member, own, shape in each]
     draw = partial(_simulate, size=size, **_common_options(query, schema))
     with schema.explaining():
         (draws,) = for_each_series(draw, records, places.table, calls)
@@ -184,7 +138,7 @@ def _common_options(query: Query, schema: Schema) -> dict[str, Any]:
     }
 
 
-def _read_levels(quantile: Any) -> Floats:
+def read_levels(quantile: Any) -> Floats:
     if quantile is None:
         return np.empty(0)
     levels = np.array(pure(quantile, "`quantile`"))
@@ -193,8 +147,9 @@ def _read_levels(quantile: Any) -> Floats:
     return levels
 
 
-def _krige(
+def each_series(
     function: Callable[..., Any],
+    flat: Sequence[float],
     varying: bool,
     arguments: Any,
     source: Source,
@@ -202,7 +157,12 @@ def _krige(
     *columns: Any,
     **options: Any,
 ) -> Any:
-    """The columns are the covariates, and then the widths if they are `varying`."""
+    """The columns are the covariates, and then the widths if they are `varying`.
+
+    A series with no `arguments` has no spectrum. A constant one gives `flat` times its value.
+    """
+    if not arguments:
+        return constant_answers(source, at, flat, options["max_gap"])
     if varying:
         columns, options = columns[:-1], options | {"block": columns[-1]}
     return function(*arguments, source, at, covariates=columns, **options)
@@ -213,9 +173,23 @@ def _local_scales(member: Member, source: Source, at: Any) -> Any:
 
 
 def _simulate(
-    argument: tuple[Member, int], source: Source | None, at: Any, *covariates: Any, **options: Any
+    argument: tuple[Member | None, int],
+    source: Source | None,
+    at: Any,
+    *covariates: Any,
+    **options: Any,
 ) -> Any:
     member, seed = argument
+    if member is None or member.estimate.constant:
+        if source is not None:
+            return (
+                np.stack(
+                    constant_answers(source, at, [1.0] * options["size"], options["max_gap"]), 1
+                ),
+            )
+        return (
+            np.stack([0 * at + (member.fit.average if member else np.nan)] * options["size"], 1),
+        )
     draws = measured.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
     return (draws.T,)
 
@@ -237,82 +211,3 @@ def _require_slopes(members: list[Member | None], series: Layout, schema: Schema
                 f"{member.estimate.model.decay_rate:.3g}, and slopes need one above 3. Difference "
                 "means from `block=` instead, or fix `decay_rate=` if it is known to be smooth."
             )
-
-
-def _read_places(
-    query: Query,
-    schema: Schema,
-    series: Layout,
-    records: Records | None,
-    copies: int,
-    widths: Any = None,
-) -> _Places:
-    axis, at = schema.axis, columns_of(query.at)
-    found: Mapping[Any, Any] = {}
-    name = axis.label.name
-    if isinstance(at, Mapping):
-        if name not in at:
-            raise ValueError(f"`at` must hold the coordinate {name!r}, but has {quoted(at)}.")
-        found, at = at, at[name]
-    at = as_data_array(at, name, "`at`")
-    if isinstance(found, xr.Dataset):
-        keys = [key.name for key in schema.keys if key.name in found.data_vars]
-        at = at.assign_coords({key: found[key] for key in keys})
-    at = align(at, series, "`at`")
-    targets = place(at, series, schema.by)
-    positions = xr.Variable(at.dims, axis.positions(at, "`at`"))
-    covariates = _read_covariates(query.covariates, found or at.coords, schema, at, targets)
-    columns = [positions, *covariates]
-    if widths is not None:
-        array = _at_targets(widths, "`block`", at, targets)
-        columns.append(xr.Variable(array.dims, axis.lengths(array, "`block`")))
-    table = targets.table(*columns)
-    if not (table.lazy or (records and records.table.lazy)):
-        require_room(copies * targets.rows.size * targets.own.size, "The result", FEWER_TARGETS)
-    coordinate = as_coordinate(name, _as_given(at, positions, schema))
-    return _Places(targets, table, coordinate, positions.chunksizes)
-
-
-def _as_given(at: xr.DataArray, positions: xr.Variable, schema: Schema) -> xr.Variable:
-    """Label the targets in the unit, or as the dates, in which they were given."""
-    axis, (data, unit) = schema.axis, strip(at)
-    kind = kind_of(plain(data))
-    if at.chunks is None and (kind == "text" or (axis.kind, kind) == ("date", "number")):
-        return axis.variable(at.dims, positions.data, axis.label.long_name)
-    if kind != "number":
-        return xr.Variable(at.dims, data.copy(), {"long_name": axis.label.long_name})
-    return attach(at.dims, plain(data).copy(), axis.label.long_name, unit or axis.label.unit)
-
-
-def _read_covariates(
-    given: Any, found: Any, schema: Schema, at: xr.DataArray, targets: Targets
-) -> list[xr.Variable]:
-    """Return each covariate at the targets: from `given`, or else from what came with them."""
-    given, names = columns_of(given), schema.covariate_names
-    if given is not None and not isinstance(given, Mapping):
-        given = {names[0] if len(names) == 1 else getattr(given, "name", None): given}
-    if given is not None and not names:
-        raise ValueError("`covariates` were given, but the fit has none. Leave them out.")
-    variables = []
-    for label in schema.covariates:
-        holder = given if given is not None and label.name in given else found
-        what = f"The covariate {label.name!r}"
-        if label.name not in holder:
-            raise ValueError(
-                f"{what} is part of the trend, so it is needed at the targets. Pass "
-                f"`covariates={{{label.name!r}: values}}`, or make it a coordinate of `at`."
-            )
-        array = _at_targets(holder[label.name], what, at, targets)
-        variables.append(xr.Variable(array.dims, label.numbers(array, what)))
-    return variables
-
-
-def _at_targets(given: Any, what: str, at: xr.DataArray, targets: Targets) -> xr.DataArray:
-    """Align an argument that has a value for each target."""
-    array = as_data_array(given, "unnamed", what)
-    if not isinstance(given, xr.DataArray | xr.Variable) and array.ndim:
-        array = array.rename(dict(zip(array.dims[::-1], at.dims[::-1], strict=False)))
-    if not set(array.dims) <= set(targets.dims):
-        raise ValueError(f"{what} has dimensions {array.dims}; the targets have {at.dims}.")
-    frame = Layout(dict(zip(targets.dims, targets.shape, strict=True)), at.coords)
-    return align(array, frame, what)

@@ -38,12 +38,13 @@ _MODELS = {"refined": RefinedModel, "closed_form": ClosedFormModel, "hhc": Close
 def to_dataset(fitted: Fitted, prefix: str = "") -> xr.Dataset:
     """Save a fit. With a `prefix` for each, one Dataset can hold several fits."""
     options, origin = fitted.options, fitted.schema.axis.origin
+    trend = {name: own for name, own in asdict(options.trend).items() if name != "label_variance"}
     header = json.dumps(
         {
             "schema": _write_schema(
                 replace(fitted.schema, axis=replace(fitted.schema.axis, origin=0))
             ),
-            "options": {"method": options.method, "trend": asdict(options.trend)},
+            "options": {"method": options.method, "trend": trend},
             "diagnostics": list(fitted.successes[0].diagnostics),
         }
     )

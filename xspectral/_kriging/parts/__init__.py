@@ -1,0 +1,1 @@
+"""Parts of a kriged record: its bands of frequency, and its components."""
