@@ -82,37 +82,40 @@ def bands(runs):
                 (np.sqrt(peer / best), ".1f"),
                 (coverage, ".0%"),
             ]
-            cells = [" / ".join(f"{value:{form}}" for value in own) for own, form in columns]
-            print(f"| {name} | {pattern} | {' | '.join(cells)} |", flush=True)
+            print(f"| {name} | {pattern} | {cells(*columns)} |", flush=True)
             met &= (columns[0][0] < MOST_ERROR).all()
             met &= COVERAGE[0] <= coverage.min() and coverage.max() <= COVERAGE[1]
     return met
 
 
 def seasons(runs):
-    """A season of 25 steps, whose amplitude wanders, on a red record."""
+    """A season of 25 steps on a red record: steady, and with an amplitude that wanders."""
+    print("| Sampling | Error of the season | STL's | Coverage |\n" + "|---" * 4 + "|")
+    for pattern, sampling in SAMPLINGS.items():
+        each = [[one_season(seed, sampling, swing) for swing in (0, 1)] for seed in range(runs)]
+        ours, peer, coverage = np.mean(each, axis=0).T
+        print(f"| {pattern} | {cells((ours**0.5, '.2f'), (peer**0.5, '.2f'), (coverage, '.0%'))} |")
+    return True
+
+
+def one_season(seed, sampling, swing):
     from statsmodels.tsa.seasonal import STL
 
-    print("| Sampling | Error of the season | STL's | Coverage |\n" + "|---" * 4 + "|")
-    at = np.arange(0, 8 * LENGTH, 8)
-    for pattern, sampling in SAMPLINGS.items():
-        found = []
-        for seed in range(runs):
-            rng = np.random.default_rng(seed)
-            slow = np.fft.irfft(draw(rng, np.exp(-((FREQUENCY / 0.002) ** 2)))[0])
-            season = (1.5 + 0.4 * slow) * np.cos(2 * np.pi * GRID / 25)
-            rows = np.unique((np.ravel(sampling(rng)) / FINE).astype(int))
-            y = (season + np.fft.irfft(draw(rng, SPECTRA["Red"])[0]))[rows]
-            y += NOISE * rng.normal(size=len(rows))
-            fit = xspectral.fit_yz(xr.DataArray(y, {"x": GRID[rows]}))
-            ours = fit.decompose(GRID[at]).sel(component="cycles")
-            peer = STL(np.interp(GRID[at], GRID[rows], y), 25, seasonal=13).fit().seasonal
-            errors = np.square([ours["prediction"] - season[at], peer - season[at]])
-            inside = errors[0] < 1.96**2 * ours["variance"].values
-            found.append([*errors.mean(axis=1), inside.mean()])
-        ours, peer, coverage = np.mean(found, axis=0)
-        print(f"| {pattern} | {ours**0.5:.2f} | {peer**0.5:.2f} | {coverage:.0%} |", flush=True)
-    return True
+    rng, at = np.random.default_rng(seed), np.arange(0, 8 * LENGTH, 8)
+    slow = np.fft.irfft(draw(rng, np.exp(-((FREQUENCY / 0.003) ** 2)))[0])
+    season = (2 + swing * slow) * np.cos(2 * np.pi * GRID / 25)
+    rows = np.unique((np.ravel(sampling(rng)) / FINE).astype(int))
+    y = (season + np.fft.irfft(draw(rng, SPECTRA["Red"])[0]))[rows]
+    y += NOISE * rng.normal(size=len(rows))
+    fit = xspectral.fit_yz(xr.DataArray(y, {"x": GRID[rows]}))
+    ours = fit.decompose(GRID[at]).sel(component="cycles")
+    peer = STL(np.interp(GRID[at], GRID[rows], y), 25, seasonal=13).fit().seasonal
+    errors = np.square([ours["prediction"] - season[at], peer - season[at]])
+    return [*errors.mean(axis=1), np.mean(errors[0] < 1.96**2 * ours["variance"].values)]
+
+
+def cells(*columns):
+    return " | ".join(" / ".join(f"{value:{form}}" for value in own) for own, form in columns)
 
 
 def seconds(work):

@@ -5,6 +5,7 @@ Even sampling at a step d = 2π/Ω, with noise of variance σ², leaves the erro
     E(ω) = f(ω) A(ω) / (f(ω) + A(ω)),    A(ω) = Σ_{k≠0} f(ω + kΩ) + σ²/Ω.
 
 A place in an irregular record is taken to have that of the step which gives its kriging variance.
+Its aliases are smeared, so the sum becomes an integral.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Self
 
 import numpy as np
 
+from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
 from xspectral._kriging.parts.nodes import lines_of
 from xspectral._model.averaging import gain
@@ -20,9 +22,24 @@ from xspectral._model.interface import Model
 from xspectral._model.lines import envelope_exponent, line_spectra
 
 _PER_E_FOLD, _STEPS = 8, 48
-_ALIASES = np.array([-2, -1, 1, 2])[:, None, None]
+_NEAREST = 0.6  # Of Ω. From there on, the integral of a random walk's spectrum is the sum over k.
 _ACROSS_LINE = np.sinh(np.linspace(-5, 5, 31))  # In its half-widths.
 _TINY = 1e-300
+
+
+@compiled
+def _interpolated(x: Floats, knots: Floats, table: Floats) -> Floats:
+    """Do as `np.interp` for each column. Each search starts where the last one ended."""
+    out, row = np.empty((len(x), table.shape[1])), 0
+    for i in range(len(x)):
+        while row < len(knots) - 2 and knots[row + 1] < x[i]:
+            row += 1
+        while row > 0 and knots[row] >= x[i]:
+            row -= 1
+        across = min(max((x[i] - knots[row]) / (knots[row + 1] - knots[row] + _TINY), 0.0), 1.0)
+        for c in range(table.shape[1]):
+            out[i, c] = table[row, c] + across * (table[row + 1, c] - table[row, c])
+    return out
 
 
 @dataclass(frozen=True)
@@ -57,32 +74,19 @@ class ErrorSpectra:
     def shares(self, variance: Floats, noise: float, width: float) -> Floats:
         """Return the (places, parts) variances, among data of some noise and width."""
         table = np.log(np.maximum.accumulate(self._errors(noise, width) @ self.weights) + _TINY)
-        logs = np.log(variance + _TINY)
-        place = np.interp(logs, table[:, 0], np.arange(float(_STEPS)))
-        row = np.minimum(place.astype(int), _STEPS - 2)
-        shares = np.exp(table[:, 1:] - table[:, :1])
-        below, above = shares[row], shares[row + 1]
-        return (below + (place - row)[:, None] * (above - below)) * variance[:, None]
+        logs, shares = np.log(variance + _TINY), np.exp(table[:, 1:] - table[:, :1])
+        return _interpolated(logs, np.ascontiguousarray(table[:, 0]), shares) * variance[:, None]
 
     def _errors(self, noise: float, width: float) -> Floats:
         """Return E for each step."""
         omega, rate, lines = self.omega, 2 * np.pi / self.steps[:, None], lines_of(self.model)
-        own = np.minimum(width, self.steps[:, None])
-        aliases = np.abs(omega + _ALIASES * rate)
-        near = np.exp(np.interp(np.log(aliases + _TINY), np.log(omega), np.log(self.background)))
-        # Further aliases are an integral. So is what changes of a line from one point to the next.
-        above = np.cumsum((self.background * self.weights[:, 0])[::-1])[::-1] / 2
-        above = np.exp(
-            [
-                np.interp(np.log(np.abs(end) + _TINY), np.log(omega), np.log(above + _TINY))
-                for end in (omega + 2.5 * rate, omega - 2.5 * rate)
-            ]
-        )
-        total = self.background @ self.weights[:, 0]
-        far = above[0] + np.where(omega < 2.5 * rate, above[1], total - above[1])
-        far *= np.maximum(1 - own / self.steps[:, None], 0)
+        own, parts = np.minimum(width, self.steps[:, None]), self.background * self.weights[:, 0]
+        above = np.log(np.cumsum(parts[::-1])[::-1] / 2 + _TINY)
+        ends = omega + _NEAREST * rate, omega - _NEAREST * rate
+        upper, lower = np.exp(np.interp(np.log(np.abs(ends) + _TINY), np.log(omega), above))
+        beyond = upper + np.where(ends[1] < 0, lower, np.maximum(parts.sum() - lower, 0))
+        beyond *= gain(rate - np.minimum(omega, rate / 2), own) ** 2
+        # Of a line, only what changes from one point to the next is aliased.
         lost = lines[:, 0] @ -np.expm1(-envelope_exponent(lines, self.steps / 3))
-        aliased = (
-            np.sum(near * gain(aliases, own) ** 2, axis=0) + (far + lost[:, None] + noise) / rate
-        )
+        aliased = (beyond + lost[:, None] + noise) / rate
         return self.spectrum * aliased / (self.spectrum * gain(omega, own) ** 2 + aliased + _TINY)

@@ -28,9 +28,10 @@ from xspectral._kriging.solvers.system import System
 from xspectral._model.unevenness import Jumps
 
 _BEYOND = 16.0  # Cycles past the data. From there on, the kriged record is too slow to be filtered.
-_POINTS_AT_ONCE, _NODES_AT_ONCE = 2**15, 2**17
+_POINTS_AT_ONCE, _NODES_AT_ONCE = 2**14, 2**17
 _MOST_NODES = 2**25
 _LEVEL = 4.0  # Noises and widths within this factor share one table of errors.
+_LEAST = _LEVEL**-3
 _TINY = 1e-300
 
 
@@ -89,12 +90,17 @@ class Filtering(Prediction):
                 )
             ranges.append((low, high))
         low, high = min(ranges)[0], max(own[1] for own in ranges)
-        cuts: list[Any] = [
-            [low, high],
+        nodes, step = self._grids(ranges, low, high)[-1]
+        # Cuts must be bounds of panels anyway, so that they change nothing.
+        long = (
+            np.diff(data.x, prepend=-np.inf, append=np.inf)[np.searchsorted(data.x, nodes)] > step
+        )
+        cuts = [
+            np.array([low, high]),
             data.x[::_POINTS_AT_ONCE][1:],
-            self._breaks(ranges, low, high)[-1][::_NODES_AT_ONCE][1:],
+            nodes[long][::_NODES_AT_ONCE][1:],
         ]
-        bounds = np.unique(np.clip(np.concatenate(cuts), low, high)) if low < high else []
+        bounds = np.unique(np.clip(np.concatenate(cuts), low, max(low, high)))
         found = map(lambda ends: self._sums(predictor, data, ranges, *ends), list(pairwise(bounds)))
         return [Sums([None] * len(ranges), data.start, data.stop), *found]
 
@@ -184,7 +190,7 @@ class Filtering(Prediction):
     ) -> Sums:
         plain = Prediction(self.support, self.terms)
         nodes, weights = quadrature(
-            self.support.model, data.x, self._breaks(ranges, low, high), low, high
+            self.support.model, data.x, self._grids(ranges, low, high), low, high
         )
         part = contribute(plain, predictor, nodes)
         assert part is not None
@@ -206,24 +212,23 @@ class Filtering(Prediction):
 
     def _shares(self, data: _Data, nodes: Floats, variance: Floats) -> Floats:
         """Share each variance among the slices, by the better of the node's two neighbours."""
-        model, after = self.support.model, np.searchsorted(data.x, nodes)
-        sides = np.maximum(after - 1, 0), np.minimum(after, len(data.x) - 1)
-        step = np.pi / model.cutoff
-        units = model.nugget + 1e-4 * model.semivariogram(np.array([step]))[0], step
-        noise, width = (
-            np.round(
-                np.log(np.minimum(own[sides[0]], own[sides[1]]) / unit + 1 / _LEVEL**3)
-                / np.log(_LEVEL)
-            )
-            for own, unit in zip((data.noise, data.width), units, strict=True)
+        model, step = self.support.model, np.pi / self.support.model.cutoff
+        units = np.array([model.nugget + 1e-4 * model.semivariogram(np.array([step]))[0], step])
+        first, last = np.searchsorted(data.x, nodes[[0, -1]])
+        near = np.clip(np.arange(first - 1, last + 1), 0, len(data.x) - 1)
+        sizes = np.array([data.noise[near], data.width[near]]) / units[:, None]
+        levels = np.round(np.log(np.minimum(sizes[:, 1:], sizes[:, :-1]) + _LEAST) / np.log(_LEVEL))
+        if (levels == levels[:, :1]).all():
+            return self.errors.shares(variance, *units * (_LEVEL ** levels[:, 0] - _LEAST))
+        kinds, kind = np.unique(levels[0] + 1j * levels[1], return_inverse=True)
+        kind, shares = (
+            kind[np.searchsorted(data.x, nodes) - first],
+            np.empty((len(nodes), len(self.band.slices) + 1)),
         )
-        kinds, shares = noise + 1j * width, np.empty((len(nodes), len(self.band.slices) + 1))
-        for kind in kinds[:1] if (kinds == kinds[0]).all() else np.unique(kinds):
-            sizes = (
-                unit * (_LEVEL**k - 1 / _LEVEL**3)
-                for unit, k in zip(units, (kind.real, kind.imag), strict=True)
+        for number, own in enumerate(np.column_stack([kinds.real, kinds.imag])):
+            shares[kind == number] = self.errors.shares(
+                variance[kind == number], *units * (_LEVEL**own - _LEAST)
             )
-            shares[kinds == kind] = self.errors.shares(variance[kinds == kind], *sizes)
         return shares
 
     def _filtered(self, sums: Grid, edge: int) -> Grid:
@@ -236,7 +241,7 @@ class Filtering(Prediction):
         spread = np.zeros(variance.shape)
         for column, own in zip(sliced.T, slices, strict=True):
             if own.edge == edge:
-                spread += convolved(column[:, None], own.taps(frequency))
+                spread += _spread_out(column, own.taps(frequency))[:, None]
         values = convolved(values, filter_taps(self.band.taper))
         return Grid(
             sums.first,
@@ -246,15 +251,18 @@ class Filtering(Prediction):
     def _places(self, x: Floats, frequency: float) -> Floats:
         return (x - self.origin) * (PER_CYCLE * frequency)
 
-    def _breaks(self, ranges: list[tuple[float, float]], low: float, high: float) -> list[Floats]:
-        """Return the nodes of each edge's grid, and the ends of its range, between two places."""
-        breaks = []
+    def _grids(
+        self, ranges: list[tuple[float, float]], low: float, high: float
+    ) -> list[tuple[Floats, float]]:
+        """Return the nodes of each edge's grid between two places, and its step."""
+        grids = []
         for (frequency, _), ends in zip(self.band.edges, ranges, strict=True):
-            first, last = np.ceil(self._places(np.clip(ends, low, high), frequency))
-            breaks.append(
-                np.append(ends, self.origin + np.arange(first, last) / (PER_CYCLE * frequency))
+            step, (first, last) = (
+                1 / (PER_CYCLE * frequency),
+                np.ceil(self._places(np.clip(ends, low, high), frequency)),
             )
-        return breaks
+            grids.append((self.origin + step * np.arange(first, last), step))
+        return grids
 
     def _beyond(self, frequency: float) -> float:
         lives = LINE_LIFE / lines_of(self.support.model)[:, 2]
@@ -266,6 +274,13 @@ class Filtering(Prediction):
         across = np.maximum(start - x[outside], x[outside] - stop) / self._beyond(frequency) - 1
         kept[outside] = np.cos(np.pi / 2 * np.sin(np.pi / 2 * np.clip(across, 0, 1)) ** 2) ** 2
         return kept
+
+
+def _spread_out(variance: Floats, taps: Floats) -> Floats:
+    """Filter it. Beyond the grid it goes on as at each end."""
+    beyond = np.append(np.cumsum(taps[: len(taps) // 2])[::-1], np.zeros(len(variance)))
+    ends = variance[0] * beyond[: len(variance)] + variance[-1] * beyond[: len(variance)][::-1]
+    return convolved(variance[:, None], taps)[:, 0] + ends
 
 
 def _data_of(predictor: Predictor, nugget: float) -> _Data:

@@ -90,9 +90,9 @@ def _splines(t: float, out: Floats) -> None:
     """Write the weights of the nodes around a place, `t` past the third, by de Boor's recursion."""
     out[0] = 1.0
     for degree in range(1, ORDER):
-        saved = 0.0
+        saved, inverse = 0.0, 1 / degree
         for k in range(degree):
-            share = out[k] / degree
+            share = out[k] * inverse
             out[k], saved = saved + (k + 1 - t) * share, (t + degree - k - 1) * share
         out[degree] = saved
 
@@ -103,8 +103,9 @@ def _spread(places: Floats, weights: Floats, columns: Floats, work: Floats, out:
         node = min(int(places[i]), len(out) - ORDER // 2 - 1)
         _splines(places[i] - node, work)
         for k in range(ORDER):
-            for c in range(columns.shape[1]):
-                out[node + k + 1 - ORDER // 2, c] += weights[i] * work[k] * columns[i, c]
+            row, weight, own = out[node + k + 1 - ORDER // 2], weights[i] * work[k], columns[i]
+            for c in range(np.uint64(len(own))):
+                row[c] += weight * own[c]
 
 
 @compiled

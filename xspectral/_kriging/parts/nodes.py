@@ -8,7 +8,7 @@ from xspectral._base.points import Floats
 from xspectral._model.interface import Model
 
 _GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])
-_FIRST = 4.0  # In inverse cutoffs. Over a shorter step, the kriged curve is about a cubic.
+_FIRST = 8.0  # In inverse cutoffs. Over a shorter step, the kriged curve is about a cubic.
 _GROWTH = 1.6
 _LINE_RADIANS = 2.0
 LINE_LIFE = 5.0
@@ -20,22 +20,26 @@ def lines_of(model: Model) -> Floats:
 
 
 def quadrature(
-    model: Model, x: Floats, breaks: Sequence[Floats], low: float, high: float
+    model: Model, x: Floats, grids: Sequence[tuple[Floats, float]], low: float, high: float
 ) -> tuple[Floats, Floats]:
     """Return rising nodes from `low` to `high`, and their weights.
 
     The curve may have a kink at each of the data's locations `x`, so those bound the panels, as do
-    the other `breaks`. In a gap, panels grow with the distance from the data.
+    the nodes of some `grids`, each given with its step.
+    In a gap, panels grow with the distance from the data.
     """
     x = x[max(np.searchsorted(x, low, "right") - 1, 0) : np.searchsorted(x, high) + 1]
     ends = np.concatenate([[2 * min(low, x[0]) - x[0]], x, [2 * max(high, x[-1]) - x[-1]]])
     halves = np.diff(ends) / 2
     offsets = _offsets(model, float(halves.max()))
-    counts = np.searchsorted(offsets, halves)
+    counts = np.searchsorted(offsets, halves / _GROWTH**0.5)
     gap = np.repeat(np.arange(len(counts)), counts)
     inside = offsets[np.arange(len(gap)) - np.repeat(np.cumsum(counts) - counts, counts)]
     graded = (ends[gap] + inside)[gap > 0], (ends[gap + 1] - inside)[gap < len(x)]
-    edges = np.concatenate([[low, high], x, *graded, *breaks])
+    # A grid's nodes matter only where the data leave longer steps than its own.
+    steps = np.concatenate([[np.inf], np.diff(x), [np.inf]])
+    needed = [own[steps[np.searchsorted(x, own)] > step] for own, step in grids]
+    edges = np.concatenate([[low, high], x, *graded, *needed])
     edges = np.sort(edges[(edges >= low) & (edges <= high)], kind="stable")
     widths = np.diff(edges)
     edges, widths = edges[:-1][widths > 0], widths[widths > 0]
