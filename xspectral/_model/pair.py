@@ -35,8 +35,10 @@ class Relation(NamedTuple):
     def coherence(self, scores: Floats) -> Floats:
         """Return it with a row for each normal score. A score of zero gives the estimate."""
         modulus = np.minimum(np.abs(self.coherency), _NEARLY_ONE)
-        fisher = np.arctanh(modulus) + np.outer(scores, self.along / (1 - modulus**2))
-        return np.tanh(np.maximum(fisher, 0)) ** 2
+        # Fisher's z would blow up an error that exceeds the distance from one.
+        base = np.minimum(modulus, np.sqrt(np.maximum(1 - 2 * self.along, 0)))
+        fisher = np.arctanh(base) + np.outer(scores, self.along / (1 - base**2))
+        return np.clip(modulus + np.tanh(fisher) - base, 0, 1) ** 2
 
     def gain(self, scores: Floats) -> Floats:
         """Likewise. The ratio's share of the error is a factor, and the rest is added."""

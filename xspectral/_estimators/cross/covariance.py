@@ -22,6 +22,8 @@ from xspectral._model.cross import TAIL_BANDS, Complexes, CrossKernel, CrossMode
 from xspectral._model.kernel import TERMS, Cells
 
 _RESTORED = 0.9  # Of the coherence that mixing loses. More would leave no room for ripple.
+_LESS = 0.05  # Of what is restored: the step by which a band gives it up.
+_SATURATED = 2.0  # A ζ beyond which the weights hardly follow it.
 _CHECKS = 16  # Frequencies in each band at which the sum is checked.
 
 
@@ -74,7 +76,7 @@ class PairCovariance:
     cells: Cells
     basis: Floats
     """As `cross_tables` returns it."""
-    restored: float = _RESTORED
+    restored: float | Floats = _RESTORED
 
     @cached_property
     def slots(self) -> PairSlots:
@@ -105,7 +107,7 @@ class PairCovariance:
         return np.append(centres, self.lines[:, Line.FREQUENCY])
 
     def made_valid(self) -> Self:
-        """Restore less, if the bands would pass a coherence of one. With none, they cannot."""
+        """Restore less in the bands that would pass a coherence of one. With none, they cannot."""
         bands = self.slots.bands
         centres = band_layout(bands - TAIL_BANDS, TAIL_BANDS)[0]
         omega = np.interp(np.arange(0, bands, 1 / _CHECKS), np.arange(bands), centres)
@@ -117,14 +119,26 @@ class PairCovariance:
             )
             for each in self.records
         )
-        for share in np.linspace(1, 0, 11):
-            trial = replace(self, restored=share * self.restored)
+        shares, trial = np.ones(bands), self
+        parts = self._ceiling[:bands, None] * band_spectra(
+            *band_layout(bands - TAIL_BANDS, TAIL_BANDS), omega
+        )
+        while shares.any():
             cross = CrossModel(
                 1.0, trial.weights[:, :bands].T, np.empty((0, 4)), 0.0, np.empty((0, 0))
             )
-            if (np.abs(cross.spectrum(omega)) ** 2 <= (1 - 1e-3 * share) * first * second).all():
+            if not (beyond := np.abs(cross.spectrum(omega)) ** 2 > first * second).any():
                 break
+            own = parts[:, beyond] * (shares * (1 - self._mixing[0]))[:, None]
+            blamed = (own >= own.max(axis=0) / 4).any(axis=1) & (shares > 0)
+            shares = np.maximum(shares - _LESS * (blamed if blamed.any() else 1), 0)
+            trial = replace(self, restored=shares * self.restored)
         return trial
+
+    def pulled_back(self, errors: Floats) -> Self:
+        """Lower each high coherency by the standard error of its ζ."""
+        pull = np.clip(self._modulus - _SATURATED, 0, errors)
+        return replace(self, zeta=self.zeta * (1 - pull / self._modulus))
 
     @property
     def lines(self) -> Floats:

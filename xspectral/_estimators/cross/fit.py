@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._estimators.cross.covariance import PairCovariance
 from xspectral._estimators.cross.delay import Scan
 from xspectral._estimators.cross.guess import unrelated
 from xspectral._estimators.cross.problem import PairProblem
@@ -23,6 +24,7 @@ SIGNIFICANT = 0.05
 _DECISIVE = 1e-4  # Above this p-value a start from no delay is tried too, for twice the time.
 # A factor on the log p-value, and a margin. Less would keep more blunders that chance favours.
 _PLAINLY = 1.15, 2.0
+_FLAT = 0.5  # An error of ζ within which the likelihood is about quadratic.
 _MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that are not given.
 
 
@@ -33,6 +35,8 @@ class Link(NamedTuple):
     uncertainty: Floats
     scan: Scan
     converged: bool
+    doubted: PairCovariance | None = None
+    """Where the `uncertainty` was found, if not at the state."""
 
 
 def second_is_given(records: Sequence[Sequence[Summary]]) -> bool:
@@ -65,7 +69,15 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     ]
     best = max(optima, key=lambda optimum: optimum.score.value - optimum.scored.penalty)
     uncertainty = best.scored.uncertainty(best.score.gradient, information_at(problem, best))
-    return Link(best.state, uncertainty, found, best.converged)
+    # Near a coherence of one, the likelihood is flat in ζ at the optimum and steep below it. So
+    # the errors are taken where they matter, one of them lower.
+    errors = np.hypot(*np.linalg.norm(uncertainty[best.state.slots.zeta], axis=1).reshape(2, -1))
+    lower = best.state.covariance.pulled_back(errors / np.sqrt(2))
+    if np.abs(lower.zeta - best.state.covariance.zeta).max() < _FLAT:
+        return Link(best.state, uncertainty, found, best.converged)
+    there = best._replace(state=replace(best.state, covariance=lower), ample=False)
+    uncertainty = best.scored.uncertainty(best.score.gradient, information_at(problem, there))
+    return Link(best.state, uncertainty, found, best.converged, lower)
 
 
 def features_are_signal(variants: Sequence[PairProblem], singles: Sequence[Estimate]) -> int:
@@ -107,7 +119,7 @@ def in_own_units(
 
     covariance = state.covariance.made_valid()
     scale = problem.records[0].scale * problem.records[1].scale
-    root = covariance.jacobian[state.slots.cross] @ found.uncertainty
+    root = (found.doubted or covariance).jacobian[state.slots.cross] @ found.uncertainty
     # Means over intervals have lost a part of each band and line.
     gains = [
         np.append(

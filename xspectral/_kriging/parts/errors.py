@@ -86,7 +86,13 @@ class ErrorSpectra:
         upper, lower = np.exp(np.interp(np.log(np.abs(ends) + _TINY), np.log(omega), above))
         beyond = upper + np.where(ends[1] < 0, lower, np.maximum(parts.sum() - lower, 0))
         beyond *= gain(rate - np.minimum(omega, rate / 2), own) ** 2
-        # Of a line, only what changes from one point to the next is aliased.
+        seen = self.spectrum * gain(omega, own) ** 2 + _TINY
+
+        def given(lost: Floats) -> Floats:
+            aliased = (beyond + lost[:, None] + noise) / rate
+            return self.spectrum * aliased / (seen + aliased)
+
+        # Of a line, only what remains unknown is aliased: at least its change between two points.
         lost = lines[:, 0] @ -np.expm1(-envelope_exponent(lines, self.steps / 3))
-        aliased = (beyond + lost[:, None] + noise) / rate
-        return self.spectrum * aliased / (self.spectrum * gain(omega, own) ** 2 + aliased + _TINY)
+        of_lines = self.weights[:, 0] * (1 - self.background / self.spectrum)
+        return given(np.maximum(lost, given(lost) @ of_lines))
