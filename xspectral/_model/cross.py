@@ -101,13 +101,39 @@ class CrossModel:
         batches = np.array_split(omega, len(omega) // _BATCH + 1)
         return np.concatenate([self._summed(*self._shapes(batch)) for batch in batches])
 
-    def spectrum_errors(self, omega: Floats, factor: Complexes) -> tuple[Floats, Floats]:
-        """Return the real and imaginary parts of `factor` ∂f₁₂/∂θ R, a row for each frequency."""
+    def spectrum_errors(
+        self, omega: Floats, factor: Complexes, of_lines: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the real and imaginary parts of `factor` ∂f₁₂/∂θ R, a row for each frequency.
+
+        `of_lines` are the rows of R for either record's lines, whose first are the shared ones.
+        """
         even, odd, turn = self._shapes(omega)
         by_delay, turn = -1j * omega * factor * self._summed(even, odd, turn), turn * factor
         real = np.vstack([even * turn.real, -odd * turn.imag, by_delay.real])
         imaginary = np.vstack([even * turn.imag, odd * turn.real, by_delay.imag])
-        return real.T @ self.uncertainty, imaginary.T @ self.uncertainty
+        along, across = real.T @ self.uncertainty, imaginary.T @ self.uncertainty
+        for k in range(len(self.lines) - len(self.detunings)):
+            slopes = self._by_shape(k, np.clip(omega, -1e100, 1e100)) * turn
+            along += slopes.real.T @ of_lines[4 * k + 1 : 4 * k + 4]
+            across += slopes.imag.T @ of_lines[4 * k + 1 : 4 * k + 4]
+        return along, across
+
+    def _by_shape(self, k: int, omega: Floats) -> Complexes:
+        """Return the slopes of a line's part in its log frequency, half-width and core."""
+        line, weight = self.lines[k], self._weights[k - len(self.lines)]
+        steps = 1e-4 * np.array([1, min(line[2] / line[1], 1), 1, 1])
+
+        def part(own: Floats) -> Complexes:
+            above, below = (
+                line_spectra(own[None] * [1, 0, 1, 1], s * omega - own[1])[0] for s in (1, -1)
+            )
+            return weight * above + weight.conjugate() * below
+
+        moves = zip(np.diag(steps)[1:], steps[1:], strict=True)
+        return np.array(
+            [(part(line * np.exp(m)) - part(line * np.exp(-m))) / (2 * s) for m, s in moves]
+        )
 
     def swapped(self) -> "CrossModel":
         signs = np.append(np.repeat([1, -1], len(self.weights)), -1)

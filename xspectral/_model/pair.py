@@ -87,6 +87,12 @@ class PairEstimate:
         batches = np.array_split(np.abs(omega), len(omega) // _BATCH + 1)
         return np.concatenate([self._rotary(batch, factor, scores) for batch in batches], axis=2)
 
+    def _cross_errors(self, omega: Floats, factor: Complexes) -> tuple[Floats, Floats]:
+        model = cast(RefinedModel, self.first.model)
+        return self.cross.spectrum_errors(
+            omega, factor, model.uncertainty[len(model.weights) + 1 :]
+        )
+
     def _rotary(self, omega: Floats, factor: float, scores: Floats) -> Floats:
         models = [cast(RefinedModel, record.model) for record in self.records]
         east, north = models[0].spectrum(omega) / 2, factor**2 * models[1].spectrum(omega) / 2
@@ -98,7 +104,7 @@ class PairEstimate:
         both = sum(
             own[:, None] * m.log_errors(omega) for own, m in zip((east, north), models, strict=True)
         )
-        turning = self.cross.spectrum_errors(omega, np.full(len(omega), complex(factor)))[1]
+        turning = self._cross_errors(omega, np.full(len(omega), complex(factor)))[1]
         errors = np.linalg.norm(both + signs[..., None] * turning, axis=2) / spectra
         # A weak one is a small difference, whose error is added and is no factor.
         return spectra[:, None] * np.exp(np.arcsinh(scores[:, None] * errors[:, None]))
@@ -111,7 +117,7 @@ class PairEstimate:
             return Relation(coherency, second / first, *np.zeros((4, len(omega))))
         by_first, by_second = (m.log_errors(np.minimum(np.abs(omega), 1e100)) / 2 for m in models)
         turn = np.exp(-1j * np.angle(coherency)) / (first * second)
-        along, across = self.cross.spectrum_errors(omega, turn)
+        along, across = self._cross_errors(omega, turn)
         along -= np.abs(coherency)[:, None] * (by_first + by_second)
         by_ratio = by_second - by_first
         by_gain = along + np.abs(coherency)[:, None] * by_ratio
