@@ -2,8 +2,8 @@
 The orbital bands of an ice core
 ================================
 
-The EPICA Dome C temperatures (Jouzel et al., 2007, *Science* 317, 793) are filtered around the three
-cycles of the Earth's orbit. Nothing is interpolated first, and each band has its own error.
+The EPICA Dome C temperatures (Jouzel et al., 2007, *Science* 317, 793) are filtered around the
+three cycles of the Earth's orbit. Nothing is interpolated first, and each band has its own error.
 """
 
 import matplotlib.pyplot as plt

@@ -23,8 +23,8 @@ seen = np.where(rng.random(day.shape) < 0.5, np.nan, truth)
 cube = xr.DataArray(seen, {"time": time}, ("y", "x", "time"), "greenness")
 
 # %%
-# One call fits every pixel. A large cube should be chunked across its pixels, and its filled copy is
-# then lazy.
+# One call fits every pixel. A large cube should be chunked across its pixels, and its filled copy
+# is then lazy.
 
 fit = xspectral.fit_yz(cube, periods=365.25)
 filled = cube.fillna(fit.krige(cube["time"])["prediction"])

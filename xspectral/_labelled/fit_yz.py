@@ -46,9 +46,9 @@ def fit_yz(
     """Fit a free-form spectrum with an algebraic tail to an irregularly sampled record.
 
     This is the estimator of Yang and Zhu, refined by likelihood. Rows may come in any order, and
-    NaN is a missing value, as is one outside ``valid_range``.
-    Other dimensions give one fit for each series. Chunked data are read
-    twice and never held in memory. A bare number is in the unit of the coordinate or the values.
+    NaN is a missing value, as is one outside ``valid_range``. Other dimensions give one fit for
+    each series. Chunked data are read two to five times, and never held in memory. A bare number
+    is in the unit of the coordinate or the values.
 
     Parameters
     ----------

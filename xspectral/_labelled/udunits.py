@@ -20,6 +20,21 @@ _NAMES = {
     r"ppmv": "ppm",
     r"ppbv?": "(1e-9)",
 }
+# Names that pint reads as something else: to it, these are nano-miles, gallons and picopints.
+_HOMONYMS = {
+    r"nmiles?": "nautical_mile",
+    r"^gal$": "Gal",
+    r"mgals?": "mGal",
+    r"[uµμ]gals?": "microgalileo",
+    r"mb": "millibar",
+    r"barrels?|bbl": "oil_barrel",
+    r"gauss": "(1e-4 tesla)",
+    r"oersteds?|Oe": "(79.577472 ampere/meter)",
+    r"cps": "(1/second)",
+    r"ua": "astronomical_unit",
+    # Each of these has two meanings in use, so neither is assumed.
+    r"ppt|mcd|nt|ph": "ambiguous_unit",
+}
 _LETTER = r"[A-Za-zµμ°%)]"
 # "m2" and "s-1" are powers, but "1e-3" is a number and "inH2O" a name.
 _POWER = re.compile(rf"(?<={_LETTER})(?<![\d.][eE])([-+]?\d+)(?!\w)")
@@ -32,6 +47,14 @@ def for_pint(text: str) -> str:
     text = _POWER.sub(r"**\1", _PRODUCT.sub(" ", text))
     for spellings, name in _NAMES.items():
         text = re.sub(rf"(?<!\w)(?:{spellings})(?!\w)", name, text, flags=re.IGNORECASE)
+    return text
+
+
+@cache
+def without_homonyms(text: str) -> str:
+    """Respell those names of an attribute that pint would read wrongly, and not refuse."""
+    for spellings, name in _HOMONYMS.items():
+        text = re.sub(rf"(?<![^\W\d])(?:{spellings})(?![^\W\d])", name, text)
     return text
 
 

@@ -11,12 +11,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xspectral._chunked.arrays import blockwise, specimen
 from xspectral._labelled.messages import warn
-from xspectral._labelled.udunits import for_pint, split_epoch
+from xspectral._labelled.udunits import for_pint, split_epoch, without_homonyms
 
 # Scales with an offset cannot be multiplied. Their differences can.
 _DIFFERENCES = {"degC": "delta_degC", "degF": "delta_degF"}
@@ -97,7 +96,9 @@ class Unit:
     def measure(self, registry: Any) -> tuple[float, Any]:
         """Return a number and a pint unit, since CF allows "1e-3 m". The unit may be None."""
         # pint's parser fails on free text in many different ways.
-        for text in (str(self), for_pint(str(self))):
+        # A Quantity's unit is in pint's own words.
+        own = str(self) if self.registry is not None else without_homonyms(str(self))
+        for text in (own, for_pint(own)):
             with suppress(Exception):
                 return 1.0, registry.Unit(text)
         with suppress(Exception):
@@ -220,13 +221,18 @@ def _of_differences(name: str) -> str:
 
 def _seconds(start: str, stop: str, what: str) -> float:
     """Return the time between two epochs. Only in one month is it the same in every calendar."""
-    try:
-        first, last = (pd.to_datetime(text, utc=True) for text in (start, stop))
-        if (first.year, first.month) == (last.year, last.month):
-            return float((last - first).total_seconds())
-    except ValueError:
-        if start == stop:
-            return 0.0
+    import cftime
+
+    # Between them, these two calendars have every day that any other has.
+    for calendar in ("all_leap", "360_day"):
+        with suppress(ValueError, TypeError):
+            first, last = (
+                cftime.num2date(0, f"seconds since {e}", calendar) for e in (start, stop)
+            )
+            if (first.year, first.month) == (last.year, last.month):
+                return float((last - first).total_seconds())
+    if start == stop:
+        return 0.0
     raise ValueError(
         f"{what} counts from {stop}, and the record from {start}. The time between them depends "
         "on the calendar: decode both with `xarray.decode_cf`."

@@ -27,17 +27,19 @@ def pair_of(seed, shared, transfer, own=0.0, same_places=False, units=("m", "m")
 
 @pytest.mark.parametrize(("transfer", "strong"), [(1j, "clockwise"), (-1j, "anticlockwise")])
 def test_a_turning_current_has_its_two_spectra_and_bands_that_hold_them(transfer, strong):
-    pair, at = pair_of(0, RED, transfer, RED / 4, units=("m", "cm")), np.geomspace(0.01, 0.1, 9)
-    found, limits, red = (
-        pair.rotary(at),
-        pair.rotary(at, [0.025, 0.975]),
-        np.interp(at, FREQUENCY, RED),
-    )
-    for name in found.data_vars:
-        truth = red * (2.25 if name == strong else 0.25)
-        np.testing.assert_allclose(found[name], truth, rtol=0.25 if name == strong else 0.5)
-        assert np.mean((limits[name][0] < truth) & (truth < limits[name][1])) > 0.7
-        assert (limits[name][1] < 3 * limits[name][0]).all()
+    at, ratios = np.geomspace(0.01, 0.1, 9), []
+    for seed in range(6):
+        pair = pair_of(seed, RED, transfer, RED / 4, units=("m", "cm"))
+        limits = pair.rotary(at, [0.025, 0.5, 0.975])
+        sizes = {name: 2.25 if name == strong else 0.25 for name in limits.data_vars}
+        ratios.append(
+            [limits[name] / (size * np.interp(at, FREQUENCY, RED)) for name, size in sizes.items()]
+        )
+    low, middle, high = np.moveaxis(ratios, 2, 0)
+    np.testing.assert_allclose(middle.mean(axis=0), 1, atol=0.2)
+    assert np.mean((low < 1) & (high > 1)) > 0.8
+    assert (high < 3 * low).all()
+    found = pair.rotary(at)
     total = pair.first.psd(at) + pair.second.psd(at) / 1e4
     np.testing.assert_allclose(found["clockwise"] + found["anticlockwise"], total)
 

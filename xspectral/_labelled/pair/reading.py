@@ -13,7 +13,7 @@ from xspectral._labelled.reading.axis import Axis
 from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.selection import Labelled
-from xspectral._labelled.reading.validity import valid
+from xspectral._labelled.reading.validity import valid_places
 
 _KINDS = {"number": "numbers", "date": "dates", "duration": "durations"}
 
@@ -125,11 +125,8 @@ def _on_axis(second: Observations, first: Observations) -> Observations:
             f"{_name(second)} holds {_KINDS[own.kind]}. Convert one, so that both are of one kind."
         )
     label = replace(own.label, unit=wanted.label.unit or own.label.unit)
-    axis, what = (
-        Axis(label, wanted.kind, wanted.origin, wanted.calendar),
-        f"The coordinate of {_name(second)}",
-    )
-    x = axis.positions(valid(second.coordinate, own.label.name), what)
+    axis = Axis(label, wanted.kind, wanted.origin, wanted.calendar)
+    x = valid_places(axis, second.coordinate, own.label.name)
     return second.on_axis(axis, xr.Variable(second.coordinate.dims, x))
 
 

@@ -13,6 +13,7 @@ from xspectral._chunked.kriging.targets import VALUE_LIMIT
 
 Kind = Literal["number", "date", "duration", "text", "complex", "other"]
 
+_SECONDS = {"Y": 31557600, "M": 2629800}
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys("biuf", "number"),
     **dict.fromkeys("UST", "text"),
@@ -25,10 +26,10 @@ _KINDS: dict[str, Kind] = {
 def plain(data: Any) -> Any:
     """Return a NumPy or dask array, without pandas' own types. Zoned dates become UTC."""
     if is_lazy(data) or isinstance(data, np.ndarray):
-        return data
+        return _without_years(data)
     dtype = getattr(data, "dtype", None)
     if not isinstance(dtype, pd.api.extensions.ExtensionDtype):
-        return np.asarray(data)
+        return _without_years(np.asarray(data))
     column = getattr(data, "array", data)
     if isinstance(dtype, pd.PeriodDtype):
         return np.asarray(column.to_timestamp())
@@ -37,6 +38,15 @@ def plain(data: Any) -> Any:
     if dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     return np.asarray(column)
+
+
+def _without_years(data: Any) -> Any:
+    """Give NumPy's years and months the length that they have everywhere else here."""
+    seconds = data.dtype.kind == "m" and _SECONDS.get(np.datetime_data(data.dtype)[0])
+    if not seconds:
+        return data
+    counts = data / np.timedelta64(1, np.datetime_data(data.dtype)[0])  # type: ignore[call-overload]
+    return counts * np.timedelta64(seconds, "s")
 
 
 def first_item(data: Any) -> Any:

@@ -76,10 +76,16 @@ class Layout:
         if not names or not all(name in self.coords and name in other.coords for name in names):
             names = [dim]
         here, there = self._keys(names), other._keys(names)
-        if here is None or there is None or here.equals(there) or not here.is_unique:
-            in_order = dim in other.sizes and self.sizes[dim] == other.sizes[dim]
+        in_order = dim in other.sizes and self.sizes[dim] == other.sizes[dim]
+        if (
+            here is None
+            or there is None
+            or (in_order and (here.equals(there) or not here.is_unique))
+        ):
             return np.arange(self.sizes[dim]) if in_order else None
-        return find_labels(here, there)
+        # A label that repeats, such as the blank of a reserved place, names no entry.
+        single = np.flatnonzero(~here.duplicated(keep=False))
+        return np.append(single, -1)[find_labels(here[single], there)]
 
     def _levels(self, dim: Hashable) -> list[Hashable]:
         index = self.coords.indexes.get(dim)

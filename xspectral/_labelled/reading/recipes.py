@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from xarray import groupers
 
+_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _KNOWN = ("UniqueGrouper", "BinGrouper", "TimeResampler", "SeasonGrouper", "SeasonResampler")
 
 
@@ -34,6 +35,11 @@ def grouper_from(recipe: str) -> Any:
 def _written(value: Any) -> Any:
     if isinstance(value, datetime.date | np.datetime64):
         return {"date": str(value)}
+    if hasattr(value, "calendar"):
+        return {
+            "fields": {name: getattr(value, name) for name in _FIELDS},
+            "calendar": value.calendar,
+        }
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"duration": str(pd.Timedelta(value))}
     if isinstance(value, pd.IntervalIndex):
@@ -47,6 +53,12 @@ def _read(written: dict[str, Any]) -> Any:
     if "intervals" in written:
         return pd.IntervalIndex.from_tuples(
             list(map(tuple, written["intervals"])), written["closed"]
+        )
+    if "calendar" in written:
+        import cftime
+
+        return cftime.num2date(0, "days since 2000-01-01", written["calendar"]).replace(
+            **written["fields"]
         )
     if "date" in written:
         return pd.Timestamp(written["date"])

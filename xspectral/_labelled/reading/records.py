@@ -38,7 +38,7 @@ from xspectral._labelled.reading.selection import (
     look_up,
     variables_of,
 )
-from xspectral._labelled.reading.validity import valid
+from xspectral._labelled.reading.validity import has_range, valid, valid_places
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Observations:
             return self
         if coordinate.dims != (self.dim,) or len(self.along.dims) > 1 or self.intervals:
             return self
-        x = self.schema.axis.positions(coordinate, "The coordinate")
+        x = valid_places(self.schema.axis, coordinate, self.schema.axis.label.name)
         return replace(self, records=Records(Table((x[None], *table.columns[1:]), table.groups)))
 
 
@@ -142,6 +142,8 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
     axis, x = read_axis(
         str(parts.coord), valid(parts.coordinate, parts.coord), time_unit, values.unit
     )
+    if axis.kind != "number" and has_range(parts.coordinate):
+        x = valid_places(axis, parts.coordinate, parts.coord)
     error: str | float | None = None if parts.error is None else name_of(request.error, "error")
     if parts.error is not None and not parts.error.ndim:
         error = float(values.differences(parts.error, "`error`"))
@@ -208,9 +210,7 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
     elif parts.intervals is not None:
         intervals = replace(parts.intervals, declared=schema.declared, summed=schema.summed)
         parts = parts._replace(intervals=intervals)
-    x = schema.axis.positions(
-        valid(parts.coordinate, parts.coord), f"The coordinate {parts.coord!r}"
-    )
+    x = valid_places(schema.axis, parts.coordinate, parts.coord)
     return _observe(parts, schema, x)
 
 

@@ -1,5 +1,6 @@
 """The places at which a fit is asked for something, as `DataArray.interp` takes them."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import takewhile
@@ -63,6 +64,11 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
         if isinstance(argument, range):
             require_room(len(argument), what, FEWER_TARGETS)
         data, unit = strip(argument)
+    if is_lazy(getattr(data, "magnitude", data)) and math.isnan(data.size):
+        raise ValueError(
+            f"{what} has chunks of unknown size, as after a boolean selection. Call its "
+            "`compute_chunk_sizes()` first, or mask it with `where`."
+        )
     if not is_lazy(getattr(data, "magnitude", data)):
         require_room(getattr(data, "size", 0), what, FEWER_TARGETS)
     if unit is None:

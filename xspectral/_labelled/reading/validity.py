@@ -10,29 +10,89 @@ from xspectral._base.points import Floats
 from xspectral._chunked.arrays import blockwise
 from xspectral._chunked.losses import INVALID
 from xspectral._labelled.reading.arrays import numbers
+from xspectral._labelled.reading.axis import Axis
 from xspectral._labelled.units import attach, strip
 
 _FILLS = ("_FillValue", "missing_value")  # Decoding removes these. Otherwise they still hold.
+_RANGES = {"valid_range", "valid_min", "valid_max"}
 _PACKING = {"scale_factor", "add_offset"}
 
 
 def valid(variable: xr.Variable, name: object) -> xr.Variable:
     """Mark what lies outside `valid_range`, `valid_min` or `valid_max`, lazily if it is lazy."""
     attrs = variable.attrs
-    declared = attrs.keys() & {"valid_range", "valid_min", "valid_max", *_FILLS}
-    if not declared or variable.dtype.kind not in "iuf":
+    declared = attrs.keys() & {*_RANGES, *_FILLS}
+    if not (declared or "_Unsigned" in attrs) or variable.dtype.kind not in "iuf":
         return variable
+    if "_Unsigned" in attrs and variable.dtype.kind != "f":
+        variable = _with_meant_sign(variable)
+        attrs = variable.attrs
     try:
         low, high = _limits(variable)
         fills = [fill for key in _FILLS for fill in _as_stored(attrs.get(key, []), variable)]
     except (ValueError, TypeError):
-        found = ", ".join(f"{key}={attrs[key]!r}" for key in sorted(declared))
-        raise ValueError(
-            f"{name!r} has {found}, which is no range of numbers. Correct or delete the attribute."
-        ) from None
+        raise _no_range(variable, name) from None
     data, unit = strip(variable)
     marked = blockwise(partial(_marked, low=low, high=high, fills=fills), numbers(data, repr(name)))
     return attach(variable.dims, marked, attrs.get("long_name", str(name)), unit)
+
+
+def has_range(variable: xr.Variable) -> bool:
+    return bool(variable.attrs.keys() & _RANGES)
+
+
+def valid_places(axis: Axis, coordinate: xr.Variable, name: object) -> Any:
+    """Return a coordinate as floats on an axis. The limits of decoded times are still numbers."""
+    x = axis.positions(valid(coordinate, name), f"The coordinate {name!r}")
+    stored = {
+        key: coordinate.encoding[key] for key in ("units", "calendar") if key in coordinate.encoding
+    }
+    if (
+        coordinate.dtype.kind in "iuf"
+        or "units" not in stored
+        or not coordinate.attrs.keys() & _RANGES
+    ):
+        return x
+    ticks = xr.decode_cf(xr.Dataset({"ticks": ("tick", [0, 1], stored)}), decode_timedelta=True)[
+        "ticks"
+    ]
+    zero, one = axis.positions(ticks, f"The units of {name!r}")
+    as_stored = xr.Variable((), 0.0, coordinate.attrs, coordinate.encoding)
+    low, high = zero + (one - zero) * (
+        np.array(_checked_limits(as_stored, name)) + 1e-9 * np.array([-1, 1])
+    )
+    return blockwise(partial(_marked, low=low, high=high, fills=[]), x)
+
+
+def _with_meant_sign(variable: xr.Variable) -> xr.Variable:
+    """Decode `_Unsigned`, which marks integers that NetCDF 3 had to store with the other sign."""
+    attrs = dict(variable.attrs)
+    encoding = variable.encoding | {"_Unsigned": attrs.pop("_Unsigned"), "dtype": variable.dtype}
+    for key in attrs.keys() & _FILLS:
+        attrs[key] = _as_meant(np.asarray(attrs[key]), encoding)
+    return xr.Variable(variable.dims, _as_meant(variable.data, encoding), attrs, encoding)
+
+
+def _as_meant(integers: Any, encoding: Any) -> Any:
+    kind = {"true": "u", "false": "i"}.get(str(encoding.get("_Unsigned")).lower())
+    if kind is None or integers.dtype.kind not in "iu":
+        return integers
+    return integers.astype(f"{kind}{np.dtype(encoding.get('dtype', integers.dtype)).itemsize}")
+
+
+def _checked_limits(variable: xr.Variable, name: object) -> tuple[float, float]:
+    try:
+        return _limits(variable)
+    except (ValueError, TypeError):
+        raise _no_range(variable, name) from None
+
+
+def _no_range(variable: xr.Variable, name: object) -> ValueError:
+    declared = sorted(variable.attrs.keys() & {*_RANGES, *_FILLS})
+    found = ", ".join(f"{key}={variable.attrs[key]!r}" for key in declared)
+    return ValueError(
+        f"{name!r} has {found}, which is no range of numbers. Correct or delete the attribute."
+    )
 
 
 def _marked(block: Floats, low: float, high: float, fills: list[float]) -> Floats:
@@ -44,8 +104,7 @@ def _limits(variable: xr.Variable) -> tuple[float, float]:
     attrs, encoding = variable.attrs, variable.encoding
     low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
     given = np.array([limit for limit in (low, high) if limit is not None])
-    if encoding.get("_Unsigned") == "true" and given.dtype.kind == "i":
-        given = given.astype(f"u{np.dtype(encoding.get('dtype', given.dtype)).itemsize}")
+    given = _as_meant(given, encoding)
     limits = np.array([-np.inf, np.inf])
     limits[[low is not None, high is not None]] = given
     if not limits[0] <= limits[1]:

@@ -14,6 +14,7 @@ from xspectral._kriging.parts.components import NAMES, members_of
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import quoted
+from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.reading.options import pure, scalar
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.results.places import Places, Query, own_places, read_places
@@ -90,6 +91,10 @@ def _places(query: Query, schema: Schema, paired: Paired, copies: int) -> Places
     if query.covariates is not None:
         raise ValueError(
             "Without `at`, the covariates are those of the data. Leave `covariates` out."
+        )
+    if not observations.records.table.lazy:
+        require_room(
+            copies * observations.points.size, "The result", "Chunk the data, and write it to disk."
         )
     return own_places(observations, len(schema.covariates))
 

@@ -1,5 +1,6 @@
 """The unsmoothed power: of each whole record, and in windows that slide along it."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
 from xspectral._estimators.lines.peaks import Density
 from xspectral._labelled.estimation.state import Fitted
+from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.results.peaks import of_each_model, read_range
 from xspectral._labelled.units import as_coordinate, attach
 from xspectral._model.interface import Estimate, SeriesFit
@@ -43,6 +45,9 @@ def periodogram(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
     between = read_range(fitted, 0 if low is None else low, high)
     found = of_each_model(partial(_density, between), fitted, data, "take a periodogram")
     omega = _common([each.omega for each in found if each])
+    require_room(
+        len(found) * len(omega), "The periodogram", "Narrow the range with `low` and `high`."
+    )
     values = np.full((2, len(found), len(omega)), np.nan)
     for number, each in enumerate(found):
         if each and len(each.omega):
@@ -65,7 +70,11 @@ def spectrogram(fitted: Fitted, window: Any, frequency: Any, data: Any) -> xr.Da
     name = axis.label.name
     series.require_free(name, "frequency")
     windows = read_windows(fitted, fitted.successes, window, frequency)
-    values = np.full((series.size, len(windows.centres), len(windows.frequency)), np.nan)
+    shape = series.size, len(windows.centres), len(windows.frequency)
+    require_room(
+        math.prod(shape), "The spectrogram", "Lengthen `window`, or give fewer of `frequency`."
+    )
+    values = np.full(shape, np.nan)
     found = of_each_model(windows.power, fitted, data, "take a spectrogram")
     for pool, power in zip(series.pools(fitted.pool), found, strict=True):
         if power is not None:

@@ -20,7 +20,7 @@ from xspectral._labelled.reading.axis import Axis, Label
 from xspectral._labelled.reading.dates import lasting
 from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.schema import Key, Schema
-from xspectral._labelled.storage import labels
+from xspectral._labelled.storage import labels, names
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
 from xspectral._labelled.storage.migration import migrated
 from xspectral._labelled.storage.variables import checksum, leaves_of, pack, unpack
@@ -65,12 +65,12 @@ def to_dataset(fitted: Fitted, prefix: str = "") -> xr.Dataset:
     }
     attrs = {prefix + _HEADER: header, prefix + _CONTENTS: json.dumps(contents)}
     saved = saved.assign_coords(labels.write(fitted.series))
-    return saved.assign_attrs({_VERSION: FORMAT_VERSION} | attrs)
+    return names.escaped(saved.assign_attrs({_VERSION: FORMAT_VERSION} | attrs))
 
 
 def from_dataset(saved: xr.Dataset, prefix: str = "") -> Fitted:
     with reading(saved) as version:
-        return _read_version_1(saved) if version == 1 else _read(saved, prefix)
+        return _read_version_1(saved) if version == 1 else _read(names.restored(saved), prefix)
 
 
 @contextmanager
@@ -141,17 +141,22 @@ def _read(saved: xr.Dataset, prefix: str) -> Fitted:
 def _read_version_1(saved: xr.Dataset) -> Fitted:
     """Its header lists the series and has all options, and one checksum covers everything."""
     header = json.loads(text := saved.attrs[_HEADER])
-    sizes, names, pool = dict(header["sizes"]), header["variables"], tuple(header["pool"])
-    saved = saved[[*names, *header["coords"]]].compute()
+    sizes, variables, pool = dict(header["sizes"]), header["variables"], tuple(header["pool"])
+    saved = saved[[*variables, *header["coords"]]].compute()
     saved = saved.transpose(*sizes, ..., missing_dims="ignore")
-    found = checksum(text, *(np.asarray(saved[name].values, float) for name in names))
+    found = checksum(text, *(np.asarray(saved[name].values, float) for name in variables))
     if f"crc32:{found:08x}" != saved.attrs["xspectral_checksum"]:
         raise ValueError(
             "its contents do not match their checksum. A file of version 1 must be restored whole, "
             "and saved again, before series are selected from it"
         )
-    series, own = labels.read(saved, sizes), [name for name in names if name.startswith("series_")]
-    estimates = leaves_of(saved, [name for name in names if name not in own], series.without(pool))
+    series, own = (
+        labels.read(saved, sizes),
+        [name for name in variables if name.startswith("series_")],
+    )
+    estimates = leaves_of(
+        saved, [name for name in variables if name not in own], series.without(pool)
+    )
     members = [each if each["series_count"] > 0 else None for each in leaves_of(saved, own, series)]
     fitted = _assemble(header, series, pool, estimates, members)
     return replace(fitted, notes=tuple(header["notes"]))

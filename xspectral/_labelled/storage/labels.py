@@ -1,6 +1,7 @@
 """The labels of the series, as numbers, dates or text that any store can write, and back."""
 
 import json
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.units import strip
 
 _TYPE = "xspectral_type"
+_TIMES = re.compile(r"\bsince\b|^(days|hours|minutes|[a-z]*seconds)$")
 _SIDES = ("left", "right")
 
 
@@ -31,7 +33,8 @@ def write(series: Layout) -> dict[str, xr.Variable]:
         for suffix, values in columns.items():
             attrs = {"long_name": str(variable.attrs.get("long_name", name)) + suffix}
             if unit and values.dtype.kind in "iuf":
-                attrs["units"] = str(unit)
+                # Opening a file would decode these as dates or durations.
+                (kind if _TIMES.search(str(unit)) else attrs)["units"] = str(unit)
             if not suffix and (kind := kind | levels.get(name, {})):
                 attrs[_TYPE] = json.dumps(kind)
             dims, shaped = tuple(map(str, variable.dims)), values.reshape(variable.shape)
@@ -45,6 +48,7 @@ def read(saved: xr.Dataset, sizes: Mapping[Hashable, int]) -> Layout:
     stacked: dict[Hashable, dict[int, Any]] = {}
     for name, variable in dict(labels.variables).items():
         kind = json.loads(variable.attrs.pop(_TYPE, "{}"))
+        variable.attrs.update({"units": kind["units"]} if "units" in kind else {})
         if "level" in kind and variable.ndim == 1 and variable.dims[0] not in labels.coords:
             stacked.setdefault(variable.dims[0], {})[kind["level"]] = name
         if "interval" in kind:
