@@ -2,7 +2,7 @@
 
     python benchmarks/cluster.py [--points 1e8] [--chunk 1e6] [--folder PATH]
 
-The transect is then fitted again, with the tones, jumps, spikes, rough stretches and gaps of
+The transect is then fitted again, with the sinusoids, jumps, spikes, rough stretches and gaps of
 `planted.py`.
  It needs about 48 bytes of disk a point. The client's figures include the scheduler, which shares
 its process, and a peak is the highest so far. The exit status is 1 if a goal is missed.

@@ -22,7 +22,7 @@ import xspectral
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.speed import default_fit, kriging, profiles, real_records, record, seconds
 
-TONES = (0.21, 0.47, 0.83, 1.3, 1.9)  # Radians a unit.
+SINUSOIDS = (0.21, 0.47, 0.83, 1.3, 1.9)  # Radians a unit.
 
 
 def warm_seconds(work):
@@ -44,10 +44,10 @@ def tables(files):
 def ratios(files):
     """Yield the name of each ratio, its value, and the most that it should be."""
     plain = record(10**4)
-    tonal = plain + sum(0.5 * np.cos(omega * plain["x"] + omega) for omega in TONES)
+    tonal = plain + sum(0.5 * np.cos(omega * plain["x"] + omega) for omega in SINUSOIDS)
     for name, work, goal in [("fit", default_fit, 3), ("kriging", kriging, 2)]:
         ratio = warm_seconds(work(tonal)) / warm_seconds(work(plain))
-        yield f"{name} of 10⁴ points with five tones, over none", ratio, goal
+        yield f"{name} of 10⁴ points with five sinusoids, over none", ratio, goal
 
     work = default_fit(profiles(100))
     one, two = (warm_seconds(partial(with_threads, count, work)) for count in (1, 2))

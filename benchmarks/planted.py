@@ -11,7 +11,7 @@ ROUGH_LENGTH, ROUGHNESS = 30_000, 3.0
 
 
 def planted(transect):
-    """Add tones, jumps, spikes, rough stretches and gaps to a lazy transect."""
+    """Add sinusoids, jumps, spikes, rough stretches and gaps to a lazy transect."""
     height, distance = transect["height"], transect["distance"]
     rows = dask.array.arange(height.size, chunks=height.chunks)
     values = dask.array.map_blocks(_plant, height.data, distance.data, rows, dtype=float)
@@ -59,7 +59,9 @@ def findings(fit, transect):
     for wavelength, amplitude in zip(WAVELENGTHS, AMPLITUDES, strict=True):
         variance = float(fit.band_variance(0.9999 / wavelength, 1.0001 / wavelength))
         found = np.sqrt(2 * variance)
-        sentence = f"the tone of {wavelength:g} m has an amplitude of {found:.3f}, of {amplitude:g}"
+        sentence = (
+            f"the sinusoid of {wavelength:g} m has an amplitude of {found:.3f}, of {amplitude:g}"
+        )
         yield sentence, abs(found / amplitude - 1) < 0.05
 
     rough = ROUGH_EVERY - ROUGH_EVERY // 3 + ROUGH_LENGTH // 4 + np.arange(0, ROUGH_LENGTH // 2, 50)

@@ -12,7 +12,7 @@ from xspectral._labelled.spectral_fit import SpectralFit
 from xspectral._labelled.statistics import empirical_variogram, pair_sums
 from xspectral._labelled.track import along_track
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CrossFit",

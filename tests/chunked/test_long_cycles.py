@@ -20,7 +20,7 @@ def small_sample(monkeypatch):
 
 
 def transect(memory, gaps):
-    """Return an autoregression with three tones, and their amplitudes."""
+    """Return an autoregression with three sinusoids, and their amplitudes."""
     rng = np.random.default_rng(0)
     x = np.flatnonzero((np.arange(2 * COUNT) % 9000 < 6000) | (not gaps))[:COUNT]
     y = signal.lfilter([1], [1, -memory], rng.normal(size=2 * COUNT))[x]
@@ -40,7 +40,7 @@ def test_every_point_counts_in_the_search_for_peaks(memory, gaps):
     assert peaks["amplitude_error"][1] == pytest.approx(amplitude[1] / np.sqrt(120), rel=0.2)
 
 
-def test_the_fit_keeps_a_strong_tone_in_phase_from_end_to_end():
+def test_the_fit_keeps_a_strong_sinusoid_in_phase_from_end_to_end():
     values, amplitude = transect(0.5, gaps=True)
     beyond = values["x"].values[-1] + np.arange(100, 150)
     error = xspectral.fit_yz(values).krige(beyond)["prediction"] - amplitude[2] * np.sin(

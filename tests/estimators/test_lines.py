@@ -1,4 +1,4 @@
-"""Tones, lines, peaks, periodograms and spectrograms, on records whose cycles are known."""
+"""Sinusoids, lines, peaks, periodograms and spectrograms, on records whose cycles are known."""
 
 import warnings
 
@@ -41,7 +41,7 @@ def test_transforms_match_the_direct_sum(size):
     np.testing.assert_allclose(at_frequencies(x, y, grid.omega), expected, atol=1e-5)
 
 
-def test_a_plain_tone_costs_no_second_search(monkeypatch):
+def test_a_plain_sinusoid_costs_no_second_search(monkeypatch):
     (x, y), searches, climb = red(400), [], selection.climb
     monkeypatch.setattr(selection, "climb", lambda *given: searches.append(1) or climb(*given))
     peak = significant(fit(x, y + 2 * np.cos(0.4 * x)))
@@ -62,13 +62,13 @@ def test_amplitude_phase_and_frequency_are_as_good_as_their_errors_say():
     for seed in range(20):
         x, y = red(500, seed)
         truth = {"amplitude": 0.8, "phase": seed / 5 - 2, "frequency": 0.11}
-        tone = 0.8 * np.cos(TURN * 0.11 * (x - (x[0] + x[-1]) / 2) + truth["phase"])
-        best = fit(x, y + tone).peaks().isel(peak=0)
+        sinusoid = 0.8 * np.cos(TURN * 0.11 * (x - (x[0] + x[-1]) / 2) + truth["phase"])
+        best = fit(x, y + sinusoid).peaks().isel(peak=0)
         scores.append([(best[k] - value) / best[f"{k}_error"] for k, value in truth.items()])
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1, atol=0.4)
 
 
-def test_a_tone_is_in_the_spectrum_and_covariance_and_is_predicted_beyond_the_record():
+def test_a_sinusoid_is_in_the_spectrum_and_covariance_and_is_predicted_beyond_the_record():
     x, y = red(1500)
     result, beyond = fit(x, y + 3 * np.sin(0.7 * x)), x[-1] + np.arange(100, 200.0)
     assert result.band_variance(0.69 / TURN, 0.71 / TURN) == pytest.approx(4.5, rel=0.05)
@@ -76,7 +76,7 @@ def test_a_tone_is_in_the_spectrum_and_covariance_and_is_predicted_beyond_the_re
     assert (result.krige(beyond)["prediction"] - 3 * np.sin(0.7 * beyond)).std() < 0.3
 
 
-def test_close_tones_are_told_apart():
+def test_close_sinusoids_are_told_apart():
     x, y = red(1500, seed=1)
     frequency, amplitude = 0.11 + np.array([0, 1.2, 2.6]) / np.ptp(x), np.array([1, 0.7, 0.9])
     peaks = significant(fit(x, y + np.sin(TURN * np.outer(x, frequency) + [0, 1, 4]) @ amplitude))
@@ -92,14 +92,16 @@ def test_two_slow_cycles_that_the_bands_could_absorb_are_both_found():
     np.testing.assert_allclose(peaks["amplitude"], [9, 7], atol=0.5)
 
 
-def test_dozens_of_tones_are_found_over_three_decades_of_variance():
+def test_dozens_of_sinusoids_are_found_over_three_decades_of_variance():
     x, rng = np.arange(4000.0), np.random.default_rng(0)
     frequency = np.ravel(
         0.04 * np.arange(1, 7)[:, None] + np.cumsum(rng.uniform(2, 6, (6, 5)), 1) / 4e3
     )
     amplitude = rng.permutation(np.geomspace(0.15, 5, 30))
-    tones = np.cos(TURN * (np.outer(x, frequency) + rng.random(30))) @ amplitude
-    peaks = significant(fit(x, tones + 0.2 * signal.lfilter([1], [1, -0.8], rng.normal(size=4000))))
+    sinusoids = np.cos(TURN * (np.outer(x, frequency) + rng.random(30))) @ amplitude
+    peaks = significant(
+        fit(x, sinusoids + 0.2 * signal.lfilter([1], [1, -0.8], rng.normal(size=4000)))
+    )
     np.testing.assert_allclose(peaks["frequency"], frequency, atol=0.3 / 4000)
     np.testing.assert_allclose(peaks["amplitude"], amplitude, atol=0.06)
 
@@ -185,7 +187,7 @@ def test_the_periodogram_of_white_noise_is_the_classical_one():
     assert power.mean() == pytest.approx(expected.mean() / 512, rel=0.05)
 
 
-def test_neither_a_steep_spectrum_nor_a_strong_tone_leaks():
+def test_neither_a_steep_spectrum_nor_a_strong_sinusoid_leaks():
     rng = np.random.default_rng(0)
     y = signal.lfilter([1], np.poly([0.99, 0.99]), rng.normal(size=8000))
     kept = np.sort(rng.choice(np.arange(2000, 8000), 1500, replace=False))
@@ -194,9 +196,9 @@ def test_neither_a_steep_spectrum_nor_a_strong_tone_leaks():
     beside = found["power"].sel(frequency=slice(0.005, None))
     truth = 2 / np.abs(1 - 0.99 * np.exp(1j * TURN * beside.frequency.values)) ** 4
     assert np.mean(beside.values / truth) == pytest.approx(1, abs=0.2)
-    tone = found.sel(frequency=slice(0.016 / TURN, 0.024 / TURN))
-    assert tone["power"].integrate("frequency") == pytest.approx(3e3**2 / 2, rel=0.1)
-    assert (tone["power"] > tone["threshold"]).any()
+    sinusoid = found.sel(frequency=slice(0.016 / TURN, 0.024 / TURN))
+    assert sinusoid["power"].integrate("frequency") == pytest.approx(3e3**2 / 2, rel=0.1)
+    assert (sinusoid["power"] > sinusoid["threshold"]).any()
 
 
 def test_the_spectrogram_places_a_cycle_that_comes_and_goes_and_keeps_a_steady_one():
@@ -226,7 +228,7 @@ def test_the_spectrogram_follows_the_spectrum_where_sampling_changes_and_is_empt
         assert ratio.sel(x=part).mean() == pytest.approx(1, abs=0.3)
 
 
-def test_a_strong_tone_whose_amplitude_wanders_a_little_keeps_a_line_for_that():
+def test_a_strong_sinusoid_whose_amplitude_wanders_a_little_keeps_a_line_for_that():
     x, y = red(4000, seed=2)
     rng = np.random.default_rng(3)
     slow = signal.lfilter([np.sqrt(1 - 0.98**2)], [1, -0.98], rng.normal(size=(2, int(x[-1]) + 2)))

@@ -119,7 +119,7 @@ def test_components_add_up_and_one_can_be_picked_out(planted):
     assert not parts["prediction"].sel(component="jumps")[:1000].any()
 
 
-def test_tones_trend_and_jumps_fall_in_the_band_that_holds_them(planted):
+def test_sinusoids_trend_and_jumps_fall_in_the_band_that_holds_them(planted):
     _, fit, truth = planted
     slow = truth["trend"] + truth["jumps"] + truth["pressure"]
     assert rms(fit.filter(high=0.002)["prediction"] - slow) < 0.15

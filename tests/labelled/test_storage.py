@@ -15,7 +15,15 @@ import pytest
 import xarray as xr
 
 import xspectral
-from tests.data.make_saved_fits import EXAMPLES, example_data, pair_data, results, uneven_data
+from tests.data.make_saved_fits import (
+    EXAMPLES,
+    VALUES,
+    example_data,
+    measured_data,
+    pair_data,
+    results,
+    uneven_data,
+)
 from tests.labelled.records import assert_same, fit, long_table, profiles, quietly, record
 from xspectral import SpectralFit
 from xspectral._base.points import Floats, Integers
@@ -277,6 +285,20 @@ def test_later_files_still_open_and_predict(version, name, kind, data):
             assert (np.abs(np.subtract(found[key], expected.pop(key))) < deviation).all()
         np.testing.assert_allclose(np.sqrt(found["variance"]), deviation, rtol=0.5)
         del expected["variance"]
+    if name == "pair":  # The lower limit of a high coherence was too low when these were written.
+        (low, middle), (old_low, old_middle) = found["coherence"], expected.pop("coherence")
+        np.testing.assert_allclose(middle, old_middle, rtol=1e-5)
+        assert ((np.multiply(old_low, 1 - 1e-5) <= low) & (np.less(low, middle))).all()
+    for key, values in expected.items():
+        np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_files_of_other_kinds_of_value_still_open_and_predict(name):
+    fit = SpectralFit.from_dataset(xr.load_dataset(DATA / f"{name}_v3.nc"))
+    expected = json.loads((DATA / "predictions_of_values_v3.json").read_text())[name]
+    found = results(fit, measured_data())
+    assert found.keys() == expected.keys()
     for key, values in expected.items():
         np.testing.assert_allclose(found[key], values, rtol=1e-5, atol=1e-9, err_msg=key)
 

@@ -18,7 +18,7 @@ class TrendTerms:
     """0 for a zero mean, 1 for a constant, 2 for a line, 3 for a parabola."""
     periods: tuple[float, ...] = ()
     covariates: int = 0
-    tones: tuple[tuple[float, float], ...] = ()
+    sinusoids: tuple[tuple[float, float], ...] = ()
     """The period and the variance of each cycle that the fit found by itself."""
     labels: tuple[int, ...] = ()
     """Which of the covariates stand for labels of text."""
@@ -30,8 +30,8 @@ class TrendTerms:
 
     @property
     def cycles(self) -> tuple[float, ...]:
-        """The periods that were given, then those of the tones."""
-        return (*self.periods, *(period for period, _ in self.tones))
+        """The periods that were given, then those of the sinusoids."""
+        return (*self.periods, *(period for period, _ in self.sinusoids))
 
     @property
     def cycle_columns(self) -> slice:
@@ -43,9 +43,9 @@ class TrendTerms:
 
     @property
     def given(self) -> Flags:
-        """Which columns the user chose. The others are the tones."""
+        """Which columns the user chose. The others are the sinusoids."""
         given = np.ones(len(self), bool)
-        given[self.tone_columns] = False
+        given[self.sinusoid_columns] = False
         return given
 
     def unknown(self, variance: Floats) -> Flags:
@@ -53,15 +53,17 @@ class TrendTerms:
         return variance > 1e-3 * self.label_variance
 
     @property
-    def tone_columns(self) -> slice:
+    def sinusoid_columns(self) -> slice:
         start = self.powers + 2 * len(self.periods)
-        return slice(start, start + 2 * len(self.tones))
+        return slice(start, start + 2 * len(self.sinusoids))
 
     @property
     def prior_precision(self) -> Floats:
         """Of each coefficient, about zero. With one, any data determine it."""
         precision = np.zeros(len(self))
-        precision[self.tone_columns] = np.repeat([1 / variance for _, variance in self.tones], 2)
+        precision[self.sinusoid_columns] = np.repeat(
+            [1 / variance for _, variance in self.sinusoids], 2
+        )
         precision[self.label_columns] = 1 / self.label_variance
         return precision
 

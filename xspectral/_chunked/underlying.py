@@ -81,7 +81,7 @@ def offset_errors(estimate: Estimate, series: int, source: Source) -> list[Serie
     if estimate.values is None or estimate.values.instruments is None:
         return []
     reader = Reader.under(estimate, series)
-    even = replace(estimate.of_underlying([estimate.series[series]]), unevenness=None)
+    even = replace(estimate.of_underlying([estimate.series[series]]), nonstationarity=None)
     errors = range(estimate.values.instruments.offset_root.shape[1])
     return [(even, 0, _source(source, replace(reader, offset_error=k))) for k in errors]
 

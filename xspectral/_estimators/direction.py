@@ -8,7 +8,7 @@ import numpy as np
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.summary import summarise
-from xspectral._model.unevenness import Events
+from xspectral._model.nonstationarity import Events
 
 
 def turning(problem: Problem) -> list[bool]:

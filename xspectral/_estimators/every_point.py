@@ -8,17 +8,17 @@ import numpy as np
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Points
 from xspectral._estimators.features.events import Search
-from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.lines.sinusoids import Sinusoids
 from xspectral._estimators.refinement.problem import VAGUE
 from xspectral._estimators.refinement.search import update
-from xspectral._estimators.refinement.whittle import SpectralCells
+from xspectral._estimators.refinement.whittle import FrequencyBins
 from xspectral._estimators.rounds import Round
 from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._kriging.solvers.section import Section
-from xspectral._model.unevenness import Events
+from xspectral._model.nonstationarity import Events
 
-_NEGLIGIBLE = 2e-4  # Of the variance of predicting a point. No cell is trusted so closely.
+_NEGLIGIBLE = 2e-4  # Of the variance of predicting a point. No bin is trusted so closely.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Frame:
     summary: Summary
     terms: TrendTerms
     coefficients: Floats
-    tones: Tones
+    sinusoids: Sinusoids
     events: Events
     cutoff: float
     scale: float
@@ -54,18 +54,22 @@ class Frame:
             left = points.y - self.coefficients.sum()
         else:
             left = points.y - self.terms.design_of(points, centre) @ self.coefficients
-        return left - self.tones.at(self.series, points.x - centre) if len(self.tones) else left
+        return (
+            left - self.sinusoids.at(self.series, points.x - centre)
+            if len(self.sinusoids)
+            else left
+        )
 
 
 Read = Callable[[Sequence[Frame], bool, bool], tuple[Sequence[Events], multiscale.Pairs | None]]
 """Reads the records once. The two flags ask for their events, and for their pairs."""
 
 
-def with_every_point(fit: Round, read: Read | None) -> tuple[Round, SpectralCells | None]:
-    """Return the fit that all points give, and the cells of their pairs."""
+def with_every_point(fit: Round, read: Read | None) -> tuple[Round, FrequencyBins | None]:
+    """Return the fit that all points give, and the bins of their pairs."""
     samples = fit.sampling.samples
     if read is None or not fit.sampling.sampled:
-        return fit, fit.cycles.remainder.cells
+        return fit, fit.cycles.remainder.bins
     # Most records have no events that matter, and then one read serves for both.
     found, pairs = read(
         _frames(fit), True, not _disturb_pairs(fit.events, [len(s.rows) for s in samples])
@@ -75,9 +79,9 @@ def with_every_point(fit: Round, read: Read | None) -> tuple[Round, SpectralCell
     if pairs is None or _disturb_pairs(fit.events, [s.count for s in samples]):
         pairs = read(_frames(fit), False, True)[1]
     assert pairs is not None
-    cells = (problem := fit.cycles.remainder).cells_of(pairs)
-    cycles = replace(fit.cycles, optimum=update(problem, fit.cycles.optimum, cells))
-    return replace(fit, cycles=cycles), cells
+    bins = (problem := fit.cycles.remainder).bins_of(pairs)
+    cycles = replace(fit.cycles, optimum=update(problem, fit.cycles.optimum, bins))
+    return replace(fit, cycles=cycles), bins
 
 
 def _disturb_pairs(events: Sequence[Events], counts: Sequence[int]) -> bool:
@@ -88,13 +92,19 @@ def _disturb_pairs(events: Sequence[Events], counts: Sequence[int]) -> bool:
 
 
 def _frames(fit: Round) -> list[Frame]:
-    problem, tones, options = fit.cycles.remainder, fit.cycles.solution.tones, fit.sampling.options
-    terms = replace(options.trend, tones=fit.cycles.with_tones(fit.cycles.model).tone_terms)
-    search = Search(fit.cycles.model, terms, fit.unevenness, options.adaptive)
+    problem, sinusoids, options = (
+        fit.cycles.remainder,
+        fit.cycles.solution.sinusoids,
+        fit.sampling.options,
+    )
+    terms = replace(
+        options.trend, sinusoids=fit.cycles.with_sinusoids(fit.cycles.model).sinusoid_terms
+    )
+    search = Search(fit.cycles.model, terms, fit.nonstationarity, options.adaptive)
     vague = VAGUE * problem.scale**2 * (1 + np.median(problem.blocks.nodes.error_variance))
     common = problem.cutoff, problem.scale, float(vague), problem.sampling.scales, search
     each = zip(problem.sampling.summaries, problem.trends, fit.events, strict=True)
     return [
-        Frame(series, summary, options.trend, trend, tones, events, *common)
+        Frame(series, summary, options.trend, trend, sinusoids, events, *common)
         for series, (summary, trend, events) in enumerate(each)
     ]

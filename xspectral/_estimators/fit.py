@@ -17,14 +17,14 @@ def refine(problem: Problem, read: Read | None) -> Estimate:
     """
     turn = turning(problem)
     fit = Round.first(turned(problem, turn))
-    for step in (Round.with_plain_tones, Round.with_scales, Round.with_other_cycles):
+    for step in (Round.with_plain_sinusoids, Round.with_scales, Round.with_other_cycles):
         fit = step(fit)
         for done in range(_ROUNDS):
             if fit.weighed:
                 break
             # Heavy tails leave no sharp line between spikes and noise, so patience runs out.
-            fit = fit.with_events(SETTLED * 2**done).with_plain_tones()
-    fit, cells = with_every_point(fit.with_beds(), read)
+            fit = fit.with_events(SETTLED * 2**done).with_plain_sinusoids()
+    fit, bins = with_every_point(fit.with_beds(), read)
     each = zip(fit.events, problem.sampling.samples, turn, strict=True)
     events = [turned_back(own, sample) if back else own for own, sample, back in each]
-    return with_series(report(fit, cells), problem.sampling, events)
+    return with_series(report(fit, bins), problem.sampling, events)

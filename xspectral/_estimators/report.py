@@ -10,24 +10,24 @@ from xspectral._estimators.features.background import cleaned
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.refinement.search import uncertainty
-from xspectral._estimators.refinement.whittle import SpectralCells
+from xspectral._estimators.refinement.whittle import FrequencyBins
 from xspectral._estimators.rounds import Round
 from xspectral._estimators.trend import fitted_series
 from xspectral._estimators.values.power import advice
 from xspectral._model.interface import Estimate
+from xspectral._model.nonstationarity import Events, Nonstationarity
 from xspectral._model.refined import NuggetRange, RefinedModel
-from xspectral._model.unevenness import Events, Unevenness
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
 _MATERIAL_VARIANCE, _MATERIAL_MEAN = 0.25, 0.05  # Of what is left, and in its standard deviations.
 
 
-def report(fit: Round, cells: SpectralCells | None) -> Estimate:
+def report(fit: Round, bins: FrequencyBins | None) -> Estimate:
     problem, optimum, options = fit.cycles.remainder, fit.cycles.optimum, fit.sampling.options
     if options.nugget is None:  # It may have been held, but is no better known for that.
         optimum = replace(optimum, state=optimum.state.with_nugget_between(0.0, np.inf))
-    root, slots = uncertainty(problem, optimum, cells), optimum.state.prior.slots
-    model = fit.cycles.with_tones(problem.model_of(optimum.state.covariance, root))
+    root, slots = uncertainty(problem, optimum, bins), optimum.state.prior.slots
+    model = fit.cycles.with_sinusoids(problem.model_of(optimum.state.covariance, root))
 
     found, spared, as_noise = Events.joined(*fit.events).spikes, fit.spared, 0.0
     sizes, spikes = np.sqrt(found.chance * options.adaptive) * found.sizes, len(found.likely)
@@ -35,11 +35,11 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
         as_noise = float(spared.sum())
         nugget = model.nugget + as_noise
         model = replace(model, nugget=min(nugget, fit.found.realised) if fit.found else nugget)
-    unevenness = _unevenness(fit, sizes, model.nugget)
+    nonstationarity = _nonstationarity(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
     rate_error = np.linalg.norm(root[slots.decay_rate])
     diagnostics = {
-        "smoothing": float(optimum.state.prior.bend**-2),
+        "smoothing": float(optimum.state.prior.roughness**-2),
         "decay_rate_error": float(rate_error),
         "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
         "nugget_error": float(
@@ -53,19 +53,21 @@ def report(fit: Round, cells: SpectralCells | None) -> Estimate:
         *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum())),
     )
     better = advice(fit.cycles.problem.points) if options.kind is None else None
-    return Estimate(model, options, (), diagnostics, notes, unevenness, advice=better)
+    return Estimate(model, options, (), diagnostics, notes, nonstationarity, advice=better)
 
 
-def _unevenness(fit: Round, sizes: Floats, nugget: float) -> Unevenness | None:
-    law, options = fit.unevenness.scales, fit.sampling.options
-    if not options.adaptive or not (law or any(own.errors for own in fit.events)):
+def _nonstationarity(fit: Round, sizes: Floats, nugget: float) -> Nonstationarity | None:
+    process, options = fit.nonstationarity.scales, fit.sampling.options
+    if not options.adaptive or not (process or any(own.errors for own in fit.events)):
         return None
-    if law and options.nugget is None and nugget * fit.cycles.model.nugget > 0:
-        law = replace(law, mean=law.mean - np.array([0, np.log(nugget / fit.cycles.model.nugget)]))
+    if process and options.nugget is None and nugget * fit.cycles.model.nugget > 0:
+        process = replace(
+            process, mean=process.mean - np.array([0, np.log(nugget / fit.cycles.model.nugget)])
+        )
     expected = float(sum(events.spikes.chance.sum() for events in fit.events))
     variance = float(sizes @ sizes) / expected if expected else 0.0
     share = expected / fit.sampling.count
-    return replace(fit.unevenness, spike_share=share, spike_variance=variance, scales=law)
+    return replace(fit.nonstationarity, spike_share=share, spike_variance=variance, scales=process)
 
 
 def with_series(estimate: Estimate, sampling: Sampling, events: Sequence[Events]) -> Estimate:

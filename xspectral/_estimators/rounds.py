@@ -10,13 +10,13 @@ from xspectral._base.points import Floats
 from xspectral._estimators.features import beds
 from xspectral._estimators.features.background import Background, series_of, trimmed
 from xspectral._estimators.features.events import random_walk, weigh
-from xspectral._estimators.features.scale_law import fit_scale_law, looks_even
+from xspectral._estimators.features.scale_process import fit_scale_process, looks_stationary
 from xspectral._estimators.features.series import resolution_of
 from xspectral._estimators.lines import selection
 from xspectral._estimators.lines.selection import Decomposition
 from xspectral._estimators.lines.whitening import in_memory, regressions
 from xspectral._estimators.refinement.problem import Problem
-from xspectral._model.unevenness import Events, ScaleLaw, Unevenness
+from xspectral._model.nonstationarity import Events, Nonstationarity, ScaleProcess
 
 SETTLED = 0.02
 """A `Background.change` that needs no new spectrum."""
@@ -36,7 +36,7 @@ class Round(Background):
 
     @classmethod
     def first(cls, raw: Problem) -> Self:
-        """Look for gross events and tones before the first spectrum, since they would bend it."""
+        """Look for gross events and sinusoids first, since they would distort the spectrum."""
         sampling, events = raw.sampling, []
         resolution = min(map(resolution_of, raw.points))
         walks = [raw.near.model if raw.near else random_walk(points) for points in raw.points]
@@ -47,10 +47,10 @@ class Round(Background):
             del series  # It would hold its whitener beside the next one.
         problem = replace(raw, points=trimmed(sampling, events))
         cycles = selection.first_cycles(in_memory(problem, walks[len(walks) // 2], regression))
-        return cls(cycles, events, Unevenness(resolution))
+        return cls(cycles, events, Nonstationarity(resolution))
 
-    def with_plain_tones(self) -> Self:
-        return self._with_cycles(selection.with_plain_tones(self.cycles))
+    def with_plain_sinusoids(self) -> Self:
+        return self._with_cycles(selection.with_plain_sinusoids(self.cycles))
 
     def with_other_cycles(self) -> Self:
         return self._with_cycles(selection.with_other_cycles(self.cycles))
@@ -71,7 +71,7 @@ class Round(Background):
         if (change := moved.change()).max() < settled and not grown:
             return moved
         far = change[0] > _NEARBY or any(own.jumps for own in events)
-        afresh = far and self.unevenness.scales is None and not len(self.cycles.model.lines)
+        afresh = far and self.nonstationarity.scales is None and not len(self.cycles.model.lines)
         return moved._with_cycles(self.cycles.of(moved._problem(), afresh=afresh))
 
     def with_scales(self) -> Self:
@@ -81,13 +81,13 @@ class Round(Background):
         if (
             not options.adaptive
             or (near and near.censored > _CENSORED)
-            or looks_even(self.errors())
+            or looks_stationary(self.errors())
         ):
             return self
         hidden = _HIDDEN_NOISE * model.semivariogram(np.array([self.sampling.typical_step]))[0]
         if options.nugget is None and model.nugget < hidden:
             start = replace(self, cycles=self.cycles.with_nugget(hidden))
-        if (found := start._with_law(None)).unevenness.scales is None:
+        if (found := start._with_process(None)).nonstationarity.scales is None:
             return self
         return found._with_cycles(found.cycles.of(found._problem(), afresh=False))
 
@@ -98,7 +98,9 @@ class Round(Background):
             return self
         total = self.sampling.count
         events = [beds.as_jumps(*each, total) for each in zip(self.events, samples, strict=True)]
-        return replace(self, events=events, unevenness=replace(self.unevenness, beds=True))
+        return replace(
+            self, events=events, nonstationarity=replace(self.nonstationarity, beds=True)
+        )
 
     @property
     def spared(self) -> Floats:
@@ -118,21 +120,23 @@ class Round(Background):
         return replace(self.cycles.problem, points=points, held_nugget=held)
 
     def _with_cycles(self, cycles: Decomposition) -> Self:
-        """Take another model, and suit any law of the scales to it."""
+        """Take another model, and suit any hidden Markov model of the variance to it."""
         if cycles is self.cycles:
             return self
-        moved, law = replace(self, cycles=cycles, weighed=False), self.unevenness.scales
-        if law is None:
+        moved, process = replace(self, cycles=cycles, weighed=False), self.nonstationarity.scales
+        if process is None:
             return moved
         nuggets = np.maximum([self.cycles.model.nugget, cycles.model.nugget], 1e-300)
-        return moved._with_law(replace(law, mean=law.mean - np.append(0, np.diff(np.log(nuggets)))))
+        return moved._with_process(
+            replace(process, mean=process.mean - np.append(0, np.diff(np.log(nuggets))))
+        )
 
-    def _with_law(self, last: ScaleLaw | None) -> Self:
-        rules, held = self.unevenness, self.sampling.options.nugget is not None
-        found = fit_scale_law(self.runs(), self.cycles.model, rules.resolution, last, held)
+    def _with_process(self, last: ScaleProcess | None) -> Self:
+        rules, held = self.nonstationarity, self.sampling.options.nugget is not None
+        found = fit_scale_process(self.runs(), self.cycles.model, rules.resolution, last, held)
         if found is None:
             return self
-        return replace(self, unevenness=replace(rules, scales=found.law), found=found)
+        return replace(self, nonstationarity=replace(rules, scales=found.process), found=found)
 
 
 def _sure_jumps(events: Sequence[Events]) -> int:

@@ -40,7 +40,7 @@ def reliability(points: Points) -> Floats:
 def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
     """Return the ordinary least-squares coefficients, or say why the terms cannot be told apart.
 
-    Those of the tones are left at zero.
+    Those of the sinusoids are left at zero.
     """
     if terms.flat:
         return np.full(len(terms), np.average(points.y, weights=reliability(points)))
@@ -50,11 +50,11 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
             f"has {len(points)} points, too few for a trend of {free.sum()} terms. Use fewer terms."
         )
     points = points[np.union1d(scatter(len(points), _MOST_POINTS), _landmarks(points))]
-    design, basis = conditioned(replace(terms, tones=()), points, centre)
+    design, basis = conditioned(replace(terms, sinusoids=()), points, centre)
     root = np.sqrt(reliability(points))
     found, _, rank, _ = np.linalg.lstsq(design @ basis * root[:, None], points.y * root, rcond=1e-9)
     # A series may lack some labels, but the other terms must be its own.
-    others = np.delete(design @ basis, replace(terms, tones=()).label_columns, axis=1)
+    others = np.delete(design @ basis, replace(terms, sinusoids=()).label_columns, axis=1)
     if rank < free.sum() and np.linalg.matrix_rank(others, 1e-9 * np.sqrt(len(others))) < len(
         others.T
     ):

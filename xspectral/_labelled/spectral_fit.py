@@ -401,7 +401,7 @@ class SpectralFit:
         -------
         Dataset
             ``signal`` and ``noise``, the factors on their standard deviations. Both are 1
-            throughout an even record, and return to 1 far from the data.
+            throughout a stationary record, and return to 1 far from the data.
         """
         return prediction.local_scales(self._fitted, at, data)
 

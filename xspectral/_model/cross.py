@@ -63,10 +63,10 @@ class CrossModel:
     """Rows of R for each real part, each imaginary part and the delay. Stacked under the two
     records' own, R Rᵀ is the joint covariance."""
     detunings: Floats = field(default_factory=lambda: np.empty(0))
-    """For each of the last lines that are tones, half the difference of its two frequencies."""
+    """For each of the last lines that are sinusoids, half the difference of its two frequencies."""
 
     @cached_property
-    def without_tones(self) -> "CrossModel":
+    def without_sinusoids(self) -> "CrossModel":
         """The link between what the two trends leave. It has no uncertainty."""
         weights, lines = (
             each[: len(each) - len(self.detunings)] for each in (self.weights, self.lines)

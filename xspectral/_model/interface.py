@@ -9,8 +9,8 @@ import numpy as np
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
 from xspectral._model.kernel import Kernel
+from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity, Spikes
 from xspectral._model.refined import RefinedModel
-from xspectral._model.unevenness import Events, Jumps, Spikes, Unevenness
 from xspectral._model.values import ValueModel
 
 _VAGUE = 1e8  # Times the variance. More would cost precision.
@@ -127,7 +127,7 @@ class Estimate:
     """Further entries of `params`. One method always gives the same keys."""
     notes: tuple[str, ...] = ()
     """Whole sentences to warn with, and to show in the summary."""
-    unevenness: Unevenness | None = None
+    nonstationarity: Nonstationarity | None = None
     """None for records that have one variance, Gaussian errors and no jumps."""
     values: ValueModel | None = None
     """How the values follow from the variable that all the rest describes, unless they are it."""
@@ -149,17 +149,17 @@ class Estimate:
 
     def terms(self, series: int) -> TrendTerms:
         """Return the terms that one series' coefficients belong to."""
-        tones = self.model.tone_terms if isinstance(self.model, RefinedModel) else ()
-        terms = replace(self.options.trend, tones=tones)
+        sinusoids = self.model.sinusoid_terms if isinstance(self.model, RefinedModel) else ()
+        terms = replace(self.options.trend, sinusoids=sinusoids)
         if not terms.labels or self.constant:
             return terms
         return replace(terms, label_variance=_VAGUE * (self.model.variance + self.model.nugget))
 
     @property
     def expected_spikes(self) -> tuple[float, float]:
-        return self.unevenness.expected_spikes if self.unevenness else (0.0, 0.0)
+        return self.nonstationarity.expected_spikes if self.nonstationarity else (0.0, 0.0)
 
     @property
     def residual_model(self) -> Model:
         """The model of what `terms` leave."""
-        return self.model.without_tones if isinstance(self.model, RefinedModel) else self.model
+        return self.model.without_sinusoids if isinstance(self.model, RefinedModel) else self.model

@@ -15,10 +15,10 @@ import numpy as np
 from xspectral._base.points import Floats
 
 
-def tone_lines(variance: Floats, omega: Floats, span: float) -> Floats:
-    """Return the lines that stand for tones in the spectrum of a record of length `span`.
+def sinusoid_lines(variance: Floats, omega: Floats, span: float) -> Floats:
+    """Return the lines that stand for sinusoids in the spectrum of a record of length `span`.
 
-    They are nearly Gaussian, and one radian in the record wide: no record shows a tone to be
+    They are nearly Gaussian, and one radian in the record wide: no record shows a sinusoid to be
     purer than that. Lorentzian wings would bury the background beside a strong one.
     """
     return np.column_stack([variance, omega, np.tile([2 / span, 2 * span], (len(omega), 1))])

@@ -22,7 +22,7 @@ from xspectral._model.lines import (
     line_semivariogram,
     line_slope_variance,
     line_spectra,
-    tone_lines,
+    sinusoid_lines,
 )
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
@@ -56,7 +56,7 @@ class RefinedModel:
     """Shape (lines, 4), as `xspectral._model.lines` describes."""
     uncertainty: Floats
     """R, where R Rᵀ is the covariance of (log weights, decay rate, log lines row by row)."""
-    tone_count: float = 0.0
+    sinusoid_count: float = 0.0
     """How many of the last lines stay coherent over the record, and so are terms of its trend."""
     nugget_range: NuggetRange | None = None
 
@@ -67,40 +67,42 @@ class RefinedModel:
         return centres, widths, np.concatenate([self.weights, tail])
 
     @property
-    def tones(self) -> Floats:
-        """The rows of `lines` that are tones."""
-        return self.lines[len(self.lines) - int(self.tone_count) :]
+    def sinusoids(self) -> Floats:
+        """The rows of `lines` that are sinusoids."""
+        return self.lines[len(self.lines) - int(self.sinusoid_count) :]
 
     @property
-    def tone_terms(self) -> tuple[tuple[float, float], ...]:
-        """As `TrendTerms.tones`."""
-        return tuple((2 * np.pi / omega, variance) for variance, omega, *_ in self.tones.tolist())
+    def sinusoid_terms(self) -> tuple[tuple[float, float], ...]:
+        """As `TrendTerms.sinusoids`."""
+        return tuple(
+            (2 * np.pi / omega, variance) for variance, omega, *_ in self.sinusoids.tolist()
+        )
 
     @recent_property
-    def without_tones(self) -> "RefinedModel":
-        return self._with_first_lines(len(self.lines) - len(self.tones))
+    def without_sinusoids(self) -> "RefinedModel":
+        return self._with_first_lines(len(self.lines) - len(self.sinusoids))
 
     @recent_property
     def background(self) -> "RefinedModel":
-        """The same without any line or tone."""
+        """The same without any line or sinusoid."""
         return self._with_first_lines(0)
 
-    def with_tones(
+    def with_sinusoids(
         self, omega: Floats, variance: Floats, error: Floats, span: float
     ) -> "RefinedModel":
-        """Add tones from a record of length `span`. `error` is that of each log variance."""
+        """Add sinusoids from a record of length `span`. `error` is that of each log variance."""
         own = np.kron(np.diag(error), [[1], [0], [0], [0]])
         before = self.uncertainty
         return replace(
             self,
-            lines=np.vstack([self.lines, tone_lines(variance, omega, span)]),
+            lines=np.vstack([self.lines, sinusoid_lines(variance, omega, span)]),
             uncertainty=np.block(
                 [
                     [before, np.zeros((len(before), len(omega)))],
                     [np.zeros((len(own), before.shape[1])), own],
                 ]
             ),
-            tone_count=self.tone_count + len(omega),
+            sinusoid_count=self.sinusoid_count + len(omega),
         )
 
     def rescaled(self, cutoff: float, factor: float, nugget: float) -> "RefinedModel":
@@ -235,7 +237,7 @@ class RefinedModel:
         if count == len(self.lines):
             return self
         uncertainty = self.uncertainty[: len(self.weights) + 1 + 4 * count]
-        return replace(self, lines=self.lines[:count], uncertainty=uncertainty, tone_count=0.0)
+        return replace(self, lines=self.lines[:count], uncertainty=uncertainty, sinusoid_count=0.0)
 
     def _parts(self, omega: Floats) -> Floats:
         """Return f(ω) of each band and then each line."""

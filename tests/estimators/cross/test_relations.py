@@ -51,7 +51,7 @@ def test_a_filter_has_the_gain_phase_and_scale_that_scipy_gives():
     assert (abs(pair.csd(dense)) ** 2 <= pair.first.psd(dense) * pair.second.psd(dense)).all()
 
 
-def test_only_a_tone_that_both_records_have_is_shared():
+def test_only_a_sinusoid_that_both_records_have_is_shared():
     rng = np.random.default_rng(2)
     x, u = places(rng, 300, 300), places(rng, 250, 200)
     one, other = signals(rng, 300, red(5), lambda omega: 0 * omega, red(5))
@@ -108,7 +108,7 @@ def test_a_pair_that_is_rough_where_it_is_loud_is_cokriged_within_its_intervals(
 
     x, u = places(rng, 900, 600), places(rng, 500, 600)
     pair = fit(series(x, shared(x)), series(u, second(u)))
-    assert pair.second._fitted.estimates[0].unevenness.scales is not None
+    assert pair.second._fitted.estimates[0].nonstationarity.scales is not None
     both = pair.krige(at, quantile=[0.025, 0.975])
     errors = [np.std(each.prediction - second(at)) for each in (both, pair.second.krige(at))]
     assert errors[0] < 0.9 * errors[1]

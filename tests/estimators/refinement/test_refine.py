@@ -83,7 +83,7 @@ def test_a_hundred_times_the_data_give_a_quarter_of_the_error():
     assert log_error(fit(*exponential(10**6)), omega, lorentzian(omega)) < np.mean(few) / 4
 
 
-def test_a_tone_becomes_a_narrow_line_with_its_variance():
+def test_a_sinusoid_becomes_a_narrow_line_with_its_variance():
     x, y = exponential(2000)
     result = fit(x, y + np.sin(0.7 * x))
     cycles = 0.7 / (2 * np.pi)
@@ -174,7 +174,7 @@ def test_peaks_are_false_as_often_as_their_p_value_says():
     assert 0.02 <= np.mean(np.array(found) < 0.05) <= 0.09
 
 
-def test_a_tone_in_a_record_sampled_in_runs_is_one_peak(monkeypatch):
+def test_a_sinusoid_in_a_record_sampled_in_runs_is_one_peak(monkeypatch):
     monkeypatch.setattr(sample, "BUDGETS", (2**13, 2**12))
     x, y = exponential(60_000)
     peaks = fit(x, y + 0.3 * np.sin(x)).peaks()
@@ -182,7 +182,7 @@ def test_a_tone_in_a_record_sampled_in_runs_is_one_peak(monkeypatch):
     np.testing.assert_allclose(2 * np.pi * significant.values, [1.0], rtol=1e-3)
 
 
-def test_peaks_list_each_tone_once_despite_the_echoes_of_gaps():
+def test_peaks_list_each_sinusoid_once_despite_the_echoes_of_gaps():
     x, y = exponential(4000)
     kept = x % 100 < 40
     y = y + np.sin(0.9 * x) + 0.3 * np.sin(1.7 * x)

@@ -23,7 +23,7 @@ def test_many_replicates_are_kriged_as_their_means_are_under_the_truth(locations
     x, y = replicated(locations, each, 0)
     result, at = fit(x, y), x[::each]
     assert result.params["nugget"] == pytest.approx(NOISE**2, rel=0.1)
-    assert "Unevenness: none" in repr(result)
+    assert "Variance: the same all along" in repr(result)
 
     covariance = np.exp(-np.abs(at - at[:, None]) / LENGTH)
     weights = np.linalg.solve(covariance + NOISE**2 / each * np.eye(locations), covariance)

@@ -13,7 +13,7 @@ from xspectral._estimators.features.events import SEARCH_MARGIN, Search
 from xspectral._estimators.statistics import sample
 from xspectral._estimators.statistics.screening import screen_data
 from xspectral._model.interface import Estimate
-from xspectral._model.unevenness import Events, Jumps
+from xspectral._model.nonstationarity import Events, Jumps
 
 
 def cleaned_surveys(estimate: Estimate, sources: Sequence[Source]) -> list[Survey]:
@@ -23,9 +23,9 @@ def cleaned_surveys(estimate: Estimate, sources: Sequence[Source]) -> list[Surve
 
 
 def events_of(estimate: Estimate, series: int, survey: Survey) -> Events:
-    """Return the fit's own if these are its data, and otherwise search, unless the fit is even."""
+    """Return the fit's own if these are its data. Else search, unless the fit is stationary."""
     fitted = estimate.series[series]
-    if estimate.unevenness is None:
+    if estimate.nonstationarity is None:
         return Events()
     if not survey.summary.was_fitted(fitted):
         return _search(estimate, series, survey)

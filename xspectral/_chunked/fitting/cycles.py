@@ -40,7 +40,7 @@ def find_peaks(
 ) -> peaks.Findings:
     """Search the records for peaks."""
     problem, model, surveys = _prepared(estimate, sources)
-    record = whitened(problem, model.without_tones)
+    record = whitened(problem, model.without_sinusoids)
     low, high = (
         end if given is None else given
         for given, end in zip(between, default_range(record), strict=True)
@@ -56,8 +56,11 @@ def find_peaks(
         low = record.cycle
     if not record.sampled:
         return peaks.examine(peaks.search_between(record, low, high), model)
-    tones, whole = peaks.fitted_tones(record, model).tones, _every_point(record, surveys)
-    return peaks.examine_long(peaks.search_between(whole, low, high), model, tones)
+    sinusoids, whole = (
+        peaks.fitted_sinusoids(record, model).sinusoids,
+        _every_point(record, surveys),
+    )
+    return peaks.examine_long(peaks.search_between(whole, low, high), model, sinusoids)
 
 
 @serial_blas()
@@ -67,13 +70,13 @@ def power_in_windows(
     """Return the spectrogram of each record, with shape (records, centres, omega)."""
     problem, model, surveys = _prepared(estimate, sources)
     # A line narrower than a window resolves would spread its cycle to where that is absent.
-    lines = model.without_tones.lines
+    lines = model.without_sinusoids.lines
     broad = replace(model.background, lines=lines[lines[:, 2] * window > 2 * np.pi])
     record = whitened(problem, broad)
-    tones = peaks.fitted_tones(record, model).tones
+    sinusoids = peaks.fitted_sinusoids(record, model).sinusoids
     if record.sampled:
         record = _every_point(record, surveys)
-    power = spectrogram.spectrogram(record, tones, centres, window, omega)
+    power = spectrogram.spectrogram(record, sinusoids, centres, window, omega)
     # Directions have two underlying series each.
     return power.reshape(-1, len(sources), *power.shape[1:]).mean(axis=0)
 

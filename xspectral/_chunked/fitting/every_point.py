@@ -10,7 +10,7 @@ from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._estimators.every_point import Frame
 from xspectral._estimators.features.events import SEARCH_MARGIN
 from xspectral._estimators.statistics import multiscale
-from xspectral._model.unevenness import Events
+from xspectral._model.nonstationarity import Events
 
 
 def read(

@@ -19,13 +19,13 @@ from xspectral._chunked.underlying import underlying_pool
 from xspectral._estimators.cross.fit import features_are_signal, in_own_units, link, second_is_given
 from xspectral._estimators.cross.problem import PairProblem
 from xspectral._estimators.cross.resolutions import Windows, link_long
-from xspectral._estimators.cross.tones import (
-    Tone,
-    less_tones,
-    link_tones,
+from xspectral._estimators.cross.sinusoids import (
+    Sinusoid,
+    less_sinusoids,
+    link_sinusoids,
     loosened,
-    match_tones,
-    with_tones,
+    match_sinusoids,
+    with_sinusoids,
 )
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.statistics.sample import Sample, draw
@@ -49,16 +49,16 @@ class _Side:
 
     @cached_property
     def problem(self) -> Problem:
-        """Of what the tones leave."""
+        """Of what the sinusoids leave."""
         samples, options = self.samples, self.estimate.options
-        if self.estimate.terms(0).tones and all(len(s.points) == s.count for s in samples):
-            left = (less_tones(s.points, self.estimate, k) for k, s in enumerate(samples))
+        if self.estimate.terms(0).sinusoids and all(len(s.points) == s.count for s in samples):
+            left = (less_sinusoids(s.points, self.estimate, k) for k, s in enumerate(samples))
             samples = [draw(points, 0, len(points)) for points in left]
         return problem_of(self.surveys, samples, options)
 
-    def with_tones(self, estimate: Estimate, tones: Sequence[Tone]) -> Self:
+    def with_sinusoids(self, estimate: Estimate, sinusoids: Sequence[Sinusoid]) -> Self:
         """Take the rest of a model from `estimate`, and estimate the trends anew."""
-        estimate = with_tones(estimate, tones)
+        estimate = with_sinusoids(estimate, sinusoids)
         each = enumerate(zip(self.samples, self.surveys, estimate.series, strict=True))
         series = (
             fitted_series(estimate, k, sample, survey.summary).with_events(old.events)
@@ -98,10 +98,10 @@ def _fit_pair(
     records = _cleaned_or_whole(sources, singles, partners)
     singles = [record.estimate for record in records]
     singles = list(map(loosened, singles, singles[::-1]))
-    tones = match_tones(singles, [record.samples for record in records])
+    sinusoids = match_sinusoids(singles, [record.samples for record in records])
     records = [
-        record.with_tones(single, own) if own or single is not record.estimate else record
-        for record, single, own in zip(records, singles, tones.records, strict=True)
+        record.with_sinusoids(single, own) if own or single is not record.estimate else record
+        for record, single, own in zip(records, singles, sinusoids.records, strict=True)
     ]
     singles = [record.estimate for record in records]
 
@@ -112,8 +112,10 @@ def _fit_pair(
     held = not any(record.sampling.sampled for record in problem.records)
     found = link(problem, singles) if held else link_long(problem, singles, read)
     joint, cross, diagnostics = in_own_units(problem, found, singles)
-    joint = [record.estimate for record in map(_Side.with_tones, records, joint, tones.records)]
-    joint, cross = link_tones(joint, cross, partners, tones.shared)
+    joint = [
+        record.estimate for record in map(_Side.with_sinusoids, records, joint, sinusoids.records)
+    ]
+    joint, cross = link_sinusoids(joint, cross, partners, sinusoids.shared)
     first, second = (
         replace(estimate, series=tuple(estimate.series[k] for k in own))
         for estimate, own in zip(joint, places, strict=True)

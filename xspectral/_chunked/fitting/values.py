@@ -26,7 +26,7 @@ def fit_values(
 ) -> Estimate:
     """Settle how the values follow from the underlying variable, and fit that as any record.
 
-    Tones, jumps and spikes would bend the first step, so if there are any, both are done again.
+    Sinusoids, jumps and spikes would bend the first step, so if there are any, both are done again.
     """
     surveys = [in_hand(*each) for each in zip(surveys, samples, strict=True)]
     state = Underlying.first(samples, [survey.summary for survey in surveys], options)

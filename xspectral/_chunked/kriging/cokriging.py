@@ -51,7 +51,9 @@ def _cokrige(
 ) -> Column:
     """Each record is prepared as it would be alone."""
     single, widths = question_of(pair.second, places[1], at, **options)
-    question = Cokriging(**vars(single), pair=pair, with_first=WithFirst(pair.cross.without_tones))
+    question = Cokriging(
+        **vars(single), pair=pair, with_first=WithFirst(pair.cross.without_sinusoids)
+    )
     delay, (low, high) = pair.cross.delay, extent_of(at, question.radius)
     first, second = (
         cover(

@@ -25,7 +25,7 @@ from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._kriging.solvers.tiles import MARGIN
 from xspectral._model.interface import Estimate
-from xspectral._model.unevenness import Events
+from xspectral._model.nonstationarity import Events
 
 Solver = Callable[[Points], Predictor]
 """Prepares a record that is short enough to be kriged exactly."""
@@ -82,7 +82,7 @@ def cover(
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
     trend = _trend(estimate, series, source.survey, events)
-    margin = MARGIN + max(margin, SCALE_MARGIN * (estimate.unevenness is not None))
+    margin = MARGIN + max(margin, SCALE_MARGIN * (estimate.nonstationarity is not None))
     predictors = [
         apply(_of_section, estimate, series, trend, events, section, extent)
         for section in sections_of(source.survey, margin, slack)
@@ -109,7 +109,9 @@ def _whole(
     summary = summarise(points)
     screen_data(summary)
     short = len(points) <= EXACT_POINTS
-    if short and (estimate.unevenness is None or len(points) < len(estimate.options.trend) + 3):
+    if short and (
+        estimate.nonstationarity is None or len(points) < len(estimate.options.trend) + 3
+    ):
         return solve(points)
     section = Section(points, len(points))
     needed = section.around(*extent, MARGIN + SCALE_MARGIN)
@@ -120,8 +122,8 @@ def _whole(
         events = events_of(estimate, series, survey := survey_of(points, summary))
         trend = _trend(estimate, series, survey, events)
         predictor = _of_section(estimate, series, trend, events, section, extent)
-        law = estimate.unevenness and estimate.unevenness.scales
-        if found is not None and law and len(needed.points) <= records.PIECE_POINTS:
+        process = estimate.nonstationarity and estimate.nonstationarity.scales
+        if found is not None and process and len(needed.points) <= records.PIECE_POINTS:
             found["prepared"] = _Prepared(estimate, series, predictor)
     if not short:
         return predictor
@@ -136,12 +138,12 @@ def _whole(
 def _of_section(
     estimate: Estimate, series: int, trend: Trend, events: Events, section: Section, extent: Extent
 ) -> Predictor:
-    if estimate.unevenness is None:
+    if estimate.nonstationarity is None:
         return Predictor(trend, section)
     section = section.around(*extent, MARGIN + SCALE_MARGIN)
     design = estimate.terms(series).design_of(section.points, trend.centre)
     mean, model = design @ trend.coefficients[:, 0], estimate.residual_model
-    points, scales = localise(section, mean, events, model, estimate.unevenness)
+    points, scales = localise(section, mean, events, model, estimate.nonstationarity)
     return Predictor(trend, replace(section, points=points), scales)
 
 

@@ -16,7 +16,7 @@ from xspectral._kriging.simulation.realisations import Conditional, Unconditiona
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import EXACT_POINTS
 from xspectral._model.interface import Estimate
-from xspectral._model.unevenness import Jumps
+from xspectral._model.nonstationarity import Jumps
 
 
 def simulate(

@@ -55,7 +55,7 @@ class _Validator:
     def tabulate(self, predictor: Predictor) -> Withheld:
         search, section = self.search, predictor.data
         assert isinstance(section, Section)
-        # An even fit has set nothing aside, so its data are searched now.
+        # A stationary fit has set nothing aside, so its data are searched now.
         outliers = predictor.scales.spikes if predictor.scales else search.outliers(section)
         return validate(predictor, search.model, search.terms, self.gap, self.spikes, outliers)
 

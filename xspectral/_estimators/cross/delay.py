@@ -21,8 +21,8 @@ _OVERSAMPLING = 4  # Delays for each that a window resolves. The peak between th
 # Bins over which the variance is smoothed, in frequency and along the record. Fewer would follow
 # peaks, gaps and bursts better, but take a relation itself for one.
 _SMOOTHED = 16
-_MOST_CELLS = 1024
-_UNTIED = 0.0137  # Of a cell, so that rounding does not place the points of a regular record.
+_MOST_ARCS = 1024
+_UNTIED = 0.0137  # Of an arc, so that rounding does not place the points of a regular record.
 _AS_GOOD = 2.0  # In log probability: two standard errors.
 _INDEPENDENT = 0.5  # The windows overlap, and in simulations count as this share of their number.
 
@@ -114,9 +114,9 @@ def _best(
         _energy(whole, window),
     ):
         overlap = power.sum(axis=1) @ _overlap(energy, bins)
-        cells = np.arange(len(overlap)) * period / len(overlap)
-        # Where the records hardly meet, their cells say too little to lower it any further.
-        variance = np.maximum(variance, np.interp(delay, cells, overlap, period=period))
+        arcs = np.arange(len(overlap)) * period / len(overlap)
+        # Where the records hardly meet, their arcs say too little to lower it any further.
+        variance = np.maximum(variance, np.interp(delay, arcs, overlap, period=period))
         variance = np.maximum(variance, overlap.max() / 10)
     # The squared correlation of a few ordinates has a beta distribution, with a shorter tail.
     most = np.linalg.norm(transforms, axis=-1).prod(axis=1).sum() ** 2
@@ -135,13 +135,13 @@ def _best(
     return float(log_chance.min()), float(best), float(radian)
 
 
-def _occupancy(pairs: Pairs, period: float, cells: int) -> Floats:
-    """Mark the cells of the circle in which each record has a point."""
-    marked = np.zeros((len(pairs), 2, cells))
+def _occupancy(pairs: Pairs, period: float, arcs: int) -> Floats:
+    """Mark the arcs of the circle in which each record has a point."""
+    marked = np.zeros((len(pairs), 2, arcs))
     for own, pair in zip(marked, pairs, strict=True):
         origin = min(record.x.min() for record in pair)
         for row, record in zip(own, pair, strict=True):
-            row[((record.x - origin) * (cells / period) + _UNTIED).astype(int) % cells] = 1
+            row[((record.x - origin) * (arcs / period) + _UNTIED).astype(int) % arcs] = 1
     return marked
 
 
@@ -150,18 +150,18 @@ def _energy(whole: Complexes, window: slice) -> Floats:
     from scipy.fft import ifft, next_fast_len
 
     bins = max(window.stop - (window.start or 0), 8 * _SMOOTHED)
-    cells = min(bins // _SMOOTHED, _MOST_CELLS)
+    arcs = min(bins // _SMOOTHED, _MOST_ARCS)
     transforms = whole[..., max(window.stop - bins, 0) :][..., :bins]
-    energy = np.abs(ifft(transforms, cells * next_fast_len(-(-bins // cells)))) ** 2 + 1e-300
-    return energy.reshape(*energy.shape[:2], cells, -1).sum(axis=-1)
+    energy = np.abs(ifft(transforms, arcs * next_fast_len(-(-bins // arcs)))) ** 2 + 1e-300
+    return energy.reshape(*energy.shape[:2], arcs, -1).sum(axis=-1)
 
 
 def _overlap(energy: Floats, bins: int) -> Floats:
     """Return by what factor gaps and bursts raise each series' variance, at even steps of delay."""
     from scipy.fft import irfft, rfft
 
-    cells = energy.shape[-1]
+    arcs = energy.shape[-1]
     spectra = rfft(energy / energy.mean(axis=-1, keepdims=True))
     # A window of so many bins blurs the delay by Fejér's kernel.
     blur = np.maximum(1 - np.arange(spectra.shape[-1]) / bins, 0)
-    return irfft(spectra[:, 0].conj() * spectra[:, 1] * blur, cells) / cells
+    return irfft(spectra[:, 0].conj() * spectra[:, 1] * blur, arcs) / arcs

@@ -1,4 +1,4 @@
-"""The joint fit of two records whose tones are gone, and its result in their own units."""
+"""The joint fit of two records whose sinusoids are gone, and its result in their own units."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ from xspectral._estimators.refinement.search import discounted
 from xspectral._estimators.statistics.summary import Summary
 from xspectral._model.cross import CrossModel
 from xspectral._model.interface import Estimate
-from xspectral._model.unevenness import Events
+from xspectral._model.nonstationarity import Events
 
 SIGNIFICANT = 0.05
 """Above this p-value the delay is held: the scan's best would only lend chance a coherence."""
@@ -102,7 +102,7 @@ def features_are_signal(variants: Sequence[PairProblem], singles: Sequence[Estim
 def in_own_units(
     problem: PairProblem, found: Link, singles: Sequence[Estimate]
 ) -> tuple[list[Estimate], CrossModel, dict[str, float]]:
-    """Return each record's estimate without tones or trends, the link, and its diagnostics."""
+    """Return each record's estimate without sinusoids or trends, the link, and its diagnostics."""
     state, cutoff, records = found.state, problem.cutoff, []
     for record, own, rows, single in zip(
         problem.records, state.records, state.slots.records, singles, strict=True
@@ -111,7 +111,7 @@ def in_own_units(
         model, errors = record.model_of(own.covariance, root), np.linalg.norm(root, axis=1)
         diagnostics = {
             **single.diagnostics,
-            "smoothing": float(own.prior.bend**-2),
+            "smoothing": float(own.prior.roughness**-2),
             "decay_rate_error": float(errors[own.prior.slots.decay_rate]),
             "nugget_error": float(errors[own.prior.slots.nugget] * record.scale**2),
         }

@@ -51,7 +51,7 @@ def on_bands(model: RefinedModel, cutoff: float, free: int) -> RefinedModel:
 
 
 def unrelated(problem: PairProblem, singles: Sequence[Estimate]) -> PairState:
-    """Return the single fits, without their tones, as a pair with no coherence and no delay."""
+    """Return the single fits, without their sinusoids, as a pair with no coherence and no delay."""
     basis = problem.basis
     first, second = (_start(*each, basis) for each in zip(problem.records, singles, strict=True))
     cells, bands = cross_cells(2 * problem.span + 2), basis.free + TAIL_BANDS
@@ -71,7 +71,9 @@ def with_white_signal(state: PairState, problem: PairProblem) -> PairState:
         covariance, prior = record.covariance, record.prior
         if covariance.weights.sum() < covariance.nugget:
             log_knee = min(np.log(np.pi / (own.sampling.typical_step * own.cutoff)), 0.0)
-            prior = replace(prior, log_knee=log_knee, memory=0.0, bend=max(prior.bend, _WHITE_BEND))
+            prior = replace(
+                prior, log_knee=log_knee, memory=0.0, roughness=max(prior.roughness, _WHITE_BEND)
+            )
             white = np.exp(prior.centre(_WHITE_RATE))
             weights = np.exp(covariance.log_weights) + white * covariance.nugget / (2 * white.sum())
             smooth = np.log(weights), _WHITE_RATE, covariance.nugget / 2
@@ -130,7 +132,7 @@ def _start(problem: Problem, single: Estimate, basis: Basis) -> State:
     prior = replace(
         smooth_prior(basis.free, log_knee, None, None), averaged=problem.basis.widths is not None
     )
-    prior = replace(prior, bend=single.diagnostics["smoothing"] ** -0.5)
+    prior = replace(prior, roughness=single.diagnostics["smoothing"] ** -0.5)
     state = State(covariance.background, prior).at(covariance.background.parameters, prior)
     for line in covariance.lines:
         state = state.with_line(line, problem.span)

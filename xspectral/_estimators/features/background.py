@@ -1,4 +1,4 @@
-"""What a record's spectrum, trend and tones leave of it, for the spikes, jumps and scales."""
+"""What a record's spectrum, trend and sinusoids leave of it, for the spikes, jumps and scales."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,15 +8,17 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.normal import median
 from xspectral._base.points import Floats, Points
-from xspectral._estimators.features.scale_law import Found
+from xspectral._estimators.features.scale_process import Found
 from xspectral._estimators.features.scales import Local, find_scales
 from xspectral._estimators.features.series import Series
 from xspectral._estimators.lines.selection import Decomposition
 from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.regression import Regression
-from xspectral._model.unevenness import Events, Unevenness
+from xspectral._model.nonstationarity import Events, Nonstationarity
 
-_TONE_ERROR = 1e-6  # Of the amplitudes. What tones leave of a noiseless record is their own error.
+_SINUSOID_ERROR = (
+    1e-6  # Of the amplitudes. What sinusoids leave of a noiseless record is their own error.
+)
 _FEW_ERRORS = 16  # Added to the count of each level, so that the coarsest cannot decide alone.
 _LEVELS = 32
 
@@ -27,19 +29,19 @@ class Background:
 
     cycles: Decomposition
     events: Sequence[Events]
-    unevenness: Unevenness
+    nonstationarity: Nonstationarity
     found: Found | None = None
-    """What the search for the law of the scales gave, under this model."""
+    """What the search for the hidden Markov model of the variance gave, under this model."""
 
     @property
     def sampling(self) -> Sampling:
         return self.cycles.problem.sampling
 
     def series(self, number: int) -> Series:
-        """Return one under the spectrum, the tones and any local scales."""
-        known = self._regression(number), self._tones(number), self.unevenness.resolution
+        """Return one under the spectrum, the sinusoids and any local scales."""
+        known = self._regression(number), self._sinusoids(number), self.nonstationarity.resolution
         even = series_of(self.sampling, number, *known)
-        if self.unevenness.scales is None:
+        if self.nonstationarity.scales is None:
             return even
         return even.under(self._local(number), self.cycles.model, self.sampling.layouts[number])
 
@@ -75,35 +77,41 @@ class Background:
     def _residuals(self) -> list[Points]:
         found = []
         for k, points in enumerate(cleaned(self.sampling, self.events)):
-            values = points.y - _offset(self.sampling, points) - self._tones(k)
+            values = points.y - _offset(self.sampling, points) - self._sinusoids(k)
             found.append(replace(points, y=self._regression(k).residual(values).values))
         return found
 
     def _local(self, series: int) -> Local:
         assert self.found is not None
-        sampling, law, resolution = self.sampling, self.found.law, self.unevenness.resolution
+        sampling, process, resolution = (
+            self.sampling,
+            self.found.process,
+            self.nonstationarity.resolution,
+        )
         if self.found.scales is not None and not sampling.sampled:
             return self.found.scales[series]
         residuals = replace(sampling.samples[series], points=self._residuals[series])
-        return find_scales(law, residuals, sampling.layouts[series], self.cycles.model, resolution)
+        return find_scales(
+            process, residuals, sampling.layouts[series], self.cycles.model, resolution
+        )
 
-    def _tones(self, series: int) -> Floats:
+    def _sinusoids(self, series: int) -> Floats:
         x = self.sampling.samples[series].points.x - self.sampling.summaries[series].centre
-        return self.cycles.solution.tones.at(series, x)
+        return self.cycles.solution.sinusoids.at(series, x)
 
     def _regression(self, series: int) -> Regression:
         return self.cycles.search.record.regression(series)
 
 
 def series_of(
-    sampling: Sampling, number: int, regression: Regression, tones: Floats, resolution: float
+    sampling: Sampling, number: int, regression: Regression, sinusoids: Floats, resolution: float
 ) -> Series:
     sample, total = sampling.samples[number], sampling.count
-    resolution = max(resolution, _TONE_ERROR * np.abs(tones).max())
+    resolution = max(resolution, _SINUSOID_ERROR * np.abs(sinusoids).max())
     return Series(
         sample,
         regression,
-        tones + _offset(sampling, sample.points),
+        sinusoids + _offset(sampling, sample.points),
         resolution,
         total,
         None,

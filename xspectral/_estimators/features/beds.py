@@ -12,7 +12,7 @@ from xspectral._base.points import Flags, Floats
 from xspectral._estimators.features.runs import Runs
 from xspectral._estimators.features.tails import p_value
 from xspectral._estimators.statistics.sample import Sample
-from xspectral._model.unevenness import Events, Jumps, Spikes
+from xspectral._model.nonstationarity import Events, Jumps, Spikes
 
 _RECURRING = 2.5  # More than this, beyond those that lone spikes make by chance.
 

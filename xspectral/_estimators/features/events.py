@@ -22,8 +22,8 @@ from xspectral._estimators.trend import conditioned
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Estimate, Model
 from xspectral._model.kernel import semivariogram_matrix
+from xspectral._model.nonstationarity import Events, Nonstationarity
 from xspectral._model.refined import RefinedModel
-from xspectral._model.unevenness import Events, Unevenness
 
 FEWEST_POINTS = 12
 """Beyond the terms of the trend. Fewer cannot show what is usual."""
@@ -73,18 +73,18 @@ class Search:
 
     model: Model
     terms: TrendTerms
-    unevenness: Unevenness
+    nonstationarity: Nonstationarity
     jumps: bool = True
     censored: bool = False
     """If so, no random walk can be read from the values."""
 
     @classmethod
     def under(cls, estimate: Estimate, series: int) -> Self:
-        unevenness = estimate.unevenness or Unevenness()
+        nonstationarity = estimate.nonstationarity or Nonstationarity()
         return cls(
             estimate.residual_model,
             estimate.terms(series),
-            unevenness,
+            nonstationarity,
             censored=estimate.options.censored,
         )
 
@@ -92,7 +92,7 @@ class Search:
         """Search under a random walk, then under the model, and last under its local scales."""
         if len(points) < len(self.terms) + FEWEST_POINTS or not np.ptp(points.x):
             return Events()
-        sample, rules, events = whole(points).centred(), self.unevenness, Events()
+        sample, rules, events = whole(points).centred(), self.nonstationarity, Events()
         layout, offset = layout_of(sample), np.full(len(points), median(points.y))
         terms = replace(self.terms, powers=max(self.terms.powers, 1))
         design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))

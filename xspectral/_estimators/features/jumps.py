@@ -20,7 +20,7 @@ from xspectral._estimators.features.tails import (
     usual,
 )
 from xspectral._estimators.regression import Regression, eliminated, sums_from
-from xspectral._model.unevenness import Events, Jumps
+from xspectral._model.nonstationarity import Events, Jumps
 
 # So many steps recur, and set the usual size of one: a share of the points, within limits.
 _RECURRING, _FEWEST, _MOST = 0.01, 12, 128
@@ -43,10 +43,10 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     # A jump that the model cannot absorb lifts the scores of all steps, but not those of points.
     level = _usual(series, weighted, information)
     recurring = int(min(np.clip(_RECURRING * count, _FEWEST, _MOST), count // 4 + 1))
-    offered = [held.steps, _summits(scores / level, series.caution * CANDIDATE, recurring)]
+    offered = [held.steps, _maxima(scores / level, series.caution * CANDIDATE, recurring)]
     if last.jumps:  # One of them may be better placed beside itself.
         bare = sums_from(series.regression.residual(values).weighted) ** 2 / information
-        offered.append(_summits(bare / level, CANDIDATE, len(last.jumps)))
+        offered.append(_maxima(bare / level, CANDIDATE, len(last.jumps)))
     steps = _chosen(series.regression, values, np.unique(np.concatenate(offered)), level)
     if not len(steps):
         return Jumps()
@@ -58,7 +58,7 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     level = usual(scores, _usual(series, weighted, information))
     ranked = np.sort(np.append(size**2 / variance / level[steps], np.nan_to_num(scores / level)))
     level *= max(ranked[-recurring] / chdtri(1, recurring / count), 1)
-    others = (scores / level)[_summits(scores / level, TAIL, count)]
+    others = (scores / level)[_maxima(scores / level, TAIL, count)]
     level = np.maximum(level[steps], _beside(scores, series.scores(weighted), steps))
     own = size**2 / (variance * level)
     chance = chances(own, others, series.share)
@@ -83,7 +83,7 @@ def _usual(series: Series, weighted: Floats, information: Floats) -> Floats:
     return usual(series.scores(weighted), np.maximum(floor, series.least_usual))
 
 
-def _summits(scores: Floats, above: float, most: int) -> Integers:
+def _maxima(scores: Floats, above: float, most: int) -> Integers:
     """Return the highest of the scores that pass their neighbours."""
     from scipy.ndimage import maximum_filter1d
 

@@ -11,7 +11,7 @@ from xspectral._estimators.statistics.sample import whole
 from xspectral._kriging.prediction.local import LocalScales
 from xspectral._kriging.solvers.section import Section
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import Events, Jumps, Unevenness
+from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity
 
 _STRETCH, _OVERLAP = 2**14, 2**10
 SCALE_MARGIN = _STRETCH + 2 * _OVERLAP
@@ -24,20 +24,20 @@ _STEPS = 9  # That show what is the usual one.
 
 
 def localise(
-    section: Section, trend: Floats, events: Events, model: Model, unevenness: Unevenness
+    section: Section, trend: Floats, events: Events, model: Model, nonstationarity: Nonstationarity
 ) -> tuple[Points, LocalScales]:
     """Return the points less their events, and their scales about the `trend` at each.
 
     With the nugget, the points' error variances give the noise that kriging is to assume.
     """
-    raw, law = section.points, unevenness.scales
+    raw, process = section.points, nonstationarity.scales
     points = events.cleaned(raw, section.offset, _IGNORED)
     found = np.zeros((6, len(raw)))
     found[-1] = model.nugget
-    if law is not None:
+    if process is not None:
         residuals = replace(points, y=points.y - trend)
         for own, wide in section.stretches(_STRETCH, _OVERLAP):
-            part = _scales(residuals[wide], model, unevenness)
+            part = _scales(residuals[wide], model, nonstationarity)
             found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
     log_signal, log_noise, log_envelope, spread, skew, weighted = found
     noise = model.nugget * np.exp(log_noise) + raw.known
@@ -51,20 +51,20 @@ def localise(
         doubt=_doubt(events.jumps, raw.x, noise),
         spikes=section.offset + events.spikes.likely.among(section.offset, len(raw)).rows,
         noise=noise,
-        memory=max(law.persistence if law else 0.0, _LEAST_MEMORY),
-        far_spread=float(law.deviation[0] ** 2) if law else 0.0,
+        memory=max(process.persistence if process else 0.0, _LEAST_MEMORY),
+        far_spread=float(process.deviation[0] ** 2) if process else 0.0,
     )
     weighted = (weighted + points.known) / np.exp(log_envelope)
     return replace(points, y=points.y + skew, error_variance=weighted - model.nugget), scales
 
 
-def _scales(residuals: Points, model: Model, unevenness: Unevenness) -> Floats:
+def _scales(residuals: Points, model: Model, nonstationarity: Nonstationarity) -> Floats:
     """Return the logs and the spread of `LocalScales`, and the mean and weight of each noise."""
-    law = unevenness.scales
-    assert law is not None
-    sample, freedom = whole(residuals).centred(), law.degrees_of_freedom
+    process = nonstationarity.scales
+    assert process is not None
+    sample, freedom = whole(residuals).centred(), process.degrees_of_freedom
     layout = layout_of(sample)
-    local = find_scales(law, sample, layout, model, unevenness.resolution)
+    local = find_scales(process, sample, layout, model, nonstationarity.resolution)
     envelope, size = _envelope(local.signal), np.exp(local.noise / 2)
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
     followed = np.sum(size - noise.variance * noise.whitener.solve(size))

@@ -1,4 +1,4 @@
-"""The local scales of a series' signal and noise, given their law.
+"""The local scales of a series' signal and noise, given their process.
 
 They are read from the errors of the whitener's finest level. The whitener depends on them in
 turn, so the two are found by turns.
@@ -18,7 +18,7 @@ from xspectral._estimators.refinement.blocks import Layout
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.whitener import Variances, Whitener
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import GAUSSIAN, ScaleLaw
+from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
 
 _TURNS, _REWEIGHTINGS = 3, 2
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
@@ -51,8 +51,8 @@ def student(freedom: float) -> tuple[float, float, float]:
     return float(np.log(half) - digamma(half)), float(zeta(2, half)), float(constant)
 
 
-def stationary(law: ScaleLaw) -> smoother.Normal:
-    (a, b), ((aa, ab), (_, bb)) = law.mean.tolist(), law.covariance.tolist()
+def stationary(process: ScaleProcess) -> smoother.Normal:
+    (a, b), ((aa, ab), (_, bb)) = process.mean.tolist(), process.covariance.tolist()
     return a, b, aa, ab, bb
 
 
@@ -103,23 +103,23 @@ class Scales:
         self._messages, self.found = np.zeros((count, 5)), np.zeros((count, 7))
         self._backwards = False
 
-    def start(self, law: ScaleLaw) -> None:
-        self.found[:, :2] = law.mean
+    def start(self, process: ScaleProcess) -> None:
+        self.found[:, :2] = process.mean
 
     def whiten(self) -> None:
         """Predict each point under the present scales."""
         self.rows = np.vstack([self._rows(k)[order] for k, order in enumerate(self._orders)])
 
-    def sweep(self, law: ScaleLaw) -> None:
+    def sweep(self, process: ScaleProcess) -> None:
         """Renew every site, from the other end than last time."""
-        self._sweep(law, self._backwards, self.sites, self._messages, self.found)
+        self._sweep(process, self._backwards, self.sites, self._messages, self.found)
         self._backwards = not self._backwards
 
-    def evidence(self, law: ScaleLaw) -> float:
+    def evidence(self, process: ScaleProcess) -> float:
         """Return the log-likelihood of the errors, each given those before it."""
         unused = (np.zeros_like(each) for each in (self.sites, self._messages, self.found))
-        shift, _, constant = student(law.degrees_of_freedom)
-        return self._sweep(law, False, *unused) + self.informed.sum() * (constant + shift / 2)
+        shift, _, constant = student(process.degrees_of_freedom)
+        return self._sweep(process, False, *unused) + self.informed.sum() * (constant + shift / 2)
 
     @property
     def informed(self) -> np.ndarray:
@@ -160,21 +160,21 @@ class Scales:
         )
         return rows
 
-    def _sweep(self, law: ScaleLaw, backwards: bool, *arrays: Floats) -> float:
+    def _sweep(self, process: ScaleProcess, backwards: bool, *arrays: Floats) -> float:
         # The scales include the mean of Student's own log factor, so as not to trade with it.
-        freedom = law.degrees_of_freedom
+        freedom = process.degrees_of_freedom
         rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
-        kept = np.exp(-self.apart / law.persistence)
-        return smoother.sweep(rows, kept, stationary(law), freedom, backwards, *arrays)
+        kept = np.exp(-self.apart / process.persistence)
+        return smoother.sweep(rows, kept, stationary(process), freedom, backwards, *arrays)
 
 
 def find_scales(
-    law: ScaleLaw, residuals: Sample, layout: Layout, model: Model, resolution: float
+    process: ScaleProcess, residuals: Sample, layout: Layout, model: Model, resolution: float
 ) -> Local:
     scales = Scales([residuals], [layout], model, resolution)
-    scales.start(law)
+    scales.start(process)
     for _ in range(_TURNS):
         scales.whiten()
-        scales.sweep(law)
-        scales.sweep(law)
+        scales.sweep(process)
+        scales.sweep(process)
     return scales.local(0)

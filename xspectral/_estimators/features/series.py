@@ -13,7 +13,7 @@ from xspectral._estimators.regression import Regression
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.whitener import Whitener
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import Jumps
+from xspectral._model.nonstationarity import Jumps
 
 _ROUNDED, _RESTING = 0.2, 0.9  # Quantiles of the changes.
 _RECURRING = 3  # How many changes must reach a size for it to be usual.
@@ -28,7 +28,7 @@ class Series:
     sample: Sample
     regression: Regression
     known: Floats
-    """The part of each value that is no concern of the regression: an offset, and any tones."""
+    """The part of each value that is no concern of the regression: an offset, and any sinusoids."""
     resolution: float
     """No smaller change is an event, whatever the model says."""
     total: int

@@ -32,14 +32,14 @@ def _inverted(normal: Normal) -> Normal:
 
 
 @inlined
-def _forgetting(state: Normal, law: Normal, kept: float) -> Normal:
+def _forgetting(state: Normal, process: Normal, kept: float) -> Normal:
     square = kept * kept
     return (
-        law[0] + kept * (state[0] - law[0]),
-        law[1] + kept * (state[1] - law[1]),
-        law[2] + square * (state[2] - law[2]),
-        law[3] + square * (state[3] - law[3]),
-        law[4] + square * (state[4] - law[4]),
+        process[0] + kept * (state[0] - process[0]),
+        process[1] + kept * (state[1] - process[1]),
+        process[2] + square * (state[2] - process[2]),
+        process[3] + square * (state[3] - process[3]),
+        process[4] + square * (state[4] - process[4]),
     )
 
 
@@ -99,7 +99,7 @@ def tilted(square: float, prior: float, freedom: float) -> tuple[float, float, f
 def sweep(
     rows: Floats,
     kept: Floats,
-    law: Normal,
+    process: Normal,
     freedom: float,
     backwards: bool,
     sites: Floats,
@@ -113,10 +113,10 @@ def sweep(
     and i. `messages` holds what the points ahead say of each, and is left with what those behind
     do. `out` gets a, b and the variance of h·(a, b), and then the `tilts` of `densities`.
     """
-    count, state, stationary, total = len(rows), law, _inverted(law), 0.0
+    count, state, stationary, total = len(rows), process, _inverted(process), 0.0
     for step in range(count):
         i = count - 1 - step if backwards else step
-        state = _forgetting(state, law, kept[i + backwards])
+        state = _forgetting(state, process, kept[i + backwards])
         own, ahead = _inverted(state), messages[i]
         both = own[0] + ahead[0], own[1] + ahead[1], own[2] + ahead[2], own[3] + ahead[3]
         others = _inverted((both[0], both[1], both[2], both[3], own[4] + ahead[4]))
@@ -144,18 +144,18 @@ def sweep(
 
 
 @compiled
-def evidences(sites: Floats, apart: Floats, laws: Floats, work: Floats) -> None:
-    """Add the log marginal likelihoods of some laws, as the sites show them, up to a constant.
+def evidences(sites: Floats, apart: Floats, processes: Floats, work: Floats) -> None:
+    """Add the log marginal likelihoods of some processes, as the sites show them, up to a constant.
 
-    Each group of `laws` holds a `Normal`, and one over the persistence. Each of `work` holds a
+    Each group of `processes` holds a `Normal`, and one over the persistence. Each of `work` holds a
     state, which starts as that `Normal`, and the result.
     """
-    law, state = in_lanes(laws), in_lanes(work)
+    process, state = in_lanes(processes), in_lanes(work)
     for i in range(len(sites)):
-        for g in range(len(law)):
-            own = law[g, 0], law[g, 1], law[g, 2], law[g, 3], law[g, 4]
+        for g in range(len(process)):
+            own = process[g, 0], process[g, 1], process[g, 2], process[g, 3], process[g, 4]
             now = state[g, 0], state[g, 1], state[g, 2], state[g, 3], state[g, 4]
-            now = _forgetting(now, own, elementary.exp(-apart[i] * law[g, 5]))
+            now = _forgetting(now, own, elementary.exp(-apart[i] * process[g, 5]))
             total, product = state[g, 5], spread(1.0)
             for p, q, k in ((sites[i, 0], sites[i, 1], 2), (-1.0, 1.0, 4)):
                 mean, variance = _along(now, p, q)
@@ -172,7 +172,8 @@ def evidences(sites: Floats, apart: Floats, laws: Floats, work: Floats) -> None:
 def densities(tilts: Floats, freedom: float, factor: float, out: Floats) -> None:
     """Write the first result of `tilted` for other degrees of freedom, and a `factor` on squares.
 
-    Each group of `tilts` holds its first two arguments, and its last two results for a law nearby.
+    Each group of `tilts` holds its first two arguments, and its last two results for a process
+    nearby.
     """
     given, found = in_lanes(tilts), in_lanes(out)
     for g in range(len(given)):

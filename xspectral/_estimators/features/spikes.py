@@ -19,7 +19,7 @@ from xspectral._estimators.features.tails import (
     usual,
 )
 from xspectral._estimators.regression import Regression, sums_from
-from xspectral._model.unevenness import Events, Spikes
+from xspectral._model.nonstationarity import Events, Spikes
 
 _SWEEPS, _REFINEMENTS = 4, 12
 _RELAXED = 0.01  # A move, as a share of the usual score.

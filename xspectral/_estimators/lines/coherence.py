@@ -1,6 +1,6 @@
-"""Whether a crowd of tones is one cycle that wanders.
+"""Whether a crowd of sinusoids is one cycle that wanders.
 
-Any narrow peak can be fitted by enough tones. Whittle's likelihood of the ordinates around them
+Any narrow peak can be fitted by enough sinusoids. Whittle's likelihood of the ordinates around them
 says cheaply whether a line describes them better.
 """
 
@@ -12,22 +12,25 @@ from numpy.typing import NDArray
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._estimators.lines.periodogram import Periodogram
-from xspectral._estimators.lines.tones import Solution
+from xspectral._estimators.lines.sinusoids import Solution
 from xspectral._estimators.lines.whitening import Whitened
 
 # Distances, in cycles in the record.
-_NEIGHBOURING = 6.0  # Tones this close belong to one crowd.
-_RESOLVED, _CLUMP = 2.0, 1.3  # Two cycles lie further apart, and the tones of each this near to it.
+_NEIGHBOURING = 6.0  # Sinusoids this close belong to one crowd.
+_RESOLVED, _CLUMP = (
+    2.0,
+    1.3,
+)  # Two cycles lie further apart, and the sinusoids of each this near to it.
 _SURROUNDINGS = 10.0  # On each side of a crowd.
 _WIDTHS = np.geomspace(0.4, 12, 12)  # The half-widths that are tried.
 
-_DOMINANT = 0.85  # A tone with this share of a line's variance stays a tone.
-_TONE_COST = 4.0  # In log-likelihood, beyond the log of its height.
+_DOMINANT = 0.85  # A sinusoid with this share of a line's variance stays a sinusoid.
+_SINUSOID_COST = 4.0  # In log-likelihood, beyond the log of its height.
 _LINE_COST = 7.0  # Likewise, for its four parameters.
 
 
 def occam_cost(height: Floats, degrees: int) -> float:
-    """Return what the freedom of some tones' coefficients and frequencies costs in log evidence."""
+    """Return what free coefficients and frequencies of some sinusoids cost in log evidence."""
     height = np.maximum(height, 1)
     frequencies = np.log(_NEIGHBOURING * np.sqrt(degrees * height))
     return float(np.sum(degrees * (np.log(height) + 1) + frequencies))
@@ -36,8 +39,8 @@ def occam_cost(height: Floats, degrees: int) -> float:
 def split_wandering(
     record: Whitened, solution: Solution, spectra: list[Periodogram]
 ) -> tuple[NDArray[np.bool_], Floats]:
-    """Say which tones stay coherent, and return lines in place of the others."""
-    omega = solution.tones.omega
+    """Say which sinusoids stay coherent, and return lines in place of the others."""
+    omega = solution.sinusoids.omega
     coherent, lines, order = np.ones(len(omega), bool), [], np.argsort(omega)
     breaks = np.flatnonzero(np.diff(omega[order]) > _NEIGHBOURING * record.cycle) + 1
     for members in np.split(order, breaks) if len(omega) else ():
@@ -51,7 +54,7 @@ def split_wandering(
 
 @dataclass(frozen=True)
 class _Crowd:
-    """Tones in rising order, and the periodogram of what they leave."""
+    """Sinusoids in rising order, and the periodogram of what they leave."""
 
     solution: Solution
     spectrum: Periodogram
@@ -59,7 +62,7 @@ class _Crowd:
 
     @property
     def omega(self) -> Floats:
-        return self.solution.tones.omega
+        return self.solution.sinusoids.omega
 
     @cached_property
     def centre(self) -> float:
@@ -67,7 +70,7 @@ class _Crowd:
 
     @cached_property
     def height(self) -> Floats:
-        # Close tones hide each other's heights, but not their variances.
+        # Close sinusoids hide each other's heights, but not their variances.
         alone = self.solution.variance * self.spectrum.information_at(self.centre) / 2
         return np.maximum(self.solution.height, alone)
 
@@ -96,23 +99,23 @@ class _Crowd:
         return np.split(np.arange(len(omega)), [np.sum(omega < places.mean())] if two else [])
 
     def line(self) -> Floats | None:
-        """Return the line that best replaces the tones, if it is more probable than they are."""
+        """Return the line that best replaces the sinusoids, if it is more probable than they."""
         height, total, centre, record = self.height, self.total, self.centre, self.record
         if height.max() > _DOMINANT * total:
             return None
         (beside, power, share), width = self.surroundings, _WIDTHS[:, None] * record.cycle
-        summit = 2 * total / (self.spectrum.duration * width)
+        maximum = 2 * total / (self.spectrum.duration * width)
         around, own = (
-            1 + summit / (1 + ((at - centre) / width) ** 2) for at in (beside, self.omega)
+            1 + maximum / (1 + ((at - centre) / width) ** 2) for at in (beside, self.omega)
         )
         as_line = share * (np.log(around) + power / around).sum(axis=1) + (height / own).sum(axis=1)
-        # What is left high may be a tone that is yet to be found.
-        left = np.minimum(power, np.log(np.maximum(power, 1)) + _TONE_COST)
+        # What is left high may be a sinusoid that is yet to be found.
+        left = np.minimum(power, np.log(np.maximum(power, 1)) + _SINUSOID_COST)
         gain = record.degrees * (share * left.sum() - as_line.min())
         if gain + occam_cost(height, record.degrees) < _LINE_COST:
             return None
-        # Close tones interfere, so their variances do not add.
-        waves = self.solution.tones.coefficients @ [1, -1j]
+        # Close sinusoids interfere, so their variances do not add.
+        waves = self.solution.sinusoids.coefficients @ [1, -1j]
         overlap = np.sinc((self.omega - self.omega[:, None]) / record.cycle)
         variance = np.mean(np.sum((waves @ overlap) * waves.conj(), axis=1).real) / 2
         best = min(width[as_line.argmin(), 0], centre / 5)

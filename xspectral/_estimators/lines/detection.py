@@ -1,4 +1,4 @@
-"""The search for tones: fit the periodogram's summits, and look again at what is left."""
+"""The search for sinusoids: fit the periodogram's maxima, and look again at what is left."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,18 +16,26 @@ from xspectral._estimators.lines.periodogram import (
     periodograms,
 )
 from xspectral._estimators.lines.significance import Trials
-from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones, phantoms
+from xspectral._estimators.lines.sinusoids import (
+    Equations,
+    Sinusoids,
+    Solution,
+    fit_sinusoids,
+    phantoms,
+)
 from xspectral._estimators.lines.transform import Grid
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.statistics import sample
 
-_PER_ROUND, _MOST_SUMMITS = 24, 8192
+_PER_ROUND, _MOST_MAXIMA = 24, 8192
 _FEWEST_POINTS = 2**14  # A shorter record gets as many ordinates, since they cost little.
-_DYNAMIC_RANGE = 300  # Summits further under the highest are likely its echoes, and can wait.
-_SIDELOBES = 3.0  # In cycles a record: how far from a new tone the next must be, in one round.
-_RESOLVED = 0.6  # Likewise from a tone that is fitted already. Closer ones cannot be told apart.
+_DYNAMIC_RANGE = 300  # Maxima further under the highest are likely its echoes, and can wait.
+_SIDELOBES = 3.0  # In cycles a record: how far from a new sinusoid the next must be, in one round.
+_RESOLVED = (
+    0.6  # Likewise from a sinusoid that is fitted already. Closer ones cannot be told apart.
+)
 _ECHOES = 8
-_SHARPENED = 8  # Summits of an averaged periodogram that are sharpened though not significant.
+_SHARPENED = 8  # Maxima of an averaged periodogram that are sharpened though not significant.
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Search:
     low: float
     high: float
     chance: float
-    """The p-value under which a tone is taken."""
+    """The p-value under which a sinusoid is taken."""
     most: int
     blocks: int
     """Of each level, for the periodogram's expectation."""
@@ -49,13 +57,13 @@ class Search:
     """Whether to try the frequencies that look like far slower ones."""
     times: float = 1.0
     """A factor on the height that chance would set as the bar. Above 1 the model is only rough, so
-    no tone is tried that does not pass its surroundings by as much."""
+    no sinusoid is tried that does not pass its surroundings by as much."""
 
     @cached_property
     def grids(self) -> list[Grid]:
         count = max(summary.count for summary in self.record.sampling.summaries)
         most = min(self.ordinates * max(count, _FEWEST_POINTS), MOST_ORDINATES)
-        if self.times > 1 and self.record.sampled:  # So high a tone shows in its echoes too.
+        if self.times > 1 and self.record.sampled:  # So high a sinusoid shows in its echoes too.
             most //= _ECHOES
         return grids_between(self.record, self.low, self.high, most)
 
@@ -63,46 +71,50 @@ class Search:
         return Trials.at(omega, self.low, self.high, self.record.degrees, self.record.spread)
 
     def bar(self, omega: Any) -> Any:
-        """Return the height that a tone must pass."""
+        """Return the height that a sinusoid must pass."""
         return self.times * self.trials(omega).threshold(self.chance)
 
     def holds(self, omega: Floats) -> np.ndarray:
         return (omega >= self.low) & (omega <= self.high)
 
-    def scan(self, tones: Tones) -> list[Periodogram]:
-        return periodograms(self.record, tones, self.grids, self.blocks)
+    def scan(self, sinusoids: Sinusoids) -> list[Periodogram]:
+        return periodograms(self.record, sinusoids, self.grids, self.blocks)
 
     def extend(
         self, solution: Solution, spectra: list[Periodogram]
     ) -> tuple[Solution, list[Periodogram]]:
-        """Add tones for as long as some pass the bar. `spectra` are of what the solution leaves."""
+        """Add sinusoids for as long as some pass the bar.
+
+        `spectra` are of what the solution leaves.
+        """
         for _ in range(self.rounds):
-            held = len(solution.tones)
-            omega, level = self.candidates(solution.tones, spectra)
+            held = len(solution.sinusoids)
+            omega, level = self.candidates(solution.sinusoids, spectra)
             if held >= self.most or not len(omega):
                 break
-            equations = Equations.of(self.record, solution.tones.joined(omega))
-            # Among gaps a tone lifts its own surroundings, so the best is judged once it is gone.
+            equations = Equations.of(self.record, solution.sinusoids.joined(omega))
+            # Among gaps a sinusoid lifts its own surroundings, so the best is judged once it is
+            # gone.
             chosen = equations.select(held, self.bar(omega) * np.append(1, level[1:]))[: self.most]
             if len(chosen) == held:
                 break
             trial = self.pruned(equations.keeping(chosen).solve())
-            after = self.scan(trial.tones)
-            new = self.clear(trial.tones.omega, solution.tones)
-            bars = self.bar(trial.tones.omega) * level_at(after, trial.tones.omega)
+            after = self.scan(trial.sinusoids)
+            new = self.clear(trial.sinusoids.omega, solution.sinusoids)
+            bars = self.bar(trial.sinusoids.omega) * level_at(after, trial.sinusoids.omega)
             if not (trial.height > bars)[new].any():
                 break
             solution, spectra = replace(trial, gain=solution.gain + trial.gain), after
         return solution, spectra
 
     def pruned(self, solution: Solution) -> Solution:
-        """Settle the tones, and drop those that the others have made needless."""
+        """Settle the sinusoids, and drop those that the others have made needless."""
         while True:
             if not solution.settled:
-                better = fit_tones(self.record, solution.tones)
+                better = fit_sinusoids(self.record, solution.sinusoids)
                 solution = replace(better, gain=solution.gain + better.gain)
-            omega, height = solution.tones.omega, solution.height
-            # Two tones that have run together hide each other, so only the weaker goes.
+            omega, height = solution.sinusoids.omega, solution.height
+            # Two sinusoids that have run together hide each other, so only the weaker goes.
             weakest = ~_within(omega, -height, _SIDELOBES * self.record.cycle)
             needless = weakest & (height < 1 + (self.bar(omega) - 1) / 2)
             needless |= _within(omega, height, _RESOLVED / 2 * self.record.cycle)
@@ -113,9 +125,9 @@ class Search:
             solution = replace(solution[~needless], settled=False)
 
     def candidates(
-        self, tones: Tones, spectra: list[Periodogram], at_least: int = 0
+        self, sinusoids: Sinusoids, spectra: list[Periodogram], at_least: int = 0
     ) -> tuple[Floats, Floats]:
-        """Return the best summits that pass the bar, or `at_least` so many, and the level by each.
+        """Return the best maxima that pass the bar, or `at_least` so many, and the level by each.
 
         Only the first need not pass the bar times that level, unless the bar has been raised.
         """
@@ -124,17 +136,17 @@ class Search:
         zooms = [grid for spectrum in coarse for grid in self._zooms(spectrum)]
         resolved = [spectrum for spectrum in spectra if not any(spectrum is c for c in coarse)]
         lowest = 1 if at_least else _lowered(self.bar(self.low))
-        for spectrum in resolved + periodograms(record, tones, zooms, self.blocks):
-            omega, height = spectrum.summits(lowest)
+        for spectrum in resolved + periodograms(record, sinusoids, zooms, self.blocks):
+            omega, height = spectrum.maxima(lowest)
             beside = coarse[0] if record.segments > 1 and spectrum.grid in zooms else spectrum
-            omega, height = omega[:_MOST_SUMMITS], height[:_MOST_SUMMITS]
+            omega, height = omega[:_MOST_MAXIMA], height[:_MOST_MAXIMA]
             if not at_least:
                 omega, height = np.array([omega, height])[:, height > _lowered(self.bar(omega))]
             found.append(np.array([omega, height, beside.level(omega)]))
         table = np.hstack(found)
         if not table.size:
             return table[0], table[2]
-        omega, height, level = table[:, self.clear(table[0], tones)]
+        omega, height, level = table[:, self.clear(table[0], sinusoids)]
         bar = _lowered(self.bar(omega))
         passing = height > np.maximum(bar * level, height.max(initial=0) / _DYNAMIC_RANGE)
         order = np.argsort(bar - height)
@@ -146,30 +158,30 @@ class Search:
             kept = kept[~record.sampling.looks_slow(omega[kept])]
         return omega[kept], level[kept]
 
-    def clear(self, omega: Floats, tones: Tones) -> np.ndarray:
-        """Say which frequencies are clear of the tones, the lines and the given periods."""
+    def clear(self, omega: Floats, sinusoids: Sinusoids) -> np.ndarray:
+        """Say which frequencies are clear of the sinusoids, the lines and the given periods."""
         record = self.record
         given = 2 * np.pi / np.array(record.problem.options.trend.periods)
         _, lines, widths, _ = record.model.lines.T
-        centres = np.concatenate([tones.omega, given, lines])
-        cycles = np.repeat([_RESOLVED, 1, 1], [len(tones), len(given), len(lines)])
+        centres = np.concatenate([sinusoids.omega, given, lines])
+        cycles = np.repeat([_RESOLVED, 1, 1], [len(sinusoids), len(given), len(lines)])
         reach = cycles * record.cycle
-        reach[len(tones) + len(given) :] += np.minimum(widths, record.cycle)
+        reach[len(sinusoids) + len(given) :] += np.minimum(widths, record.cycle)
         return (np.abs(omega[:, None] - centres) > reach).all(axis=1)
 
     def _zooms(self, spectrum: Periodogram) -> list[Grid]:
-        """Return grids that resolve the highest summits of a periodogram that does not."""
+        """Return grids that resolve the highest maxima of a periodogram that does not."""
         record, grid = self.record, spectrum.grid
         bar = self.times * Trials(spectrum.degrees, grid.size / 2).threshold(self.chance)
         if grid.segments > 1:
-            omega, height = spectrum.summits(np.quantile(spectrum.power, 0.998))
+            omega, height = spectrum.maxima(np.quantile(spectrum.power, 0.998))
             height /= spectrum.level(omega)
             reach, most = 2 * grid.step, int(np.sum(height > bar)) + _SHARPENED
         else:
-            omega, height = spectrum.summits(bar)
+            omega, height = spectrum.maxima(bar)
             if self.times > 1:
                 omega, height = np.array([omega, height])[:, height > bar * spectrum.level(omega)]
-            # What shows of a tone in a sample may be an echo, as far off as one run resolves.
+            # What shows of a sinusoid in a sample may be an echo, as far off as one run resolves.
             run = 2 * np.pi / (sample.RUN * record.sampling.typical_step)
             reach, most = max(8 * grid.step, 1.5 * run * record.sampled), _SHARPENED
         step = record.cycle / OVERSAMPLING
@@ -187,17 +199,17 @@ class Search:
 
 
 def _within(omega: Floats, height: Floats, distance: float) -> Any:
-    """Say which tones have a higher one within a distance."""
+    """Say which sinusoids have a higher one within a distance."""
     return ((np.abs(omega - omega[:, None]) < distance) & (height > height[:, None])).any(axis=1)
 
 
 def _lowered(bar: Any) -> Any:
-    """The expectation is approximate, so a summit a little short of the bar is tried too."""
+    """The expectation is approximate, so a maximum a little short of the bar is tried too."""
     return 1 + 0.85 * (bar - 1)
 
 
 def _apart(omega: Floats, height: Floats, distance: float, most: int) -> list[int]:
-    """Choose the highest summits, none within `distance` of a higher one that is chosen."""
+    """Choose the highest maxima, none within `distance` of a higher one that is chosen."""
     chosen: list[int] = []
     left = np.argsort(-height)
     while len(left) and len(chosen) < most:

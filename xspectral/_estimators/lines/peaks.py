@@ -1,4 +1,4 @@
-"""The tones and lines of a record, with p-values against its smooth background."""
+"""The sinusoids and lines of a record, with p-values against its smooth background."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from xspectral._estimators.lines.aliases import resolve_aliases
 from xspectral._estimators.lines.detection import Search
 from xspectral._estimators.lines.periodogram import Periodogram, level_at
 from xspectral._estimators.lines.significance import Trials, against_estimate, against_truth
-from xspectral._estimators.lines.tones import Equations, Solution, Tones, fit_tones
+from xspectral._estimators.lines.sinusoids import Equations, Sinusoids, Solution, fit_sinusoids
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._model.refined import RefinedModel
 
@@ -20,7 +20,7 @@ LISTED = 0.05
 _MOST, _RUNNERS_UP = 128, 6
 _BLOCKS = 64  # Of each level. More would make the expectation smoother, and the search slower.
 _ORDINATES, _ROUNDS = 16, 6
-_JITTER = 3.0  # Cycles in the record. Within this, an ensemble's tones are one cycle, shifted.
+_JITTER = 3.0  # Cycles in the record. Within this, an ensemble's sinusoids are one cycle, shifted.
 _LEVELS = 2**15  # The threshold follows the level of the power at this many frequencies.
 _FLANK = 24  # Ordinates. More would know the base of a line better, but stray further from it.
 
@@ -58,7 +58,7 @@ class Findings:
 
     search: Search
     model: RefinedModel
-    """As fitted, with its tones."""
+    """As fitted, with its sinusoids."""
     solution: Solution
     spectra: list[Periodogram]
     """Of what `subtracted` leave."""
@@ -68,7 +68,7 @@ class Findings:
     @cached_property
     def peaks(self) -> Peaks:
         """Most significant first."""
-        table = np.hstack([self._tones(self.solution, self.aliases), self._lines()])
+        table = np.hstack([self._sinusoids(self.solution, self.aliases), self._lines()])
         table = table[:, self.search.holds(table[0])]
         if self.search.record.segments == 1:
             table = np.hstack([table, self._best_remaining()])
@@ -79,7 +79,7 @@ class Findings:
 
     @cached_property
     def density(self) -> Density:
-        """The tones are put back as peaks with no sidelobes, as in the CLEAN algorithm."""
+        """The sinusoids are put back as peaks with no sidelobes, as in the CLEAN algorithm."""
         record, parts = self.search.record, [np.empty((3, 0))]
         # A line that is no peak is a part of the background.
         chance = self._line_counts > np.log(LISTED)
@@ -87,11 +87,11 @@ class Findings:
             grid, omega = spectrum.grid, spectrum.grid.omega
             background = record.background(omega) + record.lines(omega, chance)
             power = spectrum.power * (background + record.lines(omega, ~chance))
-            # This width gives the height that the tone has in the record's own periodogram.
+            # This width gives the height that the sinusoid has in the record's own periodogram.
             width = max(np.sqrt(2 * np.pi) * grid.segments / record.span, grid.step)
-            tones = self.subtracted.tones.omega
-            variances = self.subtracted.variance / record.passed(tones)
-            for centre, variance in zip(tones, variances, strict=True):
+            sinusoids = self.subtracted.sinusoids.omega
+            variances = self.subtracted.variance / record.passed(sinusoids)
+            for centre, variance in zip(sinusoids, variances, strict=True):
                 near = slice(*np.searchsorted(omega, centre + width * np.array([-12, 12])))
                 shape = np.exp(-(((omega[near] - centre) / width) ** 2) / 2)
                 power[near] += variance * shape / (np.sqrt(8 * np.pi) * width)
@@ -109,12 +109,12 @@ class Findings:
     def _line_counts(self) -> Floats:
         return np.array([self._line_count(*line[1:3]) for line in self.search.record.model.lines])
 
-    def _tones(self, solution: Solution, aliases: Floats) -> Floats:
-        record, omega = self.search.record, solution.tones.omega
+    def _sinusoids(self, solution: Solution, aliases: Floats) -> Floats:
+        record, omega = self.search.record, solution.sinusoids.omega
         if not len(omega):
             return np.empty((len(Peaks._fields), 0))
         level = level_at(self.spectra, omega)
-        fitted = (np.abs(omega[:, None] - self.model.tones[:, 1]) < record.cycle).any(axis=1)
+        fitted = (np.abs(omega[:, None] - self.model.sinusoids[:, 1]) < record.cycle).any(axis=1)
         height = against_truth(solution.height / level, record.leverage(omega), ~fitted)
         count, passed = self.search.trials(omega).log_count(height), record.passed(omega)
         seen = Peaks(*_describe(record, solution, level, aliases, count))
@@ -125,8 +125,8 @@ class Findings:
         record, lines = self.search.record, self.search.record.model.lines
         if not len(lines) or not self.spectra:
             return np.empty((len(Peaks._fields), 0))
-        tones = self.solution.tones.joined(lines[:, 1])
-        own = Equations.of(record, tones).solve()[len(self.solution.tones) :]
+        sinusoids = self.solution.sinusoids.joined(lines[:, 1])
+        own = Equations.of(record, sinusoids).solve()[len(self.solution.sinusoids) :]
         nothing = np.full(len(lines), np.nan)
         peaks = Peaks(*_describe(record, own, np.ones(len(lines)), nothing, self._line_counts))
         errors = np.linalg.norm(record.model.uncertainty[-lines.size :], axis=1).reshape(-1, 4)
@@ -141,18 +141,18 @@ class Findings:
 
     def _best_remaining(self) -> Floats:
         """Slow ones may pass yet, once it is allowed that they raised their own background."""
-        search, tones = self.search, self.solution.tones
-        omega = search.candidates(tones, self.spectra, _RUNNERS_UP)[0][:_RUNNERS_UP]
+        search, sinusoids = self.search, self.solution.sinusoids
+        omega = search.candidates(sinusoids, self.spectra, _RUNNERS_UP)[0][:_RUNNERS_UP]
         if not len(omega):
             return np.empty((len(Peaks._fields), 0))
-        equations = Equations.of(search.record, tones.joined(omega))
-        # Of summits that are echoes of each other, one is kept.
-        chosen = equations.select(len(tones), np.append(0, (1 + search.bar(omega[1:])) / 2))
-        solution = equations.keeping(chosen).solve()[len(tones) :]
+        equations = Equations.of(search.record, sinusoids.joined(omega))
+        # Of maxima that are echoes of each other, one is kept.
+        chosen = equations.select(len(sinusoids), np.append(0, (1 + search.bar(omega[1:])) / 2))
+        solution = equations.keeping(chosen).solve()[len(sinusoids) :]
         inside = replace(
-            solution.tones, omega=np.clip(solution.tones.omega, search.low, search.high)
+            solution.sinusoids, omega=np.clip(solution.sinusoids.omega, search.low, search.high)
         )
-        return self._tones(replace(solution, tones=inside), np.full(len(inside), np.nan))
+        return self._sinusoids(replace(solution, sinusoids=inside), np.full(len(inside), np.nan))
 
     def _line_count(self, centre: float, width: float) -> float:
         """Test a line against the higher of its two flanks: a filter's edge has only one."""
@@ -176,7 +176,7 @@ class Findings:
         base = max([*flanks, *record.background(np.array([centre]))])
         near, known = power[np.abs(omega - centre) <= reach] / base, (outer - inner) / ordinate
         counts = []
-        # As a tone or as a hump, whichever is the less likely by chance.
+        # As a sinusoid or as a hump, whichever is the less likely by chance.
         for height, count in (
             (near.max(initial=0), 1),
             (near.sum() / max(len(near), 1), 2 * reach / ordinate),
@@ -191,41 +191,43 @@ def search_between(record: Whitened, low: float, high: float) -> Search:
     return Search(record, low, high, LISTED, _MOST, _BLOCKS, _ORDINATES, _ROUNDS)
 
 
-def fitted_tones(record: Whitened, model: RefinedModel) -> Solution:
-    """Return a model's tones, with the coefficients that they have in a record."""
-    return fit_tones(record, Solution.none(len(record.spans)).tones.joined(model.tones[:, 1]))
+def fitted_sinusoids(record: Whitened, model: RefinedModel) -> Solution:
+    """Return a model's sinusoids, with the coefficients that they have in a record."""
+    return fit_sinusoids(
+        record, Solution.none(len(record.spans)).sinusoids.joined(model.sinusoids[:, 1])
+    )
 
 
 def examine(search: Search, model: RefinedModel) -> Findings:
-    """Search a record in memory for tones, beginning from the model's."""
-    solution = search.pruned(fitted_tones(search.record, model))
-    solution, spectra = search.extend(solution, search.scan(solution.tones))
+    """Search a record in memory for sinusoids, beginning from the model's."""
+    solution = search.pruned(fitted_sinusoids(search.record, model))
+    solution, spectra = search.extend(solution, search.scan(solution.sinusoids))
     resolved, aliases = resolve_aliases(search, solution, spectra)
     if resolved is not solution:
-        spectra = search.scan(resolved.tones)
+        spectra = search.scan(resolved.sinusoids)
     return Findings(search, model, resolved, spectra, resolved, aliases)
 
 
-def examine_long(search: Search, model: RefinedModel, tones: Tones) -> Findings:
-    """Search a record that is read anew at each pass, beginning from the tones of its sample."""
-    record, held = search.record, len(tones)
-    spectra = search.scan(tones)
-    omega, level = search.candidates(tones, spectra, at_least=1)
-    equations = Equations.of(record, tones.joined(omega))
+def examine_long(search: Search, model: RefinedModel, sinusoids: Sinusoids) -> Findings:
+    """Search a record that is read anew at each pass, starting from its sample's sinusoids."""
+    record, held = search.record, len(sinusoids)
+    spectra = search.scan(sinusoids)
+    omega, level = search.candidates(sinusoids, spectra, at_least=1)
+    equations = Equations.of(record, sinusoids.joined(omega))
     chosen = equations.select(held, search.bar(omega) * level)
     solution = equations.keeping(chosen if len(chosen) else np.arange(min(len(omega), 1))).solve()
-    aliases = np.full(len(solution.tones), np.nan)
+    aliases = np.full(len(solution.sinusoids), np.nan)
     if len(chosen) == held:
         return Findings(search, model, solution, spectra, solution[:held], aliases)
-    return Findings(search, model, solution, search.scan(solution.tones), solution, aliases)
+    return Findings(search, model, solution, search.scan(solution.sinusoids), solution, aliases)
 
 
 def _describe(
     record: Whitened, solution: Solution, level: Floats, aliases: Floats, log_count: Floats
 ) -> Floats:
     """Return the rows of `Peaks`."""
-    coefficients, omega = solution.tones.coefficients, solution.tones.omega
-    # A tone that the fit did not find is still in the background, and χ² shows by how much.
+    coefficients, omega = solution.sinusoids.coefficients, solution.sinusoids.omega
+    # A sinusoid that the fit did not find is still in the background, and χ² shows by how much.
     inflation = level * min(solution.misfit / max(record.freedom - 3 * len(omega), 1), 1)
     squares = np.sum(coefficients**2, axis=2) + 1e-300
     along = np.einsum("sti,stij,stj->st", coefficients, solution.covariance, coefficients) / squares

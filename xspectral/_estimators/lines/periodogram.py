@@ -1,7 +1,8 @@
 """The periodogram of what a fit leaves unexplained, under the record's own sampling.
 
 With r = K⁻¹y, |Σ r_j exp(iωx_j)|² over its expectation is the score statistic for a line at ω. It
-is exponential with mean 1 where the model holds, however red the spectrum or uneven the sampling.
+is exponential with mean 1 where the model holds, however red the spectrum or irregular the
+sampling.
 """
 
 from collections.abc import Sequence
@@ -13,14 +14,14 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
-from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.lines.sinusoids import Sinusoids
 from xspectral._estimators.lines.transform import Grid, on_grid
 from xspectral._estimators.lines.whitening import Stretch, Whitened
 
 MOST_ORDINATES = 2**20
 """Of one grid. It bounds the memory, and coarsens the grid of a long record."""
 OVERSAMPLING = 4
-"""Ordinates to one cycle a record. More would place a summit better, at a cost in time."""
+"""Ordinates to one cycle a record. More would place a maximum better, at a cost in time."""
 _SLOW_ORDINATES = 2**16
 # A short window follows a narrow fault of the model, and a long one sees a slight fault.
 _FLANKS = np.array([-768, -192, -48, -12, 12, 48, 192, 768])
@@ -47,12 +48,12 @@ class Periodogram:
     def information_at(self, omega: Any) -> Floats:
         return np.exp(np.interp(np.log(omega), np.log(self.knots), np.log(self.information)))
 
-    def summits(self, above: float) -> tuple[Floats, Floats]:
+    def maxima(self, above: float) -> tuple[Floats, Floats]:
         """Return the frequencies and heights of the local maxima, the highest first."""
         power = self.power
         index = np.flatnonzero(power[1:-1] > above) + 1
         index = index[(power[index] > power[index - 1]) & (power[index] >= power[index + 1])]
-        offset, height = summit(power, index)
+        offset, height = maximum(power, index)
         order = np.argsort(-height)
         return (self.grid.first + self.grid.step * (index + offset))[order], height[order]
 
@@ -105,9 +106,12 @@ def grids_between(
 
 
 def periodograms(
-    record: Whitened, tones: Tones, grids: Sequence[Grid], blocks: int
+    record: Whitened, sinusoids: Sinusoids, grids: Sequence[Grid], blocks: int
 ) -> list[Periodogram]:
-    """Return those of what the tones leave. Expectations are taken on `blocks` of each level."""
+    """Return those of what the sinusoids leave.
+
+    Expectations are taken on `blocks` of each level.
+    """
     if not grids:
         return []
     knots = knots_between(
@@ -115,7 +119,7 @@ def periodograms(
     )
     powers, places = [np.zeros(grid.size) for grid in grids], [np.log(g.omega) for g in grids]
     count, informations, durations = len(record.spans), [], []
-    sums = record.sums(partial(_transforms, tones, grids, knots, blocks))
+    sums = record.sums(partial(_transforms, sinusoids, grids, knots, blocks))
     for series, (information, duration, *transforms) in enumerate(sums):
         inflation = record.inflation(knots, information, series)
         expected = np.log(count * information * inflation + 1e-300)
@@ -140,7 +144,7 @@ def level_at(spectra: Sequence[Periodogram], omega: Floats) -> Floats:
     return level
 
 
-def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
+def maximum(power: Floats, index: Integers) -> tuple[Floats, Floats]:
     """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
     left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
     bend = np.maximum(2 * middle - left - right, np.abs(right - left))  # Half a step at most.
@@ -149,10 +153,10 @@ def summit(power: Floats, index: Integers) -> tuple[Floats, Floats]:
 
 
 def _transforms(
-    tones: Tones, grids: Sequence[Grid], knots: Floats, blocks: int, stretch: Stretch
+    sinusoids: Sinusoids, grids: Sequence[Grid], knots: Floats, blocks: int, stretch: Stretch
 ) -> list[Any]:
     whitener = stretch.regression.whitener
-    _, left, weighted = stretch.regression.residual(tones.residual(stretch))
+    _, left, weighted = stretch.regression.residual(sinusoids.residual(stretch))
     errors = whitener.by_point(whitener.errors(left))
     information = sum(terms.sum(axis=0) for _, terms in whitener.wave_information(knots, blocks))
     sums: list[Any] = [information, _duration(stretch.x, errors)]
@@ -183,7 +187,9 @@ def log_spaced(first: float, last: float, count: int) -> Floats:
 
 def _duration(x: Floats, error: Floats) -> float:
     """Return (∫v)² / ∫v², where v is the squared prediction error per unit length."""
-    cells = int(np.clip(len(x) // 32, 1, 256))
-    width = np.ptp(x) / cells or 1.0
-    sums = np.bincount(np.minimum((x - x.min()) / width, cells - 1).astype(int), error**2) + 1e-30
+    segments = int(np.clip(len(x) // 32, 1, 256))
+    width = np.ptp(x) / segments or 1.0
+    sums = (
+        np.bincount(np.minimum((x - x.min()) / width, segments - 1).astype(int), error**2) + 1e-30
+    )
     return float(width * sums.sum() ** 2 / (sums @ sums))

@@ -1,7 +1,8 @@
 """Candidate lines, from score tests against the spectrum as a stiff prior would have it.
 
-The bands rise to meet a broad peak, and a slow tone too, and so would hide both. A peak as wide as
-the bands is tested on them, and a narrower one on the periodogram, in windows that double in width.
+The bands rise to meet a broad peak, and a slow sinusoid too, and so would hide both. A peak as wide
+as the bands is tested on them, and a narrower one on the periodogram, in windows that double in
+width.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._estimators.lines.periodogram import Periodogram, log_spaced, summit
+from xspectral._estimators.lines.periodogram import Periodogram, log_spaced, maximum
 from xspectral._estimators.lines.whitening import Whitened
 from xspectral._estimators.refinement.parameters import Line
 from xspectral._estimators.refinement.prior import Penalty
@@ -23,7 +24,7 @@ from xspectral._estimators.refinement.search import credence
 from xspectral._model.bands import SPACING, band_layout
 
 NARROWEST = 1.5
-"""A half-width, in radians in the record. Anything narrower is a tone or nothing."""
+"""A half-width, in radians in the record. Anything narrower is a sinusoid or nothing."""
 _STIFF_BEND = 0.15  # The tests take no larger bends for granted, since a peak is what causes them.
 _SLIGHT = 0.2  # Of a line's variance. Another for less, beside it, would cost more than it shows.
 
@@ -38,7 +39,7 @@ _RISES, _BARS = (2.5, 3.4), (3.5, 0.0)
 
 _BROADEST = 0.2  # A window, over its frequency.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then tries a false line.
-_HIDDEN = 1.3  # A tone needs no trial, unless the bands have risen this much to meet it.
+_HIDDEN = 1.3  # A sinusoid needs no trial, unless the bands have risen this much to meet it.
 _MOST_TOGETHER = 4
 _KNOTS = 96
 
@@ -97,7 +98,7 @@ class Proposer:
         # The line takes over from the bands the variance that they had risen by.
         parameters, line = state.parameters.copy(), trial[best]
         rise = min(slope[best] / curvature[best], 3) * rises[bands, best]
-        parameters[bands] -= rise * np.clip(1 - _STIFF_BEND / state.prior.bend, 0, 1)
+        parameters[bands] -= rise * np.clip(1 - _STIFF_BEND / state.prior.roughness, 0, 1)
         line[Line.VARIANCE] = np.exp(parameters[bands]) @ np.expm1(rise)
         log_knee = min(state.prior.log_knee, np.log(omega[best] / _BELOW))
         prior = replace(state.prior, log_knee=log_knee, memory=0.0)
@@ -106,7 +107,7 @@ class Proposer:
         return Proposal(start, float(np.interp(score[best], _RISES, _BARS)))
 
     def narrow(self, record: Whitened, spectra: list[Periodogram]) -> Proposal | None:
-        """Put lines at the best summits that lie apart, and are no echoes of the very best."""
+        """Put lines at the best maxima that lie apart, and are no echoes of the very best."""
         state, found = self.optimum.scored, [np.empty((6, 0))]
         parameters, bands = state.parameters.copy(), state.prior.slots.log_weights
         parameters[bands] += np.minimum(self._stiffening[bands], 0)
@@ -118,7 +119,7 @@ class Proposer:
             lift = (record.background(knots) + lines) / (stiff.background(knots) + lines)
             lift = np.interp(spectrum.grid.omega, knots, lift)
             log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
-            found += _summits(spectrum, lift, record.span, log_range)
+            found += _maxima(spectrum, lift, record.span, log_range)
         gain, bar, *columns = np.hstack(found)
         lines, known, kept = np.transpose(columns), record.model.lines, list[int]()
         slight = (_overlap(lines, known) & (lines[:, :1] < _SLIGHT * known[:, 0])).any(axis=1)
@@ -136,7 +137,7 @@ class Proposer:
     @cached_property
     def _penalty(self) -> Penalty:
         state = self.optimum.scored
-        return replace(state.prior, bend=min(state.prior.bend, _STIFF_BEND)).penalty(
+        return replace(state.prior, roughness=min(state.prior.roughness, _STIFF_BEND)).penalty(
             state.parameters
         )
 
@@ -153,9 +154,7 @@ class Proposer:
         return steps
 
 
-def _summits(
-    spectrum: Periodogram, lift: Floats, span: float, log_range: float
-) -> Iterator[Floats]:
+def _maxima(spectrum: Periodogram, lift: Floats, span: float, log_range: float) -> Iterator[Floats]:
     """Yield, for ever wider windows, the lines that promise more than chance would.
 
     Each column holds the log-likelihood by which a line clears its bar, the bar, and the line.
@@ -174,7 +173,7 @@ def _summits(
         gain = ordinates * spectrum.degrees * (height - 1 - np.log(height)) - bar - _MARGIN
         if (chosen := gain > 0).any():
             at = index[chosen]
-            centre = omega[at] + step * summit(power, at)[0]
+            centre = omega[at] + step * maximum(power, at)[0]
             variance = (
                 2 * (power[at] - 1) * ordinates / (lift[at] * spectrum.information_at(centre))
             )

@@ -57,7 +57,8 @@ def against_truth(height: Any, leverage: Any, included: Any = False) -> Floats:
     """Return the heights that would be as rare if the background were known, and not estimated.
 
     `leverage` is the weight that one ordinate has in the estimate. A peak that was `included` in it
-    has raised its own background, and follows a beta law. One that was left out follows Fisher's F.
+    has raised its own background, and follows a beta process. One that was left out follows
+    Fisher's F.
     """
     excess = np.maximum(height - 1, 1e-9)
     share = np.where(included, -np.minimum(leverage * excess, _MOST_ABSORBED), leverage * excess)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._estimators.lines.periodogram import knots_between
-from xspectral._estimators.lines.tones import Tones
+from xspectral._estimators.lines.sinusoids import Sinusoids
 from xspectral._estimators.lines.transform import at_frequencies
 from xspectral._estimators.lines.whitening import Stretch, Whitened
 
@@ -15,12 +15,12 @@ _BLOCKS = 2**20  # Every one, since the sampling may change from window to windo
 
 
 def spectrogram(
-    record: Whitened, tones: Tones, centres: Floats, window: float, omega: Floats
+    record: Whitened, sinusoids: Sinusoids, centres: Floats, window: float, omega: Floats
 ) -> Floats:
     """Return the power in the units of the spectrum, with shape (series, centres, omega)."""
     knots, result = knots_between(record, omega.min(), omega.max()), []
     offsets = centres - np.array([[summary.centre] for summary in record.sampling.summaries])
-    sums = record.sums(partial(_windows, tones, offsets, window, omega, knots))
+    sums = record.sums(partial(_windows, sinusoids, offsets, window, omega, knots))
     for series, (transform, count, *moments) in enumerate(sums):
         gain, variance = (
             np.exp(
@@ -28,8 +28,9 @@ def spectrogram(
             )
             for moment in moments
         )
-        # The tones were subtracted so as not to leak. They return as even sampling would show them.
-        for centre, (a, b) in zip(tones.omega, tones.coefficients[series], strict=True):
+        # The sinusoids were subtracted so as not to leak. They return as even sampling would show
+        # them.
+        for centre, (a, b) in zip(sinusoids.omega, sinusoids.coefficients[series], strict=True):
             cycles = (omega - centre) * window / (2 * np.pi)
             response = np.sinc(cycles) + (np.sinc(cycles - 1) + np.sinc(cycles + 1)) / 2
             local = (a - 1j * b) / 2 * np.exp(1j * centre * offsets[series])
@@ -40,13 +41,18 @@ def spectrogram(
 
 
 def _windows(
-    tones: Tones, offsets: Floats, window: float, omega: Floats, knots: Floats, stretch: Stretch
+    sinusoids: Sinusoids,
+    offsets: Floats,
+    window: float,
+    omega: Floats,
+    knots: Floats,
+    stretch: Stretch,
 ) -> tuple[np.ndarray, Floats, Floats, Floats]:
     """Return each window's transform and points, and at the knots its gain and variance."""
     centres = offsets[stretch.series]
     transform = np.zeros((len(centres), len(omega)), complex)
     count, (gain, variance) = np.zeros(len(centres)), np.zeros((2, len(centres), len(knots)))
-    x, weighted = stretch.x, stretch.regression.residual(tones.residual(stretch)).weighted
+    x, weighted = stretch.x, stretch.regression.residual(sinusoids.residual(stretch)).weighted
     bounds = np.searchsorted(x, centres[:, None] + [-window / 2, window / 2])
     for number in np.flatnonzero(bounds[:, 1] > bounds[:, 0]):
         inside = slice(*bounds[number])

@@ -1,4 +1,4 @@
-"""Fourier sums over uneven points, by finufft."""
+"""Fourier sums over irregular points, by finufft."""
 
 import math
 from typing import Any, NamedTuple

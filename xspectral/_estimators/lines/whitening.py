@@ -21,7 +21,7 @@ from xspectral._model.refined import RefinedModel
 
 _MANY_POINTS = 2**17
 _KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
-_LEAST_PASSED = 0.01  # Nearer a period that a mean removes, a tone is more likely an alias.
+_LEAST_PASSED = 0.01  # Nearer a period that a mean removes, a sinusoid is more likely an alias.
 _SPECTRUM_KNOTS = 2048  # The smooth spectrum is interpolated between this many frequencies.
 
 
@@ -42,7 +42,7 @@ Sums = Callable[[Callable[[Stretch], Sequence[Any]]], Iterable[Sequence[Any]]]
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """The series of a problem, under a model without tones."""
+    """The series of a problem, under a model without sinusoids."""
 
     problem: Problem
     model: RefinedModel
@@ -121,7 +121,7 @@ class Whitened:
         return np.interp(omega, knots, smooth.spectrum(knots)) + floor
 
     def passed(self, omega: Floats) -> Floats:
-        """Return the share of a tone's variance that is left in means over intervals."""
+        """Return the share of a sinusoid's variance that is left in means over intervals."""
         return np.maximum(
             self.sampling.basis.blurred.gains(omega / self.sampling.cutoff), _LEAST_PASSED
         )

@@ -1,4 +1,4 @@
-"""Where the search starts: the spectrum with no bends that best matches a rough variogram."""
+"""Where the search starts: the spectrum with no free form that best matches a rough variogram."""
 
 from dataclasses import replace
 from typing import NamedTuple

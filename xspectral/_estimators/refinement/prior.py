@@ -4,7 +4,7 @@
 
 The first parts fall as ω^(-β) below the knee and as ω^(-γ) above it. The free form d is zero from
 the cutoff up, so γ is exactly the tail's rate. From band to band its slope keeps nine tenths of
-itself and gains a normal bend. The marginal likelihood chooses the knee, β and the bends' size.
+itself and gains a normal step. The marginal likelihood chooses the knee, β and the roughness.
 
 `Slots` names the parameters. Frequencies are in cutoffs.
 """
@@ -26,7 +26,7 @@ _RATE_RANGE = (1.02, 16.0)
 _RATE = (3.3, 1.5)  # The typical one, and the spread of log(γ - 1).
 # Means hardly show the tail, and a smooth guess at it would claim to know what lies inside them.
 _RATE_BEFORE_AVERAGING = (1.8, 0.5)
-_TYPICAL_BEND, _BEND_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
+_TYPICAL_ROUGHNESS, _ROUGHNESS_SPREAD = 0.12, 1.2  # The spread is of its logarithm.
 _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 # Values of β, and their odds. Long memory is common in nature, but each share given to it costs
 # accuracy where the spectrum does level off.
@@ -34,11 +34,11 @@ _MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1]), np.array([1, 0.15, 0.15])
 # The power of their chances that weighs them. At 1, the mere possibility of long memory would lift
 # the lowest frequencies of every short record. The band allows for it in full.
 _DECISIVENESS = 2
-_BEND_RANGE = (0.002, 1.5)
+_ROUGHNESS_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 
 # A quadratic likelihood holds only nearby, so each choice is among values near the present ones.
-_BEND_CHANGES = np.geomspace(1 / 3, 2.5, 16)
+_ROUGHNESS_CHANGES = np.geomspace(1 / 3, 2.5, 16)
 _KNEE_CHANGES = 0.01 * np.sinh(np.linspace(-5.5, 5.5, 31))
 _KNEE_WIDTHS = np.gradient(np.eye(len(_KNEE_CHANGES)), axis=0)
 
@@ -53,7 +53,7 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """Normal bends, and independent normal beliefs about single parameters, within bounds."""
+    """Normal second differences, and normal beliefs about single parameters, within bounds."""
 
     free: int
     mean: Floats
@@ -61,11 +61,11 @@ class Prior:
     lower: Floats
     upper: Floats
     log_knee: float
-    bend: float = _TYPICAL_BEND
+    roughness: float = _TYPICAL_ROUGHNESS
     memory: float = 0.0
     """β."""
     memory_error: float = 0.0
-    bend_error: float = 0.0
+    roughness_error: float = 0.0
     """Of its logarithm."""
     averaged: bool = False
     """Whether the values are means over intervals."""
@@ -75,56 +75,62 @@ class Prior:
         return Slots(self.free)
 
     def centre(self, decay_rate: float) -> Floats:
-        """Return the log weights of a spectrum with no bends, and a level of zero."""
+        """Return the log weights of a spectrum with no free form, and a level of zero."""
         return smooth_log_weights(self.free, self.log_knee, decay_rate)
 
     def penalty(self, parameters: Floats) -> Penalty:
         score, precision, value = self._single_beliefs(parameters)
-        bends = self._to_bends @ parameters - self._centre_bends
+        second_differences = (
+            self._to_second_differences @ parameters - self._centre_second_differences
+        )
         return Penalty(
-            value + float(bends @ bends) / 2,
-            bends @ self._to_bends - score,
-            self._bend_precision + np.diag(precision),
+            value + float(second_differences @ second_differences) / 2,
+            second_differences @ self._to_second_differences - score,
+            self._roughness_precision + np.diag(precision),
         )
 
     def loose_precision(self, parameters: Floats) -> Floats:
-        """Return the prior's precision once the knee, β and the bends' size are uncertain."""
-        looser = replace(self, bend=self.bend * np.exp(self.bend_error))
+        """Return the prior's precision once the knee, β and the roughness are uncertain."""
+        looser = replace(self, roughness=self.roughness * np.exp(self.roughness_error))
         precision, along = looser.penalty(parameters).curvature, np.zeros((2, len(parameters)))
         knees, bands = self.log_knee + np.array([[1e-3], [-1e-3]]), self.slots.log_weights
         above, below = _shapes(self.free, knees) * (parameters[self.slots.decay_rate] - self.memory)
         along[0, bands] = (above - below) / 2e-3 * self._knee_belief[1]
         along[1, bands] = _memory_shapes(self.free, self.log_knee) * self.memory_error
-        link = along @ looser._bend_precision
+        link = along @ looser._roughness_precision
         return precision - link.T @ np.linalg.solve(link @ along.T + np.eye(2), link)
 
     def adapted(self, parameters: Floats, gradient: Floats, information: Floats) -> Self:
-        """Move the knee, β and the bends' size to their means under a quadratic likelihood."""
+        """Move the knee, β and the roughness to their means under a quadratic likelihood."""
         free, geometry, rate = self.free, _geometry(self.free), self.slots.decay_rate
         gradient, information = self._marginal(parameters, gradient, information)
         sizes, axes = np.linalg.eigh(information[:-1, :-1])
         sizes, score, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
 
         knees = (self.log_knee + _KNEE_CHANGES).clip(geometry.log_lowest - 1, 0)
-        choices = (self.bend * _BEND_CHANGES).clip(*_BEND_RANGE)
+        choices = (self.roughness * _ROUGHNESS_CHANGES).clip(*_ROUGHNESS_RANGE)
         rotated = geometry.differences.T @ axes
         by_rate = _shapes(free, knees[:, None]) @ rotated
         log_spectrum = parameters[self.slots.log_weights] - geometry.log_extents
         by_memory = _MEMORIES[:, None, None] * (-by_rate - np.log(geometry.squares) / 2 @ rotated)
-        bends = log_spectrum @ rotated - parameters[rate] * by_rate - by_memory
+        second_differences = log_spectrum @ rotated - parameters[rate] * by_rate - by_memory
         inflation = 1 + np.outer(sizes, choices**2)
         variance = choices**2 / inflation
 
-        # Twice the log marginal likelihood of each (β, knee, size), without the bends and γ.
-        straight, tilt = score + sizes * bends, link + sizes * by_rate
-        belief = straight**2 @ variance - np.sum(bends * (score + straight), axis=2, keepdims=True)
+        # Twice the log marginal likelihood of each (β, knee, size), without the free form and γ.
+        straight, tilt = score + sizes * second_differences, link + sizes * by_rate
+        belief = straight**2 @ variance - np.sum(
+            second_differences * (score + straight), axis=2, keepdims=True
+        )
         belief -= np.log(inflation).sum(axis=0)
         if self.lower[rate] < parameters[rate] < self.upper[rate]:
-            slope = gradient[-1] + np.sum(by_rate * score + bends * tilt, axis=2, keepdims=True)
+            slope = gradient[-1] + np.sum(
+                by_rate * score + second_differences * tilt, axis=2, keepdims=True
+            )
             curve = information[-1, -1] + np.sum(by_rate * (tilt + link), axis=1, keepdims=True)
             curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
             belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
-        belief -= (np.log(choices / _TYPICAL_BEND) / _BEND_SPREAD) ** 2
+        belief -= (np.log(choices / _TYPICAL_ROUGHNESS) / _ROUGHNESS_SPREAD) ** 2
         belief -= ((knees[:, None] - self._knee_belief[0]) / self._knee_belief[1]) ** 2
         belief[
             :, (widths := _KNEE_WIDTHS @ (knees - knees[0])) < 1e-12
@@ -134,15 +140,15 @@ class Prior:
         weights /= weights.sum()
         chances, by_size = weights.sum(axis=(1, 2)), weights.sum(axis=(0, 1))
         decided = chances**_DECISIVENESS
-        memory, bend = _MEMORIES @ decided / decided.sum(), choices @ by_size
+        memory, roughness = _MEMORIES @ decided / decided.sum(), choices @ by_size
         return replace(
             self,
             log_knee=knees @ weights.sum(axis=(0, 2)),
-            bend=bend,
+            roughness=roughness,
             memory=memory,
             # The data narrow it again in `loose_precision`, so it starts wider than they leave it.
             memory_error=np.sqrt(2 * (_MEMORIES - memory) ** 2 @ chances),
-            bend_error=np.sqrt(np.log(choices / bend) ** 2 @ by_size),
+            roughness_error=np.sqrt(np.log(choices / roughness) ** 2 @ by_size),
         )
 
     def with_line(self, line: Floats, span: float, spreads: Floats | None = None) -> Self:
@@ -175,7 +181,7 @@ class Prior:
         offset[rate] = excess * math.log((typical - 1) / excess)
         precision[rate] = (spread * excess) ** -2
         squares = precision * offset**2
-        # The data fix a pure tone's variance times its width. A normal belief about the width
+        # The data fix a pure sinusoid's variance times its width. A normal belief about the width
         # would drag the variance down; a heavy-tailed one lets go.
         if len(own := squares[widths := self.slots.of_lines(Line.WIDTH)]):
             precision[widths] /= 1 + own
@@ -185,7 +191,7 @@ class Prior:
     def _marginal(
         self, parameters: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the quadratic in the bends of the log weights and γ, the rest left free."""
+        """Return the quadratic in the log weights' second differences and γ, the rest free."""
         free, (score, precision, _) = self.free, self._single_beliefs(parameters)
         varying = (self.lower < parameters) & (parameters < self.upper)
         varying[: free + 1] = True
@@ -201,23 +207,23 @@ class Prior:
         )
 
     @cached_property
-    def _to_bends(self) -> Floats:
-        differences = _geometry(self.free).differences / self.bend
+    def _to_second_differences(self) -> Floats:
+        differences = _geometry(self.free).differences / self.roughness
         matrix = np.zeros((self.free - 1, len(self.mean)))
         matrix[:, self.slots.log_weights] = differences
         matrix[:, self.slots.decay_rate] = -differences @ _shapes(self.free, self.log_knee)
         return matrix
 
     @cached_property
-    def _centre_bends(self) -> Floats:
+    def _centre_second_differences(self) -> Floats:
         """Those of the part of the centre that no parameter moves."""
         geometry = _geometry(self.free)
         fixed = geometry.log_extents + self.memory * _memory_shapes(self.free, self.log_knee)
-        return geometry.differences @ fixed / self.bend
+        return geometry.differences @ fixed / self.roughness
 
     @cached_property
-    def _bend_precision(self) -> Floats:
-        return self._to_bends.T @ self._to_bends
+    def _roughness_precision(self) -> Floats:
+        return self._to_second_differences.T @ self._to_second_differences
 
     @property
     def _knee_belief(self) -> tuple[float, float]:
@@ -241,7 +247,7 @@ def smooth_prior(
 
 
 def smooth_log_weights(free: int, log_knee: float | Floats, decay_rate: float | Floats) -> Floats:
-    """Return those of a spectrum with no bends and no long memory, and a level of zero."""
+    """Return those of a spectrum with no free form and no long memory, and a level of zero."""
     return _geometry(free).log_extents + decay_rate * _shapes(free, log_knee)
 
 
@@ -252,9 +258,9 @@ class _Geometry(NamedTuple):
     log_extents: Floats
     """Log weights of a white spectrum."""
     sums: Floats
-    """Turns bends into d."""
+    """Turns second differences into d."""
     differences: Floats
-    """Turns d, plus any constant, into bends."""
+    """Turns d, plus any constant, into second differences."""
 
 
 @lru_cache(maxsize=64)

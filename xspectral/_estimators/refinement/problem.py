@@ -15,7 +15,7 @@ from xspectral._estimators.refinement.likelihood import Likelihood, Map
 from xspectral._estimators.refinement.parameters import Slots
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.sampling import Sampling
-from xspectral._estimators.refinement.whittle import SpectralCells, cells_of
+from xspectral._estimators.refinement.whittle import FrequencyBins, bins_of
 from xspectral._estimators.statistics import multiscale
 from xspectral._estimators.statistics.sample import Sample
 from xspectral._estimators.statistics.summary import Summary
@@ -132,7 +132,7 @@ class Problem:
         return [own.start + places[good[own][places]] for places, own in each]
 
     @cached_property
-    def cells(self) -> SpectralCells | None:
+    def bins(self) -> FrequencyBins | None:
         """Those of the points in hand. None if they could add nothing to the blocks."""
         if not self.options.pointwise:
             return None
@@ -145,10 +145,10 @@ class Problem:
             np.abs(nodes.x[rows] - nodes.x[rows[:1]]) + k * apart
             for k, rows in enumerate(self.paired)
         ]
-        return self.cells_of(multiscale.scan(np.concatenate(x), y, 0.0, scales).pairs)
+        return self.bins_of(multiscale.scan(np.concatenate(x), y, 0.0, scales).pairs)
 
-    def cells_of(self, pairs: multiscale.Pairs) -> SpectralCells | None:
-        return cells_of(pairs, self.sampling.scales, self.span, self.basis, self.sampling.copies)
+    def bins_of(self, pairs: multiscale.Pairs) -> FrequencyBins | None:
+        return bins_of(pairs, self.sampling.scales, self.span, self.basis, self.sampling.copies)
 
     def likelihood(self, blocks: Blocks) -> Likelihood:
         return Likelihood(blocks, not len(self.options.trend), self.map, self.sampling.copies)

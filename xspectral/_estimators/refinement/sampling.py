@@ -24,9 +24,9 @@ CUTOFF_LIMIT = 1e4
 _FEWEST_BANDS = 4
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
 _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misled by repeats.
-# A wave is followed through cells of neighbouring points, and looks slow if it keeps so much of
+# A wave is followed through runs of neighbouring points, and looks slow if it keeps so much of
 # its power in their means.
-_CELL, _MOST_IN_CELL, _CELLS, _COHERENT = 48, 128, 64, 0.3
+_RUN, _MOST_IN_RUN, _RUNS, _COHERENT = 48, 128, 64, 0.3
 _WIDTHS = 16  # That stand for those of all the intervals.
 _CONTRADICTION = 25.0  # Times a given nugget: the scatter of repeats that it cannot explain.
 
@@ -163,14 +163,14 @@ class Sampling:
     def looks_slow(self, omega: Floats) -> Flags:
         """Say which waves the locations alias to a far slower one, as weekly visits do a week's."""
         x, coherence = max((sample.points.x for sample in self.samples), key=len), []
-        size = min(max(_CELL, len(x) // _CELLS), len(x))
-        starts = np.linspace(0, len(x) - size, min(len(x) // size, _CELLS)).round().astype(int)
-        cells = x[starts[:, None] + np.arange(min(size, _MOST_IN_CELL))]
-        cells, widths = cells - cells[:, :1], np.ptp(cells, axis=1)
+        size = min(max(_RUN, len(x) // _RUNS), len(x))
+        starts = np.linspace(0, len(x) - size, min(len(x) // size, _RUNS)).round().astype(int)
+        runs = x[starts[:, None] + np.arange(min(size, _MOST_IN_RUN))]
+        runs, widths = runs - runs[:, :1], np.ptp(runs, axis=1)
         for each in omega:
             # Clusters at random places keep as much of a wave that turns twice more.
             beside = each + np.array([0, 4 * np.pi])[:, None] / np.maximum(widths, 1e-300)
-            own, other = np.abs(waves(beside[..., None] * cells).mean(axis=2)) ** 2
+            own, other = np.abs(waves(beside[..., None] * runs).mean(axis=2)) ** 2
             coherence.append(np.mean((each * widths > 3 * 2 * np.pi) * (own - other)))
         return np.array(coherence) > _COHERENT
 

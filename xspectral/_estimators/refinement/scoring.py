@@ -13,14 +13,14 @@ from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.prior import Prior
 from xspectral._estimators.refinement.quadratic import inverse_root, log_determinant
 from xspectral._estimators.refinement.step import MAX_RADIUS, QuadraticModel, RecordScaling
-from xspectral._estimators.refinement.whittle import CellTerm
+from xspectral._estimators.refinement.whittle import BinTerm
 
 MAX_STEPS = 60
 # The information is computed anew once a log weight, or the noise's share, has changed this much.
 # Sooner saves a few steps, but the information costs more than a step does.
 _STALE, _STALE_SHARE = 1.5, 0.2
 _FRESH = 0.5  # Likewise at the end, where it gives the evidence and the uncertainty.
-_WEIGHING_STEPS = 6  # After these the cells' weights are held, or they could swing for ever.
+_WEIGHING_STEPS = 6  # After these the bins' weights are held, or they could swing for ever.
 # The tolerance has doubled after this many steps. A search that creeps is on a record unlike the
 # model, whose standard errors are larger than it thinks.
 _PATIENCE = 12
@@ -113,7 +113,7 @@ class Optimum:
 
 @dataclass
 class Relaxation:
-    """Damps the changes of the bends' size each time that they turn back, so that it settles."""
+    """Damps the changes of the roughness each time that they turn back, so that it settles."""
 
     factor: float = 1.0
     last: float = 0.0
@@ -122,11 +122,13 @@ class Relaxation:
         """Adapt the prior to a quadratic log-likelihood."""
         prior = state.prior
         wanted = prior.adapted(state.parameters, gradient, information)
-        change = np.log(wanted.bend / prior.bend)
+        change = np.log(wanted.roughness / prior.roughness)
         if change * self.last < 0:
             self.factor /= 2
         self.last = change
-        return replace(state, prior=replace(wanted, bend=prior.bend * np.exp(self.factor * change)))
+        return replace(
+            state, prior=replace(wanted, roughness=prior.roughness * np.exp(self.factor * change))
+        )
 
 
 class Searchable(Protocol):
@@ -160,7 +162,7 @@ def maximise(
     sampled: Likelihood,
     tolerance: float,
     limit: int = MAX_STEPS,
-    beyond: Callable[[Covariance, Floats], CellTerm] | None = None,
+    beyond: Callable[[Covariance, Floats], BinTerm] | None = None,
     start: Score | None = None,
 ) -> Optimum:
     """Find one record's optimum, as `ascend` does."""
@@ -193,7 +195,7 @@ def ascend(
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
     `likelihood` gives the `score`, and `sampled` the `information`, which needs less precision.
-    The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `CellTerm`
+    The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `BinTerm`
     that steers the search too, but is no part of the result.
     """
     score = start or likelihood.score(state.covariance)

@@ -14,7 +14,7 @@ from xspectral._estimators.refinement.likelihood import Likelihood, Score
 from xspectral._estimators.refinement.problem import Problem
 from xspectral._estimators.refinement.scoring import MAX_STEPS, Optimum, State, maximise
 from xspectral._estimators.refinement.step import RecordScaling
-from xspectral._estimators.refinement.whittle import CellTerm, SpectralCells
+from xspectral._estimators.refinement.whittle import BinTerm, FrequencyBins
 from xspectral._estimators.statistics.sample import STRIDE, scatter
 
 _STAGE = 256  # Blocks of each level. A pass over fewer costs less than the rest of a step does.
@@ -52,7 +52,7 @@ def polish(
     start: Score | None = None,
 ) -> Optimum:
     """Maximise the likelihood of these blocks, from a state nearby whose score may be known."""
-    informing, beyond = problem.informing(blocks), _beyond(problem, problem.cells, blocks)
+    informing, beyond = problem.informing(blocks), _beyond(problem, problem.bins, blocks)
     return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond, start)
 
 
@@ -69,21 +69,21 @@ def _weighed(problem: Problem, blocks: Blocks, state: State, tolerance: float) -
     return polish(problem, weighed, state, tolerance, start=score if weighed is blocks else None)
 
 
-def update(problem: Problem, optimum: Optimum, cells: SpectralCells | None) -> Optimum:
-    """Move the optimum to where other cells put it, with no further pass over the blocks."""
+def update(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Optimum:
+    """Move the optimum to where other bins put it, with no further pass over the blocks."""
     near = cast(Likelihood, _Expansion(optimum))
-    beyond = _beyond(problem, cells, optimum.blocks)
+    beyond = _beyond(problem, bins, optimum.blocks)
     moved = maximise(optimum.state, near, near, _TOLERANCE, MAX_STEPS, beyond)
     return replace(moved, converged=moved.converged and optimum.converged)
 
 
-def uncertainty(problem: Problem, optimum: Optimum, cells: SpectralCells | None) -> Floats:
+def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Floats:
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
     covariance, information = optimum.state.covariance, optimum.information
     blocks = replace(optimum.blocks, weight=optimum.blocks.weight**2)
     if (blocks.weight != 1).any():
         information = problem.informing(blocks).information(covariance)
-    if beyond := _beyond(problem, cells, blocks):
+    if beyond := _beyond(problem, bins, blocks):
         information = information + beyond(covariance, information).information
     root = replace(optimum, information=information).uncertainty()
     return _with_disagreement(problem, optimum, root) if problem.sampling.copies > 1 else root
@@ -139,14 +139,14 @@ class _Expansion:
 
 
 def _beyond(
-    problem: Problem, cells: SpectralCells | None, blocks: Blocks
-) -> Callable[[Covariance, Floats], CellTerm] | None:
-    """Discount each cell as much as the level of the blocks that sees its frequency."""
-    if cells is None:
+    problem: Problem, bins: FrequencyBins | None, blocks: Blocks
+) -> Callable[[Covariance, Floats], BinTerm] | None:
+    """Discount each bin as much as the level of the blocks that sees its frequency."""
+    if bins is None:
         return None
     depths, first = np.unique(blocks.depth, return_index=True)
-    worth = np.interp(_level_seeing(problem, cells.omega), depths, blocks.weight[first])
-    return partial(cells.beyond, worth=worth, same_points=cells is problem.cells)
+    worth = np.interp(_level_seeing(problem, bins.omega), depths, blocks.weight[first])
+    return partial(bins.beyond, worth=worth, same_points=bins is problem.bins)
 
 
 def credence(problem: Problem, optimum: Optimum, omega: Floats) -> Floats:

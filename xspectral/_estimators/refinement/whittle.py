@@ -1,9 +1,10 @@
 """What the pairs of every point add to Vecchia's likelihood.
 
-A cell is a windowed cosine transform of the pairs, T = Σ c_ij (y_i - y_j)²/2, which estimates the
-spectrum over half an octave. Its expectation Σ c_ij γ(x_i - x_j) is exact under any sampling, as in
-the debiased Whittle likelihood (Sykulski et al. 2019), and linear in the bands' weights. The c_ij
-cancel a constant and a parabola in the lag, so neither noise nor slow signal leaks into a cell.
+A frequency bin is a windowed cosine transform of the pairs, T = Σ c_ij (y_i - y_j)²/2, which
+estimates the spectrum over half an octave. Its expectation Σ c_ij γ(x_i - x_j) is exact under any
+sampling, as in the debiased Whittle likelihood (Sykulski et al. 2019), and linear in the bands'
+weights. The c_ij cancel a constant and a parabola in the lag, so neither noise nor slow signal
+leaks into a bin.
 
 Lags are in inverse cutoffs, and values in the problem's scale.
 """
@@ -24,24 +25,24 @@ from xspectral._model.lines import line_semivariogram
 
 _WINDOW = 4 * np.pi  # In radians. A longer window resolves more than the bands can follow.
 _WINDOW_AREA = 3 / 4 * _WINDOW  # Of cos⁴, over both sides.
-_HIGHEST = np.pi / 2  # Radians a node or a step. Above it, aliasing swamps a cell.
-_CELLS = 4  # Of each scale, two to an octave.
-_FEWEST_CYCLES = 3  # In the span. A fitted trend takes too much out of slower cells.
+_HIGHEST = np.pi / 2  # Radians a node or a step. Above it, aliasing swamps a bin.
+_BINS = 4  # Of each scale, two to an octave.
+_FEWEST_CYCLES = 3  # In the span. A fitted trend takes too much out of slower bins.
 _FEWEST_PAIRS = 100
 _SUBDIVISION = 4  # Of each node, in the quadrature of the expectation.
 _PER_CELL = 4  # Frequencies in the quadrature of the covariance.
-_QUADRATURE_ERROR = 1e-3  # No cell is believed more closely than this, however long the record.
+_QUADRATURE_ERROR = 1e-3  # No bin is believed more closely than this, however long the record.
 _SLOW_LEAKAGE = 2.0  # It comes from few places, so it varies more than white noise of its size.
-_LARGEST_SCORE = 4.0  # Of a cell's residual. A lower one is more robust, and less efficient.
-_OWN_VARIANCE = 0.05  # The share of a cell's variance that is not credited to its neighbours.
+_LARGEST_SCORE = 4.0  # Of a bin's residual. A lower one is more robust, and less efficient.
+_OWN_VARIANCE = 0.05  # The share of a bin's variance that is not credited to its neighbours.
 
 
-class CellTerm(NamedTuple):
-    """Least squares in the cells, weighed to count only what the likelihood does not know."""
+class BinTerm(NamedTuple):
+    """Least squares in the bins, weighed to count only what the likelihood does not know."""
 
-    cells: "SpectralCells"
+    bins: "FrequencyBins"
     weights: Floats
-    """Shape (combinations, cells)."""
+    """Shape (combinations, bins)."""
     residual: Floats
     jacobian: Floats
 
@@ -53,28 +54,28 @@ class CellTerm(NamedTuple):
     def information(self) -> Floats:
         return self.jacobian.T @ self.jacobian
 
-    def at(self, covariance: Covariance) -> "CellTerm":
+    def at(self, covariance: Covariance) -> "BinTerm":
         """Return the term elsewhere, with the same weights."""
-        return self.cells.weighted(covariance, self.weights)
+        return self.bins.weighted(covariance, self.weights)
 
     def gain(self, covariance: Covariance) -> float:
         """Return the rise of the log-likelihood from where the term was made."""
-        residual = self.weights @ self.cells.residual(covariance)
+        residual = self.weights @ self.bins.residual(covariance)
         return float(self.residual @ self.residual - residual @ residual) / 2
 
 
 @dataclass(frozen=True)
-class SpectralCells:
-    """The cells of one record or pool, with all that their mean and covariance need."""
+class FrequencyBins:
+    """The bins of one record or pool, with all that their mean and covariance need."""
 
     rows: "_CellRows"
     lags: Floats
     by_band: Floats
-    """Shape (cells, bands): the expectation under each band, at unit variance."""
+    """Shape (bins, bands): the expectation under each band, at unit variance."""
     leakage: Floats
-    """Likewise, the density of the white noise that uneven sampling makes of each band."""
+    """Likewise, the density of the white noise that irregular sampling makes of each band."""
     response: Floats
-    """Shape (cells, frequencies): the standard deviation that a unit of density there brings."""
+    """Shape (bins, frequencies): the standard deviation that a unit of density there brings."""
     spectra: Floats
     """Shape (bands, frequencies)."""
 
@@ -93,21 +94,21 @@ class SpectralCells:
         jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
         return jacobian
 
-    def weighted(self, covariance: Covariance, weights: Floats) -> CellTerm:
+    def weighted(self, covariance: Covariance, weights: Floats) -> BinTerm:
         residual, jacobian = self.residual(covariance), self.jacobian(covariance)
-        return CellTerm(self, weights, weights @ residual, weights @ jacobian)
+        return BinTerm(self, weights, weights @ residual, weights @ jacobian)
 
     def beyond(
         self, covariance: Covariance, information: Floats, worth: Floats, same_points: bool
-    ) -> CellTerm:
+    ) -> BinTerm:
         """Return the term to add to a likelihood that has this `information` already.
 
-        Along each combination of cells, the sum has the information of the one that knows more,
-        so that nothing counts twice. `worth` discounts each cell.
+        Along each combination of bins, the sum has the information of the one that knows more,
+        so that nothing counts twice. `worth` discounts each bin.
         """
         matrix = self.covariance(covariance) / np.sqrt(worth * worth[:, None])
         if same_points:
-            # Then only a record unlike the model can set the two far apart, and the cells yield.
+            # Then only a record unlike the model can set the two far apart, and the bins yield.
             matrix += np.diag((self.residual(covariance) / _LARGEST_SCORE) ** 2)
         size = np.sqrt(matrix.diagonal())
         whitening = np.linalg.inv(np.linalg.cholesky(matrix / size / size[:, None])) / size
@@ -118,7 +119,7 @@ class SpectralCells:
         return self.weighted(covariance, np.sqrt(shares)[:, None] * axes.T @ whitening)
 
     def covariance(self, covariance: Covariance) -> Floats:
-        """Return that of the cells, if each ordinate of a periodogram is exponential."""
+        """Return that of the bins, if each ordinate of a periodogram is exponential."""
         rows, weights = self.rows, covariance.weights
         density = weights @ self.spectra + (rows.floor + self.leakage @ weights)[:, None]
         root = self.response * np.sqrt(density * (density + rows.squaring[:, None]))
@@ -126,7 +127,7 @@ class SpectralCells:
         own = _OWN_VARIANCE * matrix.diagonal() + rows.rounding**2
         own += (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
         for line in covariance.lines:
-            # A line's power is left to the likelihood: the cells may hold any amount of it.
+            # A line's power is left to the likelihood: the bins may hold any amount of it.
             power = rows.contrast @ line_semivariogram(line[None], self.lags)
             matrix += 4 * np.outer(power, power)
             own += 1e-2 * power**2
@@ -134,14 +135,14 @@ class SpectralCells:
 
 
 class _CellRows(NamedTuple):
-    """A row for each cell. Densities are in the units of f(ω)."""
+    """A row for each bin. Densities are in the units of f(ω)."""
 
     omega: Floats
     observed: Floats
     contrast: Floats
-    """Turns the semivariogram at the quadrature's lags into the cell's expectation."""
+    """Turns the semivariogram at the quadrature's lags into the bin's expectation."""
     average: Floats
-    """Turns it into the mean semivariance of the pairs in the cell's window."""
+    """Turns it into the mean semivariance of the pairs in the bin's window."""
     window: Floats
     """The spectral window of the locations, over their number: 1 if random, 0 if regular."""
     white: Floats
@@ -151,7 +152,7 @@ class _CellRows(NamedTuple):
     squaring: Floats
     """The density, in effect, of the squares that a variogram holds and a pair sum does not."""
     length: Floats
-    """Of an even record that would be worth as much."""
+    """Of a stationary record that would be worth as much."""
     rounding: Floats
 
 
@@ -169,18 +170,18 @@ class _BinnedPairs(NamedTuple):
     """Shape (bins, lags): where among the quadrature's lags each bin's pairs lie."""
 
 
-def cells_of(
+def bins_of(
     pairs: Pairs, scales: Scales, span: float, basis: Basis, copies: float = 1
-) -> SpectralCells | None:
+) -> FrequencyBins | None:
     """Transform the pairs, of which each is there `copies` times. None if they are too few."""
     lags, tables = _binned(pairs, scales)
     parts = []
     for number, bins in enumerate(tables):
         width = scales.widths[number - 1] if number else scales.step
-        omega = np.exp(-SPACING * np.arange(_CELLS))
+        omega = np.exp(-SPACING * np.arange(_BINS))
         omega *= _HIGHEST / width
         omega = omega[omega * span >= 2 * np.pi * _FEWEST_CYCLES]
-        # Pairs favour the dense stretches, so an uneven record is worth less than its length.
+        # Pairs favour the dense stretches, so a nonstationary record is worth less than its length.
         squares, fourths = pairs.occupancy[number + 1]
         length = squares**2 / fourths * min(scales.widths[number + 1], span) / copies
         parts.append(_transform(bins, lags, omega, pairs, length))
@@ -196,12 +197,12 @@ def cells_of(
 
     centres, widths = band_layout(basis.free, len(basis.tables) - basis.free)
     semivariograms = band_semivariograms(centres, widths, lags).T
-    # A band reaches a cell through the window at the higher of their two frequencies.
+    # A band reaches a bin through the window at the higher of their two frequencies.
     window = np.interp(np.maximum(centres, omega[:, None]), omega[::-1], rows.window[::-1])
     window *= np.where(centres < omega[:, None] * (1 - TIE), _SLOW_LEAKAGE, 1)
     leakage = rows.white[:, None] * window * (rows.average @ semivariograms)
     spectra = band_spectra(centres, widths, frequency)
-    return SpectralCells(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
+    return FrequencyBins(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
 
 
 def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
@@ -239,7 +240,7 @@ def _nearest_semivariance(pairs: Pairs) -> float:
 def _transform(
     bins: _BinnedPairs, lags: Floats, omega: Floats, pairs: Pairs, length: float
 ) -> _CellRows:
-    """Return the cells of one scale, less those with too few pairs."""
+    """Return the bins of one scale, less those with too few pairs."""
     reach = bins.lag * omega[:, None] / _WINDOW
     weights = bins.pairs * np.cos(np.pi / 2 * np.minimum(reach, 1)) ** 4 * (reach < 1)
     total = weights.sum(axis=1)
@@ -260,7 +261,7 @@ def _transform(
     variance, within = pairs.squares / pairs.count, np.maximum(mean(bins.semivariance), 0)
     beyond = np.maximum(variance - within, 0)
     # Pair sums suffer from the variance beyond the window, and squared differences from that
-    # within it. Both have the same expectation, so the cell takes the least noisy blend.
+    # within it. Both have the same expectation, so the bin takes the least noisy blend.
     share = within**2 / (within**2 + beyond * (2 * within + beyond * window) + 1e-300)
     share *= bins.width > 0
     observed = contrast @ bins.semivariance + share * (

@@ -118,10 +118,10 @@ def _visit_pairs(
     last, end = len(edges) - 1, start
     # Looking up a first guess at the bin leaves the processor no branch to mispredict.
     guesses, scale, row = np.empty(_GUESSES, np.int64), _GUESSES / edges[last], 0
-    for cell in range(_GUESSES):
-        while row < last and cell / scale > edges[row]:
+    for slot in range(_GUESSES):
+        while row < last and slot / scale > edges[row]:
             row += 1
-        guesses[cell] = row
+        guesses[slot] = row
     for i in range(start, firsts):
         while end < len(x) and _below(x[i], x[end], edges, last):
             end += 1

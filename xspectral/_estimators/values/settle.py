@@ -59,7 +59,7 @@ class Underlying:
     prior: Prior | None = None
     """The smooth spectrum, and the prior that its search ended with."""
     cleaning: Sequence[tuple[Floats, Floats]] | None = None
-    """What tones, jumps and spikes add to each value, and to its variance, once they are known."""
+    """What sinusoids, jumps and spikes add to each value, and to its variance, once known."""
 
     @classmethod
     def first(
@@ -128,13 +128,13 @@ class Underlying:
         return replace(Problem.of(samples, summaries, options, map), near=near)
 
     def cleaned_by(self, estimate: Estimate) -> Self:
-        """Take the tones, jumps and spikes of a fit of the readings, if it has any."""
+        """Take the sinusoids, jumps and spikes of a fit of the readings, if it has any."""
         terms, cleaning = estimate.terms(0), []
-        if not (terms.tones or any(fit.events for fit in estimate.series)):
+        if not (terms.sinusoids or any(fit.events for fit in estimate.series)):
             return self
         for points, sample, fit in zip(self.points, cycle(self.samples), estimate.series):
-            left, tones = fit.events.cleaned(points, sample.rows), terms.tone_columns
-            cycles = terms.design_of(points, fit.centre)[:, tones] @ fit.coefficients[tones]
+            left, sinusoids = fit.events.cleaned(points, sample.rows), terms.sinusoid_columns
+            cycles = terms.design_of(points, fit.centre)[:, sinusoids] @ fit.coefficients[sinusoids]
             cleaning.append((points.y - left.y + cycles, left.known - points.known))
         return replace(self, cleaning=cleaning)
 

@@ -25,7 +25,7 @@ from xspectral._kriging.prediction.supports import Kriged
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import System
-from xspectral._model.unevenness import Jumps
+from xspectral._model.nonstationarity import Jumps
 
 _BEYOND = 16.0  # Cycles past the data. From there on, the kriged record is too slow to be filtered.
 _POINTS_AT_ONCE, _NODES_AT_ONCE = 2**14, 2**17

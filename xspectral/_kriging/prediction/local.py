@@ -1,4 +1,4 @@
-"""What a record's unevenness, and its gaps, mean at each target.
+"""What a record's nonstationarity, and its gaps, mean at each target.
 
 Kriging is locally stationary. Each point's noise is divided by the signal's scale, which sets the
 weights, and the variance at a target is multiplied by it. The weights take an upper envelope of

@@ -25,7 +25,7 @@ class Predictor(NamedTuple):
     trend: Trend
     data: System | Section
     scales: LocalScales | None = None
-    """None for an even record."""
+    """None for a stationary record."""
 
     def answers_for(self, at: Floats) -> Any:
         whole = isinstance(self.data, System)

@@ -12,7 +12,7 @@ import numpy as np
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats
 from xspectral._kriging.prediction.supports import Kriged
-from xspectral._model.unevenness import Jumps
+from xspectral._model.nonstationarity import Jumps
 
 
 @dataclass(frozen=True)

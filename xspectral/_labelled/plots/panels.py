@@ -92,7 +92,9 @@ def _round_the_circle(
 
 
 def _mark_jumps(view: View, ax: Axes) -> None:
-    if view.member.estimate.unevenness and (jumps := jumps_of(*view.member, view.source).likely):
+    if view.member.estimate.nonstationarity and (
+        jumps := jumps_of(*view.member, view.source).likely
+    ):
         places = along(ax, view.fitted.schema.axis, (jumps.before + jumps.after) / 2)
         style: dict[str, Any] = {**GUIDE, "linestyle": ":", "transform": ax.get_xaxis_transform()}
         ax.vlines(places, 0, 1, **style, label="jumps")

@@ -25,7 +25,7 @@ from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.layout import Layout
 from xspectral._model.averaging import MeanKernel
 from xspectral._model.interface import Model
-from xspectral._model.unevenness import Spikes
+from xspectral._model.nonstationarity import Spikes
 
 MOST_POINTS = 20_000
 _FEWEST_POINTS = 1000  # Of each series of a pool.
@@ -130,7 +130,7 @@ def _variogram(member: Member, source: Source, longest: float, most: int) -> sta
     points = excerpt(cleaned, int(steps / (_BINS * _STEPS_PER_BIN)) + 1 if crowded else 1, most)
     points = _declustered(points, longest / (2 * _BINS))
     terms, fit = member.estimate.terms(member.place), member.fit
-    # Tones stay in, since the fitted variogram holds them.
+    # Sinusoids stay in, since the fitted variogram holds them.
     chosen = fit.coefficients * terms.given
     residuals = points.y - terms.design_of(points, fit.centre) @ chosen
     edges = np.linspace(0, longest, _BINS + 1)
@@ -141,8 +141,8 @@ def _declustered(points: Points, widest: float) -> Points:
     """Keep one point in each typical step. Pairs would otherwise show only the densest stretch."""
     steps = np.sort(np.diff(points.x))
     typical = steps[np.searchsorted(steps.cumsum(), steps.sum() / 2)]
-    cells = np.round((points.x - points.x[0]) / min(typical, widest))
-    return points[np.unique(cells, return_index=True)[1]]
+    bins = np.round((points.x - points.x[0]) / min(typical, widest))
+    return points[np.unique(bins, return_index=True)[1]]
 
 
 def choose(fitted: Fitted, labels: Any, data: Any) -> View:

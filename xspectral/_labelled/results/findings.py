@@ -1,4 +1,4 @@
-"""What a fit found besides a smooth spectrum, in words: cycles, jumps and unevenness."""
+"""What a fit found besides a smooth spectrum, in words: cycles, jumps and nonstationarity."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -27,7 +27,7 @@ def findings(fitted: Fitted) -> Iterator[tuple[str, str]]:
         yield "Cycles", _cycles(fitted)
     if fitted.options.adaptive:
         yield "Jumps", _jumps(fitted)
-        yield "Unevenness", _unevenness(fitted.successes)
+        yield "Variance", _nonstationarity(fitted.successes)
 
 
 def _values(fitted: Fitted, kind: ValueKind) -> Iterator[str]:
@@ -90,12 +90,20 @@ def _jumps(fitted: Fitted) -> str:
     return listed + _more(len(jumps), "jumps")
 
 
-def _unevenness(estimates: Sequence[Estimate]) -> str:
-    laws = [e.unevenness.scales for e in estimates if e.unevenness and e.unevenness.scales]
+def _nonstationarity(estimates: Sequence[Estimate]) -> str:
+    processes = [
+        e.nonstationarity.scales
+        for e in estimates
+        if e.nonstationarity and e.nonstationarity.scales
+    ]
     counts = {
-        "local scale of the signal": sum(law.deviation[0] > _VARYING for law in laws),
-        "local scale of the noise": sum(law.deviation[1] > _VARYING for law in laws),
-        "heavy tails": sum(law.degrees_of_freedom < _HEAVY for law in laws),
+        "the signal's changes along the record": sum(
+            process.deviation[0] > _VARYING for process in processes
+        ),
+        "the noise's changes along the record": sum(
+            process.deviation[1] > _VARYING for process in processes
+        ),
+        "heavy tails": sum(process.degrees_of_freedom < _HEAVY for process in processes),
     }
     parts = [
         name + f" in {count:,} of {len(estimates):,}" * (len(estimates) > 1)
@@ -104,7 +112,7 @@ def _unevenness(estimates: Sequence[Estimate]) -> str:
     ]
     if spikes := int(sum(estimate.diagnostics["spike_count"] for estimate in estimates)):
         parts.append(f"{spikes:,} spike{'s' * (spikes > 1)} set aside")
-    return ", ".join(parts) or "none; one variance and Gaussian errors"
+    return ", ".join(parts) or "the same all along, with Gaussian errors"
 
 
 def _more(count: int, method: str) -> str:

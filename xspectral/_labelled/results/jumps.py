@@ -12,7 +12,7 @@ from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.units import as_coordinate, attach
-from xspectral._model.unevenness import Jumps
+from xspectral._model.nonstationarity import Jumps
 
 
 def jumps(fitted: Fitted, data: Any) -> xr.Dataset:

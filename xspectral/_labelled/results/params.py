@@ -95,7 +95,7 @@ def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
         "correlation_length": attach(
             fitted.models.dims,
             fitted.of_estimates(_correlation_length),
-            "lag at which the correlation, without tones, falls to 1/e",
+            "lag at which the correlation, without steady cycles, falls to 1/e",
             fitted.schema.lag_unit,
         ),
     }

@@ -7,7 +7,7 @@ Once a version is released, any change to what is written needs a new `FORMAT_VE
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,13 +32,14 @@ from xspectral._model.refined import RefinedModel
 FORMAT_VERSION = 3
 
 _VERSION, _HEADER, _CONTENTS = "xspectral_format_version", "xspectral_header", "xspectral_contents"
+_OF_TREND = "powers", "periods", "covariates", "labels"
 _MODELS = {"refined": RefinedModel, "closed_form": ClosedFormModel, "hhc": ClosedFormModel}
 
 
 def to_dataset(fitted: Fitted, prefix: str = "") -> xr.Dataset:
     """Save a fit. With a `prefix` for each, one Dataset can hold several fits."""
     options, origin = fitted.options, fitted.schema.axis.origin
-    trend = {name: own for name, own in asdict(options.trend).items() if name != "label_variance"}
+    trend = {name: getattr(options.trend, name) for name in _OF_TREND}
     header = json.dumps(
         {
             "schema": _write_schema(
@@ -185,7 +186,9 @@ def _assemble(
 
 def _estimate(header: dict[str, Any], leaves: Leaves, series: tuple[SeriesFit, ...]) -> Estimate:
     shared, leaves = header["options"], migrated(leaves)
-    trend = TrendTerms(**{name: tuples(value) for name, value in shared["trend"].items()})
+    trend = TrendTerms(
+        **{name: tuples(value) for name, value in shared["trend"].items() if name in _OF_TREND}
+    )
     return rebuild(
         Estimate,
         leaves,

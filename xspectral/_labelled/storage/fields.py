@@ -14,6 +14,8 @@ import numpy as np
 
 Leaves = dict[str, Any]
 """Floats, float arrays and JSON text, by name."""
+_SAVED_AS = {"sinusoid_count": "tone_count", "nonstationarity": "unevenness"}
+"""Released files have these names."""
 
 
 def flatten(value: Any, name: str, skip: Collection[str] = ()) -> Leaves:
@@ -21,7 +23,7 @@ def flatten(value: Any, name: str, skip: Collection[str] = ()) -> Leaves:
     leaves: Leaves = {}
     for field, hint in _fields(value.__class__).items():
         if field not in skip:
-            leaves |= _flatten(getattr(value, field), hint, f"{name}_{field}")
+            leaves |= _flatten(getattr(value, field), hint, _saved_name(name, field))
     return leaves
 
 
@@ -29,11 +31,15 @@ def rebuild(kind: Any, leaves: Leaves, name: str, **given: Any) -> Any:
     """Undo `flatten`. The fields that it skipped are `given`."""
     for field, hint in _fields(kind).items():
         if field not in given:
-            value = _rebuild(hint, leaves, f"{name}_{field}")
+            value = _rebuild(hint, leaves, _saved_name(name, field))
             # What is absent takes its default, unless None is a value that was saved.
             if value is not None or _required(hint) is not hint:
                 given[field] = value
     return kind(**given)
+
+
+def _saved_name(name: str, field: str) -> str:
+    return f"{name}_{_SAVED_AS.get(field, field)}"
 
 
 def tuples(value: Any) -> Any:

@@ -49,7 +49,7 @@ def test_everything_is_found_in_one_call(troubled):
     assert jumps["p_value"].item() < 1e-9
     assert np.flatnonzero(fit.cross_validate()["outlier"]).tolist() == [100, 1000]
     assert np.median(scales[300:500]) / np.median(scales[600:]) == pytest.approx(4, rel=0.25)
-    assert all(word in repr(fit) for word in ("Jumps: +", "local scale", "2 spikes"))
+    assert all(word in repr(fit) for word in ("Jumps: +", "changes along", "2 spikes"))
 
 
 @pytest.mark.parametrize("gap", [None, 8])
@@ -105,7 +105,7 @@ def test_adaptive_false_keeps_one_variance(troubled):
     with pytest.warns(xspectral.SpectralWarning, match="spikes"):
         plain = series(red()[0] + 90 * (INDEX == 7)).spectral.fit_yz(adaptive=False)
     assert (plain.local_scales().to_array() == 1).all()
-    assert "Unevenness" not in repr(plain)
+    assert "Nonstationarity" not in repr(plain)
 
 
 def test_an_even_record_is_fitted_as_without_adapting():
@@ -187,11 +187,11 @@ def test_pooled_series_on_dates_each_have_their_own_jumps():
     assert fit.local_scales()["signal"].dims == ("site", "time")
 
 
-def test_known_errors_are_not_taken_for_unevenness():
+def test_known_errors_are_not_taken_for_nonstationarity():
     signal, noise = red(7)
     error = np.where(INDEX % 50 == 0, 40.0, 0.5)
     fit = series(signal + error * noise).spectral.fit_yz(error=series(error))
-    assert "Unevenness: none" in repr(fit)
+    assert "Variance: the same all along" in repr(fit)
 
 
 def test_no_result_depends_on_the_chunks(monkeypatch):

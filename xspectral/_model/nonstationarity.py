@@ -2,8 +2,8 @@
 
     y(x) = trend + jumps + signal + noise + spikes
 
-The signal and the noise each have a local scale, which multiplies their variance. The law of those
-scales is part of the model. Their values belong to the data, and are found again from them.
+The signal and the noise each have a local scale, which multiplies their variance. The process of
+those scales is part of the model. Their values belong to the data, and are found again from them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ means of groups that hold it, and less would count its neighbours twice."""
 
 
 @dataclass(frozen=True)
-class ScaleLaw:
+class ScaleProcess:
     """The logarithms of the factors on the signal's variance and on the nugget, in that order.
 
     They wander from point to point as an Ornstein-Uhlenbeck process. Given them, errors are
@@ -42,7 +42,7 @@ class ScaleLaw:
 
 
 @dataclass(frozen=True)
-class Unevenness:
+class Nonstationarity:
     """What the fit found, and what it takes to find the same in other data."""
 
     resolution: float = 0.0
@@ -52,7 +52,7 @@ class Unevenness:
     spike_share: float = 0.0
     spike_variance: float = 0.0
     """The mean square of the spikes."""
-    scales: ScaleLaw | None = None
+    scales: ScaleProcess | None = None
 
     @property
     def expected_spikes(self) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Tones as terms with a prior, against dense kriging with the tones in the covariance."""
+"""Sinusoids as terms with a prior, against dense kriging with the sinusoids in the covariance."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from xspectral._estimators.trend import estimate_trend
 from xspectral._model.interface import Estimate
 
 MODEL = matern(2, 10, 0.1)
-TERMS = TrendTerms(tones=((7.3, 0.02), (7.31, 2.0), (41.0, 0.05)))
+TERMS = TrendTerms(sinusoids=((7.3, 0.02), (7.31, 2.0), (41.0, 0.05)))
 
 
 @pytest.fixture
@@ -27,7 +27,9 @@ def estimate(monkeypatch):
 
 
 def covariance(a, b):
-    waves = (v * np.cos(2 * np.pi * np.subtract.outer(a, b) / period) for period, v in TERMS.tones)
+    waves = (
+        v * np.cos(2 * np.pi * np.subtract.outer(a, b) / period) for period, v in TERMS.sinusoids
+    )
     return tabulated(MODEL, a, b) + sum(waves)
 
 
@@ -63,15 +65,15 @@ def test_realisations_have_the_kriging_variance(estimate):
     assert_allclose(paths.var(axis=0), dense(x, y, at)[1], rtol=0.08)
 
 
-def test_free_realisations_keep_the_tones(estimate):
+def test_free_realisations_keep_the_sinusoids(estimate):
     series = replace(estimate.series[0], coefficients=np.array([1.0, 0, 0, 5, 0, 0, 0]))
     at = np.linspace(0, 20, 30)
     paths = simulate(replace(estimate, series=(series,)), 0, None, at, size=2000, seed=1)
     assert_allclose(paths.mean(axis=0), 1 + 5 * np.cos(2 * np.pi * at / 7.31), atol=0.1)
 
 
-def test_the_prior_separates_tones_that_the_data_cannot():
+def test_the_prior_separates_sinusoids_that_the_data_cannot():
     x = np.arange(50.0)
-    points, twins = Points(x, 3 * np.cos(x)), TrendTerms(tones=((2 * np.pi, 1), (2 * np.pi, 2)))
+    points, twins = Points(x, 3 * np.cos(x)), TrendTerms(sinusoids=((2 * np.pi, 1), (2 * np.pi, 2)))
     found, _ = estimate_trend(matern(2, 100, 1e-4), twins, sample.draw(points, 0, 50), 0)
     assert_allclose(found, [0, 1, 0, 2, 0], atol=0.02)
