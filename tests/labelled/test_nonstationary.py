@@ -49,7 +49,8 @@ def test_everything_is_found_in_one_call(troubled):
     assert jumps["p_value"].item() < 1e-9
     assert np.flatnonzero(fit.cross_validate()["outlier"]).tolist() == [100, 1000]
     assert np.median(scales[300:500]) / np.median(scales[600:]) == pytest.approx(4, rel=0.25)
-    assert all(word in repr(fit) for word in ("Jumps: +", "changes along", "2 spikes"))
+    summary = " ".join(repr(fit).split())
+    assert all(word in summary for word in ("Jumps: +", "changes along", "2 spikes"))
 
 
 @pytest.mark.parametrize("gap", [None, 8])
