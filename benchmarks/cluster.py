@@ -102,8 +102,8 @@ def warm_up():
     warnings.simplefilter("ignore", xspectral.SpectralWarning)
     record = synthetic_transect(WARM_UP_POINTS).compute(scheduler="sync")
     point = np.arange(WARM_UP_POINTS)
-    uneven = record * (1 + 2 * (point > 30_000)) + 30 * (point == 999) + 20 * (point > 9999)
-    for each, refine in [(record, False), (record, True), (uneven, True)]:
+    planted = record * (1 + 2 * (point > 30_000)) + 30 * (point == 999) + 20 * (point > 9999)
+    for each, refine in [(record, False), (record, True), (planted, True)]:
         xspectral.fit_yz(each, refine=refine).krige(np.arange(100.0))
 
 
@@ -135,13 +135,13 @@ def check_answers(meter, transect, gridded, fits):
 def run_planted(meter, folder):
     plain = meter.store
     meter.store = LoggedStore(folder / "planted.zarr", read_only=True)
-    uneven = xr.open_zarr(meter.store, consolidated=False)
+    planted = xr.open_zarr(meter.store, consolidated=False)
     with meter.stage("Default fit, planted", READS_GOAL + 1):
-        fit = xspectral.fit_yz(uneven)
+        fit = xspectral.fit_yz(planted)
     ratio = meter.walls["Default fit, planted"] / meter.walls["Default fit"]
     print(f"Planted: the fit takes {ratio:.2f} times as long (goal {PLANTED_GOAL})")
     meter.require(ratio <= PLANTED_GOAL, "Planted: the fit takes at most twice as long")
-    for sentence, met in findings(fit, uneven):
+    for sentence, met in findings(fit, planted):
         print(f"Planted: {sentence}")
         meter.require(met, f"Planted: {sentence}")
     meter.store = plain

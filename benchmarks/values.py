@@ -76,7 +76,7 @@ KINDS = {
     "nine tenths censored": lambda f: f.censored(1.28),
     "circular": lambda f: f.case(50 * f.z % 360, circular=360),
     "even blocks": lambda f: f.averaged(f.z, np.arange(0, len(f.z) + 1, round(1 / FINE))),
-    "uneven blocks": lambda f: f.averaged(f.z, f.rows),
+    "unequal blocks": lambda f: f.averaged(f.z, f.rows),
     "log blocks": lambda f: f.averaged(np.exp(f.z), f.rows, transform="log"),
     "instruments": Field.instruments,
 }

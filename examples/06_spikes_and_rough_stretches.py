@@ -1,6 +1,6 @@
 """
-Uneven records
-==============
+Spikes and rough stretches
+==========================
 
 One variance seldom suits a whole record. A crash-test dummy's head is still before the impact and
 shaken after it, and the accelerometer's scatter grows with it. The readings, from a simulated

@@ -79,3 +79,21 @@ def test_a_series_may_lack_labels_and_then_cannot_predict_them(count, options):
     np.testing.assert_allclose(found["prediction"], expected, atol=0.2)
     assert float(found["variance"].max()) < 1
     np.testing.assert_allclose(fit.params["trend_sensor_b"], [3, np.nan, np.nan], atol=0.2)
+
+
+@pytest.mark.parametrize("long_table", [False, True])
+def test_lazy_results_fit_in_a_zarr_store_however_the_series_are_batched(long_table, tmp_path):
+    rng = np.random.default_rng(7)
+    walks = xr.DataArray(rng.normal(size=(3, 11, 30)).cumsum(-1), {"t": range(30)}, ("y", "x", "t"))
+    data, options, at = walks.chunk(y=2), {}, walks["t"]
+    if long_table:
+        line = np.repeat(np.arange(11), [9, 10, 11, 14, 20, 26, 30, 40, 50, 55, 65])
+        coords = {"t": ("row", np.arange(330.0)), "line": ("row", line)}
+        data = xr.DataArray(walks.values[0].ravel(), coords, "row").chunk(row=100)
+        options, at = {"coord": "t", "by": "line"}, data["t"].compute()
+    fit = data.spectral.fit_yz(**options)
+    for k, result in enumerate([fit.krige(at), fit.simulate(at, seed=0), fit.cross_validate()]):
+        result.to_zarr(tmp_path / f"{k}.zarr", consolidated=False)
+    kriged = xr.open_zarr(tmp_path / "0.zarr", consolidated=False)
+    expected = data.compute().spectral.fit_yz(**options).krige(at)
+    np.testing.assert_allclose(kriged["prediction"], expected["prediction"], atol=1e-6)

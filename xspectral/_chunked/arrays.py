@@ -1,6 +1,6 @@
 """Small operations on arrays that may or may not be lazy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dask.array
@@ -50,6 +50,11 @@ def reshaped(data: Any, shape: tuple[int, ...]) -> Any:
     if shape == (1, *data.shape):
         return data[None]
     return data[0] if data.shape == (1, *shape) else data.reshape(shape)
+
+
+def evenly_chunked(data: Any, axes: Iterable[int]) -> Any:
+    """Give all chunks but the last one size along these axes, as Zarr requires."""
+    return data.rechunk({axis: max(data.chunks[axis]) for axis in axes}) if is_lazy(data) else data
 
 
 def first_filled(data: Any, filled: Callable[[Any], bool]) -> tuple[NDArray[Any], Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xspectral._chunked.arrays import is_lazy, reshaped
+from xspectral._chunked.arrays import evenly_chunked, is_lazy, reshaped
 from xspectral._chunked.table import Selection, Table, crossed_groups, ungroup
 from xspectral._labelled.reading.arrays import plain, require_room
 from xspectral._labelled.reading.layout import Layout, as_rows, find_labels, label_runs
@@ -52,8 +52,9 @@ class Targets:
         """Give the joined results of all series the dimensions `dims`, then any trailing ones."""
         if self.groups is not None:
             joined = ungroup(joined, self.groups, self.rows.size, self.own.size)
-        shape = self.shape + joined.shape[2:]
-        return reshaped(joined, shape)
+        # Batches of series, and groups, have cut these dimensions in pieces of any size.
+        cut = self.rows.dims if self.groups is None else self.dims
+        return evenly_chunked(reshaped(joined, self.shape + joined.shape[2:]), range(len(cut)))
 
 
 def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:

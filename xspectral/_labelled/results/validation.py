@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xspectral._chunked.arrays import reshaped
+from xspectral._chunked.arrays import evenly_chunked, reshaped
 from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.kriging import validation
 from xspectral._chunked.record import Source
@@ -62,7 +62,7 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     for key in schema.keys:
         series = _beside_points(series, key.name)
     for name, long_name in _OF_SERIES.items():
-        scores = reshaped(results[name], series.shape)
+        scores = evenly_chunked(reshaped(results[name], series.shape), range(len(series.dims)))
         variables[name] = attach(series.dims, scores, long_name, units.get(name))
     return points.dataset(variables, [series.coords] if schema.by else [])
 
