@@ -138,7 +138,7 @@ class SpectralFit:
         ----------
         low, high : float or Quantity, optional
             The range to search, in cycles for each unit of the coordinate. `high` may pass the
-            mean Nyquist frequency, which is its default.
+            Nyquist frequency of the median step, which is its default.
         data : DataArray or Dataset, optional
             The data that were fitted, which a saved fit does not hold.
 

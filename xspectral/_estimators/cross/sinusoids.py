@@ -17,8 +17,7 @@ from xspectral._model.refined import RefinedModel
 _FALSE_ALARM = 0.002  # That a record is given any sinusoid that only the other has.
 _SAME = 4.0  # Standard errors, within which two frequencies are one.
 # A sinusoid may be only the top of a wandering cycle if the log weights under it bulge this much,
-# and if it is at most so many times their variance. As a line it is then judged again, but more
-# slowly.
+# and if it is at most so many times their variance. As a line it is then judged again, but slowly.
 _BULGE, _DOMINANT = 0.4, 10.0
 _BESIDE = 5.0  # Cycles in the record. Within this of a line, a sinusoid may be a part of it.
 _WIDTH, _SMOOTHING = 0.04, 50.0  # Where the line's relative width, and the bands, start from.

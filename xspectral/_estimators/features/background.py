@@ -16,9 +16,8 @@ from xspectral._estimators.refinement.sampling import Sampling
 from xspectral._estimators.regression import Regression
 from xspectral._model.nonstationarity import Events, Nonstationarity
 
-_SINUSOID_ERROR = (
-    1e-6  # Of the amplitudes. What sinusoids leave of a noiseless record is their own error.
-)
+# Of the amplitudes. What sinusoids leave of a noiseless record is their own error.
+_SINUSOID_ERROR = 1e-6
 _FEW_ERRORS = 16  # Added to the count of each level, so that the coarsest cannot decide alone.
 _LEVELS = 32
 

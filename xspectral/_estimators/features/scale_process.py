@@ -30,8 +30,7 @@ _TYPICAL = np.array([0, 0, -0.3, -0.7, 0.5, 3.5])
 _SPREADS = np.array([10, 3, 1.5, 1.0, 1.0, 2.0])
 _LOWEST = np.array([-60, -60, -3, -3, -2, 1.0])
 _HIGHEST = np.array([10, 10, 1.3, 1.3, 2, 9])
-# Points. A real record follows no such process exactly, so more must not settle what hardly
-# matters.
+# Points. No real record follows such a process exactly, so more must not settle trifles.
 _WORTH = 1000
 _TRUSTED_THINNESS = 0.2  # Likewise, of one over the degrees of freedom.
 _DIFFERENCE = 0.02
@@ -60,8 +59,7 @@ def looks_stationary(errors: Floats) -> bool:
     if len(squares) < 16 or squares.mean() < 1e-3:
         return True
     squares = squares / squares.mean()
-    # Each test is a χ² and its degrees of freedom. Half its excess is about what a process could
-    # add.
+    # Each test is a χ² and its degrees of freedom. A process could add about half its excess.
     tests = [(max(np.mean(squares**2) - 3, 0) ** 2 * len(squares) / 24, 1)]
     for size in (size for size in _GROUPS if 2 * size <= len(squares)):
         means = squares[: len(squares) // size * size].reshape(-1, size).mean(axis=1)

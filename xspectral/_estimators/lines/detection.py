@@ -31,9 +31,7 @@ _PER_ROUND, _MOST_MAXIMA = 24, 8192
 _FEWEST_POINTS = 2**14  # A shorter record gets as many ordinates, since they cost little.
 _DYNAMIC_RANGE = 300  # Maxima further under the highest are likely its echoes, and can wait.
 _SIDELOBES = 3.0  # In cycles a record: how far from a new sinusoid the next must be, in one round.
-_RESOLVED = (
-    0.6  # Likewise from a sinusoid that is fitted already. Closer ones cannot be told apart.
-)
+_RESOLVED = 0.6  # Likewise from one that is fitted already. Closer ones cannot be told apart.
 _ECHOES = 8
 _SHARPENED = 8  # Maxima of an averaged periodogram that are sharpened though not significant.
 
@@ -56,14 +54,15 @@ class Search:
     slow_aliases: bool = True
     """Whether to try the frequencies that look like far slower ones."""
     times: float = 1.0
-    """A factor on the height that chance would set as the bar. Above 1 the model is only rough, so
-    no sinusoid is tried that does not pass its surroundings by as much."""
+    """A factor on the height that chance would set as the bar."""
+    rough: bool = False
+    """Whether the model is only rough, so that a sinusoid must pass its surroundings too."""
 
     @cached_property
     def grids(self) -> list[Grid]:
         count = max(summary.count for summary in self.record.sampling.summaries)
         most = min(self.ordinates * max(count, _FEWEST_POINTS), MOST_ORDINATES)
-        if self.times > 1 and self.record.sampled:  # So high a sinusoid shows in its echoes too.
+        if self.rough and self.record.sampled:  # So high a sinusoid shows in its echoes too.
             most //= _ECHOES
         return grids_between(self.record, self.low, self.high, most)
 
@@ -93,8 +92,7 @@ class Search:
             if held >= self.most or not len(omega):
                 break
             equations = Equations.of(self.record, solution.sinusoids.joined(omega))
-            # Among gaps a sinusoid lifts its own surroundings, so the best is judged once it is
-            # gone.
+            # Among gaps a sinusoid lifts its surroundings, so the best is judged once it is gone.
             chosen = equations.select(held, self.bar(omega) * np.append(1, level[1:]))[: self.most]
             if len(chosen) == held:
                 break
@@ -129,7 +127,7 @@ class Search:
     ) -> tuple[Floats, Floats]:
         """Return the best maxima that pass the bar, or `at_least` so many, and the level by each.
 
-        Only the first need not pass the bar times that level, unless the bar has been raised.
+        Only the first need not pass the bar times that level, unless the model is rough.
         """
         record, found = self.record, [np.empty((3, 0))]
         coarse = [s for s in spectra if s.grid.step > record.cycle / 1.9]
@@ -150,7 +148,7 @@ class Search:
         bar = _lowered(self.bar(omega))
         passing = height > np.maximum(bar * level, height.max(initial=0) / _DYNAMIC_RANGE)
         order = np.argsort(bar - height)
-        order = order[passing[order] | (np.arange(len(order)) < max(at_least, self.times == 1))]
+        order = order[passing[order] | (np.arange(len(order)) < max(at_least, not self.rough))]
         kept = order[
             _apart(omega[order], (height - bar)[order], _SIDELOBES * record.cycle, _PER_ROUND)
         ]
@@ -179,7 +177,7 @@ class Search:
             reach, most = 2 * grid.step, int(np.sum(height > bar)) + _SHARPENED
         else:
             omega, height = spectrum.maxima(bar)
-            if self.times > 1:
+            if self.rough:
                 omega, height = np.array([omega, height])[:, height > bar * spectrum.level(omega)]
             # What shows of a sinusoid in a sample may be an echo, as far off as one run resolves.
             run = 2 * np.pi / (sample.RUN * record.sampling.typical_step)

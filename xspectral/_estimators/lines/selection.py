@@ -129,7 +129,8 @@ def first_cycles(rough: Whitened) -> Decomposition:
 
     They would bend it.
     """
-    search, none = replace(_search(rough), times=_CONSPICUOUS), Solution.none(len(rough.spans))
+    search = replace(_search(rough), times=_CONSPICUOUS, rough=True)
+    none = Solution.none(len(rough.spans))
     solution, spectra = search.extend(none, search.scan(none.sinusoids))
     # A rough spectrum misses whole humps, so each must also stand alone, and far above its flanks.
     omega, coherent = solution.sinusoids.omega, split_wandering(rough, solution, spectra)[0]

@@ -28,8 +28,7 @@ def spectrogram(
             )
             for moment in moments
         )
-        # The sinusoids were subtracted so as not to leak. They return as even sampling would show
-        # them.
+        # The sinusoids were taken out so as not to leak. They return as on an even grid.
         for centre, (a, b) in zip(sinusoids.omega, sinusoids.coefficients[series], strict=True):
             cycles = (omega - centre) * window / (2 * np.pi)
             response = np.sinc(cycles) + (np.sinc(cycles - 1) + np.sinc(cycles + 1)) / 2

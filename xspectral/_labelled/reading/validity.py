@@ -15,23 +15,19 @@ from xspectral._labelled.units import attach, strip
 
 _FILLS = ("_FillValue", "missing_value")  # Decoding removes these. Otherwise they still hold.
 _RANGES = {"valid_range", "valid_min", "valid_max"}
+_DECLARING = {*_RANGES, *_FILLS}
+_ROUNDING = 1e-9  # In ticks. A time on a limit stays within it when decoded.
 _PACKING = {"scale_factor", "add_offset"}
 
 
 def valid(variable: xr.Variable, name: object) -> xr.Variable:
     """Mark what lies outside `valid_range`, `valid_min` or `valid_max`, lazily if it is lazy."""
     attrs = variable.attrs
-    declared = attrs.keys() & {*_RANGES, *_FILLS}
-    if not (declared or "_Unsigned" in attrs) or variable.dtype.kind not in "iuf":
+    if not attrs.keys() & {*_DECLARING, "_Unsigned"} or variable.dtype.kind not in "iuf":
         return variable
     if "_Unsigned" in attrs and variable.dtype.kind != "f":
         variable = _with_meant_sign(variable)
-        attrs = variable.attrs
-    try:
-        low, high = _limits(variable)
-        fills = [fill for key in _FILLS for fill in _as_stored(attrs.get(key, []), variable)]
-    except (ValueError, TypeError):
-        raise _no_range(variable, name) from None
+    (low, high), fills = _declared(variable, name)
     data, unit = strip(variable)
     marked = blockwise(partial(_marked, low=low, high=high, fills=fills), numbers(data, repr(name)))
     return attach(variable.dims, marked, attrs.get("long_name", str(name)), unit)
@@ -44,23 +40,14 @@ def has_range(variable: xr.Variable) -> bool:
 def valid_places(axis: Axis, coordinate: xr.Variable, name: object) -> Any:
     """Return a coordinate as floats on an axis. The limits of decoded times are still numbers."""
     x = axis.positions(valid(coordinate, name), f"The coordinate {name!r}")
-    stored = {
-        key: coordinate.encoding[key] for key in ("units", "calendar") if key in coordinate.encoding
-    }
-    if (
-        coordinate.dtype.kind in "iuf"
-        or "units" not in stored
-        or not coordinate.attrs.keys() & _RANGES
-    ):
+    encoding = coordinate.encoding
+    if coordinate.dtype.kind in "iuf" or "units" not in encoding or not has_range(coordinate):
         return x
-    ticks = xr.decode_cf(xr.Dataset({"ticks": ("tick", [0, 1], stored)}), decode_timedelta=True)[
-        "ticks"
-    ]
-    zero, one = axis.positions(ticks, f"The units of {name!r}")
-    as_stored = xr.Variable((), 0.0, coordinate.attrs, coordinate.encoding)
-    low, high = zero + (one - zero) * (
-        np.array(_checked_limits(as_stored, name)) + 1e-9 * np.array([-1, 1])
-    )
+    stored = {key: encoding[key] for key in ("units", "calendar") if key in encoding}
+    ticks = xr.decode_cf(xr.Dataset({"ticks": ("tick", [0, 1], stored)}), decode_timedelta=True)
+    zero, one = axis.positions(ticks["ticks"], f"The units of {name!r}")
+    limits, _ = _declared(xr.Variable((), 0.0, coordinate.attrs, encoding), name)
+    low, high = zero + (one - zero) * np.add(limits, (-_ROUNDING, _ROUNDING))
     return blockwise(partial(_marked, low=low, high=high, fills=[]), x)
 
 
@@ -80,19 +67,17 @@ def _as_meant(integers: Any, encoding: Any) -> Any:
     return integers.astype(f"{kind}{np.dtype(encoding.get('dtype', integers.dtype)).itemsize}")
 
 
-def _checked_limits(variable: xr.Variable, name: object) -> tuple[float, float]:
+def _declared(variable: xr.Variable, name: object) -> tuple[tuple[float, float], list[float]]:
+    """Return the limits and the fill values."""
+    attrs = variable.attrs
     try:
-        return _limits(variable)
+        fills = [fill for key in _FILLS for fill in _as_stored(attrs.get(key, []), variable)]
+        return _limits(variable), fills
     except (ValueError, TypeError):
-        raise _no_range(variable, name) from None
-
-
-def _no_range(variable: xr.Variable, name: object) -> ValueError:
-    declared = sorted(variable.attrs.keys() & {*_RANGES, *_FILLS})
-    found = ", ".join(f"{key}={variable.attrs[key]!r}" for key in declared)
-    return ValueError(
-        f"{name!r} has {found}, which is no range of numbers. Correct or delete the attribute."
-    )
+        found = ", ".join(f"{key}={attrs[key]!r}" for key in sorted(attrs.keys() & _DECLARING))
+        raise ValueError(
+            f"{name!r} has {found}, which is no range of numbers. Correct or delete the attribute."
+        ) from None
 
 
 def _marked(block: Floats, low: float, high: float, fills: list[float]) -> Floats:
