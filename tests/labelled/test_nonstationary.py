@@ -50,7 +50,7 @@ def test_everything_is_found_in_one_call(troubled):
     assert np.flatnonzero(fit.cross_validate()["outlier"]).tolist() == [100, 1000]
     assert np.median(scales[300:500]) / np.median(scales[600:]) == pytest.approx(4, rel=0.25)
     summary = " ".join(repr(fit).split())
-    assert all(word in summary for word in ("Jumps: +", "changes along", "2 spikes"))
+    assert all(word in summary for word in ("Jumps: +", "rough and quiet", "2 spikes"))
 
 
 @pytest.mark.parametrize("gap", [None, 8])

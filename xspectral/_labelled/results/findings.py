@@ -97,12 +97,8 @@ def _nonstationarity(estimates: Sequence[Estimate]) -> str:
         if e.nonstationarity and e.nonstationarity.scales
     ]
     counts = {
-        "the signal's changes along the record": sum(
-            process.deviation[0] > _VARYING for process in processes
-        ),
-        "the noise's changes along the record": sum(
-            process.deviation[1] > _VARYING for process in processes
-        ),
+        "rough and quiet stretches": sum(process.deviation[0] > _VARYING for process in processes),
+        "noise that varies": sum(process.deviation[1] > _VARYING for process in processes),
         "heavy tails": sum(process.degrees_of_freedom < _HEAVY for process in processes),
     }
     parts = [
