@@ -63,12 +63,10 @@ def whiten(matrices: Floats, floors: Floats, right: Floats, tiles: Floats) -> No
     Pivot i is at least `floors[i]`. The matrix, whose lower triangle is read, and the floors are
     lost. `right` must be zero in the rest of its diagonal tiles.
     """
-    factor, scales, rows, known = (
-        in_lanes(matrices),
-        in_lanes(floors),
-        in_lanes(right),
-        in_lanes(tiles),
-    )
+    factor = in_lanes(matrices)
+    scales = in_lanes(floors)
+    rows = in_lanes(right)
+    known = in_lanes(tiles)
     size = len(factor)
     for j in range(0, size, TILE):
         dots(factor, j, factor, j, 0, j, known)

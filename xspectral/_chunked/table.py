@@ -86,10 +86,8 @@ def crossed_groups(splits: Sequence[tuple[Integers, Integers, int]]) -> tuple[Se
     for other_codes, other_lengths, other_count in splits[1:]:
         ends = np.cumsum(lengths), np.cumsum(other_lengths)
         shared = np.union1d(*ends)
-        outer, inner = (
-            codes[ends[0].searchsorted(shared)],
-            other_codes[ends[1].searchsorted(shared)],
-        )
+        outer = codes[ends[0].searchsorted(shared)]
+        inner = other_codes[ends[1].searchsorted(shared)]
         codes = np.where((outer < 0) | (inner < 0), -1, outer * other_count + inner)
         lengths, count = np.diff(shared, prepend=0), count * other_count
     return group_runs(codes, lengths, count)

@@ -23,10 +23,8 @@ def constant_estimate(summary: Summary, options: Options) -> Estimate:
     """Return one of no variance. Its level is unknown in the terms of a transform."""
     none = np.empty((_BANDS + 1, 0))
     model = RefinedModel(np.pi / summary.step, np.zeros(_BANDS), 2.0, 0.0, np.empty((0, 4)), none)
-    coefficients, plain = (
-        np.zeros(len(options.trend)),
-        not options.kind or options.kind.power is None,
-    )
+    coefficients = np.zeros(len(options.trend))
+    plain = not options.kind or options.kind.power is None
     coefficients[: min(options.trend.powers, 1)] = summary.lowest.value if plain else np.nan
     series = series_of(summary, coefficients)
     return Estimate(model, options, (series,), _DIAGNOSTICS, constant=True)

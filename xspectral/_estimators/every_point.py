@@ -92,11 +92,9 @@ def _disturb_pairs(events: Sequence[Events], counts: Sequence[int]) -> bool:
 
 
 def _frames(fit: Round) -> list[Frame]:
-    problem, sinusoids, options = (
-        fit.cycles.remainder,
-        fit.cycles.solution.sinusoids,
-        fit.sampling.options,
-    )
+    problem = fit.cycles.remainder
+    sinusoids = fit.cycles.solution.sinusoids
+    options = fit.sampling.options
     terms = replace(
         options.trend, sinusoids=fit.cycles.with_sinusoids(fit.cycles.model).sinusoid_terms
     )

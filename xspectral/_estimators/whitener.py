@@ -227,10 +227,8 @@ def factorised(
         for start in range(task * BATCH, len(rows), tasks * BATCH):
             own = slice(start, start + BATCH)
             places, padded = x[rows[own]], block_noise(noise[own] / unit, present[own])
-            lags, drift = (
-                (places - places[:, :1]) * kernel.scale,
-                np.empty((len(places), 0, ROWS, WIDTH)),
-            )
+            lags = (places - places[:, :1]) * kernel.scale
+            drift = np.empty((len(places), 0, ROWS, WIDTH))
             halves = None if half is None else half[rows[own]]
             yield own, factors_of(tables, lags, padded, drift, sill / unit, 2 * FLOOR, halves)
 
@@ -258,11 +256,9 @@ def _apply(columns: Integers, matrix: Floats, values: Floats, errors: Floats, ou
         first = second = third = spread(0.0)
         for p in range(ROWS):
             row, value = in_lanes(matrix[b, p]), values[columns[b, p]]
-            first, second, third = (
-                first + row[0] * value,
-                second + row[1] * value,
-                third + row[2] * value,
-            )
+            first = first + row[0] * value
+            second = second + row[1] * value
+            third = third + row[2] * value
         own = in_lanes(errors[b])
         own[0], own[1], own[2] = first, second, third
         for p in range(ROWS if len(out) else 0):

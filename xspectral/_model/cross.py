@@ -159,10 +159,8 @@ class CrossModel:
         """Return each band's and line's density about its positive frequency alone."""
         centres, widths = self._bands
         bands = band_lobes(self.cutoff * centres, self.cutoff * widths, omega)
-        lines, shifts = (
-            [],
-            np.append(np.zeros(len(self.lines) - len(self.detunings)), self.detunings),
-        )
+        lines = []
+        shifts = np.append(np.zeros(len(self.lines) - len(self.detunings)), self.detunings)
         for line, shift in zip(self.lines, shifts, strict=True):
             own = [
                 line_spectra(line[None] * [1, 0, 1, 1], omega - line[1] + s)

@@ -56,10 +56,8 @@ def find_peaks(
         low = record.cycle
     if not record.sampled:
         return peaks.examine(peaks.search_between(record, low, high), model)
-    sinusoids, whole = (
-        peaks.fitted_sinusoids(record, model).sinusoids,
-        _every_point(record, surveys),
-    )
+    sinusoids = peaks.fitted_sinusoids(record, model).sinusoids
+    whole = _every_point(record, surveys)
     return peaks.examine_long(peaks.search_between(whole, low, high), model, sinusoids)
 
 

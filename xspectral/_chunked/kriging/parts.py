@@ -47,15 +47,9 @@ def _filtered(
     check_targets(at, (), 0, 2 + len(levels))
     model, fit = estimate.residual_model, estimate.series[series]
     tops = [each.top for each in band.slices[:-1]]
-    edges = (
-        2 * np.pi * np.outer([f for f, _ in band.edges], 1 + band.taper * np.linspace(-0.5, 0.5, 9))
-    )
-    errors = ErrorSpectra.of(
-        model,
-        fit.stop - fit.start,
-        np.append(edges, 2 * np.pi * np.array(tops)),
-        band.squared_gains,
-    )
+    edges = np.outer([f for f, _ in band.edges], 1 + band.taper * np.linspace(-0.5, 0.5, 9))
+    omega = 2 * np.pi * np.append(edges, tops)
+    errors = ErrorSpectra.of(model, fit.stop - fit.start, omega, band.squared_gains)
     asked = Values(model), estimate.terms(series), False, max_gap
     question = Filtering(*asked, levels=levels, band=band, errors=errors, origin=fit.centre)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at, band.reach))

@@ -15,12 +15,10 @@ def anchor(semivariograms: Floats, noises: Floats, split: int, floors: Floats, o
 
     Both means are unknown. The results are the first two arguments of `linear.whiten`.
     """
-    given, noise, floor, matrix = (
-        in_lanes(semivariograms),
-        in_lanes(noises),
-        in_lanes(floors),
-        in_lanes(out),
-    )
+    given = in_lanes(semivariograms)
+    noise = in_lanes(noises)
+    floor = in_lanes(floors)
+    matrix = in_lanes(out)
     for i in range(len(noise)):
         own = split if i >= split else 0
         for j in range(i + 1):

@@ -74,18 +74,14 @@ class PairLikelihood:
     ) -> tuple[float, Floats, Floats, Floats]:
         """Return the value, the gradient, the second record's totals, and each node's error."""
         records, value, error = covariance.records, 0.0, np.zeros(len(self.second.x))
-        sums, across = (
-            [record.no_sums() for record in records],
-            np.zeros(covariance.basis.shape[2:]),
-        )
+        sums = [record.no_sums() for record in records]
+        across = np.zeros(covariance.basis.shape[2:])
         by_cross, tiles = np.zeros(covariance.derivatives.shape[-1]), lanes.empty(2, TILE, TILE)
         for batch in batches:
             factor, (before, own) = _factor(covariance, batch), _rows(batch)
             predicted, pairs = lanes.empty(3, own.stop), lanes.empty(own.stop, own.stop)
-            y, given = (
-                np.vstack([part.y[0] - part.y[0, 0] for part in batch.records]),
-                own.start + GIVEN,
-            )
+            y = np.vstack([part.y[0] - part.y[0, 0] for part in batch.records])
+            given = own.start + GIVEN
             single.predict(factor, y, given, predicted)
             value += log_likelihood(factor[None], predicted[None], batch.second, error)
             weight, totals = batch.second.weight[0], sums[1].totals

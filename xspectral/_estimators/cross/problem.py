@@ -79,10 +79,8 @@ class PairProblem:
         """Look for a relation between what the records leave unexplained `alone`."""
         whitened = []
         for record, own in zip(self.records, covariances, strict=True):
-            nodes, residual = (
-                record.blocks.nodes,
-                record.likelihood(record.blocks).weighted_residual(own),
-            )
+            nodes = record.blocks.nodes
+            residual = record.likelihood(record.blocks).weighted_residual(own)
             whitened.append([WeightedResiduals(nodes.x[s], residual[s]) for s in nodes.by_series()])
         pairs = [
             (whitened[0][partner], own._replace(x=own.x + shift))

@@ -140,11 +140,9 @@ def _joined(problem: PairProblem, singles: Sequence[Estimate], fitted: list[_Res
     zeta, errors = np.zeros(len(omega), complex), np.zeros((len(omega), edges[-1]), complex)
     delay, delay_errors = problem.cutoff * fitted[-1].delay, np.zeros(edges[-1])
     for k, each in enumerate(fitted):
-        own, columns, ratio = (
-            each.found.state,
-            slice(*edges[k : k + 2]),
-            problem.cutoff / each.cutoff,
-        )
+        own = each.found.state
+        columns = slice(*edges[k : k + 2])
+        ratio = problem.cutoff / each.cutoff
         rows = np.flatnonzero(np.searchsorted(tops, omega) == k)
         mixing = np.zeros((len(rows), own.covariance.zeta.shape[1]))
         place = own.slots.bands - TAIL_BANDS - 1 + np.log(omega[rows] * ratio + 1e-300) / SPACING

@@ -64,10 +64,8 @@ def information_at(problem: PairProblem, optimum: PairOptimum) -> Floats:
     """Return the information for the bands and errors: of more blocks, and wholly discounted."""
     if optimum.ample and all((each.weight == 1).all() for each in optimum.blocks):
         return optimum.information
-    blocks, covariance = (
-        [replace(b, weight=b.weight**2) for b in optimum.blocks],
-        optimum.state.covariance,
-    )
+    blocks = [replace(b, weight=b.weight**2) for b in optimum.blocks]
+    covariance = optimum.state.covariance
     return _ample(problem, blocks, covariance.delay).information(covariance)
 
 

@@ -44,11 +44,9 @@ def loosened(single: Estimate, other: Estimate) -> Estimate:
     """
     model = _refined(single)
     free, lines = len(model.weights), list(model.without_sinusoids.lines.copy())
-    known, log_weights, kept = (
-        list(_refined(other).without_sinusoids.lines),
-        np.log(model.weights),
-        [],
-    )
+    known = list(_refined(other).without_sinusoids.lines)
+    log_weights = np.log(model.weights)
+    kept = []
     beside = 2 * np.pi * _BESIDE / _span(single)
     for sinusoid in _sinusoids_of(single):
         place = round(free - 1 + np.log(sinusoid.omega / model.cutoff) / SPACING)
@@ -63,10 +61,8 @@ def loosened(single: Estimate, other: Estimate) -> Estimate:
         if sinusoid.variance > _DOMINANT * under or not (own or theirs or bulge.max() > _BULGE):
             kept.append(sinusoid)
         elif own:
-            share, apart = (
-                sinusoid.variance / (sinusoid.variance + own[0][0]),
-                sinusoid.omega - own[0][1],
-            )
+            share = sinusoid.variance / (sinusoid.variance + own[0][0])
+            apart = sinusoid.omega - own[0][1]
             own[0][:3] += sinusoid.variance, share * apart, share * (1 - share) * abs(apart) * 2
         else:
             variance = sinusoid.variance - np.exp(log_weights[near]) @ np.expm1(-bulge)

@@ -82,11 +82,9 @@ class Background:
 
     def _local(self, series: int) -> Local:
         assert self.found is not None
-        sampling, process, resolution = (
-            self.sampling,
-            self.found.process,
-            self.nonstationarity.resolution,
-        )
+        sampling = self.sampling
+        process = self.found.process
+        resolution = self.nonstationarity.resolution
         if self.found.scales is not None and not sampling.sampled:
             return self.found.scales[series]
         residuals = replace(sampling.samples[series], points=self._residuals[series])

@@ -47,12 +47,10 @@ def _predict(
     factors: Floats, values: Floats, noises: Floats, knowns: Floats, work: Floats, out: Floats
 ) -> None:
     """With V = L⁻¹ and z = Vy, the noise N moves error t by -Σ_{j<t} (V N Vᵀ)_tj z_j / V_tt."""
-    factor, y, noise, known = (
-        in_lanes(factors),
-        in_lanes(values),
-        in_lanes(noises),
-        in_lanes(knowns),
-    )
+    factor = in_lanes(factors)
+    y = in_lanes(values)
+    noise = in_lanes(noises)
+    known = in_lanes(knowns)
     earlier, found = in_lanes(work), in_lanes(out)
     for g in range(len(factor)):
         for t in range(ROWS):

@@ -88,10 +88,8 @@ def fit_scale_process(
     if last:
         scales.start(process)
     scales.whiten()
-    variance, errors = (
-        scales.rows[scales.informed, :3].sum(axis=1),
-        scales.rows[scales.informed, 3],
-    )
+    variance = scales.rows[scales.informed, :3].sum(axis=1)
+    errors = scales.rows[scales.informed, 3]
     even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
     scales.sweep(process := _held(process) if held else process)
     for turn in range(_WARM_TURNS if last else _TURNS):

@@ -49,11 +49,9 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     if not 0 < len(rows := runs.rows) < len(raw):
         return Spikes()
 
-    variance, sizes, single = (
-        np.zeros(len(raw)),
-        raw - values,
-        np.flatnonzero(scores > TAIL * level),
-    )
+    variance = np.zeros(len(raw))
+    sizes = raw - values
+    single = np.flatnonzero(scores > TAIL * level)
     others = freeing.scores_of(band, weighted, sizes, level, single, single + 1, variance)
     of_runs = freeing.scores_of(band, weighted, sizes, level, *runs, variance)
     # The ends of a run say nothing of a far greater spike inside it, so each is judged alone too.
@@ -64,10 +62,8 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     shared = np.repeat(of_runs, runs.lengths)
     of_points[(of_points <= shared) | np.repeat(stepping | (runs.lengths == 1), runs.lengths)] = 0.0
 
-    candidates, moves = (
-        np.append(of_runs, of_points),
-        np.append(runs.reduced(np.add, sizes), sizes[rows]),
-    )
+    candidates = np.append(of_runs, of_points)
+    moves = np.append(runs.reduced(np.add, sizes), sizes[rows])
     ordinary = showers(candidates, moves, values + series.known)
     chance = chances(candidates / ordinary, others / ordinary, series.share)
     chance = np.maximum(np.repeat(chance[: len(of_runs)], runs.lengths), chance[len(of_runs) :])

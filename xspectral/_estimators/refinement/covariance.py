@@ -178,11 +178,9 @@ class Covariance:
     def gradient(self, sums: Sums) -> Floats:
         """Return Σ weight ∂C/∂θ over pairs, less the `constant`."""
         moments = (_EACH_LANE @ sums.moments).reshape(len(sums.moments), -1)
-        slots, gradient, totals = (
-            self.slots,
-            np.empty(len(self.parameters)),
-            sums.totals.sum(axis=1),
-        )
+        slots = self.slots
+        gradient = np.empty(len(self.parameters))
+        totals = sums.totals.sum(axis=1)
         by_band = self.basis.tables @ moments[0]
         if self.basis.exact:
             by_band += self.basis.integrals @ moments[-1]

@@ -173,10 +173,8 @@ class Problem:
     def covariance_of(self, model: RefinedModel) -> Covariance:
         """Undo `model_of`. The problem must have the model's cutoff."""
         variance = self.scale**2
-        log_weights, log_lines = (
-            np.log(model.weights / variance),
-            np.log(model.lines / self.line_units),
-        )
+        log_weights = np.log(model.weights / variance)
+        log_lines = np.log(model.lines / self.line_units)
         parameters = Slots.pack(log_weights, model.decay_rate, model.nugget / variance, log_lines)
         return Covariance(self.sampling.basis_of(len(model.weights)), parameters)
 

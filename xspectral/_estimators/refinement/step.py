@@ -135,10 +135,8 @@ class RecordScaling:
     def _tail_change(self, rate_step: float) -> tuple[float, float]:
         """Match the variance and mean log frequency of the tail after a change of its rate."""
         excess = self.covariance.decay_rate - 1
-        before, after = (
-            1 / math.expm1(SPACING * excess),
-            1 / math.expm1(SPACING * (excess + rate_step)),
-        )
+        before = 1 / math.expm1(SPACING * excess)
+        after = 1 / math.expm1(SPACING * (excess + rate_step))
         tilt = (before - after) / (before * (1 + before))
         growth = (1 + after) / (1 + before)
         return growth * (1 + tilt * before), growth * tilt / SPACING

@@ -34,10 +34,8 @@ def members_of(
     lines, column = lines_of(model), np.arange(len(terms))
     frequency = np.full(len(terms), np.nan)
     frequency[terms.cycle_columns] = np.repeat(1 / np.array(terms.cycles), 2)
-    centres, widths = (
-        np.append(frequency, lines[:, 1] / (2 * np.pi)),
-        np.append(0 * column, lines[:, 2] / np.pi),
-    )
+    centres = np.append(frequency, lines[:, 1] / (2 * np.pi))
+    widths = np.append(0 * column, lines[:, 2] / np.pi)
     owner, least = np.isfinite(centres).astype(int), np.full(len(centres), np.inf)
     for number, wanted in enumerate(separate, start=2):
         if isinstance(wanted, tuple):
@@ -122,10 +120,8 @@ class Decomposition(Prediction):
             if self.terms.powers
             else np.empty((0, len(jumps)))
         )
-        own, passed = (
-            np.vander((at - trend.centre) / half, self.terms.powers),
-            np.searchsorted(jumps.after, at, "right"),
-        )
+        own = np.vander((at - trend.centre) / half, self.terms.powers)
+        passed = np.searchsorted(jumps.after, at, "right")
         weighted = np.vstack([np.ones(len(jumps)), taken]) * jumps.error**2
         sums = np.pad(np.cumsum(weighted, axis=1), ((0, 0), (1, 0)))[:, passed]
         of_trend = np.einsum("ij,jk,ik->i", own, weighted[1:] @ taken.T, own)

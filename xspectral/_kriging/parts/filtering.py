@@ -78,10 +78,8 @@ class Filtering(Prediction):
         data, ranges = _data_of(predictor, self.support.model.nugget), []
         for frequency, _ in self.band.edges:
             reach, beyond = (CYCLES + 2) / frequency, 2 * self._beyond(frequency)
-            low, high = (
-                max(data.low, data.start - beyond, extent[0] - reach),
-                min(data.high, data.stop + beyond, extent[1] + reach),
-            )
+            low = max(data.low, data.start - beyond, extent[0] - reach)
+            high = min(data.high, data.stop + beyond, extent[1] + reach)
             if (high - low) * frequency * PER_CYCLE > _MOST_NODES:
                 raise DataError(
                     f"spans {(high - low) * frequency:,.0f} cycles of the band's edge, too many to "
@@ -141,10 +139,8 @@ class Filtering(Prediction):
         design = terms.design(at, covariates, trend.centre) * gains
         prediction, variance = trend.complete(design, self._in_band(at, kriged, near))
         level, jump, chance = (Jumps() if band.low else trend.jumps).at(at)
-        mean, core = (
-            prediction[:, 0] + level + jump * chance,
-            variance + near.doubt * (not band.low),
-        )
+        mean = prediction[:, 0] + level + jump * chance
+        core = variance + near.doubt * (not band.low)
         found = Distribution(mean, core, near.spread * (band.high == np.inf), jump, chance)
         return np.array([mean, found.variance, *found.quantiles(self.levels)])
 
@@ -152,10 +148,8 @@ class Filtering(Prediction):
         """Return the filtered columns, and the variance of the band at the local scale."""
         assert self.filtered is not None
         band, (grids, start, stop), columns = self.band, self.filtered, kriged.explained.shape[1]
-        explained, own = (
-            kriged.explained * (band.high == np.inf),
-            kriged.variance * near.factor(kriged.variance),
-        )
+        explained = kriged.explained * (band.high == np.inf)
+        own = kriged.variance * near.factor(kriged.variance)
         spread = np.zeros(len(at))
         for (frequency, sign), grid in zip(band.edges, grids, strict=True):
             read = (
@@ -221,10 +215,8 @@ class Filtering(Prediction):
         if (levels == levels[:, :1]).all():
             return self.errors.shares(variance, *units * (_LEVEL ** levels[:, 0] - _LEAST))
         kinds, kind = np.unique(levels[0] + 1j * levels[1], return_inverse=True)
-        kind, shares = (
-            kind[np.searchsorted(data.x, nodes) - first],
-            np.empty((len(nodes), len(self.band.slices) + 1)),
-        )
+        kind = kind[np.searchsorted(data.x, nodes) - first]
+        shares = np.empty((len(nodes), len(self.band.slices) + 1))
         for number, own in enumerate(np.column_stack([kinds.real, kinds.imag])):
             shares[kind == number] = self.errors.shares(
                 variance[kind == number], *units * (_LEVEL**own - _LEAST)
@@ -292,10 +284,8 @@ def _data_of(predictor: Predictor, nugget: float) -> _Data:
         return _Data(x, data.noise[order], widths, x[0], x[-1])
     assert isinstance(data, Section)
     x, width = data.points.x, data.points.width
-    start, stop = (
-        (x[0] if not data.offset else -np.inf),
-        (x[-1] if data.offset + len(x) == data.total else np.inf),
-    )
+    start = x[0] if not data.offset else -np.inf
+    stop = x[-1] if data.offset + len(x) == data.total else np.inf
     noise = np.maximum(nugget + data.points.known, 0)
     return _Data(
         x, noise, np.zeros(len(x)) if width is None else width, start, stop, data.low, data.high

@@ -185,11 +185,9 @@ def contribute(question: Question, predictor: Predictor, at: Floats) -> Part | N
 
 def _locality(question: Question, predictor: Predictor, at: Floats) -> Floats:
     """Return the predictor's part of each target's `Locality`."""
-    found, scales, data = (
-        np.zeros((len(Locality._fields), len(at))),
-        predictor.scales,
-        predictor.data,
-    )
+    found = np.zeros((len(Locality._fields), len(at)))
+    scales = predictor.scales
+    data = predictor.data
     own = predictor.answers_for(at)
     if scales is None:
         found[:2] = own

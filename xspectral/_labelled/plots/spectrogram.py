@@ -16,10 +16,8 @@ _DECADES = 4  # Of colour, down from the highest power. More would flatten the p
 
 
 def spectrogram(view: View, ax: Axes, window: Any, frequency: Any) -> None:
-    estimate, axis = (
-        replace(view.member.estimate, series=(view.member.fit,)),
-        view.fitted.schema.axis,
-    )
+    estimate = replace(view.member.estimate, series=(view.member.fit,))
+    axis = view.fitted.schema.axis
     windows = read_windows(view.fitted, [estimate], window, frequency)
     windows = windows._replace(frequency=np.unique(windows.frequency))
     (power,) = windows.power(estimate, [view.source])

@@ -82,10 +82,8 @@ class View:
     def spikes(self) -> Spikes:
         """Return all that are counted, even where `points` are thinned."""
         estimate, series, source = underlying(*self.member, self.source)[0]
-        spikes, values = (
-            events_of(estimate, series, source.survey).spikes.likely,
-            self.member.estimate.values,
-        )
+        spikes = events_of(estimate, series, source.survey).spikes.likely
+        values = self.member.estimate.values
         return replace(spikes, value=values.transform.inverse(spikes.value)) if values else spikes
 
     def local_scales(self) -> tuple[Floats, ...]:

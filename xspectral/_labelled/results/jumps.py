@@ -38,11 +38,9 @@ def jumps(fitted: Fitted, data: Any) -> xr.Dataset:
             each.p_value,
         )
     before, after, size, error, p_value = padded.reshape(5, *series.shape, count)
-    dims, change, half = (
-        (*series.dims, "jump"),
-        schema.underlying.unit.difference,
-        (after - before) / 2,
-    )
+    dims = (*series.dims, "jump")
+    change = schema.underlying.unit.difference
+    half = (after - before) / 2
     return series.dataset(
         {
             "location": schema.axis.variable(dims, before + half, "location of the jump"),

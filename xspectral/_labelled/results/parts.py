@@ -27,20 +27,17 @@ _FURTHEST = 4  # Nyquist frequencies. A higher edge would only make the grid lar
 def filtered(
     fitted: Fitted, query: Query, low: Any, high: Any, taper: Any, quantile: Any
 ) -> xr.Dataset:
-    paired, band, levels = (
-        _paired(fitted, query, "filter"),
-        _read_band(fitted, low, high, taper),
-        read_levels(quantile),
-    )
+    paired = _paired(fitted, query, "filter")
+    band = _read_band(fitted, low, high, taper)
+    levels = read_levels(quantile)
     # The covariates are a part of the trend, which only a low-pass holds.
-    schema = replace(fitted.schema, covariates=()) if band.low else fitted.schema
-    places = _places(
-        replace(query, covariates=None) if band.low else query, schema, paired, 1 + levels.size
-    )
-    flat = [float(not band.low), 0.0] + [float(not band.low)] * levels.size
-    outputs = _solved(
-        fitted, paired, query, places, partial(parts.filtered, band=band), levels, flat
-    )
+    schema, level = fitted.schema, 1.0
+    if band.low:
+        schema, query, level = replace(schema, covariates=()), replace(query, covariates=None), 0.0
+    places = _places(query, schema, paired, 1 + levels.size)
+    flat = [level, 0.0] + [level] * levels.size  # The answers for a constant series of ones.
+    solve = partial(parts.filtered, band=band)
+    outputs = _solved(fitted, paired, query, places, solve, levels, flat)
     label = schema.underlying
     unit = label.unit.difference if band.low else label.unit
     between = f"from {band.low:g} to {band.high:g} {(schema.lag_unit**-1).symbol}"
@@ -51,11 +48,9 @@ def filtered(
 
 
 def decomposed(fitted: Fitted, query: Query, separate: Any, quantile: Any) -> xr.Dataset:
-    paired, levels, schema = (
-        _paired(fitted, query, "decompose"),
-        read_levels(quantile),
-        fitted.schema,
-    )
+    paired = _paired(fitted, query, "decompose")
+    levels = read_levels(quantile)
+    schema = fitted.schema
     wanted = read_separate(fitted, separate)
     names, rows = [*NAMES, *wanted], 2 + levels.size
     places = _places(query, schema, paired, len(names) * rows)
@@ -156,9 +151,9 @@ def _require_resolved(fitted: Fitted, band: Band) -> None:
         )
     if band.low >= nyquist * (1 - 1e-9) or _FURTHEST * nyquist < band.high < np.inf:
         raise ValueError(
-            f"The record cannot resolve a band from {band.low:g} to {band.high:g}: its Nyquist "
-            f"frequency is {nyquist:g}. `low` and `high` are frequencies, 1 / period. For all that "
-            "lies above `low`, leave `high` out."
+            f"The record cannot resolve a band from {band.low:g} to {band.high:g}: the Nyquist "
+            f"frequency of its closer samples is {nyquist:g}. `low` and `high` are frequencies, "
+            "1 / period. For all that lies above `low`, leave `high` out."
         )
 
 

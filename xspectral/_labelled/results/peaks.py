@@ -25,11 +25,9 @@ _MOST_NAMED = 3
 
 
 def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
-    models, lag, size = (
-        fitted.models,
-        fitted.schema.lag_unit,
-        fitted.schema.underlying.unit.difference,
-    )
+    models = fitted.models
+    lag = fitted.schema.lag_unit
+    size = fitted.schema.underlying.unit.difference
     models.require_free("peak")
     results = of_each_model(
         partial(_find, read_range(fitted, low, high)), fitted, data, "find peaks"

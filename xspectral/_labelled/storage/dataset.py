@@ -151,10 +151,8 @@ def _read_version_1(saved: xr.Dataset) -> Fitted:
             "its contents do not match their checksum. A file of version 1 must be restored whole, "
             "and saved again, before series are selected from it"
         )
-    series, own = (
-        labels.read(saved, sizes),
-        [name for name in variables if name.startswith("series_")],
-    )
+    series = labels.read(saved, sizes)
+    own = [name for name in variables if name.startswith("series_")]
     estimates = leaves_of(
         saved, [name for name in variables if name not in own], series.without(pool)
     )
