@@ -16,3 +16,5 @@ def median(values: Floats) -> float:
 
 MEDIAN_SQUARE = 0.4549
 """The median of the square of a standard normal variable."""
+NORMAL_95 = 1.959964
+"""How many standard deviations hold 95%, to each side."""

@@ -163,3 +163,8 @@ class Estimate:
     def residual_model(self) -> Model:
         """The model of what `terms` leave."""
         return self.model.without_sinusoids if isinstance(self.model, RefinedModel) else self.model
+
+
+def lines_of(model: Model) -> Floats:
+    """Return its quasi-periodic peaks, a row for each. Only a refined model has any."""
+    return getattr(model, "lines", np.empty((0, 4)))

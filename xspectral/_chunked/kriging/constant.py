@@ -9,7 +9,7 @@ from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import blockwise
 from xspectral._chunked.record import Column, Source
 from xspectral._estimators.statistics.screening import FEWEST_POINTS
-from xspectral._kriging.prediction.local import gaps
+from xspectral._kriging.prediction.local import gaps, too_wide
 
 
 def constant_answers(
@@ -24,7 +24,7 @@ def constant_answers(
     def level(own: Floats) -> Floats:
         known = np.isfinite(own) & flat
         if points is not None and max_gap is not None:
-            known[known] = gaps(points.x, own[known]) <= max_gap * (1 + 1e-9)
+            known[known] = ~too_wide(gaps(points.x, own[known]), max_gap)
         return np.where(known, summary.lowest.value, np.nan)
 
     levels = blockwise(level, at)

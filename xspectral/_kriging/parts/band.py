@@ -8,6 +8,8 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._kriging.parts.grids import CYCLES, PER_CYCLE, low_pass
 
+REACH = CYCLES + 2
+"""In periods of an edge: how far its filter and its splines look to each side."""
 _BESIDE_EDGE = 0.25  # Of an edge's frequency, or of the band's width if that is less.
 _BLUR = 0.25  # Over a slice's width: the standard deviation of the square of its filter.
 _SPLINE_BLUR = 1.0  # In nodes: what the splines give already.
@@ -55,7 +57,7 @@ class Band:
 
     @property
     def reach(self) -> float:
-        return max(((CYCLES + 2) / frequency for frequency, _ in self.edges), default=0.0)
+        return max((REACH / frequency for frequency, _ in self.edges), default=0.0)
 
     def gain(self, frequency: Floats) -> Floats:
         total = np.full(len(frequency), float(self.high == np.inf))

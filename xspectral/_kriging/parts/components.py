@@ -7,13 +7,12 @@ import numpy as np
 
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Flags, Floats
-from xspectral._kriging.parts.nodes import lines_of
 from xspectral._kriging.prediction.distribution import Distribution
 from xspectral._kriging.prediction.local import Locality
 from xspectral._kriging.prediction.predictor import Prediction, Predictor
 from xspectral._kriging.prediction.supports import Kriged, Lines
 from xspectral._kriging.prediction.trend import Trend
-from xspectral._model.interface import Model
+from xspectral._model.interface import Model, lines_of
 
 NAMES = "trend", "cycles", "jumps", "signal"
 _SAME_PERIOD = 0.02  # How far a period that is asked for may be rounded.

@@ -16,9 +16,8 @@ import numpy as np
 
 from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
-from xspectral._kriging.parts.nodes import lines_of
 from xspectral._model.averaging import gain
-from xspectral._model.interface import Model
+from xspectral._model.interface import Model, lines_of
 from xspectral._model.lines import envelope_exponent, line_spectra
 
 _PER_E_FOLD, _STEPS = 8, 48

@@ -14,10 +14,10 @@ import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats
-from xspectral._kriging.parts.band import Band
+from xspectral._kriging.parts.band import REACH, Band
 from xspectral._kriging.parts.errors import ErrorSpectra
 from xspectral._kriging.parts.grids import CYCLES, ORDER, PER_CYCLE, Grid, convolved, filter_taps
-from xspectral._kriging.parts.nodes import LINE_LIFE, lines_of, quadrature
+from xspectral._kriging.parts.nodes import LINE_LIFE, quadrature
 from xspectral._kriging.prediction.distribution import Distribution
 from xspectral._kriging.prediction.local import Locality
 from xspectral._kriging.prediction.predictor import Prediction, Predictor, contribute
@@ -25,6 +25,7 @@ from xspectral._kriging.prediction.supports import Kriged
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.solvers.section import Section
 from xspectral._kriging.solvers.system import System
+from xspectral._model.interface import lines_of
 from xspectral._model.nonstationarity import Jumps
 
 _BEYOND = 16.0  # Cycles past the data. From there on, the kriged record is too slow to be filtered.
@@ -77,7 +78,7 @@ class Filtering(Prediction):
         """Read the part of the record that a predictor answers for, as far as `extent` needs it."""
         data, ranges = _data_of(predictor, self.support.model.nugget), []
         for frequency, _ in self.band.edges:
-            reach, beyond = (CYCLES + 2) / frequency, 2 * self._beyond(frequency)
+            reach, beyond = REACH / frequency, 2 * self._beyond(frequency)
             low = max(data.low, data.start - beyond, extent[0] - reach)
             high = min(data.high, data.stop + beyond, extent[1] + reach)
             if (high - low) * frequency * PER_CYCLE > _MOST_NODES:

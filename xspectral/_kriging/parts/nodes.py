@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._model.interface import Model
+from xspectral._model.interface import Model, lines_of
 
 _GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])
 _FIRST = 8.0  # In inverse cutoffs. Over a shorter step, the kriged curve is about a cubic.
@@ -13,10 +13,6 @@ _GROWTH = 1.6
 _LINE_RADIANS = 2.0
 LINE_LIFE = 5.0
 """Over its half-width: how far a line goes on into a gap."""
-
-
-def lines_of(model: Model) -> Floats:
-    return getattr(model, "lines", np.empty((0, 4)))
 
 
 def quadrature(

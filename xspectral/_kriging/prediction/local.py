@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Flags, Floats, Integers, Points
 
 _MOST_SPREAD = 3.0  # Beyond it, the variance would rest on scales too rare to have been seen.
 
@@ -88,3 +88,8 @@ def gaps(x: Floats, at: Floats) -> Floats:
     """Return the distance between the rising locations around each target, as `interpolate_na`."""
     padded = np.concatenate([[-np.inf], x, [np.inf]])
     return padded[np.searchsorted(x, at) + 1] - padded[np.searchsorted(x, at, "right")]
+
+
+def too_wide(gap: Floats, max_gap: float) -> Flags:
+    # On a grid, rounding must not decide about a gap of just that width.
+    return gap > max_gap * (1 + 1e-9)

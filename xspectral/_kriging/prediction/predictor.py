@@ -8,7 +8,7 @@ import numpy as np
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._kriging.prediction.distribution import Distribution
-from xspectral._kriging.prediction.local import Locality, LocalScales, gaps
+from xspectral._kriging.prediction.local import Locality, LocalScales, gaps, too_wide
 from xspectral._kriging.prediction.supports import Kriged, Means, Slopes, Support, taking
 from xspectral._kriging.prediction.trend import Trend
 from xspectral._kriging.solvers.measurements import Measurements, observe
@@ -223,8 +223,7 @@ def assemble(
         )
         answers[:, rows[question.terms.unknown(np.sum(errors**2, axis=1))]] = np.nan
     if question.max_gap is not None:
-        # On a grid, rounding must not decide about a gap of just that width.
-        answers[:, rows[near.gap > question.max_gap * (1 + 1e-9)]] = np.nan
+        answers[:, rows[too_wide(near.gap, question.max_gap)]] = np.nan
     return answers
 
 

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xspectral._base.normal import NORMAL_95
 from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats, Points
 from xspectral._kriging.prediction import measured
 from xspectral._kriging.validation.rows import Results
 from xspectral._model.values import ValueModel
-
-_NORMAL_95 = 1.959964
 
 
 def as_measured(
@@ -49,7 +48,7 @@ def _values(
     score = (values.transform.forward(y) - mean) / deviation
     # Of a bound, all that can be said is how far it lies on the wrong side of the prediction.
     residual = np.where(side, side * np.maximum(side * score, 0), own.residual)
-    inside = np.where(side, np.abs(residual) <= _NORMAL_95, own.inside)
+    inside = np.where(side, np.abs(residual) <= NORMAL_95, own.inside)
     known = np.where(flagged, np.nan, y)
     errors = known - prediction, known - own.linear
     return Results(prediction, variance, residual, own.outlier, own.linear, inside, *errors)

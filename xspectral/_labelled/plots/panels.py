@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from xspectral._base.normal import NORMAL_95
 from xspectral._base.points import Floats
 from xspectral._chunked.excerpts import thinned_and_flagged
 from xspectral._chunked.fitting.cleaning import jumps_of
@@ -25,7 +26,6 @@ from xspectral._labelled.plots.view import MOST_POINTS, View
 from xspectral._labelled.results.grids import reach
 from xspectral._model.circle import Circle
 
-_NORMAL_95 = 1.959964
 _ABOVE: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
 
 
@@ -127,7 +127,7 @@ def cross_validation(view: View, ax: Axes) -> None:
         columns, result.outlier, MOST_POINTS, scores
     )
     ax.plot(along(ax, schema.axis, x), z, **dots(len(x)))
-    ax.axhspan(-_NORMAL_95, _NORMAL_95, **BAND, label="95% interval")
+    ax.axhspan(-NORMAL_95, NORMAL_95, **BAND, label="95% interval")
     if len(far_x):
         label = f"outliers: {len(far_x):,}"
         ax.plot(along(ax, schema.axis, far_x), far_z, "x", color=ACCENT, ms=5, label=label)

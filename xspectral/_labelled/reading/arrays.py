@@ -88,6 +88,12 @@ def require_room(count: float, what: str, remedy: str) -> None:
         )
 
 
+def require_room_for(argument: Any, what: str, remedy: str) -> None:
+    """A range or a broadcast array can stand for more numbers than fit in memory."""
+    size = len(argument) if isinstance(argument, range) else getattr(argument, "size", 1)
+    require_room(size, what, remedy)
+
+
 def _floats(block: Any, what: str) -> Floats:
     _require_numbers(block, what)
     if np.ma.isMaskedArray(block):

@@ -13,7 +13,14 @@ from xspectral._base.points import Floats
 from xspectral._chunked.arrays import blockwise, first_filled, is_lazy
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading import dates
-from xspectral._labelled.reading.arrays import Kind, kind_of, numbers, plain, require_room, texts
+from xspectral._labelled.reading.arrays import (
+    Kind,
+    kind_of,
+    numbers,
+    plain,
+    require_room_for,
+    texts,
+)
 from xspectral._labelled.units import Unit, attach, convert, counts_cycles, strip
 
 
@@ -98,7 +105,7 @@ class Axis:
 
     def lengths(self, argument: Any, what: str) -> Floats:
         """Return lags, periods or widths as floats."""
-        _require_room(argument, what)
+        require_room_for(argument, what, "Give fewer.")
         data = plain(strip(argument)[0])
         kind = kind_of(data)
         if self.kind != "number" and kind in ("duration", "text"):
@@ -110,7 +117,7 @@ class Axis:
 
     def frequencies(self, argument: Any, what: str, *, angular: bool) -> Floats:
         """Return frequencies in radians, or else cycles, for each unit of the axis."""
-        _require_room(argument, what)
+        require_room_for(argument, what, "Give fewer.")
         data, unit = strip(argument)
         values = np.asarray(numbers(data, what))
         if unit.registry is None and str(unit) != str(self.lag_unit**-1):
@@ -150,12 +157,6 @@ class Axis:
             raise ValueError(
                 f"{what} must hold durations, or numbers of {self.label.unit}s: {error}."
             ) from None
-
-
-def _require_room(argument: Any, what: str) -> None:
-    """A range or a broadcast array can stand for more numbers than fit in memory."""
-    size = len(argument) if isinstance(argument, range) else getattr(argument, "size", 1)
-    require_room(size, what, "Give fewer.")
 
 
 def read_axis(name: str, variable: xr.Variable, time_unit: str, like: Unit) -> tuple[Axis, Any]:

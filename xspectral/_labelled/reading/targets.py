@@ -11,7 +11,7 @@ import xarray as xr
 
 from xspectral._chunked.arrays import evenly_chunked, is_lazy, reshaped
 from xspectral._chunked.table import Selection, Table, crossed_groups, ungroup
-from xspectral._labelled.reading.arrays import plain, require_room
+from xspectral._labelled.reading.arrays import plain, require_room_for
 from xspectral._labelled.reading.layout import Layout, as_rows, find_labels, label_runs
 from xspectral._labelled.units import strip
 
@@ -62,16 +62,14 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
     if isinstance(argument, xr.DataArray | xr.Variable):
         data, unit = argument.data, None
     else:
-        if isinstance(argument, range):
-            require_room(len(argument), what, FEWER_TARGETS)
         data, unit = strip(argument)
-    if is_lazy(getattr(data, "magnitude", data)) and math.isnan(data.size):
+    if not is_lazy(getattr(data, "magnitude", data)):
+        require_room_for(data, what, FEWER_TARGETS)
+    elif math.isnan(data.size):
         raise ValueError(
             f"{what} has chunks of unknown size, as after a boolean selection. Call its "
             "`compute_chunk_sizes()` first, or mask it with `where`."
         )
-    if not is_lazy(getattr(data, "magnitude", data)):
-        require_room(getattr(data, "size", 0), what, FEWER_TARGETS)
     if unit is None:
         return argument if isinstance(argument, xr.DataArray) else xr.DataArray(argument)
     zoned = isinstance(getattr(data, "dtype", None), pd.DatetimeTZDtype)

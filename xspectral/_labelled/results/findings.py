@@ -7,7 +7,7 @@ import numpy as np
 
 from xspectral._base.options import ValueKind
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._model.interface import Estimate
+from xspectral._model.interface import Estimate, lines_of
 
 _LISTED = 5
 _VARYING = 0.4  # The standard deviation of a log variance that is worth a mention.
@@ -52,7 +52,7 @@ def _values(fitted: Fitted, kind: ValueKind) -> Iterator[str]:
 
 
 def _cycles(fitted: Fitted) -> str:
-    lines = [getattr(estimate.model, "lines", np.empty((0, 4))) for estimate in fitted.successes]
+    lines = [lines_of(estimate.model) for estimate in fitted.successes]
     count = sum(len(each) > 0 for each in lines)
     if not count:
         return "none in the model; peaks() searches further"

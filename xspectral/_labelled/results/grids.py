@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._model.interface import Estimate
+from xspectral._model.interface import Estimate, lines_of
 
 _PER_OCTAVE = 64
 _MOST_FREQUENCIES = 2048
@@ -22,7 +22,7 @@ def default_omega(estimates: Sequence[Estimate]) -> Floats:
     low = min(2 * np.pi / max(map(_span, estimates)), cutoff / 8)
     high = cutoff if estimates[0].options.method == "hhc" else 2 * cutoff
     count = min(round(_PER_OCTAVE * np.log2(high / low)), _MOST_FREQUENCIES)
-    lines = np.vstack([getattr(e.model, "lines", np.empty((0, 4))) for e in estimates])
+    lines = np.vstack([lines_of(e.model) for e in estimates])
     strongest = lines[np.argsort(-lines[:, 0])[:_MOST_LINES]]
     across = (strongest[:, 1:2] + strongest[:, 2:3] * _ACROSS_LINE).ravel()
     return np.union1d(np.geomspace(low, high, count), across[(across > low) & (across < high)])

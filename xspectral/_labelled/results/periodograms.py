@@ -16,7 +16,7 @@ from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.results.peaks import of_each_model, read_range
 from xspectral._labelled.units import as_coordinate, attach
-from xspectral._model.interface import Estimate, SeriesFit
+from xspectral._model.interface import Estimate, SeriesFit, lines_of
 
 CYCLE = 2 * np.pi
 TO_PSD = 2 * CYCLE
@@ -113,7 +113,7 @@ def read_windows(
         spaced = np.linspace if count <= _MOST_FREQUENCIES else np.geomspace
         at = spaced(low, high, min(count, _MOST_FREQUENCIES))
         if count > _MOST_FREQUENCIES:
-            lines = np.vstack([getattr(e.model, "lines", np.empty((0, 4))) for e in estimates])
+            lines = np.vstack([lines_of(e.model) for e in estimates])
             at = np.union1d(at, np.clip(lines[:_MOST_FREQUENCIES, 1] / CYCLE, low, high))
     else:
         at = np.atleast_1d(axis.frequencies(frequency, "`frequency`", angular=False)).astype(float)
