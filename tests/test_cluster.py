@@ -24,8 +24,8 @@ import xspectral
 from examples import cluster as example
 from xspectral._chunked import record as records
 from xspectral._chunked.fitting import fit as fitting
-from xspectral._estimators.refinement.sampling import Sampling
-from xspectral._estimators.statistics import sample
+from xspectral._fit.spectrum.sampling import Sampling
+from xspectral._statistics import sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::xspectral.SpectralWarning")
 

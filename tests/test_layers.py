@@ -15,10 +15,14 @@ RANKS = {
     "_accessor": 1,
     "_labelled": 2,
     "_chunked": 3,
-    "_estimators": 4,
-    "_kriging": 4.5,
-    "_model": 5,
-    "_base": 6,
+    "_pair": 4,
+    "_fit": 5,
+    "_predict": 5,
+    "_paper": 5,
+    "_linear": 6,
+    "_statistics": 7,
+    "_model": 8,
+    "_base": 9,
 }
 HOMES = {
     "xarray": {"_accessor", "_labelled"},

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xspectral._base import elementary, lanes, linear
+from xspectral._base import elementary, lanes
 from xspectral._base.lanes import WIDTH, in_lanes
+from xspectral._linear import cholesky as linear
 
 RNG = np.random.default_rng(0)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.kriging.dense import estimate_of, matern, poisson, source_of
+from tests.predict.dense import estimate_of, matern, poisson, source_of
 from xspectral._base.options import TrendTerms
 from xspectral._chunked import record
 from xspectral._chunked.kriging.prediction import krige

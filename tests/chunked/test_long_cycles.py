@@ -7,7 +7,7 @@ from scipy import signal
 
 import xspectral
 from xspectral._chunked import record
-from xspectral._estimators.statistics import sample
+from xspectral._statistics import sample
 
 COUNT = 50_000
 STRONG, WEAK, SLOW = 0.9, 0.4, 0.003

@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 import xspectral
 from xspectral._chunked import record as pieces
-from xspectral._estimators.features import localise
-from xspectral._estimators.statistics import sample
+from xspectral._fit.scales import localise
+from xspectral._statistics import sample
 
 COUNT = 1200
 X = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, COUNT))

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 from tests.values.simulated import coverage, record, sampled
-from xspectral._estimators.values import reader
+from xspectral._fit.values import reader
 
 
 def gibbs(covariance, values, below, sweeps=1500):

@@ -11,14 +11,14 @@ import xspectral
 from tests.values.simulated import FINE, coverage, means_between, process, record, rms
 from xspectral._base.options import Options, ValueKind
 from xspectral._base.points import Points
-from xspectral._estimators.refinement.covariance import Covariance
-from xspectral._estimators.refinement.guess import first_guess
-from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.statistics.sample import whole
-from xspectral._estimators.statistics.summary import summarise
-from xspectral._kriging.solvers import system
+from xspectral._fit.spectrum.covariance import Covariance
+from xspectral._fit.spectrum.guess import first_guess
+from xspectral._fit.spectrum.problem import Problem
+from xspectral._linear import system
 from xspectral._model.averaging import Intervals, MeanKernel
 from xspectral._model.refined import RefinedModel
+from xspectral._statistics.sample import whole
+from xspectral._statistics.summary import summarise
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(60)
 

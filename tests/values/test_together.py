@@ -12,7 +12,7 @@ import xarray as xr
 import xspectral
 from tests.values.simulated import means_between, process, record, rms, sampled
 from xspectral._chunked import record as records
-from xspectral._estimators.statistics import sample
+from xspectral._statistics import sample
 
 KINDS = {
     "log": {"transform": "log"},

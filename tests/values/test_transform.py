@@ -6,8 +6,8 @@ from scipy import integrate, special, stats
 
 import xspectral
 from tests.values.simulated import coverage, dense, record, rms, sampled
-from xspectral._kriging.prediction import measured
 from xspectral._model.transform import Transform
+from xspectral._predict.kriging import measured
 
 LEVELS = [0.025, 0.975]
 

@@ -1,11 +1,18 @@
 """What threads would fight over: the cores that BLAS spins on, and the interpreter."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from threading import Lock, Thread
 from typing import Any
+
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like the built-in `map`. A caller may supply a parallel one."""
+TASKS = 2
+"""More would use more threads, but each holds arrays as long as the record."""
+THREADED = 8
+"""Fewer batches than this are done sooner than they are handed to threads."""
 
 _lock, _turn = Lock(), Lock()
 _limits: list[Any] = []  # One entry for each caller inside; the first holds the limit.

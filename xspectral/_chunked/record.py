@@ -18,7 +18,7 @@ from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.losses import Losses, count_losses
 from xspectral._chunked.tasks import Job, apply, each, evaluate
-from xspectral._estimators.statistics.summary import Summary, in_order, merge, summarise, tidy
+from xspectral._statistics.summary import Summary, in_order, merge, summarise, tidy
 
 PIECE_POINTS = 2**20
 """Small chunks are joined, and records in memory are cut, into pieces of about this size."""

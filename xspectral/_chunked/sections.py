@@ -8,7 +8,7 @@ from dask.delayed import Delayed
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked.record import Piece, Survey
 from xspectral._chunked.tasks import apply
-from xspectral._kriging.solvers.section import Section
+from xspectral._linear.section import Section
 
 
 def borders_of(survey: Survey) -> Floats:

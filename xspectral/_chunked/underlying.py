@@ -10,10 +10,10 @@ from xspectral._base.points import Points
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply, each, evaluate
-from xspectral._estimators.statistics.summary import merge, summarise
-from xspectral._estimators.values.reader import Reader
-from xspectral._kriging.solvers.section import Section
+from xspectral._fit.values.reader import Reader
+from xspectral._linear.section import Section
 from xspectral._model.interface import Estimate
+from xspectral._statistics.summary import merge, summarise
 
 Series = tuple[Estimate, int, Source]
 """An estimate, the place of a series in it, and the data of that series."""

@@ -12,7 +12,6 @@ from xspectral._base.errors import DataError
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
-from xspectral._estimators.statistics.screening import screen_statistic
 from xspectral._labelled.estimation.every_series import pool_of, pooled_dims, report
 from xspectral._labelled.reading.kinds import Quantity
 from xspectral._labelled.reading.layout import Layout
@@ -20,6 +19,7 @@ from xspectral._labelled.reading.options import Choices, one_of, resolve, scalar
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.units import as_coordinate, attach
+from xspectral._statistics.screening import screen_statistic
 
 Statistic = Callable[[Source], Any]
 

@@ -9,11 +9,11 @@ from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply, evaluate, reduce
 from xspectral._chunked.underlying import underlying
-from xspectral._estimators.features.events import SEARCH_MARGIN, Search
-from xspectral._estimators.statistics import sample
-from xspectral._estimators.statistics.screening import screen_data
+from xspectral._fit.events.events import SEARCH_MARGIN, Search
 from xspectral._model.interface import Estimate
 from xspectral._model.nonstationarity import Events, Jumps
+from xspectral._statistics import sample
+from xspectral._statistics.screening import screen_data
 
 
 def cleaned_surveys(estimate: Estimate, sources: Sequence[Source]) -> list[Survey]:

@@ -11,12 +11,12 @@ from xspectral._base.points import Floats, Points
 from xspectral._chunked.fitting.statistics import check_reach
 from xspectral._chunked.record import Survey
 from xspectral._chunked.tasks import evaluate, reduce
-from xspectral._estimators.closed_form import decay_rate
-from xspectral._estimators.closed_form.estimate import Evidence, estimate
-from xspectral._estimators.statistics import pair_sums, variogram
-from xspectral._estimators.statistics.summary import mean_step
 from xspectral._model.closed_form import MOST_LAGS
 from xspectral._model.interface import Estimate, SeriesFit
+from xspectral._paper import decay_rate
+from xspectral._paper.estimate import Evidence, estimate
+from xspectral._statistics import pair_sums, variogram
+from xspectral._statistics.summary import mean_step
 
 
 class _Plan(NamedTuple):

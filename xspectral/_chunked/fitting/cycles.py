@@ -21,14 +21,14 @@ from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import Job, evaluate, reduce
 from xspectral._chunked.underlying import underlying_pool
-from xspectral._estimators.lines import peaks, spectrogram
-from xspectral._estimators.lines.periodogram import default_range
-from xspectral._estimators.lines.whitening import Stretch, Whitened, stretch_of, whitened
-from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.statistics import sample
-from xspectral._kriging.solvers.section import Section
+from xspectral._fit.cycles import peaks, spectrogram
+from xspectral._fit.cycles.periodogram import default_range
+from xspectral._fit.cycles.whitening import Stretch, Whitened, stretch_of, whitened
+from xspectral._fit.spectrum.problem import Problem
+from xspectral._linear.section import Section
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
+from xspectral._statistics import sample
 
 Range = tuple[float | None, float | None]
 """Of angular frequency. None leaves an end to the record's length and steps."""

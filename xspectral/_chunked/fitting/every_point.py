@@ -7,10 +7,10 @@ from operator import add
 from xspectral._chunked.record import Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import evaluate, reduce
-from xspectral._estimators.every_point import Frame
-from xspectral._estimators.features.events import SEARCH_MARGIN
-from xspectral._estimators.statistics import multiscale
+from xspectral._fit.events.events import SEARCH_MARGIN
+from xspectral._fit.every_point import Frame
 from xspectral._model.nonstationarity import Events
+from xspectral._statistics import multiscale
 
 
 def read(

@@ -8,24 +8,23 @@ import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.options import Options
-from xspectral._base.threads import own_turn, serial_blas
+from xspectral._base.threads import Map, own_turn, serial_blas
 from xspectral._chunked.fitting.closed_form import fit_closed_form
 from xspectral._chunked.fitting.every_point import read
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
 from xspectral._chunked.fitting.values import fit_values
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.tasks import in_threads
-from xspectral._estimators.fit import refine
-from xspectral._estimators.refinement.likelihood import Map
-from xspectral._estimators.statistics.sample import Sample
-from xspectral._estimators.statistics.screening import screen
-from xspectral._estimators.trend import (
+from xspectral._fit.fit import refine
+from xspectral._linear.trend import (
     fitted_series,
     least_squares,
     series_of,
     variance_of_average,
 )
 from xspectral._model.interface import Estimate, Model, SeriesFit
+from xspectral._statistics.sample import Sample
+from xspectral._statistics.screening import screen
 
 _SHORT = 1000  # Points. The fit of more spends enough time in compiled loops to gain from threads.
 

@@ -8,9 +8,9 @@ from xspectral._base.options import Options
 from xspectral._base.points import Points
 from xspectral._chunked.record import Piece, Survey
 from xspectral._chunked.tasks import evaluate, in_threads, reduce
-from xspectral._estimators.refinement.problem import Problem
-from xspectral._estimators.statistics.sample import Sample, draw, merge
-from xspectral._estimators.statistics.summary import Summary
+from xspectral._fit.spectrum.problem import Problem
+from xspectral._statistics.sample import Sample, draw, merge
+from xspectral._statistics.summary import Summary
 
 
 def sample_of(survey: Survey) -> Sample:

@@ -14,10 +14,10 @@ from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked.record import SORT_LIMIT, Source, Survey
 from xspectral._chunked.tasks import evaluate, reduce
-from xspectral._estimators.statistics import pair_sums as gridded
-from xspectral._estimators.statistics import variogram as binned
-from xspectral._estimators.statistics.screening import screen_statistic
-from xspectral._estimators.statistics.summary import TIE, Summary
+from xspectral._statistics import pair_sums as gridded
+from xspectral._statistics import variogram as binned
+from xspectral._statistics.screening import screen_statistic
+from xspectral._statistics.summary import TIE, Summary
 
 DEFAULT_LAGS, MOST_LAGS = 2**17, 2**22
 DEFAULT_BINS, MOST_BINS = 20, 10**6

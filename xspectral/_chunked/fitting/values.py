@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 from xspectral._base.options import Options
+from xspectral._base.threads import Map
 from xspectral._chunked.fitting.every_point import read
 from xspectral._chunked.fitting.samples import in_hand, problem_of
 from xspectral._chunked.record import Survey
 from xspectral._chunked.underlying import underlying_survey
-from xspectral._estimators.fit import refine
-from xspectral._estimators.refinement.likelihood import Map
-from xspectral._estimators.statistics.sample import Sample
-from xspectral._estimators.values.reader import Reader
-from xspectral._estimators.values.settle import Underlying, settle
+from xspectral._fit.fit import refine
+from xspectral._fit.values.reader import Reader
+from xspectral._fit.values.settle import Underlying, settle
 from xspectral._model.interface import Estimate
+from xspectral._statistics.sample import Sample
 
 
 def fit_values(

@@ -8,8 +8,8 @@ import numpy as np
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import blockwise
 from xspectral._chunked.record import Column, Source
-from xspectral._estimators.statistics.screening import FEWEST_POINTS
-from xspectral._kriging.prediction.local import gaps, too_wide
+from xspectral._model.local import gaps, too_wide
+from xspectral._statistics.screening import FEWEST_POINTS
 
 
 def constant_answers(

@@ -14,9 +14,9 @@ from xspectral._chunked.kriging import prediction, simulation
 from xspectral._chunked.kriging.targets import check_targets
 from xspectral._chunked.record import Column, Source
 from xspectral._chunked.underlying import offset_errors, underlying
-from xspectral._kriging.prediction import measured
 from xspectral._model.interface import Estimate
 from xspectral._model.transform import Transform
+from xspectral._predict.kriging import measured
 
 Kriging = Callable[..., Any]
 """Takes targets and the options of `prediction.question_of`, and gives the rows of its answers."""

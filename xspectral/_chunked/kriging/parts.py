@@ -13,13 +13,13 @@ from xspectral._chunked.kriging.targets import Context, answer, check_targets, e
 from xspectral._chunked.record import Column, Source
 from xspectral._chunked.tasks import apply, in_threads
 from xspectral._chunked.underlying import offset_errors, underlying
-from xspectral._kriging.parts.band import Band
-from xspectral._kriging.parts.components import Decomposition, members_of
-from xspectral._kriging.parts.errors import ErrorSpectra
-from xspectral._kriging.parts.filtering import Filtering
-from xspectral._kriging.prediction.predictor import Predictor
-from xspectral._kriging.prediction.supports import Values
 from xspectral._model.interface import Estimate
+from xspectral._predict.kriging.predictor import Predictor
+from xspectral._predict.kriging.supports import Values
+from xspectral._predict.parts.band import Band
+from xspectral._predict.parts.components import Decomposition, members_of
+from xspectral._predict.parts.errors import ErrorSpectra
+from xspectral._predict.parts.filtering import Filtering
 
 
 def filtered(estimate: Estimate, series: int, source: Source, at: Column, **options: Any) -> Any:

@@ -10,9 +10,9 @@ from xspectral._chunked.kriging.sections import cover
 from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
 from xspectral._chunked.underlying import underlying
-from xspectral._kriging.prediction.predictor import Prediction, ScaleFactors
-from xspectral._kriging.prediction.supports import Values, choose_support
 from xspectral._model.interface import Estimate
+from xspectral._predict.kriging.predictor import Prediction, ScaleFactors
+from xspectral._predict.kriging.supports import Values, choose_support
 
 __all__ = ["check_size", "krige", "local_scales", "question_of", "widest"]
 

@@ -15,17 +15,17 @@ from xspectral._chunked.fitting.samples import sample_of, survey_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import borders_of, sections_of
 from xspectral._chunked.tasks import apply
-from xspectral._estimators.features.localise import SCALE_MARGIN, localise
-from xspectral._estimators.statistics.screening import screen_data
-from xspectral._estimators.statistics.summary import summarise
-from xspectral._estimators.trend import estimate_trend
-from xspectral._kriging.prediction.predictor import Predictor
-from xspectral._kriging.prediction.trend import Trend
-from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.solvers.system import EXACT_POINTS
-from xspectral._kriging.solvers.tiles import MARGIN
+from xspectral._fit.scales.localise import SCALE_MARGIN, localise
+from xspectral._linear.section import Section
+from xspectral._linear.system import EXACT_POINTS
+from xspectral._linear.tiles import MARGIN
+from xspectral._linear.trend import estimate_trend
 from xspectral._model.interface import Estimate
 from xspectral._model.nonstationarity import Events
+from xspectral._predict.kriging.predictor import Predictor
+from xspectral._predict.kriging.trend import Trend
+from xspectral._statistics.screening import screen_data
+from xspectral._statistics.summary import summarise
 
 Solver = Callable[[Points], Predictor]
 """Prepares a record that is short enough to be kriged exactly."""

@@ -8,15 +8,15 @@ from xspectral._base.points import Points
 from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
-from xspectral._kriging.prediction.predictor import Predictor
-from xspectral._kriging.prediction.supports import Values
-from xspectral._kriging.prediction.trend import Trend
-from xspectral._kriging.simulation.field import Field
-from xspectral._kriging.simulation.realisations import Conditional, Unconditional
-from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.solvers.system import EXACT_POINTS
+from xspectral._linear.section import Section
+from xspectral._linear.system import EXACT_POINTS
 from xspectral._model.interface import Estimate
 from xspectral._model.nonstationarity import Jumps
+from xspectral._predict.kriging.predictor import Predictor
+from xspectral._predict.kriging.supports import Values
+from xspectral._predict.kriging.trend import Trend
+from xspectral._predict.simulation.field import Field
+from xspectral._predict.simulation.realisations import Conditional, Unconditional
 
 
 def simulate(

@@ -13,8 +13,8 @@ from xspectral._base.points import Floats, Integers
 from xspectral._chunked.kriging.sections import EVERYWHERE, Cover, Extent, touched
 from xspectral._chunked.record import Column
 from xspectral._chunked.tasks import apply, each, evaluate
-from xspectral._kriging.prediction.predictor import Predictor, Question, assemble, contribute
-from xspectral._kriging.solvers.section import Section
+from xspectral._linear.section import Section
+from xspectral._predict.kriging.predictor import Predictor, Question, assemble, contribute
 
 VALUE_LIMIT = 2**27
 """The most values that are computed in memory, or in one chunk: a gibibyte of each output."""

@@ -14,13 +14,14 @@ from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply
 from xspectral._chunked.underlying import underlying
-from xspectral._estimators.features.events import SEARCH_MARGIN, Search
-from xspectral._estimators.values.reader import Reader
-from xspectral._kriging.prediction.predictor import Predictor, Question
-from xspectral._kriging.prediction.supports import Values
-from xspectral._kriging.solvers.section import Section
-from xspectral._kriging.validation.rows import Results, Withheld, validate
+from xspectral._fit.events.events import SEARCH_MARGIN, Search
+from xspectral._fit.values.reader import Reader
+from xspectral._linear.section import Section
 from xspectral._model.interface import Estimate
+from xspectral._predict.kriging.predictor import Predictor, Question
+from xspectral._predict.kriging.supports import Values
+from xspectral._predict.validation.measured import validated
+from xspectral._predict.validation.rows import Results, Withheld, validate
 
 
 class Validation(NamedTuple):
@@ -79,9 +80,7 @@ def cross_validate(
             else [apply(_whole, source.points())]
         )
         reader, each = Reader.under(estimate, series), zip(sections, *tables, strict=True)
-        tables = [
-            [apply(Reader.validated, reader, s, gap, apply(_listed, *own)) for s, *own in each]
-        ]
+        tables = [[apply(_as_measured, reader, s, gap, *own) for s, *own in each]]
     found = Results(*_by_row(tables[0], parts, source.record))
     with np.errstate(divide="ignore", invalid="ignore"):
         known = (~np.isnan(found.error)).sum()
@@ -91,6 +90,13 @@ def cross_validate(
         coverage = (found.inside == 1).sum() / (~np.isnan(found.residual)).sum()
         scores = rmse, coverage, 1 - rmse / baseline
     return Validation(*found[:3], found.outlier == 1, found.linear, *scores)
+
+
+def _as_measured(
+    reader: Reader, section: Section, gap: float | None, *tables: Withheld
+) -> Withheld:
+    readings = reader.readings(section.points)
+    return validated(reader.values, reader.kind, reader.model, readings, section, gap, tables)
 
 
 def _whole(points: Points) -> Section:

@@ -13,8 +13,7 @@ from xspectral._chunked.ensembles import ensemble_records
 from xspectral._chunked.fitting.fit import fit, refusal
 from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
-from xspectral._estimators.constant import constant_estimate
-from xspectral._estimators.statistics.summary import Summary
+from xspectral._fit.constant import constant_estimate
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import grouped, listed, quoted, warn
 from xspectral._labelled.reading.layout import Layout
@@ -23,6 +22,7 @@ from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._model.interface import Estimate
+from xspectral._statistics.summary import Summary
 
 
 class _PoolOutcome(NamedTuple):

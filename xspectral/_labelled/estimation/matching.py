@@ -10,12 +10,12 @@ import xarray as xr
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.points import Integers
 from xspectral._chunked.record import Source
-from xspectral._estimators.statistics.screening import screen_statistic
 from xspectral._labelled.estimation.every_series import report
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.records import Observations, read_like
 from xspectral._labelled.reading.selection import Labelled
+from xspectral._statistics.screening import screen_statistic
 
 
 class Paired(NamedTuple):

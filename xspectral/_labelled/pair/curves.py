@@ -12,7 +12,7 @@ from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.results.curves import read_frequencies, read_lags, tabulate
 from xspectral._labelled.results.grids import default_lags, default_omega
 from xspectral._labelled.units import Unit, attach, convert
-from xspectral._model.pair import PairEstimate, Relation
+from xspectral._pair.estimate import PairEstimate, Relation
 
 _CYCLE = 2 * np.pi
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xspectral._chunked.fitting.many_pairs import Job, fit_pairs
+from xspectral._chunked.pair.many_pairs import Job, fit_pairs
 from xspectral._labelled.estimation.every_series import pool_of, report
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import quoted

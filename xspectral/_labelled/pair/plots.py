@@ -11,7 +11,7 @@ from xspectral._labelled.plots.figures import plt
 from xspectral._labelled.plots.style import ACCENT, BAND, GUIDE, MODEL, finish, literal, titled
 from xspectral._labelled.plots.view import choose
 from xspectral._labelled.units import Unit
-from xspectral._model.pair import PairEstimate
+from xspectral._pair.estimate import PairEstimate
 
 _SCORES = np.array([0.0, -1.96, 1.96])
 _CYCLE = 2 * np.pi

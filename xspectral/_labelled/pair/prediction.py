@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xspectral._chunked.arrays import is_lazy
-from xspectral._chunked.kriging.cokriging import cokrige
+from xspectral._chunked.pair.cokriging import cokrige
 from xspectral._chunked.record import Record, Source
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.pair.reading import on_joint_rows, require_same_series
@@ -15,7 +15,7 @@ from xspectral._labelled.reading.records import read_like
 from xspectral._labelled.results import prediction
 from xspectral._labelled.results.places import Query
 from xspectral._labelled.units import strip
-from xspectral._model.pair import PairEstimate
+from xspectral._pair.estimate import PairEstimate
 
 
 def krige(

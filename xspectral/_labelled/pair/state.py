@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._model.pair import PairEstimate
+from xspectral._pair.estimate import PairEstimate
 
 
 @dataclass(frozen=True, eq=False)

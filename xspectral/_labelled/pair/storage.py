@@ -6,8 +6,8 @@ from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.storage import dataset, names
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild
 from xspectral._labelled.storage.variables import pack, unpack
-from xspectral._model.cross import CrossModel
-from xspectral._model.pair import PairEstimate
+from xspectral._pair.estimate import PairEstimate
+from xspectral._pair.model import CrossModel
 
 _DIAGNOSTIC = "link_"
 

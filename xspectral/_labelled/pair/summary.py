@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xspectral._estimators.cross.fit import SIGNIFICANT
 from xspectral._labelled.pair.curves import gain_unit, omega_of, params
 from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.results.summary import Page, description, row_of
+from xspectral._pair.fit.fit import SIGNIFICANT
 
 _CYCLE = 2 * np.pi
 _MOST_CYCLES = 5

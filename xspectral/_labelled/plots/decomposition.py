@@ -9,11 +9,11 @@ from xspectral._chunked.arrays import computed
 from xspectral._chunked.excerpts import excerpt
 from xspectral._chunked.kriging.parts import decomposed
 from xspectral._chunked.underlying import underlying
-from xspectral._kriging.parts.components import NAMES
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.plots.style import BAND, MODEL, along, dots, literal, tidy, titled
 from xspectral._labelled.plots.view import MOST_POINTS, View, choose
 from xspectral._labelled.results.parts import read_separate, require_additive
+from xspectral._predict.parts.components import NAMES
 
 
 def decomposition(fitted: Fitted, separate: Any, series: Any, data: Any, ax: Any) -> Any:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from xspectral._base.points import Floats
 from xspectral._chunked.fitting import cycles
-from xspectral._estimators.lines.peaks import LISTED, Density, Findings
+from xspectral._fit.cycles.peaks import LISTED, Density, Findings
 from xspectral._labelled.plots.style import (
     ACCENT,
     BAND,

@@ -18,7 +18,6 @@ from xspectral._chunked.fitting.cleaning import events_of, without
 from xspectral._chunked.kriging import measured, prediction
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.underlying import underlying
-from xspectral._estimators.values.readings import Readings
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
@@ -26,6 +25,7 @@ from xspectral._labelled.reading.layout import Layout
 from xspectral._model.averaging import MeanKernel
 from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import Spikes
+from xspectral._model.readings import Readings
 
 MOST_POINTS = 20_000
 _FEWEST_POINTS = 1000  # Of each series of a pool.

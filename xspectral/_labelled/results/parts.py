@@ -9,8 +9,6 @@ import xarray as xr
 
 from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.kriging import parts
-from xspectral._kriging.parts.band import Band
-from xspectral._kriging.parts.components import NAMES, members_of
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import quoted
@@ -20,6 +18,8 @@ from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.results.places import Places, Query, own_places, read_places
 from xspectral._labelled.results.prediction import each_series, light_members, read_levels
 from xspectral._labelled.units import as_coordinate, attach
+from xspectral._predict.parts.band import Band
+from xspectral._predict.parts.components import NAMES, members_of
 
 _FURTHEST = 4  # Nyquist frequencies. A higher edge would only make the grid large.
 

@@ -11,8 +11,8 @@ from xspectral._base.points import Floats
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
-from xspectral._estimators.lines.peaks import LISTED, Peaks
-from xspectral._estimators.lines.rounding import grid_step, rounding_step
+from xspectral._fit.cycles.peaks import LISTED, Peaks
+from xspectral._fit.cycles.rounding import grid_step, rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import warn

@@ -11,7 +11,7 @@ import xarray as xr
 from xspectral._base.points import Floats
 from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
-from xspectral._estimators.lines.peaks import Density
+from xspectral._fit.cycles.peaks import Density
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.results.peaks import of_each_model, read_range

@@ -1,1 +1,0 @@
-"""Estimators: plain arrays in, a model out."""

@@ -1,1 +1,0 @@
-"""What a record holds besides one spectrum: spikes, jumps and local scales."""

@@ -1,0 +1,1 @@
+"""The default fit: one loop, and the parts of the model that it moves."""

@@ -1,0 +1,195 @@
+"""The periodogram of what a fit leaves unexplained, under the record's own sampling.
+
+With r = K⁻¹y, |Σ r_j exp(iωx_j)|² over its expectation is the score statistic for a line at ω. It
+is exponential with mean 1 where the model holds, however red the spectrum or irregular the
+sampling.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xspectral._base.caching import cached_property
+from xspectral._base.points import Floats, Integers
+from xspectral._fit.cycles.sinusoids import Sinusoids
+from xspectral._fit.cycles.transform import Grid, on_grid
+from xspectral._fit.cycles.whitening import Stretch, Whitened
+
+MOST_ORDINATES = 2**20
+"""Of one grid. It bounds the memory, and coarsens the grid of a long record."""
+OVERSAMPLING = 4
+"""Ordinates to one cycle a record. More would place a maximum better, at a cost in time."""
+_SLOW_ORDINATES = 2**16
+# A short window follows a narrow fault of the model, and a long one sees a slight fault.
+_FLANKS = np.array([-768, -192, -48, -12, 12, 48, 192, 768])
+_NEARBY = 200
+_GUARD = 2  # Ordinates on each side that belong to the peak itself.
+# In standard errors. Fewer would hide true peaks, and more would admit false ones.
+_MISFIT, _WRONG = 2.5, 4.0
+
+
+@dataclass(frozen=True)
+class Periodogram:
+    """Power over its expectation, averaged over the series."""
+
+    grid: Grid
+    power: Floats
+    degrees: int
+    """How many independent exponentials each ordinate averages."""
+    duration: float
+    """The length of an even, stationary record whose ordinates would be as independent."""
+    knots: Floats
+    information: Floats
+    """At the knots. A line of variance v adds v * information / 2 to the power."""
+
+    def information_at(self, omega: Any) -> Floats:
+        return np.exp(np.interp(np.log(omega), np.log(self.knots), np.log(self.information)))
+
+    def maxima(self, above: float) -> tuple[Floats, Floats]:
+        """Return the frequencies and heights of the local maxima, the highest first."""
+        power = self.power
+        index = np.flatnonzero(power[1:-1] > above) + 1
+        index = index[(power[index] > power[index - 1]) & (power[index] >= power[index + 1])]
+        offset, height = maximum(power, index)
+        order = np.argsort(-height)
+        return (self.grid.first + self.grid.step * (index + offset))[order], height[order]
+
+    def level(self, omega: Floats) -> Floats:
+        """Return the mean power beside each frequency, if on either side it is clearly above 1.
+
+        A peak must pass its surroundings as well as the model, which cannot follow a filter's
+        edge. Cube roots are averaged, which are nearly normal, and which other peaks barely lift.
+        """
+        if not len(omega):
+            return omega
+        each = max(2 * np.pi / self.duration / self.grid.step, 1)
+        centre, variance = (omega - self.grid.first) / self.grid.step, 1 / (9 * self.degrees)
+        ends = centre + each * (np.sign(_FLANKS) * _GUARD + np.outer([0, 1], _FLANKS))[..., None]
+        start, stop = np.sort(np.clip(np.rint(ends), 0, self.grid.size).astype(int), axis=0)
+        count, sums = stop - start, self._root_sums[stop] - self._root_sums[start]
+        mean = np.where(count, sums / np.maximum(count, 1) / (1 - variance), 1)
+        error = np.sqrt(variance / np.maximum(count / each, 1)) / (1 - variance)
+        # Where the model is plainly wrong, high or low, it gets no benefit of the doubt.
+        wrong = (np.abs(mean - 1) > _WRONG * error)[np.abs(_FLANKS) < _NEARBY].any(axis=0)
+        mean = np.where(wrong, mean + error / 2, np.where(mean > 1 + _MISFIT * error, mean, 1))
+        return np.maximum(mean.max(axis=0), 1) ** 3
+
+    @cached_property
+    def _root_sums(self) -> Floats:
+        return np.append(0, np.cumsum(np.cbrt(self.power)))
+
+
+def default_range(record: Whitened) -> tuple[float, float]:
+    """From the fewest cycles that show a repeat, to short of the Nyquist frequency of the steps."""
+    fewest = 3 if record.degrees == 1 else 1.5
+    # At the Nyquist frequency itself, the sine vanishes on a regular record.
+    return fewest * record.cycle, np.pi / record.sampling.typical_step - record.cycle
+
+
+def grids_between(
+    record: Whitened, low: float, high: float, most: int = MOST_ORDINATES
+) -> list[Grid]:
+    """Cover a range. If it is too wide to resolve, only its lowest frequencies are."""
+    step = record.cycle / OVERSAMPLING
+    size = int((high - low) / step + 1e-6) + 1
+    if size <= most:
+        return [Grid(low, step, size)] if size > 0 else []
+    if size <= 2 * most:
+        return [Grid(low, (high - low) / (most - 1), most)]
+    slow = Grid(low, step, min(_SLOW_ORDINATES, most) if record.sampling.sampled else most)
+    size = min(int(size / record.segments / 2), most)
+    step = (high - slow.last) / size
+    return [slow, Grid(slow.last + step, step, size, record.segments)]
+
+
+def periodograms(
+    record: Whitened, sinusoids: Sinusoids, grids: Sequence[Grid], blocks: int
+) -> list[Periodogram]:
+    """Return those of what the sinusoids leave.
+
+    Expectations are taken on `blocks` of each level.
+    """
+    if not grids:
+        return []
+    knots = knots_between(
+        record, min(grid.first for grid in grids), max(grid.last for grid in grids)
+    )
+    powers, places = [np.zeros(grid.size) for grid in grids], [np.log(g.omega) for g in grids]
+    count, informations, durations = len(record.spans), [], []
+    sums = record.sums(partial(_transforms, sinusoids, grids, knots, blocks))
+    for series, (information, duration, *transforms) in enumerate(sums):
+        inflation = record.inflation(knots, information, series)
+        expected = np.log(count * information * inflation + 1e-300)
+        for grid, power, place, sum_ in zip(grids, powers, places, transforms, strict=True):
+            squares = sum_ if grid.segments > 1 else sum_.real**2 + sum_.imag**2
+            power += squares * np.exp(-np.interp(place, np.log(knots), expected))
+        informations.append(information / inflation)
+        durations.append(duration)
+    common = knots, np.mean(informations, axis=0)
+    return [
+        Periodogram(g, power, record.degrees * g.segments, np.mean(durations) / g.segments, *common)
+        for g, power in zip(grids, powers, strict=True)
+    ]
+
+
+def level_at(spectra: Sequence[Periodogram], omega: Floats) -> Floats:
+    """Return `Periodogram.level` from whichever of the rising periodograms holds each frequency."""
+    level = np.ones(len(omega))
+    for spectrum in spectra:
+        inside = (omega >= spectrum.grid.first) & (omega <= spectrum.grid.last)
+        level[inside] = spectrum.level(omega[inside])
+    return level
+
+
+def maximum(power: Floats, index: Integers) -> tuple[Floats, Floats]:
+    """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
+    left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
+    bend = np.maximum(2 * middle - left - right, np.abs(right - left))  # Half a step at most.
+    offset = (right - left) / (2 * bend + 1e-300)
+    return offset, middle + offset * (right - left) / 4
+
+
+def _transforms(
+    sinusoids: Sinusoids, grids: Sequence[Grid], knots: Floats, blocks: int, stretch: Stretch
+) -> list[Any]:
+    whitener = stretch.regression.whitener
+    _, left, weighted = stretch.regression.residual(sinusoids.residual(stretch))
+    errors = whitener.by_point(whitener.errors(left))
+    information = sum(terms.sum(axis=0) for _, terms in whitener.wave_information(knots, blocks))
+    sums: list[Any] = [information, _duration(stretch.x, errors)]
+    for grid in grids:
+        transform = on_grid(stretch.x, weighted, grid)
+        sums.append(np.abs(transform) ** 2 if grid.segments > 1 else transform)
+    return sums
+
+
+def knots_between(record: Whitened, low: float, high: float) -> Floats:
+    """Return frequencies that resolve the expectation."""
+    knots = [log_spaced(low, high, int(2 * np.log2(high / low)) + 2)]
+    # Past the Nyquist frequency, the slow part of the spectrum returns as dips.
+    nyquist = np.pi / record.sampling.typical_step
+    if high > nyquist:
+        knots.append(np.linspace(max(low, nyquist), high, 128))
+    given = [(2 * np.pi / period, 0) for period in record.problem.options.trend.periods]
+    for frequency, width in [*record.model.lines[:, 1:3], *given]:
+        offsets = log_spaced((width + 1 / record.span) / 2, frequency / 4, 10)
+        knots += [frequency + np.concatenate([-offsets, [0], offsets])]
+    return np.unique(np.clip(np.concatenate(knots), low, high))
+
+
+def log_spaced(first: float, last: float, count: int) -> Floats:
+    """As `np.geomspace`, whose checks take ten times as long as its work."""
+    return first * (last / first) ** (np.arange(count) / (count - 1))
+
+
+def _duration(x: Floats, error: Floats) -> float:
+    """Return (∫v)² / ∫v², where v is the squared prediction error per unit length."""
+    segments = int(np.clip(len(x) // 32, 1, 256))
+    width = np.ptp(x) / segments or 1.0
+    sums = (
+        np.bincount(np.minimum((x - x.min()) / width, segments - 1).astype(int), error**2) + 1e-30
+    )
+    return float(width * sums.sum() ** 2 / (sums @ sums))

@@ -1,0 +1,200 @@
+"""Records under a model, as the search for cycles takes them.
+
+Everything here is in the record's own units, and locations count from the centre of their series.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xspectral._base.caching import cached_property
+from xspectral._base.options import TrendTerms
+from xspectral._base.points import Floats, Points
+from xspectral._fit.spectrum.problem import Problem
+from xspectral._fit.spectrum.sampling import Sampling, layout_of
+from xspectral._linear.regression import Regression, regression_under
+from xspectral._model.lines import line_spectra
+from xspectral._model.refined import RefinedModel
+from xspectral._statistics.sample import whole
+
+_MANY_POINTS = 2**17
+_KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
+_LEAST_PASSED = 0.01  # Nearer a period that a mean removes, a sinusoid is more likely an alias.
+_SPECTRUM_KNOTS = 2048  # The smooth spectrum is interpolated between this many frequencies.
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """One series, or a part of a long one."""
+
+    series: int
+    x: Floats
+    y: Floats
+    regression: Regression
+    """What it explains of `y` is of no interest."""
+
+
+Sums = Callable[[Callable[[Stretch], Sequence[Any]]], Iterable[Sequence[Any]]]
+"""Applies a function to every stretch, and gives the sums of its results for each series."""
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """The series of a problem, under a model without sinusoids."""
+
+    problem: Problem
+    model: RefinedModel
+    regression: Callable[[int], Regression]
+    """Gives that of a series' sample on its trend."""
+    sums: Sums
+    segments: int = 1
+    """How many stretches make up a series, on average."""
+
+    def of(self, problem: Problem) -> "Whitened":
+        """Return other values at the same locations."""
+        return in_memory(problem, self.model, self.regression)
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.problem.sampling
+
+    @cached_property
+    def spans(self) -> Floats:
+        return np.array([summary.stop - summary.start for summary in self.sampling.summaries])
+
+    @property
+    def span(self) -> float:
+        return float(self.spans.max())
+
+    @property
+    def cycle(self) -> float:
+        """One cycle in the record, as an angular frequency."""
+        return 2 * np.pi / self.span
+
+    @property
+    def degrees(self) -> int:
+        """How many independent series there are."""
+        return self.sampling.records
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the stretches hold only some runs of the points."""
+        return self.sampling.sampled and self.segments == 1
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation of the locations, which sets how fast the power can change."""
+        return float(np.sqrt(np.mean([points.x.var() for points in self.problem.points])))
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The variance that white noise gives the weighted mean of each series."""
+        nugget, samples = max(self.model.nugget, 1e-100), self.sampling.samples
+        return np.array([1 / (s.count * np.mean(1 / (nugget + s.points.known))) for s in samples])
+
+    @cached_property
+    def freedom(self) -> float:
+        """About what χ² should be."""
+        counts = [summary.count - 1 for summary in self.sampling.summaries]
+        return self.degrees * float(np.mean(counts))
+
+    @cached_property
+    def _white(self) -> float:
+        """The variance of the noise at a usual point."""
+        sampling, nugget = self.sampling, self.model.nugget
+        if not sampling.options.censored:
+            return nugget + float(np.mean([each.error_variance for each in sampling.summaries]))
+        # A slack bound has a vast variance, and is only as good as a missing point.
+        known = np.concatenate([sample.points.known for sample in sampling.samples])
+        step = nugget + self.model.semivariogram(np.array([sampling.typical_step]))[0]
+        return nugget + float(np.mean(known * step / (known + step)))
+
+    def background(self, omega: Floats) -> Floats:
+        """Return the smooth spectrum plus the noise floor."""
+        smooth = self.model.background
+        floor = self._white * self.spans.sum() / self.sampling.count / (2 * np.pi)
+        if len(omega) <= _SPECTRUM_KNOTS:
+            return smooth.spectrum(omega) + floor
+        knots = np.geomspace(omega.min(), omega.max(), _SPECTRUM_KNOTS)
+        return np.interp(omega, knots, smooth.spectrum(knots)) + floor
+
+    def passed(self, omega: Floats) -> Floats:
+        """Return the share of a sinusoid's variance that is left in means over intervals."""
+        return np.maximum(
+            self.sampling.basis.blurred.gains(omega / self.sampling.cutoff), _LEAST_PASSED
+        )
+
+    def leverage(self, omega: Floats) -> Floats:
+        """Return the weight that the ordinate at each frequency has in its fitted background."""
+        smooth = self.model.background
+        error = smooth.log_error(omega) * smooth.spectrum(omega) / self.background(omega)
+        # Signal and noise trade against each other, but an octave's ordinates fix their sum.
+        return np.minimum(self.degrees * error**2 + 1e-9, self.cycle / (np.log(2) * omega))
+
+    def lines(self, omega: Floats, chosen: Any = np.s_[:]) -> Floats:
+        """Return the spectrum of the lines, blurred as the record's length blurs it."""
+        blurred = self.model.lines[chosen] + np.array([0, 0, 1 / self.span, 0])
+        return sum((line_spectra(line[None], omega)[0] for line in blurred), np.zeros(len(omega)))
+
+    def inflation(self, omega: Floats, information: Floats, series: Any = np.s_[:]) -> Floats:
+        """Return the factor by which a series' information about a wave is overstated.
+
+        Blocks take a weak signal that is coherent far beyond them for independent noise, and so
+        can claim to know more than a complete record would.
+        """
+        signal = self.model.background.spectrum(omega) + self.lines(omega)
+        signal = 2 * np.pi * signal / self.spans[series, None]
+        return np.maximum(information * (signal + self.noise[series, None]), 1)
+
+
+def whitened(problem: Problem, model: RefinedModel) -> Whitened:
+    """Return a problem's series in memory."""
+    return in_memory(problem, model, regressions(problem, [model] * len(problem.points)))
+
+
+def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[int], Regression]:
+    """Return what gives the regression of each series under its own model."""
+    sampling, count = problem.sampling, sum(map(len, problem.points))
+    # Those of many points are large, so the ones of an earlier model make way.
+    kept = sampling.regressions if count > _MANY_POINTS else {}
+
+    def regression(series: int) -> Regression:
+        if kept.get("models") is not models or (series not in kept and count > _KEPT_POINTS):
+            kept.clear()
+            kept["models"] = models
+        if series not in kept:
+            points, layout = sampling.samples[series].points, sampling.layouts[series]
+            design = sampling.designs[series]
+            kept[series] = regression_under(models[series], points, layout, design, problem.map)
+        return kept[series]
+
+    return regression
+
+
+def stretch_of(
+    points: Points,
+    series: int,
+    terms: TrendTerms,
+    trend: Floats,
+    centre: float,
+    model: RefinedModel,
+) -> Stretch:
+    """Return a part of a long series, less the trend that its sample showed."""
+    left = points.y - terms.design_of(points, centre) @ trend
+    regression = regression_under(model, points, layout_of(whole(points)), np.empty((len(left), 0)))
+    return Stretch(series, points.x - centre, left, regression)
+
+
+def in_memory(
+    problem: Problem, model: RefinedModel, regression: Callable[[int], Regression]
+) -> Whitened:
+    def stretch(series: int) -> Stretch:
+        x = problem.points[series].x - problem.sampling.summaries[series].centre
+        return Stretch(series, x, problem.residuals[series], regression(series))
+
+    def sums(function: Callable[[Stretch], Sequence[Any]]) -> Iterable[Sequence[Any]]:
+        return (function(stretch(series)) for series in range(len(problem.points)))
+
+    return Whitened(problem, model, regression, sums)

@@ -1,0 +1,180 @@
+"""The local scales of a series' signal and noise, given their process.
+
+They are read from the errors of the whitener's finest level. The whitener depends on them in
+turn, so the two are found by turns.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import lgamma
+from typing import NamedTuple
+
+import numpy as np
+
+from xspectral._base.points import Floats, Points
+from xspectral._fit.scales import smoother
+from xspectral._fit.scales.predictions import predictions
+from xspectral._linear.blocks import Layout
+from xspectral._linear.whitener import Variances, Whitener
+from xspectral._model.interface import Model
+from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
+from xspectral._statistics.sample import Sample
+
+_TURNS, _REWEIGHTINGS = 3, 2
+_ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
+
+
+class Local(NamedTuple):
+    """The logarithms of the factors at each point."""
+
+    signal: Floats
+    noise: Floats
+    spread: Floats
+    """The variance of the logarithm of the two together."""
+
+    def variances(self, model: Model, points: Points) -> Variances:
+        # The scales of an exact record would fall until their inverses overflow.
+        noise, signal = np.exp(np.maximum([self.noise, self.signal], -100))
+        return Variances(model.nugget * noise, points.known, signal, points.width)
+
+
+@lru_cache(maxsize=16)
+def student(freedom: float) -> tuple[float, float, float]:
+    """Return the mean and variance of the log factor that makes a normal variable Student's.
+
+    Last comes the logarithm of the constant in its density, over the normal one's.
+    """
+    from scipy.special import digamma, zeta
+
+    half = freedom / 2
+    constant = lgamma(half + 0.5) - lgamma(half) - np.log(half) / 2
+    return float(np.log(half) - digamma(half)), float(zeta(2, half)), float(constant)
+
+
+def stationary(process: ScaleProcess) -> smoother.Normal:
+    (a, b), ((aa, ab), (_, bb)) = process.mean.tolist(), process.covariance.tolist()
+    return a, b, aa, ab, bb
+
+
+class Noise(NamedTuple):
+    """Of each point, given all the values."""
+
+    variance: Floats
+    """That of the normal law that weighs the point as Student's does."""
+    error: Floats
+    square: Floats
+    """The mean of the noise, and of its square."""
+    whitener: Whitener
+
+
+def weigh_noise(
+    residuals: Points, layout: Layout, model: Model, local: Local, freedom: float
+) -> Noise:
+    """Under Student's law, a point's noise follows from what its neighbours expect of it."""
+    variances, shift = local.variances(model, residuals), np.exp(student(freedom)[0])
+    noise = variances.noise
+    for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
+        whitener = Whitener.of(layout, model.kernel, residuals.x, variances._replace(noise=noise))
+        error = noise * whitener.solve(residuals.y)
+        square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
+        if left:
+            noise = (freedom * variances.noise / shift + square) / (freedom + 1)
+    return Noise(noise, error, square, whitener)
+
+
+class Scales:
+    """The search for the scales of some series of residuals, which lie end to end."""
+
+    def __init__(
+        self, samples: Sequence[Sample], layouts: Sequence[Layout], model: Model, resolution: float
+    ) -> None:
+        self._samples, self._model, self._resolution = samples, model, resolution
+        self._layouts = layouts
+        self._orders = [sample.finest for sample in samples]
+        self._edges = np.cumsum([0, *map(len, self._orders)])
+        steps = [np.abs(np.diff(s.points.x[o])) for s, o in zip(samples, self._orders, strict=True)]
+        # Scales change with distance, and with each new measurement too.
+        apart = [
+            np.append(np.inf, (1 + step / max(step.mean(), 1e-300)) / 2 if len(step) else step)
+            for step in steps
+        ]
+        self.apart, count = np.concatenate([*apart, [np.inf]]), self._edges[-1]
+        self.rows, self.sites = np.zeros((count, 7)), np.zeros((count, 6))
+        self._messages, self.found = np.zeros((count, 5)), np.zeros((count, 7))
+        self._backwards = False
+
+    def start(self, process: ScaleProcess) -> None:
+        self.found[:, :2] = process.mean
+
+    def whiten(self) -> None:
+        """Predict each point under the present scales."""
+        self.rows = np.vstack([self._rows(k)[order] for k, order in enumerate(self._orders)])
+
+    def sweep(self, process: ScaleProcess) -> None:
+        """Renew every site, from the other end than last time."""
+        self._sweep(process, self._backwards, self.sites, self._messages, self.found)
+        self._backwards = not self._backwards
+
+    def evidence(self, process: ScaleProcess) -> float:
+        """Return the log-likelihood of the errors, each given those before it."""
+        unused = (np.zeros_like(each) for each in (self.sites, self._messages, self.found))
+        shift, _, constant = student(process.degrees_of_freedom)
+        return self._sweep(process, False, *unused) + self.informed.sum() * (constant + shift / 2)
+
+    @property
+    def informed(self) -> np.ndarray:
+        """Which points have an error of their own."""
+        return self.rows[:, 0] > 0
+
+    def local(self, series: int) -> Local:
+        """Return the scales at all points of a sample. Those between its runs have the mean."""
+        own, order = slice(*self._edges[series : series + 2]), self._orders[series]
+        found, informed = self.found[own, :3].T.copy(), np.flatnonzero(self.informed[own])
+        if len(informed):
+            found[2] = np.interp(np.arange(len(order)), informed, found[2, informed])
+        local = np.repeat(found.mean(axis=1), len(self._samples[series].rows)).reshape(3, -1)
+        for row, values in zip(local, found, strict=True):
+            row[order] = values
+        return Local(*local)
+
+    def _rows(self, series: int) -> Floats:
+        """Return the rows that `smoother.sweep` takes, for all points of one sample."""
+        points, local = self._samples[series].points, self.local(series)
+        variances = local.variances(self._model, points)
+        layout = self._layouts[series].finest
+        at, variance, noise, known, error, slope = predictions(
+            layout, self._model.kernel, points, variances
+        )
+        signal = np.maximum(1 - noise - known, 1e-9)
+        rows = np.zeros((len(points), 7))
+        rows[at] = np.column_stack(
+            [
+                variance * signal * np.exp(-local.signal[at]),
+                variance * noise * np.exp(-local.noise[at]),
+                variance * known,
+                error**2 + _ROUNDING * self._resolution**2,
+                error,
+                slope,
+                (local.noise - local.signal)[at],
+            ]
+        )
+        return rows
+
+    def _sweep(self, process: ScaleProcess, backwards: bool, *arrays: Floats) -> float:
+        # The scales include the mean of Student's own log factor, so as not to trade with it.
+        freedom = process.degrees_of_freedom
+        rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
+        kept = np.exp(-self.apart / process.persistence)
+        return smoother.sweep(rows, kept, stationary(process), freedom, backwards, *arrays)
+
+
+def find_scales(
+    process: ScaleProcess, residuals: Sample, layout: Layout, model: Model, resolution: float
+) -> Local:
+    scales = Scales([residuals], [layout], model, resolution)
+    scales.start(process)
+    for _ in range(_TURNS):
+        scales.whiten()
+        scales.sweep(process)
+        scales.sweep(process)
+    return scales.local(0)

@@ -1,0 +1,169 @@
+"""Vecchia's log-likelihood, its gradient and its Fisher information.
+
+With K = L Lᵀ for a block, z = L⁻¹y and M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ, a predicted point t adds
+
+    log L⁻¹_tt - z_t²/2                                    to the log-likelihood,
+    z_t Σ_{j<t} M_p,tj z_j + (z_t² - 1) M_p,tt / 2         to the gradient,
+    Σ_{j<t} M_p,tj M_q,tj + M_p,tt M_q,tt / 2              to the information.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from xspectral._base.caching import cached_property
+from xspectral._base.points import Floats
+from xspectral._base.threads import TASKS, THREADED, Map
+from xspectral._fit.spectrum.covariance import Covariance
+from xspectral._fit.spectrum.gradient import Sums, add_groups
+from xspectral._fit.spectrum.information import Derivatives, information_of
+from xspectral._linear.blocks import GIVEN, Batch, Blocks, slices
+from xspectral._linear.matrices import factors_of
+
+_KEPT_BATCHES = 320  # Up to this many are gathered once and not at every step: memory for time.
+
+
+@dataclass(frozen=True)
+class Score:
+    """The log-likelihood, without its constant, and its gradient."""
+
+    value: float
+    gradient: Floats
+    error: Floats
+    """The standardised prediction error at each node."""
+    nugget_information: float
+    """It rests on the few closest pairs, which a sample of the blocks would miss."""
+    noise_share: float
+    """The part of the prediction variance that the nugget causes, averaged over the points."""
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The likelihood of some blocks, whose locations are in inverse cutoffs."""
+
+    blocks: Blocks
+    zero_mean: bool
+    """If not, the mean and each column of the nodes' design have an unknown coefficient."""
+    map: Map = map
+    copies: float = 1
+    """How often the blocks hold the same values, as an ensemble does. They count once."""
+    stride: int = 1
+    """In the information, one in this many of a full block's predicted points stands for them all.
+
+    It must be prime to 3, the period of their pattern.
+    """
+
+    def score(self, covariance: Covariance) -> Score:
+        error = np.zeros(len(self.blocks.nodes.x))
+        parts = self._over_batches(partial(self._sums, covariance, error))
+        value, *rest = (reduce(add, column) for column in zip(*parts, strict=True))
+        gradient, (at_zero, _, information, noise) = (
+            covariance.gradient(Sums(*rest)),
+            rest[1].sum(1),
+        )
+        if self.zero_mean:
+            gradient += (rest[0][0, ..., 0].sum() + at_zero) * covariance.constant
+        share, copies = covariance.nugget * noise / self._points, self.copies
+        return Score(value / copies, gradient / copies, error, information / copies, share)
+
+    def information(self, covariance: Covariance) -> Floats:
+        """That of means over intervals is approximate, as `Basis.exact` describes."""
+        if covariance.basis.exact:
+            covariance = Covariance(covariance.basis.blurred, covariance.parameters)
+        work = partial(self._information, covariance, covariance.derivatives(self.zero_mean))
+        count = len(covariance.parameters)
+        lower = np.tril(reduce(add, self._over_batches(work))[:count, :count]) / self.copies
+        return lower + lower.T - np.diag(lower.diagonal())
+
+    def weighted_residual(self, covariance: Covariance) -> Floats:
+        """Return K⁻¹y at each node."""
+        total = np.zeros(len(self.blocks.nodes.x))
+        for batch in self._batches(range(len(self._slices))):
+            predicted = self._predict(covariance, batch, covariance.no_sums())[1]
+            np.add.at(total, batch.rows.ravel(), (predicted[:, 2] * (batch.weight > 0)).ravel())
+        return total
+
+    def _factors(self, covariance: Covariance, batch: Batch) -> Floats:
+        sill = covariance.sills.sum() if self.zero_mean else np.inf
+        noise = batch.known_noise + covariance.nugget
+        return factors_of(
+            covariance.tables, batch.x, noise, batch.drift, sill, 0.0, _halves(covariance, batch)
+        )
+
+    def _predict(self, covariance: Covariance, batch: Batch, sums: Sums) -> tuple[Floats, Floats]:
+        factors = self._factors(covariance, batch)
+        y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
+        return factors, add_groups(
+            covariance.tables,
+            factors,
+            batch.x,
+            y,
+            batch.weight,
+            GIVEN,
+            sums,
+            _halves(covariance, batch),
+        )
+
+    def _sums(
+        self, covariance: Covariance, error: Floats, batches: Iterable[Batch]
+    ) -> tuple[float, Floats, Floats]:
+        value, sums = 0.0, covariance.no_sums()
+        for batch in batches:
+            value += log_likelihood(*self._predict(covariance, batch, sums), batch, error)
+        return value, *sums
+
+    def _information(
+        self, covariance: Covariance, derivatives: Derivatives, batches: Iterable[Batch]
+    ) -> Floats:
+        return sum(  # type: ignore[return-value]
+            information_of(
+                derivatives, self._factors(covariance, b), b.x, b.present, b.weight, self.stride
+            )
+            for b in batches
+        )
+
+    @cached_property
+    def _points(self) -> float:
+        return self.blocks.weight @ self.blocks.layout.present[:, GIVEN:].sum(axis=1)
+
+    @cached_property
+    def _slices(self) -> list[slice]:
+        return slices(len(self.blocks))
+
+    @cached_property
+    def _kept(self) -> list[Batch]:
+        few = len(self._slices) <= _KEPT_BATCHES
+        return [self.blocks.batch(which) for which in self._slices] if few else []
+
+    def _batches(self, numbers: Iterable[int]) -> Iterable[Batch]:
+        return (
+            self._kept[k] if self._kept else self.blocks.batch(self._slices[k]) for k in numbers
+        )
+
+    def _over_batches(self, work: Callable[[Iterable[Batch]], Any]) -> list[Any]:
+        """Share the batches among tasks, in a way that does not depend on who runs them."""
+        total = len(self._slices)
+        if total < THREADED:
+            return [work(self._batches(range(total)))]
+        shares = [self._batches(range(first, total, TASKS)) for first in range(TASKS)]
+        return list(self.map(work, shares))
+
+
+def _halves(covariance: Covariance, batch: Batch) -> Floats | None:
+    return batch.half if covariance.basis.exact else None
+
+
+def log_likelihood(factors: Floats, predicted: Floats, batch: Batch, error: Floats) -> float:
+    """Return that of a batch's predicted rows, and write each one's `error` to its node.
+
+    The batch's rows are the last of the factors'. Any before them are given too.
+    """
+    present = batch.present[:, GIVEN:]
+    own = slice(-present.shape[1], None)
+    errors, scales = predicted[:, 0, own], np.einsum("giil->gil", factors)[:, own]
+    error[batch.rows[:, GIVEN:][present]] = errors[present]
+    return float(np.vdot(batch.weight * present, np.log(scales) - errors**2 / 2))

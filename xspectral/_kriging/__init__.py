@@ -1,1 +1,0 @@
-"""Kriging and simulation: a model and plain arrays in, predictions out."""

@@ -1,1 +1,0 @@
-"""Simple kriging, from all the points or from local neighbourhoods."""

@@ -1,0 +1,1 @@
+"""Two records, on the solvers of one."""

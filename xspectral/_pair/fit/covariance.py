@@ -1,0 +1,251 @@
+"""The joint covariance of two records and its derivatives, in the units of their `Problem`s.
+
+Each band and shared line has a complex ζ, whose argument is the phase and whose modulus is
+Fisher's z of the coherency. So its weight, c = √(v₁v₂) tanh|ζ| ζ/|ζ|, is valid for any ζ.
+
+Bands overlap, so where the gain changes with frequency, neighbours of different gains mix, and no
+ζ could give a coherence near one: 0.91 at most, for a record and its derivative. So the bands'
+weights are raised by most of what that mixing loses. The sum is then checked by `made_valid`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xspectral._base.caching import cached_property
+from xspectral._base.points import Floats, Integers
+from xspectral._fit.spectrum.covariance import Covariance
+from xspectral._fit.spectrum.parameters import Line
+from xspectral._model.bands import SPACING, band_layout, band_spectra
+from xspectral._model.kernel import TERMS, Cells
+from xspectral._pair.model import TAIL_BANDS, Complexes, CrossKernel, CrossModel, line_carrier
+
+_RESTORED = 0.9  # Of the coherence that mixing loses. More would leave no room for ripple.
+_LESS = 0.05  # Of what is restored: the step by which a band gives it up.
+_SATURATED = 2.0  # A ζ beyond which the weights hardly follow it.
+_CHECKS = 16  # Frequencies in each band at which the sum is checked.
+
+
+@dataclass(frozen=True)
+class PairSlots:
+    """Indices into a pair's parameters: each record's own, then those that link them."""
+
+    sizes: tuple[int, int]
+    bands: int
+    lines: tuple[int, int]
+    """Where each record's lines start."""
+    shared: int
+    """How many lines are shared. They are the first of each record's."""
+
+    @property
+    def records(self) -> tuple[slice, slice]:
+        return slice(0, self.sizes[0]), slice(self.sizes[0], sum(self.sizes))
+
+    @property
+    def cross(self) -> slice:
+        """The real part of each ζ, then each imaginary part, then the delay."""
+        return slice(sum(self.sizes), self.delay + 1)
+
+    @property
+    def zeta(self) -> slice:
+        return slice(sum(self.sizes), self.delay)
+
+    @property
+    def shapes(self) -> Integers:
+        """All but the variance of each shared line, with a row for each record.
+
+        A line has one shape in both, so the second's only follow the first's.
+        """
+        within = np.flatnonzero(np.arange(len(Line) * self.shared) % len(Line) != Line.VARIANCE)
+        return np.add.outer(self.lines, within)
+
+    @property
+    def delay(self) -> int:
+        return sum(self.sizes) + 2 * (self.bands + self.shared)
+
+
+@dataclass(frozen=True)
+class PairCovariance:
+    """The joint covariance at one value of the parameters."""
+
+    records: tuple[Covariance, Covariance]
+    zeta: Floats
+    """Shape (2, bands + shared lines): the real parts, then the imaginary ones."""
+    delay: float
+    cells: Cells
+    basis: Floats
+    """As `cross_tables` returns it."""
+    restored: float | Floats = _RESTORED
+
+    @cached_property
+    def slots(self) -> PairSlots:
+        first, second = (len(record.parameters) for record in self.records)
+        bands = self.basis.shape[1]
+        lines = self.records[0].slots.lines.start, first + self.records[1].slots.lines.start
+        return PairSlots((first, second), bands, lines, self.zeta.shape[1] - bands)
+
+    @cached_property
+    def parameters(self) -> Floats:
+        own = [record.parameters for record in self.records]
+        return np.concatenate([*own, self.zeta.ravel(), [self.delay]])
+
+    def at(self, parameters: Floats) -> Self:
+        slots, parameters = self.slots, parameters.copy()
+        parameters[slots.shapes[1]] = parameters[slots.shapes[0]]
+        first, second = (
+            replace(record, parameters=parameters[own])
+            for record, own in zip(self.records, slots.records, strict=True)
+        )
+        zeta = parameters[slots.zeta].reshape(2, -1)
+        return replace(self, records=(first, second), zeta=zeta, delay=parameters[slots.delay])
+
+    @cached_property
+    def frequencies(self) -> Floats:
+        """Of each band and shared line."""
+        centres = band_layout(self.slots.bands - TAIL_BANDS, TAIL_BANDS)[0]
+        return np.append(centres, self.lines[:, Line.FREQUENCY])
+
+    def made_valid(self) -> Self:
+        """Restore less in the bands that would pass a coherence of one. With none, they cannot."""
+        bands = self.slots.bands
+        centres = band_layout(bands - TAIL_BANDS, TAIL_BANDS)[0]
+        omega = np.interp(np.arange(0, bands, 1 / _CHECKS), np.arange(bands), centres)
+        omega = np.append(omega, np.geomspace(1, 8, 6 * _CHECKS) * centres[-1])
+        first, second = (
+            each.weights
+            @ band_spectra(
+                *band_layout(each.basis.free, len(each.weights) - each.basis.free), omega
+            )
+            for each in self.records
+        )
+        shares, trial = np.ones(bands), self
+        parts = self._ceiling[:bands, None] * band_spectra(
+            *band_layout(bands - TAIL_BANDS, TAIL_BANDS), omega
+        )
+        while shares.any():
+            cross = CrossModel(
+                1.0, trial.weights[:, :bands].T, np.empty((0, 4)), 0.0, np.empty((0, 0))
+            )
+            if not (beyond := np.abs(cross.spectrum(omega)) ** 2 > first * second).any():
+                break
+            own = parts[:, beyond] * (shares * (1 - self._mixing[0]))[:, None]
+            blamed = (own >= own.max(axis=0) / 4).any(axis=1) & (shares > 0)
+            shares = np.maximum(shares - _LESS * (blamed if blamed.any() else 1), 0)
+            trial = replace(self, restored=shares * self.restored)
+        return trial
+
+    def pulled_back(self, errors: Floats) -> Self:
+        """Lower each high coherency by the standard error of its ζ."""
+        pull = np.clip(self._modulus - _SATURATED, 0, errors)
+        return replace(self, zeta=self.zeta * (1 - pull / self._modulus))
+
+    @property
+    def lines(self) -> Floats:
+        """The shared lines, with unit variance."""
+        lines = self.records[0].lines[: self.slots.shared].copy()
+        lines[:, Line.VARIANCE] = 1.0
+        return lines
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The real and imaginary part of each c, as in `zeta`."""
+        return self._ceiling * self.zeta * np.tanh(self._modulus) / self._modulus
+
+    @cached_property
+    def kernel(self) -> CrossKernel:
+        tables = np.tensordot(self.weights[:, : self.slots.bands], self.basis, 2)
+        return CrossKernel(1.0, self.cells, tables, self.lines, self._line_weights)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """By the parameters, of what the covariance is written in.
+
+        Its rows are the parameters again, but with the weights for ζ, and then C₁₂'s line shapes.
+        """
+        slots, count = self.slots, self.zeta.shape[1]
+        whole = np.eye(slots.delay + 1)
+        whole[slots.shapes[1]] = whole[slots.shapes[0]]
+        jacobian = whole[slots.cross]
+        (kept, shares), raised = self._mixing, self._raised
+        for record, own, share in zip(self.records, slots.records, shares, strict=False):
+            by_variance = np.eye(count)
+            by_variance[: slots.bands, : slots.bands] -= (self.restored * kept / raised)[
+                :, None
+            ] * (shares[2] - share)
+            by_record = (
+                self.weights[:, :, None] / 2 * (by_variance @ self._log_variance_slopes(record))
+            )
+            jacobian[:-1, own] = by_record.reshape(2 * count, -1)
+        direction, across = self.zeta / self._modulus, np.tanh(self._modulus) / self._modulus
+        along = direction[:, None] * direction * (np.cosh(self._modulus) ** -2 - across)
+        by_zeta = self._ceiling * (along + np.eye(2)[:, :, None] * across)
+        jacobian[:-1, slots.cross][:, :-1] = np.block([list(map(np.diag, row)) for row in by_zeta])
+        return np.vstack([whole, whole[slots.shapes[0]]])
+
+    @cached_property
+    def derivatives(self) -> Floats:
+        """∂C₁₂ of the bands, by each weight, the delay and each shape: (2, cells, TERMS, those)."""
+        padded = np.pad(-self.basis, [(0, 0), (0, self.slots.shared), (0, 0), (0, 0), (0, 0)])
+        by_delay = np.zeros_like(self.kernel.tables)
+        per_lag = np.outer([2, -2], 1 / np.diff(self.cells.edges()))[:, :, None]
+        by_delay[..., :-1] = self.kernel.tables[..., 1:] * np.arange(1, TERMS) * per_lag
+        tables = np.concatenate([*padded, [by_delay, *[0 * by_delay] * self.slots.shapes[0].size]])
+        return np.ascontiguousarray(np.moveaxis(tables, 0, -1))
+
+    def line_derivatives(self, lag: Floats) -> list[tuple[int, Floats]]:
+        """Return what the lines add to `derivatives`, as a parameter and its values at the lags."""
+        parts, count = [], self.zeta.shape[1]
+        for k, (line, weight) in enumerate(zip(self.lines, self._line_weights, strict=True)):
+            carrier, slot = line_carrier(line, lag), self.slots.bands + k
+            _, omega, width, core = line
+            term, radius = weight * carrier, np.hypot(lag, core)
+            by_delay = width * lag / radius * term.real + omega * term.imag
+            parts += [(slot, carrier.real), (slot + count, -carrier.imag), (2 * count, by_delay)]
+            by_width = -width * lag**2 / (radius + core) * term.real
+            by_shape = -omega * lag * term.imag, by_width, -by_width * core / radius
+            parts += enumerate(by_shape, 2 * count + 1 + len(by_shape) * k)
+        return parts
+
+    @property
+    def _line_weights(self) -> Complexes:
+        return np.array([1, 1j]) @ self.weights[:, self.slots.bands :]
+
+    @cached_property
+    def _modulus(self) -> Floats:
+        return np.maximum(np.hypot(*self.zeta), 1e-8)
+
+    @cached_property
+    def _ceiling(self) -> Floats:
+        """The weights at which the records are wholly coherent."""
+        first, second = (
+            np.append(each.weights[: self.slots.bands], each.lines[: self.slots.shared, 0])
+            for each in self.records
+        )
+        return np.sqrt(first * second) * np.append(self._raised, np.ones(self.slots.shared))
+
+    @property
+    def _raised(self) -> Floats:
+        return 1 + self.restored * (1 - self._mixing[0])
+
+    @cached_property
+    def _mixing(self) -> tuple[Floats, Floats]:
+        """The coherency that wholly coherent bands give at each centre, and their shares there.
+
+        The shares are of the first spectrum, of the second, and of the cross-spectrum.
+        """
+        centres, widths = band_layout(self.slots.bands - TAIL_BANDS, TAIL_BANDS)
+        first, second = (each.weights[: self.slots.bands] for each in self.records)
+        parts = np.array([first, second, np.sqrt(first * second)])[:, None]
+        parts = parts * band_spectra(centres, widths, centres).T
+        totals = parts.sum(axis=2)
+        return totals[2] / np.sqrt(totals[0] * totals[1]), parts / totals[..., None]
+
+    def _log_variance_slopes(self, record: Covariance) -> Floats:
+        """Return the derivatives of each band's and shared line's log variance in one record."""
+        own, bands = record.slots, self.slots.bands
+        slopes = np.zeros((self.zeta.shape[1], len(record.parameters)))
+        slopes[np.arange(bands), np.minimum(np.arange(bands), own.tail_level)] = 1
+        slopes[own.bands : bands, own.decay_rate] = -SPACING * np.arange(1, TAIL_BANDS + 1)
+        slopes[bands:, own.of_lines(Line.VARIANCE)] = np.eye(self.slots.shared, len(record.lines))
+        return slopes

@@ -1,0 +1,137 @@
+"""Two records made ready for the joint search: on one axis, and with the same bands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xspectral._base.caching import cached_property
+from xspectral._base.points import Floats, Integers
+from xspectral._fit.spectrum.covariance import Basis, Covariance, band_basis
+from xspectral._fit.spectrum.likelihood import Score
+from xspectral._fit.spectrum.problem import Problem
+from xspectral._fit.spectrum.sampling import CUTOFF_LIMIT
+from xspectral._linear.blocks import Blocks
+from xspectral._model.bands import band_layout, band_spectra
+from xspectral._pair.fit.delay import Scan, WeightedResiduals, scan
+from xspectral._pair.fit.likelihood import PairLikelihood
+from xspectral._pair.fit.neighbours import Candidates
+
+_MOST_FOLDS = 16  # Of the sparser record's Nyquist frequency. The scan's time is in proportion.
+
+
+@dataclass(frozen=True)
+class PairProblem:
+    """The first record is the one that is given. Locations are in inverse cutoffs."""
+
+    records: tuple[Problem, Problem]
+    partners: Sequence[int]
+    """For each series of the second record, its series in the first."""
+
+    @classmethod
+    def of(cls, records: Sequence[Problem], partners: Sequence[int]) -> Self:
+        """Give both the higher of their cutoffs. Means over intervals count as blurred points."""
+        cutoffs = [record.cutoff for record in records]
+        cutoff = min(max(cutoffs), CUTOFF_LIMIT / 2 * min(cutoffs))
+        samplings = (
+            replace(r.sampling, options=replace(r.options, cutoff=cutoff), exact=False)
+            for r in records
+        )
+        first, second = (replace(r, sampling=s) for r, s in zip(records, samplings, strict=True))
+        return cls((first, second), partners)
+
+    @property
+    def cutoff(self) -> float:
+        return self.records[0].cutoff
+
+    @cached_property
+    def span(self) -> float:
+        """Of the longest pair of series together."""
+        starts, stops = self._extents
+        return float(np.max(stops.max(axis=0) - starts.min(axis=0)))
+
+    @cached_property
+    def overlap(self) -> float:
+        """The length that a typical pair of series has in common."""
+        starts, stops = self._extents
+        return float(np.median(stops.min(axis=0) - starts.max(axis=0)))
+
+    @cached_property
+    def basis(self) -> Basis:
+        own = [record.basis for record in self.records]
+        shortest = 2.0 ** min(basis.cells.octave for basis in own)
+        return band_basis(max(basis.free for basis in own), shortest, self.span)
+
+    def likelihood(self, blocks: Sequence[Blocks], delay: float, stride: int = 1) -> PairLikelihood:
+        """Return that of some blocks of each record, with the neighbours that suit a delay."""
+        second = replace(blocks[1], weight=blocks[1].weight / self.records[1].sampling.copies)
+        batches = self._candidates.batches(second, delay)
+        first = replace(self.records[0].likelihood(blocks[0]), stride=min(stride, 2))
+        return PairLikelihood(first, blocks[1].nodes, batches, stride)
+
+    def alone(self, covariances: Sequence[Covariance]) -> list[Score]:
+        """Return each record's score under its own covariance."""
+        pairs = zip(self.records, covariances, strict=True)
+        return [record.likelihood(record.blocks).score(own) for record, own in pairs]
+
+    def scan(self, covariances: Sequence[Covariance]) -> Scan:
+        """Look for a relation between what the records leave unexplained `alone`."""
+        whitened = []
+        for record, own in zip(self.records, covariances, strict=True):
+            nodes = record.blocks.nodes
+            residual = record.likelihood(record.blocks).weighted_residual(own)
+            whitened.append([WeightedResiduals(nodes.x[s], residual[s]) for s in nodes.by_series()])
+        pairs = [
+            (whitened[0][partner], own._replace(x=own.x + shift))
+            for own, partner, shift in zip(whitened[1], self.partners, self._shifts, strict=True)
+        ]
+        # The members of an ensemble are the same values again, and no further evidence.
+        pairs = pairs[:: round(self.records[1].sampling.copies)]
+        steps = [record.sampling.typical_step * self.cutoff for record in self.records]
+        layout = band_layout(self.basis.free, len(self.basis.tables) - self.basis.free)
+
+        def density(omega: Floats) -> Floats:
+            spectra = band_spectra(*layout, omega)
+            first, second = (
+                covariance.weights @ spectra + covariance.nugget * step / (2 * np.pi)
+                for covariance, step in zip(covariances, steps, strict=True)
+            )
+            return np.sqrt(first * second)
+
+        lines = np.vstack([covariance.lines for covariance in covariances])
+        # The denser record resolves what the sparser one aliases.
+        top = np.pi / max(min(steps), max(steps) / _MOST_FOLDS)
+        return scan(pairs, density, lines, top, self.overlap / 2)
+
+    @cached_property
+    def _extents(self) -> Floats:
+        """The starts and the stops, each with shape (2 records, pairs of series)."""
+        first, second = (record.sampling.summaries for record in self.records)
+        sides = [first[partner] for partner in self.partners], second
+        ends = [[(summary.start, summary.stop) for summary in side] for side in sides]
+        return self.cutoff * np.moveaxis(np.array(ends) - np.array(ends)[0, :, :1], -1, 0)
+
+    @cached_property
+    def _shifts(self) -> Floats:
+        # Each series' nodes count from an origin of their own, and begin with its first point.
+        first, second = (
+            record.blocks.nodes.x[[rows.start for rows in record.blocks.nodes.by_series()]]
+            for record in self.records
+        )
+        return self._extents[0, 1] + first[list(self.partners)] - second
+
+    @cached_property
+    def _candidates(self) -> Candidates:
+        first, second = self.records
+        nodes, rows = first.blocks.nodes, list[Integers]()
+        for finest, own in zip(first.sampling.finest, nodes.by_series(), strict=True):
+            rows.append(own.start + finest[nodes.usable[own][finest]])
+        density = sampling_rate(first) / sampling_rate(second)
+        sizes = np.bincount(second.blocks.depth + 1)
+        return Candidates(nodes, [rows[k] for k in self.partners], self._shifts, density, sizes)
+
+
+def sampling_rate(record: Problem) -> float:
+    summaries = record.sampling.summaries
+    return sum(each.count for each in summaries) / sum(each.stop - each.start for each in summaries)

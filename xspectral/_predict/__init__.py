@@ -1,0 +1,1 @@
+"""Kriging, and what follows from it."""

@@ -1,0 +1,192 @@
+"""Kriging each point from all the others, or from those outside a gap around it.
+
+Neighbouring points are left out in batches. One factorisation serves for the observations that a
+whole batch keeps. The batch is then halved again and again, and each half conditions on whatever
+more it keeps, so the cost is that of a few factorisations and not one for each point.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xspectral._base.caching import cached_property
+from xspectral._base.points import Floats, Integers
+from xspectral._linear.measurements import Measurements
+from xspectral._linear.neighbourhood import Core
+from xspectral._linear.system import (
+    System,
+    between,
+    factorise,
+    given_anchor,
+    project,
+    rounding_scale,
+    standardised,
+    with_rounding,
+)
+from xspectral._linear.tiles import system_around
+from xspectral._linear.workspace import Workspace, allocate
+from xspectral._model.averaging import Intervals
+from xspectral._model.kernel import Kernel
+
+_LOCAL_ITEMS = 400
+_LEAF_ITEMS = 24
+_HALO = 8
+_TOLERANCE = 1e-5
+
+
+class Errors(NamedTuple):
+    """Simple kriging of withheld observations."""
+
+    columns: Floats
+    """Each column less its estimate, with shape (points, columns)."""
+    variance: Floats
+    products: Floats
+    """For each point, the columns' products under the inverse covariance of what was kept.
+
+    Only an exact omission estimates the trend again, so any other has them for no column.
+    """
+
+
+class _Open(NamedTuple):
+    """Points that are yet to be conditioned on or predicted, given all that already were."""
+
+    items: Integers
+    covariance: Floats
+    columns: Floats
+    products: Floats
+
+
+@dataclass(frozen=True)
+class Omission:
+    """Point i is predicted without the points from `first[i]` to `last[i]`, itself among them."""
+
+    kernel: Kernel
+    data: Measurements
+    first: Integers
+    last: Integers
+    exact: bool
+
+    def errors(self, start: int, stop: int) -> Errors:
+        """Withhold each point from `start` to `stop`. One with nothing left to go by gives NaN."""
+        items = np.unique(
+            np.r_[
+                self.first[start] : self.first[stop - 1],
+                start:stop,
+                self.last[start] : self.last[stop - 1],
+            ]
+        )
+        bare = self.first[start] == 0 and self.last[stop - 1] == len(self.data.x)
+        if bare and stop - start == 1:
+            shape, kept = (1, len(self.data.columns)), self.exact * len(self.data.columns)
+            return Errors(np.full(shape, np.nan), np.full(1, np.nan), np.zeros((1, kept, kept)))
+        if bare or (not self.exact and len(items) > _LOCAL_ITEMS):
+            middle = (start + stop) // 2
+            return _joined(self.errors(start, middle), self.errors(middle, stop))
+        state, size = self._open(self._outer_system(start, stop), items)
+        single = (self.last[start:stop] - self.first[start:stop] == 1).all()
+
+        def attempt(rounding: float) -> Errors:
+            rounded = state._replace(covariance=state.covariance + np.diag(rounding * size))
+            return _each_from_the_rest(rounded) if single else self._halve(rounded, start, stop)
+
+        return with_rounding(attempt)
+
+    @cached_property
+    def _work(self) -> Workspace:
+        return allocate(self.kernel, self.data, 2 * _HALO)
+
+    def _outer_system(self, start: int, stop: int) -> System:
+        """Factorise the observations that every point of the batch keeps."""
+        x, low, high = self.data.x, int(self.first[start]), int(self.last[stop - 1])
+        if self.exact:
+            return factorise(self.kernel, self.data.take(np.r_[:low, high : len(x)]))
+        before, after = max(low - _HALO, 0), min(high + _HALO, len(x))
+        reach = 0.31 * (x[after - 1] - x[before])
+        core = Core(before, low, high, after, x[low] - reach, x[high - 1] + reach)
+        self._work.probes[:] = np.linspace(x[start], x[stop - 1], len(self._work.probes))
+        return system_around(self.kernel, self.data, core, _TOLERANCE, self._work)
+
+    def _open(self, system: System, items: Integers) -> tuple[_Open, Floats]:
+        """Condition on a system. Also return the size of what each variance was rounded beside."""
+        x, noise, columns, width = self.data.take(items)
+        explained, loadings, to_anchor = project(
+            system, system.semivariogram(self.kernel, x, width)
+        )
+        among = between(self.kernel, Intervals(x, width), Intervals(x, width))
+        prior = given_anchor(
+            system.sill, system.anchor_noise, among, to_anchor[:, None], to_anchor, 1.0
+        )
+        whitened = standardised(system, system.whitened if self.exact else system.whitened[:0])
+        covariance = prior - loadings @ loadings.T + np.diag(noise)
+        state = _Open(items, covariance, columns.T - explained, whitened @ whitened.T)
+        return state, rounding_scale(self.kernel, to_anchor)
+
+    def _halve(self, state: _Open, start: int, stop: int) -> Errors:
+        items, first, last = state.items, self.first[start:stop], self.last[start:stop]
+        kept = (items < first[0]) | (items >= last[-1])
+        needed = (items < first[-1]) | (items >= last[0]) | ((items >= start) & (items < stop))
+        state = _conditioned(state, kept, needed & ~kept)
+        if len(state.items) <= _LEAF_ITEMS:
+            keeps = (state.items < first[:, None]) | (state.items >= last[:, None])
+            return _each_from(state, np.searchsorted(state.items, np.arange(start, stop)), keeps)
+        middle = (start + stop) // 2
+        return _joined(self._halve(state, start, middle), self._halve(state, middle, stop))
+
+
+def _conditioned(state: _Open, known: NDArray[np.bool_], rest: NDArray[np.bool_]) -> _Open:
+    from scipy.linalg import solve_triangular
+
+    if not known.any():  # SciPy 1.13 cannot solve an empty system.
+        left = state.items[rest], state.covariance[rest][:, rest], state.columns[rest]
+        return _Open(*left, state.products)
+    rows = state.covariance[known]
+    factor = np.linalg.cholesky(rows[:, known])
+    loadings, whitened = (
+        solve_triangular(factor, right, lower=True, check_finite=False)
+        for right in (rows[:, rest], state.columns[known])
+    )
+    return _Open(
+        state.items[rest],
+        state.covariance[rest][:, rest] - loadings.T @ loadings,
+        state.columns[rest] - loadings.T @ whitened,
+        state.products + _products(state, whitened),
+    )
+
+
+def _each_from(state: _Open, targets: Integers, keeps: NDArray[np.bool_]) -> Errors:
+    """Predict each target from the items that its row of `keeps` marks."""
+    np.linalg.cholesky(state.covariance)  # Raises if rounding has made a variance negative.
+    both = keeps[:, :, None] & keeps[:, None, :]
+    cross = state.covariance[targets] * keeps
+    columns = state.columns[:, : len(state.products)] * keeps[:, :, None]
+    matrices = np.where(both, state.covariance, np.eye(len(state.items)))
+    solved = np.linalg.solve(matrices, np.dstack([cross, columns]))
+    weights = solved[:, :, 0]
+    return Errors(
+        state.columns[targets] - weights @ state.columns,
+        state.covariance[targets, targets] - (weights * cross).sum(axis=1),
+        state.products + columns.transpose(0, 2, 1) @ solved[:, :, 1:],
+    )
+
+
+def _each_from_the_rest(state: _Open) -> Errors:
+    """Predict each item from all the others, by the diagonal of the inverse covariance."""
+    from scipy.linalg.lapack import dtrtri
+
+    inverse, _ = dtrtri(np.linalg.cholesky(state.covariance), lower=True)
+    whitened, variance = inverse @ state.columns, 1 / (inverse**2).sum(axis=0)
+    errors = inverse.T @ whitened * variance[:, None]
+    kept = errors[:, : len(state.products)]
+    own = kept[:, :, None] * kept[:, None, :] / variance[:, None, None]
+    return Errors(errors, variance, state.products + _products(state, whitened) - own)
+
+
+def _products(state: _Open, whitened: Floats) -> Floats:
+    kept = whitened[:, : len(state.products)]
+    return kept.T @ kept
+
+
+def _joined(*parts: Errors) -> Errors:
+    return Errors(*map(np.concatenate, zip(*parts, strict=True)))
