@@ -19,6 +19,9 @@ from xspectral._model.kernel import CELLS_PER_OCTAVE, UNIFORM_FROM, Cells
 
 _UNIFORM_OCTAVE = float(np.log2(UNIFORM_FROM))
 
+Region = tuple[int, int, int, int]
+"""The start and stop of some rows of a block's lower triangle, then those of its columns."""
+
 
 class Tables(NamedTuple):
     """As in `Kernel`, for locations that are scaled already.
@@ -67,9 +70,9 @@ def fill_waves(model: Tables, x: LaneArray, out: LaneArray) -> None:
 
 
 @inlined
-def fill_cells(cells: Cells, x: LaneArray, i: int, out: LaneArray) -> None:
+def fill_cells(cells: Cells, x: LaneArray, i: int, start: int, stop: int, out: LaneArray) -> None:
     """A pass of its own is faster, since the loads that follow need not wait for it."""
-    for j in range(i):
+    for j in range(start, stop):
         out[0, 0, j], out[0, 1, j] = nearest_cell(cells, abs(x[i] - x[j]))
 
 
@@ -80,7 +83,7 @@ def fill_semivariograms(model: Tables, places: Floats, waves: Floats, matrices: 
     x, out, work = in_lanes(places), in_lanes(matrices), in_lanes(waves)
     fill_waves(model, x, work)
     for i in range(len(x)):
-        fill_cells(cells, x, i, work)
+        fill_cells(cells, x, i, 0, i, work)
         out[i, i] = spread(0.0)
         for c in range(len(sills)):
             for j in range(i):

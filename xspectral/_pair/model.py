@@ -9,6 +9,7 @@ While |c|² is at most the product of the two records' variances there, each ter
 spectrum, and so is the sum.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xspectral._base.caching import cached_property
-from xspectral._base.compiled import compiled, inlined
-from xspectral._base.points import Floats, Index
+from xspectral._base.compiled import compiled
+from xspectral._base.points import Floats
 from xspectral._model.bands import band_layout, band_lobes, band_semivariograms
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, interpolate, locate, polynomial
 from xspectral._model.lines import envelope_exponent, line_spectra
@@ -37,7 +38,7 @@ class CrossKernel(NamedTuple):
     scale: float
     cells: Cells
     tables: Floats
-    """Shape (2, cells, TERMS): for positive lags, then for negative ones."""
+    """Shape (2, cells, TERMS): the even part, then the odd one."""
     lines: Floats
     line_weights: Complexes
 
@@ -86,7 +87,7 @@ class CrossModel:
         centres, widths = self._bands
         cells = cross_cells(9 / widths[:2].min())
         basis = cross_tables(len(centres) - TAIL_BANDS, cells)
-        tables = np.tensordot(self.weights[: len(centres)].T, basis, 2)
+        tables = np.einsum("bp,pbct->pct", self.weights[: len(centres)], basis)
         return CrossKernel(self.cutoff, cells, tables, self.lines, self._weights[len(centres) :])
 
     @property
@@ -181,25 +182,19 @@ def cross_cells(longest: float) -> Cells:
 
 
 def cross_tables(free: int, cells: Cells) -> Floats:
-    """Return the tables of unit weights, as (real or imaginary, bands, 2, cells, TERMS)."""
+    """Return the tables of unit weights, as (real or imaginary, bands, cells, TERMS)."""
     (centres, widths), lag = band_layout(free, TAIL_BANDS), cells.nodes()
     even = band_semivariograms(centres, widths, lag.ravel())
     odd = np.exp(-(np.outer(widths, lag) ** 2) / 2) * np.sin(np.outer(centres, lag))
-    even, odd = interpolate(np.reshape([even, odd], (2, -1, *lag.shape)))
-    return np.array([np.stack([even, even], axis=1), np.stack([odd, -odd], axis=1)])
-
-
-@inlined
-def signed_cell(cells: Cells, lag: float) -> tuple[int, Index, float]:
-    """Return the side, the cell and t of a scaled lag. Outside the cells, it is their edge."""
-    cell, t = locate(cells, abs(lag))
-    if cell < 0 or cell >= cells.total:
-        cell, t = (0, -1.0) if cell < 0 else (cells.total - 1, 1.0)
-    return int(lag < 0), np.uint64(cell), t
+    return interpolate(np.reshape([even, odd], (2, -1, *lag.shape)))
 
 
 @compiled
 def _read(cells: Cells, tables: Floats, lag: Floats, out: Floats) -> None:
+    """Lags outside the cells read as their nearest edge."""
     for i in range(len(lag)):
-        side, cell, t = signed_cell(cells, lag[i])
-        out[i] = polynomial(tables, side, cell, t) if lag[i] else 0.0
+        cell, t = locate(cells, abs(lag[i]))
+        if cell < 0 or cell >= cells.total:
+            cell, t = (0, -1.0) if cell < 0 else (cells.total - 1, 1.0)
+        even, odd = polynomial(tables, 0, cell, t), polynomial(tables, 1, cell, t)
+        out[i] = even + math.copysign(1.0, lag[i]) * odd if lag[i] else 0.0

@@ -8,10 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from xspectral._base import lanes
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.gradient import Sums
+from xspectral._fit.spectrum.gradient import LagSums
 from xspectral._fit.spectrum.information import Derivatives
 from xspectral._fit.spectrum.parameters import Line, Slots
 from xspectral._linear.matrices import Tables
@@ -20,7 +19,6 @@ from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_layout, band_tab
 from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
 
-_EACH_LANE = np.ones(lanes.WIDTH)
 _ACROSS_BAND = np.array([-1.5, -0.8, -0.25, 0.25, 0.8, 1.5])  # Equally likely, in its widths.
 
 
@@ -163,28 +161,26 @@ class Covariance:
 
     def derivatives(self, zero_mean: bool) -> Derivatives:
         slots, count = self.slots, len(self.parameters)
-        tables, terms = np.empty((count, self.basis.tables.shape[1])), np.zeros((count, 5))
-        tables[slots.background] = -self.weight_derivatives @ self.basis.tables
+        tables, terms = np.zeros((count, self.basis.tables.shape[1])), np.zeros((count, 6))
+        free = slots.log_weights
+        np.multiply(-self.weights[free, None], self.basis.tables[free], out=tables[free])
+        tables[slots.tail] = -self.weight_derivatives[slots.tail] @ self.basis.tables
         terms[slots.nugget, 1], terms[:, 2] = 1.0, self.constant * zero_mean
         if len(self.lines):
             tables[slots.lines] = self._line_derivatives
             terms[slots.of_lines(Line.VARIANCE), 0] = self.lines[:, 0]
             terms[slots.lines, 3] = np.repeat(self.lines[:, 1], len(Line))
             terms[slots.of_lines(Line.FREQUENCY), 4] = 1.0
-        tables, terms = lanes.grouped(tables.reshape(count, -1, TERMS)), lanes.grouped(terms)
-        plain = slots.lines.start // lanes.WIDTH if len(self.lines) else len(tables)
-        return Derivatives(self.basis.cells, tables, terms, plain)
+        return Derivatives.of(self.basis.cells, tables, terms)
 
-    def gradient(self, sums: Sums) -> Floats:
+    def gradient(self, sums: LagSums) -> Floats:
         """Return Σ weight ∂C/∂θ over pairs, less the `constant`."""
-        moments = (_EACH_LANE @ sums.moments).reshape(len(sums.moments), -1)
-        slots = self.slots
+        slots, (moments, totals) = self.slots, sums.over_lanes()
         gradient = np.empty(len(self.parameters))
-        totals = sums.totals.sum(axis=1)
         by_band = self.basis.tables @ moments[0]
         if self.basis.exact:
             by_band += self.basis.integrals @ moments[-1]
-        gradient[slots.background] = -self.weight_derivatives @ by_band
+        gradient[slots.background] = self.weight_derivatives @ -by_band
         gradient[slots.nugget] = totals[1]
         if len(self.lines):
             carriers = [2 * line + k for line in range(len(self.lines)) for k in (1, 2, 1, 1)]
@@ -193,19 +189,17 @@ class Covariance:
                 gradient[slots.of_lines(Line.VARIANCE)] += totals[0] * self.lines[:, 0]
         return gradient
 
-    def no_sums(self) -> Sums:
-        carriers = 2 * len(self.lines) + 1 + self.basis.exact
-        moments = lanes.empty(carriers, self.basis.cells.total, lanes.WIDTH)
-        moments.fill(0.0)
-        return Sums(moments, np.zeros((4, lanes.WIDTH)))
-
     @cached_property
     def _line_derivatives(self) -> Floats:
-        lag = self.basis.lags.ravel()
-        variance, frequency, _, core = self.lines.T[:, :, None]
-        exponent = envelope_exponent(self.lines, lag)
-        envelope = variance * np.exp(-exponent)
-        factors = [np.ones_like(exponent), -frequency * lag, -exponent]
-        factors.append(exponent * core / np.hypot(lag, core))
-        values = np.stack(factors, axis=1) * envelope[:, None]
-        return interpolate(values.reshape(-1, TERMS)).reshape(-1, len(lag))
+        return envelope_derivatives(self.lines, self.basis.lags.ravel())
+
+
+def envelope_derivatives(lines: Floats, lag: Floats) -> Floats:
+    """Return the tables of ∂C/∂θ for each parameter of each line, without their carriers."""
+    variance, frequency, _, core = lines.T[:, :, None]
+    exponent = envelope_exponent(lines, lag)
+    envelope = variance * np.exp(-exponent)
+    factors = [np.ones_like(exponent), -frequency * lag, -exponent]
+    factors.append(exponent * core / np.hypot(lag, core))
+    values = np.stack(factors, axis=1) * envelope[:, None]
+    return interpolate(values.reshape(-1, TERMS)).reshape(-1, len(lag))

@@ -3,7 +3,9 @@
 Arrays are those of one group, as in `matrices`. A block's first `given` rows are not predicted.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from xspectral._base import lanes
 from xspectral._base.compiled import compiled, inlined
@@ -11,17 +13,17 @@ from xspectral._base.lanes import WIDTH, Lanes, in_lanes, spread, where
 from xspectral._base.points import Floats
 from xspectral._linear.cholesky import TILE, dots, plus
 from xspectral._linear.matrices import (
+    Region,
     Tables,
     fill_cells,
     fill_mean_waves,
     fill_waves,
     mean_terms,
     nearest_cell,
-    wave_space,
 )
 
 
-class Sums(NamedTuple):
+class LagSums(NamedTuple):
     """What the blocks of each lane add up to."""
 
     moments: Floats
@@ -33,18 +35,33 @@ class Sums(NamedTuple):
     the nugget's information, and the sum of the changes that it makes in log prediction variance.
     """
 
+    @classmethod
+    def zeros(cls, model: Tables) -> Self:
+        moments = lanes.empty(len(model.tables) + len(model.sills) - 1, model.cells.total, WIDTH)
+        moments.fill(0.0)
+        return cls(moments, np.zeros((4, WIDTH)))
+
+    def over_lanes(self) -> tuple[Floats, Floats]:
+        """Return the moments, with a row for each carrier, and the totals."""
+        moments = np.ones(WIDTH) @ self.moments
+        return moments.reshape(len(moments), -1), self.totals.sum(axis=1)
+
 
 @compiled
 def predict(factors: Floats, values: Floats, given: int, out: Floats) -> None:
-    """Write z = L⁻¹y, and then L⁻ᵀz in two parts: from the given rows of z, and from the others."""
+    """Write z = L⁻¹y, and then L⁻ᵀz in two parts: from the given rows of z, and from the others.
+
+    Its arrays alone are those of several groups.
+    """
     factor, y, found = in_lanes(factors), in_lanes(values), in_lanes(out)
-    for i in range(len(y)):
-        found[0, i] = found[1, i] = found[2, i] = z = spread(0.0)
-        for j in range(i + 1):
-            z += factor[j, i] * y[j]
-        found[0, i] = z
-        for j in range(i + 1):
-            found[1 + (i >= given), j] += z * factor[j, i]
+    for k in range(len(y)):
+        for i in range(y.shape[1]):
+            found[k, 1, i] = found[k, 2, i] = z = spread(0.0)
+            for j in range(i + 1):
+                z += factor[k, j, i] * y[k, j]
+            found[k, 0, i] = z
+            for j in range(i + 1):
+                found[k, 1 + (i >= given), j] += z * factor[k, j, i]
 
 
 @compiled
@@ -61,8 +78,8 @@ def pair_weights(
     """Write the lower triangle of W, where a block's gradient is Σ_ij W_ij ∂K_ij / 2.
 
     With K⁻¹ = Q + G and K⁻¹y = a + d, split between given and predicted rows,
-    W = (a + d)(a + d)ᵀ - aaᵀ - G. The last two `totals` of `Sums` gain those of the nugget that is
-    in the rows from `noisy` on.
+    W = (a + d)(a + d)ᵀ - aaᵀ - G. The last two `totals` of `LagSums` gain those of the nugget that
+    is in the rows from `noisy` on.
     """
     factor, parts, pairs = in_lanes(factors), in_lanes(predicted), in_lanes(out)
     own, earlier, total = in_lanes(tiles[0]), in_lanes(tiles[1]), in_lanes(totals)
@@ -87,22 +104,25 @@ def pair_weights(
 
 
 @compiled
-def add_moments(model: Tables, places: Floats, weights: Floats, waves: Floats, sums: Sums) -> None:
-    """Add the pairs of `pair_weights` to the moments, and to the first two totals."""
+def add_moments(
+    model: Tables, places: Floats, weights: Floats, region: Region, waves: Floats, sums: LagSums
+) -> None:
+    """Add a region of `pair_weights` to the moments, and to the first two totals."""
     x, pairs, total = in_lanes(places), in_lanes(weights), in_lanes(sums.totals)
-    work, cells = in_lanes(waves), model.cells
+    work, cells, (top, bottom, left, right) = in_lanes(waves), model.cells, region
     fill_waves(model, x, work)
-    for i in range(len(x)):
-        fill_cells(cells, x, i, work)
-        at_zero = pairs[i, i] / 2
+    for i in range(top, bottom):
+        stop = min(i, right)
+        fill_cells(cells, x, i, left, stop, work)
+        at_zero = pairs[i, i] * (0.5 if i < right else 0.0)
         total[1] += at_zero
-        for j in range(i):
+        for j in range(left, stop):
             at_zero += where(x[i] - x[j], 0.0, pairs[i, j])
         total[0] += at_zero
         for carrier in range(len(sums.moments)):
             # Each lane has rows of its own, since on a grid all would wait for the same one.
             first, c = lanes.numbers() + carrier * cells.total * WIDTH, (carrier + 1) // 2
-            for j in range(i):
+            for j in range(left, stop):
                 lag, cell, t = x[i] - x[j], work[0, 0, j], work[0, 1, j]
                 weight = where(lag, pairs[i, j], 0.0)
                 if carrier % 2:
@@ -128,7 +148,7 @@ def _add_at(model: Tables, moments: Floats, carrier: Lanes, lag: Lanes, weight: 
 
 @compiled
 def add_mean_moments(
-    model: Tables, places: Floats, halves: Floats, weights: Floats, waves: Floats, sums: Sums
+    model: Tables, places: Floats, halves: Floats, weights: Floats, waves: Floats, sums: LagSums
 ) -> None:
     """Do as `add_moments` for means over intervals. The first total takes the pairs read from G."""
     x, half, pairs, work = in_lanes(places), in_lanes(halves), in_lanes(weights), in_lanes(waves)
@@ -153,49 +173,3 @@ def add_mean_moments(
                 sine = where(x[i] > x[j], sine, -sine)
                 _add_at(model, moments, spread(2.0 * c - 1), lag, weight * cosine)
                 _add_at(model, moments, spread(2.0 * c), lag, weight * sine)
-
-
-def add_groups(
-    model: Tables,
-    factors: Floats,
-    x: Floats,
-    y: Floats,
-    weights: Floats,
-    given: int,
-    sums: Sums,
-    halves: Floats | None = None,
-) -> Floats:
-    """Add several groups to the sums, and return what `predict` gives for each."""
-    size = x.shape[1]
-    predicted = lanes.empty(len(x), 3, size)
-    work = (
-        lanes.scratch("pairs", size, size),
-        wave_space(model, size),
-        lanes.scratch("tiles", 2, TILE, TILE),
-    )
-    _add_groups(model, factors, x, halves, y, weights, given, sums, *work, predicted)
-    return predicted
-
-
-@compiled
-def _add_groups(
-    model: Tables,
-    factors: Floats,
-    x: Floats,
-    halves: Floats | None,
-    y: Floats,
-    weights: Floats,
-    given: int,
-    sums: Sums,
-    pairs: Floats,
-    waves: Floats,
-    tiles: Floats,
-    out: Floats,
-) -> None:
-    for k in range(len(x)):
-        predict(factors[k], y[k], given, out[k])
-        pair_weights(factors[k], out[k], weights[k], 0, given, tiles, sums.totals, pairs)
-        if halves is None:
-            add_moments(model, x[k], pairs, waves, sums)
-        else:
-            add_mean_moments(model, x[k], halves[k], pairs, waves, sums)

@@ -1,199 +1,174 @@
 """The Fisher information of one block at a time, with eight of the parameters in the lanes.
 
-`likelihood` gives the formula, in terms of M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ.
+`likelihood` gives the formula, in terms of M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ. The loops that find M skip the
+zeros of the triangles, which BLAS would not. It only sums the products.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base import lanes
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.elementary import wave
-from xspectral._base.lanes import WIDTH, LaneArray, in_lanes, spread, where
+from xspectral._base.lanes import WIDTH, LaneArray, Lanes, in_lanes, spread, where
 from xspectral._base.points import Flags, Floats, Integers
-from xspectral._linear.blocks import GIVEN, PREDICTED, ROWS
-from xspectral._linear.cholesky import TILE, dots, eight, plus
-from xspectral._linear.matrices import nearest_cell, polynomial
-from xspectral._model.kernel import Cells
+from xspectral._linear.blocks import PREDICTED
+from xspectral._linear.cholesky import eight
+from xspectral._linear.matrices import Region, nearest_cell, polynomial
+from xspectral._model.kernel import TERMS, Cells
 
-_TERMS = PREDICTED * ROWS  # More than the entries of M that one block needs.
+_AT_ONCE = 6  # Sums of eight lanes. More would not fit in sixteen registers of four.
 
 
 class Derivatives(NamedTuple):
-    """∂K/∂θ, in groups of parameters."""
+    """∂K/∂θ at a lag h: a table of |h|, times a carrier, and perhaps times the sign of h."""
 
     cells: Cells
     tables: Floats
     """Shape (groups, cells, TERMS, lanes)."""
     terms: Floats
-    """Shape (groups, 5, lanes): the value at lag zero, what the diagonal adds to that, and what
-    every lag does. Then the frequency of the table's carrier, and whether that is a sine."""
-    plain: int
-    """How many of the groups hold no line."""
+    """Shape (groups, 6, lanes): the value at lag zero, what the diagonal adds to that, and what
+    every lag does. Then the carrier's ω, whether it is sin ω|h| and not cos ωh, and whether the
+    sign of h counts."""
+    parameters: int
 
-
-class _Work(NamedTuple):
-    """Room for one block."""
-
-    inverse: Floats
-    derivative: Floats
-    half: Floats
-    """Some rows of L⁻¹ ∂K/∂θ, and from row `PREDICTED` on, the wanted rows of L⁻¹."""
-    waves: Floats
-    tile: Floats
-    terms: Floats
-    """The entries of M, for each group of parameters."""
-    pairs: Floats
-    kept: Integers
-    """The rows that are no padding."""
-
-
-def pair_space(rows: int) -> Floats:
-    """Return room for the cell and the t of each row's pairs, and last for the locations."""
-    return np.zeros((2 * rows + 1, rows + -rows % WIDTH))
-
-
-@compiled
-def locate_pairs(cells: Cells, count: int, pairs: Floats) -> None:
-    """Fill in the lower triangle, from the locations."""
-    x = in_lanes(pairs[-1])
-    for i in range(count):
-        cell, t = in_lanes(pairs[2 * i]), in_lanes(pairs[2 * i + 1])
-        for part in range(i // WIDTH + 1):
-            cell[part], t[part] = nearest_cell(cells, abs(x[part] - pairs[-1, i]))
-
-
-@compiled
-def fill_derivatives(
-    derivatives: Derivatives, group: int, count: int, pairs: Floats, waves: Floats, matrices: Floats
-) -> None:
-    """Write ∂K[i, j]/∂θ of `count` located points, for one group of parameters."""
-    c, terms = in_lanes(derivatives.tables[group]), in_lanes(derivatives.terms[group])
-    wave_of, out = in_lanes(waves), in_lanes(matrices)
-    at_zero, constant, odd, x = terms[0] + terms[2], terms[2], terms[4], pairs[-1]
-    lined = group >= derivatives.plain
-    for i in range(count):
-        if lined:
-            wave_of[0, i], wave_of[1, i] = wave(terms[3] * (x[i] - x[0]))
-        out[i, i] = at_zero + terms[1]
-        for j in range(i):
-            lag = x[i] - x[j]
-            value = polynomial(eight(c[int(pairs[2 * i, j])], 0), spread(pairs[2 * i + 1, j]))
-            if lined:
-                cosine = wave_of[0, i] * wave_of[0, j] + wave_of[1, i] * wave_of[1, j]
-                sine = wave_of[1, i] * wave_of[0, j] - wave_of[0, i] * wave_of[1, j]
-                value *= where(odd, sine if lag > 0 else -sine, cosine)
-            out[i, j] = out[j, i] = value + constant if lag else at_zero
+    @classmethod
+    def of(cls, cells: Cells, tables: Floats, terms: Floats) -> Self:
+        """Group tables and terms that have a row for each parameter."""
+        tables = tables.reshape(len(terms), -1, TERMS)
+        return cls(cells, lanes.grouped(tables), lanes.grouped(terms), len(terms))
 
 
 def information_of(
-    derivatives: Derivatives,
+    parts: Sequence[tuple[Derivatives, Region]],
     factors: Floats,
     x: Floats,
     present: Flags,
     weights: Floats,
     stride: int,
 ) -> Floats:
-    """Return that of some groups of blocks, in its lower triangle, padded to whole lanes."""
-    count = len(derivatives.tables)
-    total = np.zeros((count * WIDTH, count, WIDTH))
-    rows = lanes.scratch("pairs", 3 * ROWS + 2, ROWS)
-    work = _Work(
-        inverse=rows[:ROWS],
-        derivative=rows[ROWS : 2 * ROWS],
-        half=rows[2 * ROWS : -2],
-        waves=rows[-2:],
-        tile=lanes.scratch("tiles", TILE, TILE),
-        terms=lanes.scratch("terms", count, _TERMS),
-        pairs=pair_space(ROWS),
-        kept=np.empty(ROWS, np.int64),
+    """Return that of some groups of blocks, whose last rows are the predicted ones.
+
+    Each of the `parts` has parameters of its own, which move one region of K.
+    """
+    size, regions = x.shape[1], np.array([region for _, region in parts])
+    starts = np.cumsum([0, *(len(part.tables) for part, _ in parts)]).tolist()
+    terms = lanes.scratch("terms", PREDICTED * size, starts[-1])
+    room = lanes.scratch("pairs", size + _AT_ONCE + 1, 2 * size)
+    upper, pairs = (
+        np.zeros((size, size + PREDICTED)),
+        np.zeros((2 * size + 1, size + -size % WIDTH)),
     )
-    _add_blocks(derivatives, factors, x, present, weights, stride, work, total)
-    return total.reshape(count * WIDTH, -1)
+    columns, total = terms.reshape(len(terms), -1), np.zeros((terms[0].size,) * 2)
+    for group, lane in np.argwhere(weights[:, 0]).tolist():
+        (kept,) = present[group, :, lane].nonzero()  # The padding tells nothing.
+        given = int(kept.searchsorted(size - PREDICTED))
+        # The coarsest block is given one point, and each that it predicts tells something new.
+        step = stride if len(kept) - given == PREDICTED and given > 1 else 1
+        _unpack(factors[group], x[group], lane, kept, upper, pairs[-1])
+        rows, within = (given, len(kept), step), kept.searchsorted(regions).tolist()
+        for (part, _), region, start in zip(parts, within, starts, strict=False):
+            length = _whiten(part, tuple(region), rows, upper, pairs, room, terms, start)
+        total += step * weights[group, 0, lane] * (columns[:length].T @ columns[:length])
+    each = zip(parts, starts, strict=False)
+    real = np.concatenate([WIDTH * start + np.arange(part.parameters) for (part, _), start in each])
+    return total[real][:, real]
 
 
 @compiled
-def _add_blocks(
-    derivatives: Derivatives,
-    factors: Floats,
-    places: Floats,
-    present: Flags,
-    weights: Floats,
-    stride: int,
-    work: _Work,
-    total: Floats,
+def _unpack(
+    factors: Floats, places: Floats, lane: int, kept: Integers, upper: Floats, x: Floats
 ) -> None:
-    inverses, matrices, halves, waves, tiles, terms, pairs, kept = work
-    inverse, half, x = in_lanes(inverses), in_lanes(halves), pairs[-1]
-    for block in range(len(factors) * WIDTH):
-        group, lane = block // WIDTH, block % WIDTH
-        # The padding tells nothing, and is left out.
-        count = given = 0
-        for row in range(ROWS if weights[group, 0, lane] else 0):
-            if present[group, row, lane] or not row:
-                kept[count], x[count] = row, places[group, row, lane]
-                count, given = count + 1, given + (row < GIVEN)
-        # The coarsest block is given one point, and each that it predicts tells something new.
-        step = stride if count - given == PREDICTED and given > 1 else 1
-        wanted, padded = (count - given) // step, count + -count % TILE
-        for j in range(padded):
-            for i in range(j - j % TILE, padded):
-                entry = factors[group, kept[j], kept[i], lane] if j <= i < count else 0.0
-                inverse[i, j] = spread(entry)
-        for t in range(wanted + -wanted % TILE):
-            row = min(given + step * t, count - 1)
-            for j in range(padded):
-                half[PREDICTED + t, j] = inverse[row, j] if j <= row else spread(0.0)
-        length = 0
-        locate_pairs(derivatives.cells, padded, pairs)
-        for part in range(len(terms) if wanted else 0):
-            fill_derivatives(derivatives, part, padded, pairs, waves, matrices)
-            rows = given, step, wanted
-            length = _whitened(
-                inverse, in_lanes(matrices), half, rows, in_lanes(tiles), terms[part]
-            )
-        _add_products(terms, length, step * weights[group, 0, lane], in_lanes(total))
+    """Copy out L⁻ᵀ and the locations, for some rows of one block."""
+    for i in range(len(kept)):
+        x[i] = places[kept[i], lane]
+        for j in range(i, len(kept)):
+            upper[i, j] = factors[kept[i], kept[j], lane]
 
 
-@inlined
-def _whitened(
-    inverse: LaneArray,
-    derivative: LaneArray,
-    half: LaneArray,
+@compiled
+def _whiten(
+    derivatives: Derivatives,
+    region: Region,
     rows: tuple[int, int, int],
-    tile: LaneArray,
+    upper: Floats,
+    pairs: Floats,
+    room: Floats,
     terms: Floats,
+    first_group: int,
 ) -> int:
-    """List M_tj for j ≤ t, and return how many."""
-    (first, step, wanted), out, length = rows, in_lanes(terms), 0
-    for top in range(0, wanted, TILE):
-        stop = first + step * (min(top + TILE, wanted) - 1) + 1
-        for left in range(0, stop, TILE):
-            dots(half, PREDICTED + top, derivative, left, 0, stop, tile)
-            for p in range(TILE):
-                for q in range(TILE):
-                    half[p, left + q] = tile[p, q]
-            dots(half, 0, inverse, left, 0, left + TILE, tile)
-            for p in range(min(TILE, wanted - top)):
-                before = first + step * (top + p) - left
-                for q in range(min(TILE, before + 1)):
-                    out[length] = tile[p, q] * (math.sqrt(0.5) if q == before else 1.0)
-                    length += 1
+    """List M_tj for j ≤ t and a range of rows t, with the diagonal over √2. Return how many.
+
+    The last row of `pairs` holds the locations, and the others take each pair's cell and t.
+    """
+    (top, bottom, left, right), (given, count, step) = region, rows
+    work, out, located, size = in_lanes(room), in_lanes(terms), in_lanes(pairs[-1]), len(upper)
+    for i in range(top, bottom):
+        cell, t = in_lanes(pairs[2 * i]), in_lanes(pairs[2 * i + 1])
+        for k in range(i // WIDTH + 1):
+            cell[k], t[k] = nearest_cell(derivatives.cells, abs(located[k] - pairs[-1, i]))
+    length = 0
+    for group in range(len(derivatives.tables)):
+        _fill(derivatives, group, region, pairs, work)
+        length, column = 0, first_group + group
+        for first in range(given, count, _AT_ONCE * step):
+            stop = min(first + _AT_ONCE * step, count) - step + 1
+            # These rows of L⁻¹ ∂K/∂θ go under the derivative itself.
+            for j in range(left, stop):
+                start, end = (left, right) if j >= top else (top, bottom)
+                sums = _products(upper, first, step, work, j, start, min(end, stop) * (j < bottom))
+                for k in range(_AT_ONCE):
+                    work[size + k, j] = sums[k]
+            for row in range(first, stop, step):
+                half = size + (row - first) // step
+                for j in range(0, row + 1, _AT_ONCE):
+                    sums = _products(upper, j, 1, work, half, left, min(j + _AT_ONCE, row + 1))
+                    for k in range(_AT_ONCE):
+                        out[length + j + k, column] = sums[k]
+                out[length + row, column] *= math.sqrt(0.5)
+                length += row + 1
     return length
 
 
 @inlined
-def _add_products(terms: Floats, length: int, weight: float, total: LaneArray) -> None:
-    across, zero = in_lanes(terms), spread(0.0)
-    for p in range(0, len(total), TILE):
-        part, k = p // WIDTH, p % WIDTH
-        for other in range(part + 1):
-            sums = zero, zero, zero, zero
-            for r in range(length):
-                own = terms[part, r]
-                four = spread(own[k]), spread(own[k + 1]), spread(own[k + 2]), spread(own[k + 3])
-                sums = plus(sums, four, across[other, r])
-            for q in range(TILE):
-                total[p + q, other] += weight * sums[q]
+def _fill(
+    derivatives: Derivatives, group: int, region: Region, pairs: Floats, out: LaneArray
+) -> None:
+    """Write a region of ∂K/∂θ and its mirror image. The last row takes each point's wave."""
+    c, terms = in_lanes(derivatives.tables[group]), in_lanes(derivatives.terms[group])
+    (top, bottom, left, right), x = region, pairs[-1]
+    constant, omega, sine, odd = terms[2], terms[3], terms[4], terms[5]
+    at_zero, plain = terms[0] + constant, not lanes.total(omega + odd)
+    for i in range(left, left if plain else bottom):
+        out[-1, 2 * i], out[-1, 2 * i + 1] = wave(omega * (x[i] - x[0]))
+    for i in range(top, bottom):
+        out[i, i], cos, sin = at_zero + terms[1], out[-1, 2 * i], out[-1, 2 * i + 1]
+        for j in range(left, min(i, right)):
+            value = polynomial(eight(c[int(pairs[2 * i, j])], 0), spread(pairs[2 * i + 1, j]))
+            if not plain:
+                sign, along, across = np.sign(x[i] - x[j]), out[-1, 2 * j], out[-1, 2 * j + 1]
+                value *= where(
+                    sine, sign * (sin * along - cos * across), cos * along + sin * across
+                )
+                value *= where(odd, sign, 1.0)
+            out[i, j] = out[j, i] = value + constant if x[i] != x[j] else at_zero
+
+
+@inlined
+def _products(
+    numbers: Floats, first: int, step: int, rows: LaneArray, row: int, start: int, stop: int
+) -> tuple[Lanes, ...]:
+    """Return a stretch of one of the `rows` times each of `_AT_ONCE` columns of `numbers`."""
+    a = b = c = d = e = f = spread(0.0)
+    for k in range(np.uint64(start), np.uint64(stop)):
+        value = rows[row, k]
+        a += value * numbers[k, first]
+        b += value * numbers[k, first + step]
+        c += value * numbers[k, first + 2 * step]
+        d += value * numbers[k, first + 3 * step]
+        e += value * numbers[k, first + 4 * step]
+        f += value * numbers[k, first + 5 * step]
+    return a, b, c, d, e, f

@@ -15,14 +15,22 @@ from typing import Any
 
 import numpy as np
 
+from xspectral._base import lanes
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._base.threads import TASKS, THREADED, Map
 from xspectral._fit.spectrum.covariance import Covariance
-from xspectral._fit.spectrum.gradient import Sums, add_groups
+from xspectral._fit.spectrum.gradient import (
+    LagSums,
+    add_mean_moments,
+    add_moments,
+    pair_weights,
+    predict,
+)
 from xspectral._fit.spectrum.information import Derivatives, information_of
-from xspectral._linear.blocks import GIVEN, Batch, Blocks, slices
-from xspectral._linear.matrices import factors_of
+from xspectral._linear.blocks import GIVEN, ROWS, Batch, Blocks, slices
+from xspectral._linear.cholesky import TILE
+from xspectral._linear.matrices import factors_of, wave_space
 
 _KEPT_BATCHES = 320  # Up to this many are gathered once and not at every step: memory for time.
 
@@ -60,13 +68,11 @@ class Likelihood:
     def score(self, covariance: Covariance) -> Score:
         error = np.zeros(len(self.blocks.nodes.x))
         parts = self._over_batches(partial(self._sums, covariance, error))
-        value, *rest = (reduce(add, column) for column in zip(*parts, strict=True))
-        gradient, (at_zero, _, information, noise) = (
-            covariance.gradient(Sums(*rest)),
-            rest[1].sum(1),
-        )
+        value, moments, totals = (reduce(add, column) for column in zip(*parts, strict=True))
+        gradient = covariance.gradient(LagSums(moments, totals))
+        at_zero, _, information, noise = totals.sum(axis=1)
         if self.zero_mean:
-            gradient += (rest[0][0, ..., 0].sum() + at_zero) * covariance.constant
+            gradient += (moments[0, ..., 0].sum() + at_zero) * covariance.constant
         share, copies = covariance.nugget * noise / self._points, self.copies
         return Score(value / copies, gradient / copies, error, information / copies, share)
 
@@ -75,56 +81,55 @@ class Likelihood:
         if covariance.basis.exact:
             covariance = Covariance(covariance.basis.blurred, covariance.parameters)
         work = partial(self._information, covariance, covariance.derivatives(self.zero_mean))
-        count = len(covariance.parameters)
-        lower = np.tril(reduce(add, self._over_batches(work))[:count, :count]) / self.copies
-        return lower + lower.T - np.diag(lower.diagonal())
+        return reduce(add, self._over_batches(work)) / self.copies
 
     def weighted_residual(self, covariance: Covariance) -> Floats:
         """Return K⁻¹y at each node."""
         total = np.zeros(len(self.blocks.nodes.x))
         for batch in self._batches(range(len(self._slices))):
-            predicted = self._predict(covariance, batch, covariance.no_sums())[1]
+            predicted = self._predict(covariance, batch)[1]
             np.add.at(total, batch.rows.ravel(), (predicted[:, 2] * (batch.weight > 0)).ravel())
         return total
 
     def _factors(self, covariance: Covariance, batch: Batch) -> Floats:
         sill = covariance.sills.sum() if self.zero_mean else np.inf
         noise = batch.known_noise + covariance.nugget
-        return factors_of(
-            covariance.tables, batch.x, noise, batch.drift, sill, 0.0, _halves(covariance, batch)
-        )
+        halves = batch.half if covariance.basis.exact else None
+        return factors_of(covariance.tables, batch.x, noise, batch.drift, sill, 0.0, halves)
 
-    def _predict(self, covariance: Covariance, batch: Batch, sums: Sums) -> tuple[Floats, Floats]:
-        factors = self._factors(covariance, batch)
-        y = batch.y if self.zero_mean else batch.y - batch.y[:, :1]
-        return factors, add_groups(
-            covariance.tables,
-            factors,
-            batch.x,
-            y,
-            batch.weight,
-            GIVEN,
-            sums,
-            _halves(covariance, batch),
-        )
+    def _predict(self, covariance: Covariance, batch: Batch) -> tuple[Floats, Floats]:
+        factors, predicted = self._factors(covariance, batch), lanes.empty(len(batch.x), 3, ROWS)
+        predict(factors, batch.y if self.zero_mean else batch.y - batch.y[:, :1], GIVEN, predicted)
+        return factors, predicted
 
     def _sums(
         self, covariance: Covariance, error: Floats, batches: Iterable[Batch]
     ) -> tuple[float, Floats, Floats]:
-        value, sums = 0.0, covariance.no_sums()
+        model = covariance.tables
+        value, sums, waves = 0.0, LagSums.zeros(model), wave_space(model, ROWS)
+        pairs, tiles = lanes.scratch("pairs", ROWS, ROWS), lanes.scratch("tiles", 2, TILE, TILE)
         for batch in batches:
-            value += log_likelihood(*self._predict(covariance, batch, sums), batch, error)
+            factors, predicted = self._predict(covariance, batch)
+            value += log_likelihood(factors, predicted, batch, error)
+            for k, x in enumerate(batch.x):
+                weight = batch.weight[k]
+                pair_weights(factors[k], predicted[k], weight, 0, GIVEN, tiles, sums.totals, pairs)
+                if covariance.basis.exact and batch.half is not None:
+                    add_mean_moments(model, x, batch.half[k], pairs, waves, sums)
+                else:
+                    add_moments(model, x, pairs, (0, ROWS, 0, ROWS), waves, sums)
         return value, *sums
 
     def _information(
         self, covariance: Covariance, derivatives: Derivatives, batches: Iterable[Batch]
     ) -> Floats:
-        return sum(  # type: ignore[return-value]
-            information_of(
-                derivatives, self._factors(covariance, b), b.x, b.present, b.weight, self.stride
+        parts, total = [(derivatives, (0, ROWS, 0, ROWS))], np.zeros((derivatives.parameters,) * 2)
+        for batch in batches:
+            factors = self._factors(covariance, batch)
+            total += information_of(
+                parts, factors, batch.x, batch.present, batch.weight, self.stride
             )
-            for b in batches
-        )
+        return total
 
     @cached_property
     def _points(self) -> float:
@@ -151,10 +156,6 @@ class Likelihood:
             return [work(self._batches(range(total)))]
         shares = [self._batches(range(first, total, TASKS)) for first in range(TASKS)]
         return list(self.map(work, shares))
-
-
-def _halves(covariance: Covariance, batch: Batch) -> Floats | None:
-    return batch.half if covariance.basis.exact else None
 
 
 def log_likelihood(factors: Floats, predicted: Floats, batch: Batch, error: Floats) -> float:

@@ -9,17 +9,19 @@ weights are raised by most of what that mixing loses. The sum is then checked by
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
-from xspectral._fit.spectrum.covariance import Covariance
+from xspectral._fit.spectrum.covariance import Covariance, envelope_derivatives
 from xspectral._fit.spectrum.parameters import Line
+from xspectral._linear.matrices import Tables
 from xspectral._model.bands import SPACING, band_layout, band_spectra
-from xspectral._model.kernel import TERMS, Cells
-from xspectral._pair.model import TAIL_BANDS, Complexes, CrossKernel, CrossModel, line_carrier
+from xspectral._model.kernel import TERMS, Cells, interpolate
+from xspectral._model.lines import envelope_exponent
+from xspectral._pair.model import TAIL_BANDS, Complexes, CrossKernel, CrossModel
 
 _RESTORED = 0.9  # Of the coherence that mixing loses. More would leave no room for ripple.
 _LESS = 0.05  # Of what is restored: the step by which a band gives it up.
@@ -63,6 +65,23 @@ class PairSlots:
     @property
     def delay(self) -> int:
         return sum(self.sizes) + 2 * (self.bands + self.shared)
+
+
+class CrossTerms(NamedTuple):
+    """Functions of the lag, of which the derivatives of C₁₂ are sums. See `Derivatives`."""
+
+    tables: Floats
+    """Shape (2, terms, cells * TERMS): the even terms, then those with the sign of the lag."""
+    carriers: Integers
+    """Of each, numbered as in `LagSums`."""
+    slopes: Floats
+    """Shape (2, terms, parameters): what each parameter takes of them."""
+
+    @property
+    def at_zero(self) -> Floats:
+        """The value of each term at lag zero, where signs and sines vanish."""
+        values = self.tables[..., :TERMS] @ (-1.0) ** np.arange(TERMS)
+        return values * [[1], [0]] * ((self.carriers == 0) | (self.carriers % 2 == 1))
 
 
 @dataclass(frozen=True)
@@ -154,19 +173,19 @@ class PairCovariance:
 
     @cached_property
     def kernel(self) -> CrossKernel:
-        tables = np.tensordot(self.weights[:, : self.slots.bands], self.basis, 2)
-        return CrossKernel(1.0, self.cells, tables, self.lines, self._line_weights)
+        return CrossKernel(1.0, self.cells, self._parts, self.lines, self._line_weights)
+
+    @cached_property
+    def carriers(self) -> Tables:
+        """The cells and frequencies of `terms`. Only the shapes of the other fields count."""
+        omega = np.append(0.0, self.lines[:, Line.FREQUENCY])
+        return Tables(self.cells, np.empty((len(omega), 0, TERMS)), omega, omega)
 
     @cached_property
     def jacobian(self) -> Floats:
-        """By the parameters, of what the covariance is written in.
-
-        Its rows are the parameters again, but with the weights for ζ, and then C₁₂'s line shapes.
-        """
+        """Of the real and imaginary part of each weight, and of the delay, by the parameters."""
         slots, count = self.slots, self.zeta.shape[1]
-        whole = np.eye(slots.delay + 1)
-        whole[slots.shapes[1]] = whole[slots.shapes[0]]
-        jacobian = whole[slots.cross]
+        jacobian = np.eye(slots.delay + 1)[slots.cross]
         (kept, shares), raised = self._mixing, self._raised
         for record, own, share in zip(self.records, slots.records, shares, strict=False):
             by_variance = np.eye(count)
@@ -181,31 +200,45 @@ class PairCovariance:
         along = direction[:, None] * direction * (np.cosh(self._modulus) ** -2 - across)
         by_zeta = self._ceiling * (along + np.eye(2)[:, :, None] * across)
         jacobian[:-1, slots.cross][:, :-1] = np.block([list(map(np.diag, row)) for row in by_zeta])
-        return np.vstack([whole, whole[slots.shapes[0]]])
+        return jacobian
 
     @cached_property
-    def derivatives(self) -> Floats:
-        """∂C₁₂ of the bands, by each weight, the delay and each shape: (2, cells, TERMS, those)."""
-        padded = np.pad(-self.basis, [(0, 0), (0, self.slots.shared), (0, 0), (0, 0), (0, 0)])
-        by_delay = np.zeros_like(self.kernel.tables)
-        per_lag = np.outer([2, -2], 1 / np.diff(self.cells.edges()))[:, :, None]
-        by_delay[..., :-1] = self.kernel.tables[..., 1:] * np.arange(1, TERMS) * per_lag
-        tables = np.concatenate([*padded, [by_delay, *[0 * by_delay] * self.slots.shapes[0].size]])
-        return np.ascontiguousarray(np.moveaxis(tables, 0, -1))
-
-    def line_derivatives(self, lag: Floats) -> list[tuple[int, Floats]]:
-        """Return what the lines add to `derivatives`, as a parameter and its values at the lags."""
-        parts, count = [], self.zeta.shape[1]
-        for k, (line, weight) in enumerate(zip(self.lines, self._line_weights, strict=True)):
-            carrier, slot = line_carrier(line, lag), self.slots.bands + k
+    def terms(self) -> CrossTerms:
+        """Each band has two, and so has their sum's slope, which the delay moves."""
+        slots, lag = self.slots, self.cells.nodes().ravel()
+        by_weight, by_delay = self.jacobian[:-1].reshape(2, -1, slots.delay + 1), self.jacobian[-1]
+        slope = np.zeros_like(self._parts)
+        per_lag = 2 / np.diff(self.cells.edges())[:, None]
+        slope[..., :-1] = self._parts[::-1, :, 1:] * np.arange(1, TERMS) * per_lag
+        tables = [-self.basis.reshape(2, slots.bands, -1), slope.reshape(2, 1, -1)]
+        carriers = [np.zeros((2, slots.bands + 1), int)]
+        slopes = [by_weight[:, : slots.bands], np.tile(by_delay, (2, 1, 1))]
+        by_shapes = np.eye(slots.delay + 1)[slots.shapes[0]].reshape(-1, 3, slots.delay + 1)
+        for k, (line, by_shape) in enumerate(zip(self.lines, by_shapes, strict=True)):
+            # With c = a + ib, a line is its envelope times a cos ωh - b sin ωh.
+            (a, b), (by_a, by_b) = self.weights[:, slots.bands + k], by_weight[:, slots.bands + k]
             _, omega, width, core = line
-            term, radius = weight * carrier, np.hypot(lag, core)
-            by_delay = width * lag / radius * term.real + omega * term.imag
-            parts += [(slot, carrier.real), (slot + count, -carrier.imag), (2 * count, by_delay)]
-            by_width = -width * lag**2 / (radius + core) * term.real
-            by_shape = -omega * lag * term.imag, by_width, -by_width * core / radius
-            parts += enumerate(by_shape, 2 * count + 1 + len(by_shape) * k)
-        return parts
+            fall = width * lag / np.hypot(lag, core) * np.exp(-envelope_exponent(line[None], lag))
+            own = envelope_derivatives(line[None], lag)
+            own = np.vstack([own, interpolate(fall.reshape(-1, TERMS)).ravel()])
+            tables.append(np.array([own, own]))
+            carriers.append(2 * k + np.array([[1, 2, 1, 1, 2], [2, 1, 2, 2, 1]]))
+            even = by_a + b * omega * by_delay, *(a * by_shape), -b * by_delay
+            odd = a * omega * by_delay - by_b, *(by_shape * [[b], [-b], [-b]]), a * by_delay
+            slopes.append(np.array([even, odd]))
+        return CrossTerms(np.hstack(tables), np.hstack(carriers), np.hstack(slopes))
+
+    @cached_property
+    def change(self) -> Floats:
+        """The Jacobian of what K is written in: each record's own parameters, then the `terms`."""
+        own = np.eye(self.slots.delay + 1)[: self.slots.cross.start]
+        own[self.slots.shapes[1]] = own[self.slots.shapes[0]]
+        return np.vstack([own, *self.terms.slopes])
+
+    @cached_property
+    def _parts(self) -> Floats:
+        """The even and the odd table of all the bands together."""
+        return np.einsum("pb,pbct->pct", self.weights[:, : self.slots.bands], self.basis)
 
     @property
     def _line_weights(self) -> Complexes:

@@ -119,7 +119,7 @@ def in_own_units(
 
     covariance = state.covariance.made_valid()
     scale = problem.records[0].scale * problem.records[1].scale
-    root = (found.doubted or covariance).jacobian[state.slots.cross] @ found.uncertainty
+    root = (found.doubted or covariance).jacobian @ found.uncertainty
     # Means over intervals have lost a part of each band and line.
     gains = [
         np.append(

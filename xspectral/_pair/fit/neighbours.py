@@ -12,7 +12,8 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.lanes import WIDTH, grouped
 from xspectral._base.points import Floats, Integers
-from xspectral._linear.blocks import OFFSETS, Batch, Blocks, Nodes
+from xspectral._linear.blocks import OFFSETS, ROWS, Batch, Blocks, Nodes
+from xspectral._linear.matrices import Region
 
 EACH_SIDE = 4
 """The most neighbours on each side of a point."""
@@ -34,9 +35,16 @@ class PairBatch(NamedTuple):
     def records(self) -> tuple[Batch, Batch]:
         return self.first, self.second
 
-    def lags(self, delay: float) -> Floats:
-        """Return those from the neighbours to the second's points: (second, first, lanes)."""
-        return (self.second.x[0] + (self.shift - delay))[:, None] - self.first.x[0]
+    def places(self, delay: float) -> Floats:
+        """Return the locations of both on one axis, from which the delay is taken off."""
+        return np.vstack([self.first.x[0], self.second.x[0] + (self.shift - delay)])
+
+    @property
+    def regions(self) -> tuple[Region, Region, Region]:
+        """The pairs within the first record, within the second, and between them."""
+        split = self.first.x.shape[1]
+        size = split + ROWS
+        return (0, split, 0, split), (split, size, split, size), (split, size, 0, split)
 
 
 @dataclass(frozen=True)

@@ -70,10 +70,10 @@ class PairScaling:
         after, omega = before.at(before.parameters + step), before.frequencies
         turn = np.exp(-1j * omega * step[-1])
         old, new = _complex(before.weights.ravel()), turn * _complex(after.weights.ravel())
-        slopes = turn[:, None] * _complex(after.jacobian[slots.zeta])
+        slopes = turn[:, None] * _complex(after.jacobian[:-1])
         slopes[:, -1] = -1j * omega * (new - old)
         wanted = np.column_stack([new - old + 1j * omega * old * step[-1], slopes])
-        by_records, by_zeta, _ = np.hsplit(before.jacobian[slots.zeta], [slots.zeta.start, -1])
+        by_records, by_zeta, _ = np.hsplit(before.jacobian[:-1], [slots.zeta.start, -1])
         given = by_records @ np.column_stack([change, jacobian])[: slots.zeta.start]
         solved = np.linalg.solve(by_zeta, np.vstack([wanted.real, wanted.imag]) - given)
         change[slots.zeta], jacobian[slots.zeta] = solved[:, 0], solved[:, 1:]
