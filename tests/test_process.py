@@ -1,6 +1,7 @@
 """The package leaves the process as it found it, and never runs stale compiled code."""
 
 import inspect
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -68,6 +69,26 @@ def test_a_cached_loop_follows_its_helpers_and_constants_and_nothing_else(tmp_pa
     assert result("*", "OTHER = 1\nSCALE = 2") == ["10", "1"]
     assert result("*", "SCALE = 3") == ["15", "0"]
     assert result("+", "SCALE = 3") == ["8", "0"]
+
+
+def test_the_first_compile_says_so_once_unless_it_is_silenced(tmp_path):
+    def said(program, cache, quiet=""):
+        settings = {
+            "PYTHONPATH": str(Path(xspectral.__file__).parents[1]),
+            "NUMBA_CACHE_DIR": str(tmp_path / cache),
+            "XSPECTRAL_QUIET": quiet,
+        }
+        command = [sys.executable, "-c", START + program]
+        done = subprocess.run(command, env=os.environ | settings, capture_output=True, check=True)
+        assert not done.stdout
+        return done.stderr.decode().splitlines()
+
+    work = "import warnings; warnings.simplefilter('error'); lines.spectral.pair_sums()"
+    assert said("import numba; numba.njit(lambda: 1)()", "first") == []
+    (line,) = said(work, "first")
+    assert "compiling" in line
+    assert said(work, "first") == []
+    assert said(work, "second", quiet="1") == []
 
 
 def test_a_fit_is_the_same_with_the_compiler_switched_off():

@@ -5,6 +5,8 @@ It leans on two of numba's internals, the cache's key and the typing of calls. T
 """
 
 import hashlib
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -13,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache
 
 from xspectral._base import lanes
@@ -49,11 +52,35 @@ def inlined(function: Function) -> Function:
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     """A literal argument has a type of its own, for which numba would compile a second time."""
     dispatcher: Any = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher.of_xspectral = True
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda types, named: template(
         tuple(map(numba.types.unliteral, types)), named
     )
     return dispatcher
+
+
+class _Notice(event.Listener):
+    """Explains the first wait. numba tells of every loop that it compiles, and of no cached one."""
+
+    given = False
+
+    def on_start(self, event: Any) -> None:
+        if self.given or not hasattr(event.data["dispatcher"], "of_xspectral"):
+            return
+        self.given = True
+        if sys.stderr and not os.environ.get("XSPECTRAL_QUIET"):
+            with suppress(OSError, ValueError):  # Standard error may be closed.
+                sys.stderr.write(
+                    "xspectral is compiling its loops for first use, which takes up to half a "
+                    "minute. Set XSPECTRAL_QUIET=1 to hide this line.\n"
+                )
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 class _Cache(FunctionCache):
