@@ -16,6 +16,7 @@ from dask.delayed import delayed
 from dask.system import CPU_COUNT
 
 from xspectral._base.errors import EmptySeriesError
+from xspectral._base.threads import serial_blas
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.table import Table
@@ -57,7 +58,7 @@ class Call(NamedTuple):
     """Of the arrays that it returns, or those with a leading axis of one added."""
 
 
-class _Work(NamedTuple):
+class _SeriesWork(NamedTuple):
     function: Callable[..., Sequence[Any]]
     calls: Sequence[Call]
     alone: bool
@@ -106,7 +107,7 @@ def for_each_series(
     tables = [table for table in (records.table if records else None, targets) if table]
     series = range(len(calls))
     lengths = [sum(t.length(k) for t in tables) + math.prod(calls[k].shapes[0]) for k in series]
-    work = _Work(function, calls, len(calls) == 1, any(table.lazy for table in tables))
+    work = _SeriesWork(function, calls, len(calls) == 1, any(table.lazy for table in tables))
     if work.alone or max(lengths) > BATCH_POINTS:
         return _run_series(work, records, series, targets, series)
     jobs: list[tuple[Any, ...]] = [
@@ -119,8 +120,8 @@ def for_each_series(
         for batch in _batches(lengths, work.lazy)
     ]
     if not work.lazy:
-        return _join(each(_run_series, jobs))
-    return _join([_arrays(apply(_run_series, *job), job[0].calls) for job in jobs])
+        return _join(each(_run_batch, jobs))
+    return _join([_arrays(apply(_run_batch, *job), job[0].calls) for job in jobs])
 
 
 def _batches(lengths: Sequence[int], lazy: bool) -> list[slice]:
@@ -159,6 +160,7 @@ def _filled(table: Table, *columns: Any) -> Table:
     return replace(table, columns=columns)
 
 
+@serial_blas()  # Once for the batch: setting the limit anew would take a millisecond a series.
 def _run_pools(
     function: Callable[[list[Source], Any], Result],
     records: Records,
@@ -172,7 +174,7 @@ def _run_pools(
 
 
 def _run_series(
-    work: _Work,
+    work: _SeriesWork,
     records: Records | None,
     numbers: Sequence[int],
     targets: Table | None,
@@ -183,7 +185,12 @@ def _run_series(
     return _join([_run(work, *parts) for parts in zip(work.calls, sources, places, strict=True)])
 
 
-def _run(work: _Work, call: Call, source: Source | None, targets: Sequence[Any]) -> list[Any]:
+@serial_blas()
+def _run_batch(*job: Any) -> list[Any]:
+    return _run_series(*job)
+
+
+def _run(work: _SeriesWork, call: Call, source: Source | None, targets: Sequence[Any]) -> list[Any]:
     if call.argument is not None and 0 not in call.shapes[0]:
         try:
             arrays = work.function(call.argument, source, *targets)
