@@ -27,7 +27,7 @@ from tests.data.make_saved_fits import (
 from tests.labelled.records import assert_same, fit, long_table, profiles, quietly, record
 from xspectral import SpectralFit
 from xspectral._base.points import Floats, Integers
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.storage.fields import flatten, rebuild
 from xspectral._labelled.storage.variables import pack, unpack
 
@@ -189,7 +189,7 @@ class Outer:
 def test_any_field_is_saved_and_a_missing_one_takes_its_default():
     inner, empty = Inner(np.ones((2, 3)), np.arange(2), True), Inner(np.ones((0, 3)), np.arange(1))
     items = [Outer(np.nan), Outer(1.0, inner, 0.0, ((0.5, 2),), (empty, inner), ("é", "b"))]
-    layout = Layout({"line": 3})
+    layout = Dimensions({"line": 3})
     saved = pack("own", [*(flatten(item, "a", skip=["added"]) for item in items), None], layout, 0)
     *leaves, absent = unpack(saved, "own", layout, 0)
     assert absent is None

@@ -13,8 +13,8 @@ from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.every_series import pool_of, pooled_dims, report
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.kinds import Quantity
-from xspectral._labelled.reading.layout import Layout
 from xspectral._labelled.reading.options import Choices, one_of, resolve, scalar
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.selection import Labelled
@@ -180,7 +180,7 @@ def _read(obj: Labelled, request: Request, pool: Any) -> tuple[Observations, tup
 
 
 def _pooled(
-    results: list[Any], series: Layout, pool: tuple[Hashable, ...], combine: Callable[..., Any]
+    results: list[Any], series: Dimensions, pool: tuple[Hashable, ...], combine: Callable[..., Any]
 ) -> list[Any]:
     found = ([results[k] for k in numbers if results[k]] for numbers in series.pools(pool))
     return [combine(each) if each else None for each in found] if pool else results

@@ -16,7 +16,7 @@ from xspectral._chunked.record import Source
 from xspectral._fit.constant import constant_estimate
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import grouped, listed, quoted, warn
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import Choices, resolve
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.schema import Schema
@@ -98,7 +98,7 @@ def report(
     observations: Observations,
     errors: Sequence[DataError | None],
     notes: Sequence[Sequence[str]],
-    noted: Layout,
+    noted: Dimensions,
     losses: Sequence[Losses | None] = (),
 ) -> tuple[str, ...]:
     """Raise if the input is unusable; else warn of empty series and of notes, and return those.
@@ -123,7 +123,7 @@ def report(
     return tuple(sentences)
 
 
-def worded(schema: Schema, notes: Sequence[Sequence[str]], noted: Layout) -> list[str]:
+def worded(schema: Schema, notes: Sequence[Sequence[str]], noted: Dimensions) -> list[str]:
     """Say each kind of note once, and name the entries of `noted` that have it."""
     sentences = []
     named = zip(noted.names(), notes, strict=True) if any(notes) else ()

@@ -12,7 +12,7 @@ from xspectral._base.points import Integers
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.every_series import report
 from xspectral._labelled.estimation.state import Fitted, Member
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.records import Observations, read_like
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._statistics.screening import screen_statistic
@@ -57,7 +57,7 @@ def _screen(source: Source) -> tuple[DataError | None, tuple[str, ...]]:
         return None if isinstance(error, EmptySeriesError) and summary.count else error, ()
 
 
-def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:
+def _positions(fitted: Fitted, series: Dimensions, dim: Hashable) -> xr.Variable:
     """Return where each series lies along one of the fit's dimensions; -1 is new to a pool."""
     present = dim in series.sizes
     order = _by_other_labels(fitted.series, series, dim)
@@ -73,7 +73,7 @@ def _positions(fitted: Fitted, series: Layout, dim: Hashable) -> xr.Variable:
     return xr.Variable([dim], order) if present else xr.Variable((), order[0])
 
 
-def _by_other_labels(known: Layout, given: Layout, dim: Hashable) -> Integers | None:
+def _by_other_labels(known: Dimensions, given: Dimensions, dim: Hashable) -> Integers | None:
     """Match along a dimension that has no index by its other coordinates, such as station names."""
     if dim in known.coords and dim in given.coords:
         return None

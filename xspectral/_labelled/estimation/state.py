@@ -9,7 +9,7 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.records import Observations
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.units import Unit
@@ -32,7 +32,7 @@ class Fitted:
     """The estimates of all series, their labels, and the data unless the fit was saved."""
 
     schema: Schema
-    series: Layout
+    series: Dimensions
     pool: tuple[Hashable, ...]
     estimates: tuple[Estimate | None, ...]
     """One for each entry of `models`, or None where nothing could be fitted."""
@@ -42,7 +42,7 @@ class Fitted:
     observations: Observations | None
 
     @cached_property
-    def models(self) -> Layout:
+    def models(self) -> Dimensions:
         return self.series.without(self.pool)
 
     @cached_property

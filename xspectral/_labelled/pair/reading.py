@@ -10,7 +10,7 @@ import xarray as xr
 from xspectral._base.points import Integers
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.axis import Axis
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.records import Observations, Request, read
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.reading.validity import valid_places
@@ -61,12 +61,12 @@ def require_same_series(first: Observations, second: Observations) -> None:
         )
 
 
-def _rows(observations: Observations) -> Layout:
+def _rows(observations: Observations) -> Dimensions:
     """Return the dimensions of the series, less those of `by`."""
     return observations.series.without([key.name for key in observations.schema.keys])
 
 
-def _joint_rows(first: Observations, second: Observations) -> Layout:
+def _joint_rows(first: Observations, second: Observations) -> Dimensions:
     for one, other in ((first, second), (second, first)):
         if clashes := [dim for dim in _rows(one).dims if dim in other.along.dims]:
             raise ValueError(
@@ -81,11 +81,11 @@ def _joint_rows(first: Observations, second: Observations) -> Layout:
         for name, coordinate in layout.coords.items()
         if name in layout.sizes
     }
-    return Layout({**own.sizes, **extra.sizes}, xr.Dataset(coords=coords).coords)
+    return Dimensions({**own.sizes, **extra.sizes}, xr.Dataset(coords=coords).coords)
 
 
 def _broadcast(
-    obj: Labelled, observations: Observations, rows: Layout
+    obj: Labelled, observations: Observations, rows: Dimensions
 ) -> tuple[Labelled, Integers]:
     """Return the input on the joint `rows`, and which of its own rows each is."""
     own = _rows(observations)

@@ -21,7 +21,7 @@ from xspectral._chunked.underlying import underlying
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.messages import quoted
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._model.averaging import MeanKernel
 from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import Spikes
@@ -162,7 +162,7 @@ def choose(fitted: Fitted, labels: Any, data: Any) -> View:
     raise ValueError(f"The series {labels} could not be fitted. Choose another with `series=`.")
 
 
-def _matching(series: Layout, labels: Any) -> list[int]:
+def _matching(series: Dimensions, labels: Any) -> list[int]:
     if len(series.dims) == 1 and not isinstance(labels, Mapping):
         labels = {series.dims[0]: labels}
     numbers = xr.DataArray(np.arange(series.size).reshape(series.shape), series.coords, series.dims)

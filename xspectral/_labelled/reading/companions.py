@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xspectral._labelled.reading.arrays import plain
-from xspectral._labelled.reading.layout import Layout, align
+from xspectral._labelled.reading.dimensions import Dimensions, align
 from xspectral._labelled.reading.selection import Labelled, look_up
 from xspectral._labelled.units import is_quantity
 
@@ -21,7 +21,7 @@ def companion(
     if isinstance(given, str):
         given = look_up(obj, given, option)
     elif isinstance(given, xr.DataArray):
-        given = align(given, Layout(values.sizes, values.coords), f"`{option}`").variable
+        given = align(given, Dimensions(values.sizes, values.coords), f"`{option}`").variable
     elif not isinstance(given, xr.Variable):
         # xarray needs an array, which a Quantity of a plain registry may not hold.
         data = (

@@ -13,7 +13,7 @@ from xspectral._base.points import Integers
 from xspectral._chunked.table import Selection, crossed_groups
 from xspectral._labelled.reading.arrays import plain
 from xspectral._labelled.reading.companions import companion, name_of
-from xspectral._labelled.reading.layout import Layout, as_rows, label_runs
+from xspectral._labelled.reading.dimensions import Dimensions, as_rows, label_runs
 from xspectral._labelled.reading.ragged import Ragged, ragged_along
 from xspectral._labelled.reading.recipes import recipe_of
 from xspectral._labelled.reading.schema import Key
@@ -30,7 +30,7 @@ class Grouping(NamedTuple):
     codes: Integers
     """The group of each run of points, or -1."""
     lengths: Integers
-    groups: Layout
+    groups: Dimensions
 
 
 def group_by(by: Any, obj: Labelled) -> list[tuple[Any, Grouper | None]]:
@@ -63,7 +63,7 @@ def read_groupings(
         return [_instances(obj, ragged)]
     sources = [_source(obj, values, given, ragged) for given, _ in by]
     used = {dim for source in sources for dim in source.dims}
-    along = Layout({dim: size for dim, size in values.sizes.items() if dim in used})
+    along = Dimensions({dim: size for dim, size in values.sizes.items() if dim in used})
     groupings = []
     for (given, grouper), source in zip(by, sources, strict=True):
         name = name_of(given, "group")
@@ -71,7 +71,7 @@ def read_groupings(
         if not source.ndim:
             raise ValueError(f"by={given!r} is one label. It must hold one for each point.")
         if ragged and source.dims == (ragged.instance_dim,):
-            each = _factorize(source, key, grouper, Layout(source.sizes))
+            each = _factorize(source, key, grouper, Dimensions(source.sizes))
             codes, lengths, _ = ragged.runs(obj)
             codes = np.append(np.repeat(each.codes, each.lengths), -1)[codes]
             groupings.append(each._replace(dims=(ragged.sample_dim,), codes=codes, lengths=lengths))
@@ -81,17 +81,17 @@ def read_groupings(
 
 
 def split(
-    rows: Layout, along: Layout, groupings: Sequence[Grouping]
-) -> tuple[Layout, tuple[Selection, ...]]:
+    rows: Dimensions, along: Dimensions, groupings: Sequence[Grouping]
+) -> tuple[Dimensions, tuple[Selection, ...]]:
     """Return the layout of the series, and the points of each group. Some may be in none."""
     if not groupings:
         return rows, (slice(0, along.size),)
     sizes, coords = dict(rows.sizes), rows.coords
     for each in groupings:
-        Layout(sizes).require_free(each.key.name)
+        Dimensions(sizes).require_free(each.key.name)
         sizes, coords = sizes | dict(each.groups.sizes), coords.assign(each.groups.coords)
     splits = [(each.codes, each.lengths, each.groups.size) for each in groupings]
-    return Layout(sizes, coords), crossed_groups(splits)
+    return Dimensions(sizes, coords), crossed_groups(splits)
 
 
 def _instances(obj: Labelled, ragged: Ragged) -> Grouping:
@@ -103,7 +103,7 @@ def _instances(obj: Labelled, ragged: Ragged) -> Grouping:
     coords = {key: own[key].compute().copy() for key in own if key in obj.coords or key in named}
     if named and name not in coords:
         coords[name] = coords[named[0]]
-    groups = Layout({name: count}, xr.Dataset(coords=coords).coords)
+    groups = Dimensions({name: count}, xr.Dataset(coords=coords).coords)
     return Grouping(Key(name, name), (ragged.sample_dim,), codes, lengths, groups)
 
 
@@ -119,8 +119,10 @@ def _source(obj: Labelled, values: xr.DataArray, given: Any, ragged: Ragged | No
     return companion(obj, values, given, "by")
 
 
-def _factorize(source: xr.Variable, key: Key, grouper: Grouper | None, along: Layout) -> Grouping:
-    flat = as_rows(plain(strip(source)[0]), source.dims, Layout(), along)[0]
+def _factorize(
+    source: xr.Variable, key: Key, grouper: Grouper | None, along: Dimensions
+) -> Grouping:
+    flat = as_rows(plain(strip(source)[0]), source.dims, Dimensions(), along)[0]
     labels, lengths = label_runs(xr.Variable("point", flat))
     if grouper is None:
         codes, index = pd.factorize(labels, sort=True)
@@ -132,7 +134,7 @@ def _factorize(source: xr.Variable, key: Key, grouper: Grouper | None, along: La
         recipe = recipe_of(grouper)
         key = Key(name, name) if recipe is None else Key(name, key.source, recipe)
     coords = xr.Coordinates({key.name: (key.name, index, dict(source.attrs))})
-    return Grouping(key, along.dims, codes, lengths, Layout({key.name: len(index)}, coords))
+    return Grouping(key, along.dims, codes, lengths, Dimensions({key.name: len(index)}, coords))
 
 
 def _apply(grouper: Grouper, labels: Any, name: str, zone: Any) -> tuple[str, Integers, pd.Index]:

@@ -23,7 +23,7 @@ Recipe = float | str | tuple[str, str]
 
 
 @dataclass(frozen=True)
-class Intervals:
+class GivenIntervals:
     """One width, a width for each value, or a start and an end for each."""
 
     given: Any
@@ -65,27 +65,31 @@ def bounds_names(obj: Labelled) -> list[Hashable]:
 
 def given_intervals(
     obj: Labelled, values: xr.DataArray, block: Any, dim: Hashable
-) -> Intervals | None:
+) -> GivenIntervals | None:
     """Read `block`. One width of zero stands for points."""
     if isinstance(block, tuple) and len(block) == 2:
         ends = tuple(companion(obj, values, end, "block", dim) for end in block)
         if not all(end.ndim for end in ends):
             raise ValueError("`block=(start, end)` takes a start and an end for each value.")
-        return Intervals(ends, (name_of(block[0], "block_start"), name_of(block[1], "block_end")))
+        return GivenIntervals(
+            ends, (name_of(block[0], "block_start"), name_of(block[1], "block_end"))
+        )
     name = name_of(block, "block")
     if isinstance(block, str) and (block in variables_of(obj) or not re.match(r"[\d.P]", block)):
         block = look_up(obj, block, "block")
     if not np.ndim(strip(block)[0]):
         bare = plain(strip(block)[0])
-        return None if kind_of(bare) == "number" and bare == 0 else Intervals(block)
+        return None if kind_of(bare) == "number" and bare == 0 else GivenIntervals(block)
     if (both := _both_ends(block, values)) is not None:
-        return Intervals(tuple(companion(obj, values, end, "block", dim) for end in both), name)
-    return Intervals(companion(obj, values, block, "block", dim), name)
+        return GivenIntervals(
+            tuple(companion(obj, values, end, "block", dim) for end in both), name
+        )
+    return GivenIntervals(companion(obj, values, block, "block", dim), name)
 
 
 def declared_intervals(
     obj: Labelled, values: xr.DataArray, coord: Hashable, dim: Hashable, usable: bool
-) -> Intervals | None:
+) -> GivenIntervals | None:
     """Read the bounds of the coordinate, if the values' `cell_methods` make them means or sums."""
     coordinate = variables_of(obj)[coord]
     method, name = cell_method(values, coordinate, coord, dim), _bounds_name(coordinate)

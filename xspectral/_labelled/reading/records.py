@@ -17,16 +17,16 @@ from xspectral._labelled.reading.axis import Axis, Label, read_axis
 from xspectral._labelled.reading.categories import beside_values, instrument_label, terms_of
 from xspectral._labelled.reading.companions import companion, name_of
 from xspectral._labelled.reading.dates import time_unit_named
+from xspectral._labelled.reading.dimensions import Dimensions, as_rows
 from xspectral._labelled.reading.flags import sides
 from xspectral._labelled.reading.groups import Grouping, group_by, is_known, read_groupings, split
 from xspectral._labelled.reading.intervals import (
-    Intervals,
+    GivenIntervals,
     bounds_names,
     declared_intervals,
     given_intervals,
     names_in,
 )
-from xspectral._labelled.reading.layout import Layout, as_rows
 from xspectral._labelled.reading.ragged import describing_instances
 from xspectral._labelled.reading.recipes import grouper_from
 from xspectral._labelled.reading.schema import Schema
@@ -68,14 +68,14 @@ class Observations:
 
     schema: Schema
     records: Records
-    series: Layout
-    points: Layout
+    series: Dimensions
+    points: Dimensions
     """The dimensions and coordinates of the values themselves."""
     dim: Hashable
     coordinate: xr.Variable
-    along: Layout
+    along: Dimensions
     """`dim`, and any other dimension that the labels of `by` lie on."""
-    intervals: Intervals | None = None
+    intervals: GivenIntervals | None = None
     standard_name: str | None = None
 
     def on_axis(self, axis: Axis, x: xr.Variable) -> "Observations":
@@ -116,7 +116,7 @@ class _Parts(NamedTuple):
     covariates: dict[str, xr.Variable]
     censored: xr.Variable | None
     instrument: xr.Variable | None
-    intervals: Intervals | None
+    intervals: GivenIntervals | None
 
     def copy(self) -> "_Parts":
         # An index cannot be changed through xarray or pandas, and may be long.
@@ -206,7 +206,7 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
     request = replace(request, censored=schema.censored, block=schema.block, instrument=instrument)
     parts = _find(obj, request).copy()
     if points:
-        parts = parts._replace(intervals=Intervals(0.0))
+        parts = parts._replace(intervals=GivenIntervals(0.0))
     elif parts.intervals is not None:
         intervals = replace(parts.intervals, declared=schema.declared, summed=schema.summed)
         parts = parts._replace(intervals=intervals)
@@ -280,9 +280,9 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     values, name = parts.values, repr(_name(parts.values))
     keys = tuple(grouping.key for grouping in parts.groupings)
     schema = replace(schema, keys=keys, by=keys[-1].name if keys else None)
-    points = Layout(dict(values.sizes), values.coords.to_dataset().coords)
+    points = Dimensions(dict(values.sizes), values.coords.to_dataset().coords)
     dims = parts.groupings[0].dims if keys else (parts.dim,)
-    rows, along = points.without(dims), Layout({dim: values.sizes[dim] for dim in dims})
+    rows, along = points.without(dims), Dimensions({dim: values.sizes[dim] for dim in dims})
     series, groups = split(rows, along, parts.groupings)
     if not series.size:
         raise ValueError(f"{name} holds no series: their sizes are {dict(series.sizes)}.")
@@ -320,7 +320,7 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     )
 
 
-def _as_rows(rows: Layout, along: Layout, variable: xr.Variable) -> Any:
+def _as_rows(rows: Dimensions, along: Dimensions, variable: xr.Variable) -> Any:
     return as_rows(variable.data, variable.dims, rows, along)
 
 

@@ -45,7 +45,7 @@ class Schema:
     """As `intervals.Recipe`."""
     declared: bool = False
     summed: bool = False
-    """As in `Intervals`."""
+    """As in `GivenIntervals`."""
     form: str | None = None
     """The function that gives the underlying variable, such as "log"."""
 

@@ -12,7 +12,7 @@ import xarray as xr
 from xspectral._chunked.arrays import evenly_chunked, is_lazy, reshaped
 from xspectral._chunked.table import Selection, Table, crossed_groups, ungroup
 from xspectral._labelled.reading.arrays import plain, require_room_for
-from xspectral._labelled.reading.layout import Layout, as_rows, find_labels, label_runs
+from xspectral._labelled.reading.dimensions import Dimensions, as_rows, find_labels, label_runs
 from xspectral._labelled.units import strip
 
 FEWER_TARGETS = "Ask for fewer, or pass them as a chunked array and write the result to disk."
@@ -22,9 +22,9 @@ FEWER_TARGETS = "Ask for fewer, or pass them as a chunked array and write the re
 class Targets:
     """How an argument lies against the series."""
 
-    rows: Layout
+    rows: Dimensions
     """The dimensions of the series that the result has."""
-    own: Layout
+    own: Dimensions
     """The argument's other dimensions, and its coordinates."""
     groups: tuple[Selection, ...] | None = None
     """The targets of each label, if they carry the labels that split a long table."""
@@ -80,7 +80,7 @@ def as_data_array(argument: Any, dim: Hashable, what: str) -> xr.DataArray:
     return xr.DataArray(xr.Variable(dims, data))
 
 
-def place(argument: xr.DataArray, series: Layout, by: str | None = None) -> Targets:
+def place(argument: xr.DataArray, series: Dimensions, by: str | None = None) -> Targets:
     """Lay an aligned argument out against the series."""
     sizes = {dim: size for dim, size in argument.sizes.items() if dim not in series.sizes}
     # The keys of `by` are the last dimensions of the series.
@@ -88,13 +88,13 @@ def place(argument: xr.DataArray, series: Layout, by: str | None = None) -> Targ
     labelled = list(takewhile(carried.__contains__, reversed(series.dims)))[::-1]
     rows = series.without(labelled)
     repeated = [name for name in argument.coords if name in rows.coords or name in rows.sizes]
-    own = Layout(sizes, argument.coords.to_dataset().drop_vars(repeated).coords)
+    own = Dimensions(sizes, argument.coords.to_dataset().drop_vars(repeated).coords)
     if not labelled:
         return Targets(rows, own)
     ranks = []
     for dim in labelled:
         known, given = series.labels(dim), argument.coords[dim].variable
-        flat = as_rows(plain(strip(given)[0]), given.dims, Layout(), own)[0]
+        flat = as_rows(plain(strip(given)[0]), given.dims, Dimensions(), own)[0]
         labels, lengths = label_runs(xr.Variable("target", flat))
         known = pd.RangeIndex(series.sizes[dim]) if known is None else known
         ranks.append((find_labels(known, labels), lengths, len(known)))

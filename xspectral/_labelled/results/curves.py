@@ -11,7 +11,7 @@ import xarray as xr
 from xspectral._base.points import Floats
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.arrays import require_room
-from xspectral._labelled.reading.layout import align
+from xspectral._labelled.reading.dimensions import align
 from xspectral._labelled.reading.options import pure
 from xspectral._labelled.reading.targets import Targets, as_data_array, place
 from xspectral._labelled.results.grids import default_lags, default_omega

@@ -15,7 +15,7 @@ from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import kind_of, plain, require_room
 from xspectral._labelled.reading.axis import Label
 from xspectral._labelled.reading.companions import columns_of
-from xspectral._labelled.reading.layout import Layout, align
+from xspectral._labelled.reading.dimensions import Dimensions, align
 from xspectral._labelled.reading.records import Observations
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.targets import FEWER_TARGETS, Targets, as_data_array, place
@@ -102,7 +102,7 @@ def own_places(observations: Observations, covariates: int) -> Places:
 def read_places(
     query: Query,
     schema: Schema,
-    series: Layout,
+    series: Dimensions,
     records: Records | None,
     copies: int,
     widths: Any = None,
@@ -174,5 +174,5 @@ def _at_targets(given: Any, what: str, at: xr.DataArray, targets: Targets) -> xr
         array = array.rename(dict(zip(array.dims[::-1], at.dims[::-1], strict=False)))
     if not set(array.dims) <= set(targets.dims):
         raise ValueError(f"{what} has dimensions {array.dims}; the targets have {at.dims}.")
-    frame = Layout(dict(zip(targets.dims, targets.shape, strict=True)), at.coords)
+    frame = Dimensions(dict(zip(targets.dims, targets.shape, strict=True)), at.coords)
     return align(array, frame, what)

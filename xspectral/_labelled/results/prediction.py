@@ -15,7 +15,7 @@ from xspectral._chunked.kriging.constant import constant_answers
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted, Member
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import flag, one_of, pure, scalar, whole
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.results.places import Query, read_places
@@ -202,7 +202,7 @@ def _seeds(seed: Any, count: int) -> list[int]:
     return (sequence.generate_state(count, np.uint64) >> np.uint64(1)).tolist()
 
 
-def _require_slopes(members: list[Member | None], series: Layout, schema: Schema) -> None:
+def _require_slopes(members: list[Member | None], series: Dimensions, schema: Schema) -> None:
     for number, member in enumerate(members):
         if member is not None and not np.isfinite(member.estimate.model.slope_variance):
             where = f" ({series.names()[number]})" if series.dims else ""

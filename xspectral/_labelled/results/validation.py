@@ -11,7 +11,7 @@ from xspectral._chunked.kriging import validation
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import scalar
 from xspectral._labelled.reading.targets import Targets
 from xspectral._labelled.units import attach
@@ -67,12 +67,12 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     return points.dataset(variables, [series.coords] if schema.by else [])
 
 
-def _beside_points(series: Layout, by: str) -> Layout:
+def _beside_points(series: Dimensions, by: str) -> Dimensions:
     """Rename the dimension of labels, whose name the points' own labels may have."""
     sizes = {f"{dim}_group" if dim == by else dim: size for dim, size in series.sizes.items()}
     coords = series.coords.to_dataset()
     renamed = coords.rename({by: f"{by}_group"}) if by in coords.dims else coords
-    return Layout(sizes, renamed.coords)
+    return Dimensions(sizes, renamed.coords)
 
 
 def _validate(member: Member, source: Source, *, gap: float | None) -> list[Any]:

@@ -18,7 +18,7 @@ from xspectral._labelled.estimation.every_series import worded
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.axis import Axis, Label
 from xspectral._labelled.reading.dates import lasting
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.schema import Key, Schema
 from xspectral._labelled.storage import labels, names
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
@@ -163,7 +163,7 @@ def _read_version_1(saved: xr.Dataset) -> Fitted:
 
 def _assemble(
     header: dict[str, Any],
-    series: Layout,
+    series: Dimensions,
     pool: tuple[Any, ...],
     estimates: Sequence[Any],
     members: Sequence[Any],

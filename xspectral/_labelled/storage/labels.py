@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspectral._labelled.reading.arrays import first_item, plain
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.units import strip
 
 _TYPE = "xspectral_type"
@@ -18,7 +18,7 @@ _TIMES = re.compile(r"\bsince\b|^(days|hours|minutes|[a-z]*seconds)$")
 _SIDES = ("left", "right")
 
 
-def write(series: Layout) -> dict[str, xr.Variable]:
+def write(series: Dimensions) -> dict[str, xr.Variable]:
     coords = {}
     levels: dict[Hashable, dict[str, int]] = {}
     for dim, index in series.coords.indexes.items():
@@ -42,7 +42,7 @@ def write(series: Layout) -> dict[str, xr.Variable]:
     return coords
 
 
-def read(saved: xr.Dataset, sizes: Mapping[Hashable, int]) -> Layout:
+def read(saved: xr.Dataset, sizes: Mapping[Hashable, int]) -> Dimensions:
     own = {name: v for name, v in saved.coords.variables.items() if set(v.dims) <= set(sizes)}
     labels = xr.Dataset(coords=own).compute().copy(deep=True).drop_encoding()
     stacked: dict[Hashable, dict[int, Any]] = {}
@@ -63,7 +63,7 @@ def read(saved: xr.Dataset, sizes: Mapping[Hashable, int]) -> Layout:
         if len(names) > 1:
             levels: Any = [names[place] for place in sorted(names)]
             labels = labels.set_index({dim: levels})
-    return Layout(dict(sizes), labels.coords)
+    return Dimensions(dict(sizes), labels.coords)
 
 
 def _storable(data: Any) -> tuple[dict[str, Any], dict[str, Any]]:

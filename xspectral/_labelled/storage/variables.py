@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.storage.fields import Leaves
 
 _GROUP = "xspectral_group"
 
 
 def pack(
-    group: str, entries: Sequence[Leaves | None], layout: Layout, seed: Any, prefix: str = ""
+    group: str, entries: Sequence[Leaves | None], layout: Dimensions, seed: Any, prefix: str = ""
 ) -> xr.Dataset:
     """Lay out an entry, or None, for each place of `layout`, and their `group`_checksum.
 
@@ -48,7 +48,7 @@ def pack(
 
 
 def unpack(
-    saved: xr.Dataset, group: str, layout: Layout, seed: Any, prefix: str = ""
+    saved: xr.Dataset, group: str, layout: Dimensions, seed: Any, prefix: str = ""
 ) -> list[Leaves | None]:
     """Undo `pack`, and verify the checksums."""
     own = [name for name in saved.data_vars if saved[name].attrs.get(_GROUP) == prefix + group]
@@ -63,7 +63,7 @@ def unpack(
     return [None if absent else entry for entry, absent in entries]
 
 
-def leaves_of(saved: xr.Dataset, names: Sequence[str], layout: Layout) -> list[Leaves]:
+def leaves_of(saved: xr.Dataset, names: Sequence[str], layout: Dimensions) -> list[Leaves]:
     """Read variables that have no checksums of their own."""
     return _leaves({name: _rows(saved, name, layout) for name in names}, layout.size)
 
@@ -93,7 +93,7 @@ def _checksums(rows: dict[str, Any], seeds: Any) -> Any:
     return np.array(sums, float)
 
 
-def _spread(seed: Any, layout: Layout) -> Any:
+def _spread(seed: Any, layout: Dimensions) -> Any:
     sizes = {str(dim): size for dim, size in layout.sizes.items()}
     return xr.DataArray(seed).variable.set_dims(sizes).transpose(*sizes).values.ravel()
 
@@ -107,7 +107,7 @@ def _padded(arrays: Sequence[Any]) -> Any:
     return padded
 
 
-def _rows(saved: xr.Dataset, name: Any, layout: Layout) -> Any:
+def _rows(saved: xr.Dataset, name: Any, layout: Dimensions) -> Any:
     """Return a copy of a variable, with a row for each place. Missing text is empty."""
     variable = saved.variables[name]
     # `concat` may leave a variable as it is, where all the parts agree on it.

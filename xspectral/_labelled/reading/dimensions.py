@@ -16,7 +16,7 @@ from xspectral._labelled.units import strip
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Dimensions:
     """Dimensions and their coordinates. What lies on them is numbered in C order."""
 
     sizes: Mapping[Hashable, int] = field(default_factory=dict)
@@ -34,11 +34,11 @@ class Layout:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def without(self, dims: Collection[Hashable]) -> "Layout":
+    def without(self, dims: Collection[Hashable]) -> "Dimensions":
         if not dims:
             return self
         sizes = {dim: size for dim, size in self.sizes.items() if dim not in dims}
-        return Layout(sizes, self.coords.to_dataset().drop_dims(dims, errors="ignore").coords)
+        return Dimensions(sizes, self.coords.to_dataset().drop_dims(dims, errors="ignore").coords)
 
     def pools(self, pool: Collection[Hashable]) -> Integers:
         """Return the numbers of the series, with a row for each model that they share."""
@@ -67,7 +67,7 @@ class Layout:
             for index in np.ndindex(self.shape)
         ]
 
-    def locate(self, other: "Layout", dim: Hashable) -> Integers | None:
+    def locate(self, other: "Dimensions", dim: Hashable) -> Integers | None:
         """Return where along `dim` each of `other`'s entries is here, or -1 where it is not.
 
         Entries are matched by label, or else by position. None says that neither is possible.
@@ -133,7 +133,7 @@ def find_labels(known: pd.Index, wanted: Any) -> Integers:
     return known.get_indexer(wanted)
 
 
-def as_rows(data: Any, dims: Sequence[Hashable], rows: Layout, along: Layout) -> Any:
+def as_rows(data: Any, dims: Sequence[Hashable], rows: Dimensions, along: Dimensions) -> Any:
     """Reshape to (rows, points). What is the same for every row keeps a single one."""
     sizes = {**rows.sizes, **along.sizes} if set(dims) & set(rows.dims) else dict(along.sizes)
     if tuple(dims) != tuple(sizes):
@@ -141,9 +141,9 @@ def as_rows(data: Any, dims: Sequence[Hashable], rows: Layout, along: Layout) ->
     return reshaped(data, (rows.size if len(sizes) > len(along.dims) else 1, along.size))
 
 
-def align(argument: xr.DataArray, layout: Layout, what: str) -> xr.DataArray:
+def align(argument: xr.DataArray, layout: Dimensions, what: str) -> xr.DataArray:
     """Put the dimensions that `argument` shares with `layout` in the order of its labels."""
-    own = Layout(argument.sizes, argument.coords)
+    own = Dimensions(argument.sizes, argument.coords)
     for dim in set(argument.dims) & set(layout.dims):
         order = own.locate(layout, dim)
         if order is None or (order < 0).any():
