@@ -3,6 +3,7 @@
 A chunk needs to know only the last fix before it, and the distance so far.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,16 +16,18 @@ from xspectral._base.points import Floats
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.jitter import course_at
 
+Check = Callable[[Floats, Floats], None]
 
-def distance_along(lon: Any, lat: Any, name: str, window: int | None = None) -> Any:
-    """Return kilometres along the last axis, lazily if an angle is. `name` is the latitude's.
+
+def distance_along(lon: Any, lat: Any, check: Check, window: int | None = None) -> Any:
+    """Return kilometres along the last axis, lazily if an angle is. `check` sees each chunk.
 
     With a `window`, only the part of each step along the course over so many rows counts.
     """
     _geodesic()  # Without pyproj, fail now and not when the result is computed.
     if not (is_lazy(lon) or is_lazy(lat)):
         course = None if window is None else course_at(lon, lat, window)
-        return _distances(_no_fix(lon.shape), lon, lat, course, name)
+        return _distances(_no_fix(lon.shape), lon, lat, course, check)
     chunks = (lon if is_lazy(lon) else lat).chunks
     inputs = [dask.array.asarray(angle).rechunk(chunks) for angle in (lon, lat)]
     if window is not None:
@@ -40,7 +43,7 @@ def distance_along(lon: Any, lat: Any, name: str, window: int | None = None) -> 
         if index[-1] == 0:
             before: Any = _no_fix(tuple(sizes[at] for sizes, at in zip(chunks, index, strict=True)))
         blocks = [*((each.name, *index) for each in inputs), None][:3]
-        layer[distance, *index] = (partial(_distances, name=name), before, *blocks)
+        layer[distance, *index] = (partial(_distances, check=check), before, *blocks)
         layer[last_fix, *index] = (_last_fix, before, *blocks[:2], (distance, *index))
         before = (last_fix, *index)
     graph = HighLevelGraph.from_collections(distance, layer, inputs)
@@ -52,15 +55,10 @@ def _no_fix(shape: tuple[int, ...]) -> Floats:
 
 
 def _distances(
-    before: Floats, lon: Floats, lat: Floats, course: Floats | None, name: str
+    before: Floats, lon: Floats, lat: Floats, course: Floats | None, check: Check
 ) -> Floats:
     """Go on from `before`, which holds the longitude, latitude and distance of each last fix."""
-    if (np.abs(lat) > 90).any() or (np.abs(lon) > 720).any():
-        raise ValueError(
-            f"{name!r} or its longitude is out of range: they reach {np.nanmax(np.abs(lat)):g} and "
-            f"{np.nanmax(np.abs(lon)):g} degrees. Mask null values with `where`, and check that "
-            "longitude and latitude are not swapped."
-        )
+    check(lon, lat)
     distances, geodesic = np.full(lon.shape, np.nan), _geodesic()
     for track in np.ndindex(lon.shape[:-1]):
         fixed = ~np.isnan(lon[track] + lat[track])

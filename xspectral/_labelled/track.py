@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
-from xspectral._chunked.arrays import blockwise_pair
 from xspectral._chunked.jitter import jitter
 from xspectral._chunked.table import group_runs, ungroup
 from xspectral._chunked.track import distance_along
@@ -98,7 +97,8 @@ def along_track(
     east, north = east.set_dims(sizes).transpose(..., along), north.set_dims(sizes)
     angles = east.data, north.transpose(*east.dims).data
     window = None if window is None else whole(window, "window", 1)
-    measure = partial(_measure, name=str(names[1]), window=window)
+    check = partial(_check, name=str(names[1]), window=window)
+    measure = partial(distance_along, check=check, window=window)
     if ragged := ragged_along(obj, east.dims if east.ndim == 1 else ()):
         groups = group_runs(*ragged.runs(obj))
         tracks = np.concatenate([measure(*(angle[group] for angle in angles)) for group in groups])
@@ -109,23 +109,22 @@ def along_track(
     return obj.assign_coords(distance=attach(east.dims, kilometres, "distance along track", unit))
 
 
-def _measure(lon: Any, lat: Any, name: str, window: int | None) -> Any:
-    if window is None:
-        lat = blockwise_pair(partial(_checked, name=name), lon, lat)
-    return distance_along(lon, lat, name, window)
-
-
-def _checked(lon: Floats, lat: Floats, name: str) -> Floats:
-    """Pass the latitudes on, with a warning if the positions jitter."""
+def _check(lon: Floats, lat: Floats, name: str, window: int | None) -> None:
+    """Refuse angles that are out of range. Warn of jitter, unless a `window` sees past it."""
+    if (np.abs(lat) > 90).any() or (np.abs(lon) > 720).any():
+        raise ValueError(
+            f"{name!r} or its longitude is out of range: they reach {np.nanmax(np.abs(lat)):g} and "
+            f"{np.nanmax(np.abs(lon)):g} degrees. Mask null values with `where`, and check that "
+            "longitude and latitude are not swapped."
+        )
     found = (jitter(lon[track], lat[track]) for track in np.ndindex(lon.shape[:-1]))
-    if worst := max(filter(None, found), default=None):
+    if window is None and (worst := max(filter(None, found), default=None)):
         warn(
             f"The positions ({name!r} and its longitude) jitter, or are rounded too coarsely for "
             f"their spacing, which stretches the distance by about {worst[0]:.0%}. Positions alone "
             "cannot tell that from a real zigzag. If it is none, measure along the course with "
             f"`along_track(window={worst[1]})`."
         )
-    return lat
 
 
 def _find(obj: Any, given: Hashable | None, angle: _Angle) -> Hashable:
