@@ -1,6 +1,6 @@
 """Small operations on arrays that may or may not be lazy."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import dask.array
@@ -27,15 +27,6 @@ def blockwise(function: Callable[[Any], Any], data: Any, dtype: DTypeLike = floa
     return data.map_blocks(function, meta=np.empty((0,) * data.ndim, dtype))
 
 
-def blockwise_pair(function: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
-    """Do the same with two float arrays of one shape."""
-    if not (is_lazy(first) or is_lazy(second)):
-        return function(first, second)
-    chunks = (first if is_lazy(first) else second).chunks
-    both = (dask.array.asarray(each).rechunk(chunks) for each in (first, second))
-    return dask.array.map_blocks(function, *both, meta=np.empty((0,) * first.ndim))
-
-
 def computed(*arrays: Any) -> tuple[Any, ...]:
     """Compute those arrays that are lazy, in one pass."""
     return dask.compute(*arrays)
@@ -50,6 +41,15 @@ def reshaped(data: Any, shape: tuple[int, ...]) -> Any:
     if shape == (1, *data.shape):
         return data[None]
     return data[0] if data.shape == (1, *shape) else data.reshape(shape)
+
+
+def padded(rows: Sequence[Any], fill: float = np.nan, least: int = 0) -> Any:
+    """Stack arrays in memory, filling out their last axes to one length."""
+    longest = max(least, *(row.shape[-1] for row in rows))
+    stacked = np.full((len(rows), *rows[0].shape[:-1], longest), fill)
+    for own, row in zip(stacked, rows, strict=True):
+        own[..., : row.shape[-1]] = row
+    return stacked
 
 
 def evenly_chunked(data: Any, axes: Iterable[int]) -> Any:

@@ -104,8 +104,8 @@ class CrossFit:
         Dataset
             ``prediction`` and its ``variance``, and ``interval`` if there are quantiles.
         """
-        query = Query(at, data, None, include_nugget, max_gap)
-        return prediction.krige(self._fitted, query, block, derivative, quantile)
+        query = Query(at, data, None, include_nugget, max_gap, quantile, block, derivative)
+        return prediction.krige(self._fitted, query)
 
     def to_dataset(self) -> xr.Dataset:
         """Return the model without the data, ready for ``to_netcdf`` or ``to_zarr``."""

@@ -6,13 +6,12 @@ from typing import Any
 import xarray as xr
 
 from xspectral._labelled.cross_fit import CrossFit
-from xspectral._labelled.estimation.every_series import pooled_dims
 from xspectral._labelled.fit_yz import Transform, Trend
 from xspectral._labelled.pair.estimation import estimate
-from xspectral._labelled.reading.kinds import Quantity
-from xspectral._labelled.reading.options import Choices
-from xspectral._labelled.reading.records import Request
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.selection import Labelled
+
+_OF_EACH_RECORD = ("coord", "dim", "error", "trend", "transform", "block", "instrument")
 
 
 def fit_cross(
@@ -71,25 +70,14 @@ def fit_cross(
     >>> round(float(pair.params["delay"])), round(float(pair.gain(0.05)))
     (3, 2)
     """
-    objs, requests, choices = [], [], []
-    options = map(_for_each, (coord, dim, error, trend, transform, block, instrument))
-    for given, *own in zip((first, second), *options, strict=True):
-        own_coord, own_dim, own_error, own_trend, own_transform, own_block, own_instrument = own
-        obj, variable = _locate(given, data)
+    arguments = dict(locals())
+    objs, requests = [], []
+    for side, record in enumerate((first, second)):
+        obj, variable = _locate(record, data)
+        own = {name: _for_each(arguments[name])[side] for name in _OF_EACH_RECORD}
         objs.append(obj)
-        place = variable, own_coord, own_dim, by, pooled_dims(pool)
-        kinds = {"block": own_block, "instrument": own_instrument, "use_bounds": True}
-        requests.append(Request(*place, own_error, time_unit=time_unit, **kinds))
-        choices.append(
-            Choices(
-                "refined",
-                trend=own_trend,
-                periods=periods,
-                adaptive=adaptive,
-                quantity=Quantity(own_transform),
-            )
-        )
-    return CrossFit(estimate(objs, requests, choices))
+        requests.append(Request.of(arguments, **own, variable=variable, method="refined"))
+    return CrossFit(estimate(objs, requests))
 
 
 def _for_each(option: Any) -> tuple[Any, Any]:

@@ -1,14 +1,11 @@
 """The two functions that make a fit."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
-from xspectral._labelled.estimation.every_series import estimate, pooled_dims
-from xspectral._labelled.reading.companions import named_covariates
-from xspectral._labelled.reading.kinds import Quantity
-from xspectral._labelled.reading.options import Choices, flag
-from xspectral._labelled.reading.records import Request
+from xspectral._labelled.estimation.every_series import estimate
+from xspectral._labelled.reading.options import flag
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.spectral_fit import SpectralFit
 
@@ -135,25 +132,8 @@ def fit_yz(
     >>> round(float(fit.params["decay_rate"]))
     2
     """
-    terms = named_covariates(covariates)
-    request = Request(variable, coord, dim, by, pooled_dims(pool), error, terms, time_unit)
-    refine = flag(refine, "refine")
-    request = replace(
-        request, censored=censored, block=block, instrument=instrument, use_bounds=refine
-    )
-    choices = Choices(
-        "refined" if refine else "closed_form",
-        cutoff,
-        smoothing,
-        max_lag,
-        decay_rate,
-        nugget,
-        trend,
-        periods,
-        adaptive,
-        Quantity(transform, limits, circular),
-    )
-    return SpectralFit(estimate(obj, request, choices))
+    method = "refined" if flag(refine, "refine") else "closed_form"
+    return SpectralFit(estimate(obj, Request.of(locals(), method=method)))
 
 
 def fit_hhc(
@@ -189,15 +169,4 @@ def fit_hhc(
     >>> float(fit.spectrum(4.0))
     0.0
     """
-    terms = named_covariates(covariates)
-    request = Request(variable, coord, dim, by, pooled_dims(pool), error, terms, time_unit)
-    choices = Choices(
-        "hhc",
-        cutoff,
-        smoothing,
-        nugget=nugget,
-        trend=trend,
-        periods=periods,
-        quantity=Quantity(transform),
-    )
-    return SpectralFit(estimate(obj, request, choices))
+    return SpectralFit(estimate(obj, Request.of(locals(), method="hhc")))

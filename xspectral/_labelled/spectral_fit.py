@@ -233,8 +233,8 @@ class SpectralFit:
         Dataset
             ``prediction`` and its ``variance``, which includes the uncertainty of the trend.
         """
-        query = Query(at, data, covariates, include_nugget, max_gap)
-        return prediction.krige(self._fitted, query, block, derivative, quantile)
+        query = Query(at, data, covariates, include_nugget, max_gap, quantile, block, derivative)
+        return prediction.krige(self._fitted, query)
 
     def filter(
         self,
@@ -271,8 +271,8 @@ class SpectralFit:
         Dataset
             ``prediction`` and the ``variance`` of its error, and ``interval`` for quantiles.
         """
-        query = Query(at, data, covariates, False, max_gap)
-        return parts.filtered(self._fitted, query, low, high, taper, quantile)
+        query = Query(at, data, covariates, False, max_gap, quantile)
+        return parts.filtered(self._fitted, query, low, high, taper)
 
     def decompose(
         self,
@@ -305,8 +305,8 @@ class SpectralFit:
             As `filter`, on ``component``: "trend", "cycles", "jumps" and "signal". The jumps are
             zero before the first. Errors of components are correlated, so variances do not add up.
         """
-        query = Query(at, data, covariates, False, max_gap)
-        return parts.decomposed(self._fitted, query, separate, quantile)
+        query = Query(at, data, covariates, False, max_gap, quantile)
+        return parts.decomposed(self._fitted, query, separate)
 
     def simulate(
         self,

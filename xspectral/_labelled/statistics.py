@@ -3,23 +3,26 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xspectral._base.errors import DataError
+from xspectral._chunked.arrays import padded
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
-from xspectral._labelled.estimation.every_series import pool_of, pooled_dims, report
+from xspectral._labelled.estimation.every_series import pool_of, report
 from xspectral._labelled.reading.dimensions import Dimensions
-from xspectral._labelled.reading.kinds import Quantity
-from xspectral._labelled.reading.options import Choices, one_of, resolve, scalar
-from xspectral._labelled.reading.records import Observations, Request, read
+from xspectral._labelled.reading.options import one_of, resolve, scalar
+from xspectral._labelled.reading.records import Observations, read
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.units import as_coordinate, attach
 from xspectral._statistics.screening import screen_statistic
+from xspectral._statistics.summary import Summary
 
 Statistic = Callable[[Source], Any]
 
@@ -68,32 +71,26 @@ def pair_sums(
     >>> xspectral.pair_sums(record, trend="zero")["pair_sum"].values.round(9)
     array([14.,  8.,  3.])
     """
-    observations, pooled = _read(obj, Request(variable, coord, dim, by, time_unit=time_unit), pool)
+    request = Request.of(locals(), circular=False)
+    observations = read(obj, request)
     schema, series = observations.schema, observations.series
-    trend = one_of(trend, ("zero", "constant"), "trend")
-    choices = Choices(
-        "hhc", cutoff, max_lag=max_lag, trend=trend, quantity=Quantity(circular=False)
-    )
-    options = resolve(choices, observations)[0]
+    pooled = pool_of(observations, request.pool)
+    one_of(trend, ("zero", "constant"), "trend")
+    options = resolve(request, observations)[0]
     if series.size > 1 and options.cutoff is None:
-        options = replace(options, cutoff=_typical(observations, _default_cutoff))
+        options = replace(options, cutoff=_typical(observations, lambda own: np.pi / own.step))
     results = _each(observations, partial(statistics.pair_sums, options=options))
     results = _pooled(results, series, pooled, statistics.pool_pair_sums)
     lag = max((result.lag for result in results if result), key=len)
-    sums, counts = np.zeros((len(results), len(lag))), np.zeros((len(results), len(lag)), np.int64)
-    for number, result in enumerate(results):
-        if result is None:
-            sums[number] = np.nan
-        else:
-            sums[number, : len(result.lag)] = result.sums
-            counts[number, : len(result.lag)] = result.counts
+    empty = statistics.PairSums(lag, np.full(len(lag), np.nan), np.zeros(0, np.int64))
+    _, sums, counts = zip(*(result or empty for result in results), strict=True)
     long_name = f"sum of products of {schema.values.long_name}"
     return _on_lags(
         observations,
         pooled,
         lag,
-        pair_sum=(sums, long_name, schema.values.unit.difference**2),
-        count=(counts, "number of pairs", None),
+        pair_sum=(padded(sums, 0.0), long_name, schema.values.unit.difference**2),
+        count=(padded(counts, 0), "number of pairs", None),
     )
 
 
@@ -144,14 +141,16 @@ def empirical_variogram(
     """
     if isinstance(obj, xr.DataArray) and max_lag is None and not isinstance(variable, str):
         variable, max_lag = None, variable
-    observations, pooled = _read(obj, Request(variable, coord, dim, by, time_unit=time_unit), pool)
+    request = Request.of(locals())
+    observations = read(obj, request)
+    pooled = pool_of(observations, request.pool)
     schema, unit = observations.schema, observations.schema.axis.lag_unit
     estimator = one_of(estimator, ("classical", "cressie-hawkins"), "estimator")
     longest = scalar(max_lag, "max_lag", schema.axis.lengths)
     if bins is not None and not np.isscalar(bins):
         bins = schema.axis.lengths(bins, "`bins`")
     elif observations.series.size > 1 and longest is None:
-        longest = _typical(observations, _default_max_lag)
+        longest = _typical(observations, statistics.default_max_lag)
     compute = partial(statistics.variogram, max_lag=longest, bins=bins, estimator=estimator)
     combine = partial(statistics.pool_variograms, estimator=estimator)
     results = _pooled(_each(observations, compute), observations.series, pooled, combine)
@@ -172,11 +171,6 @@ def empirical_variogram(
         lag_lower=attach("lag", edges[:-1].copy(), "lower edge of the bin", unit),
         lag_upper=attach("lag", edges[1:].copy(), "upper edge of the bin", unit),
     )
-
-
-def _read(obj: Labelled, request: Request, pool: Any) -> tuple[Observations, tuple[Hashable, ...]]:
-    observations = read(obj, replace(request, pool=pooled_dims(pool)))
-    return observations, pool_of(observations, pooled_dims(pool))
 
 
 def _pooled(
@@ -209,18 +203,11 @@ def _each(observations: Observations, statistic: Statistic) -> list[Any]:
     return list(results)
 
 
-def _typical(observations: Observations, default: Statistic) -> float | None:
+def _typical(observations: Observations, default: Callable[[Summary], float]) -> float | None:
     """Return the median of what each series would choose alone."""
-    chosen = [result for result, *_ in _attempts(observations, default) if result is not None]
+    found = _attempts(observations, attrgetter("survey.summary"))
+    chosen = [default(summary) for summary, *_ in found if summary]
     return float(np.median(chosen)) if chosen else None
-
-
-def _default_cutoff(source: Source) -> float:
-    return np.pi / source.survey.summary.step
-
-
-def _default_max_lag(source: Source) -> float:
-    return statistics.variogram(source).edges[-1]
 
 
 def _attempts(observations: Observations, statistic: Statistic) -> list[Any]:

@@ -3,9 +3,10 @@
 Both refuse what `screen_statistic` refuses; its notes are for the caller to pass on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from functools import reduce as fold
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,12 +44,12 @@ def pair_sums(source: Source, options: Options) -> PairSums:
     """Return S_k and n_k up to `options.max_lag`, about a mean that is zero or constant."""
     if len(options.trend) > min(options.trend.powers, 1):
         raise ValueError('Pair sums take trend="zero" or "constant". Subtract any other first.')
-    summary, pieces = source.survey.summary, source.survey.pieces
+    summary = source.survey.summary
     screen_statistic(summary)
     grid = _grid(summary, options)
     mean = summary.average if options.trend.powers else 0.0
-    jobs = [(piece.points, mean, summary.start, grid) for piece in pieces]
-    (whole,) = evaluate(reduce(_scan_nodes, _join_nodes, jobs))
+    jobs = [(piece.points, mean, summary.start, grid) for piece in source.survey.pieces]
+    (whole,) = evaluate(reduce(_scan_nodes, partial(_joined, gridded.join), jobs))
     sums, counts = whole.pairs
     return PairSums(
         np.arange(grid.lags + 1, dtype=float) * grid.step, sums, counts.astype(np.int64)
@@ -65,12 +66,12 @@ def variogram(
     """Return the semivariance in `bins`: a number of equal ones up to `max_lag`, or their edges."""
     if estimator not in (known := get_args(binned.Estimator)):
         raise ValueError(f"estimator={estimator!r} is unknown. Choose from {known}.")
-    summary, pieces = source.survey.summary, source.survey.pieces
+    summary = source.survey.summary
     screen_statistic(summary)
     edges = _edges(summary, max_lag, np.asarray(DEFAULT_BINS if bins is None else bins))
     check_reach(source.survey, edges[-1])
-    jobs = [(piece.points, binned.Bins(edges, estimator)) for piece in pieces]
-    (whole,) = evaluate(reduce(_scan_bins, _join_bins, jobs))
+    jobs = [(piece.points, binned.Bins(edges, estimator)) for piece in source.survey.pieces]
+    (whole,) = evaluate(reduce(_scan_bins, partial(_joined, binned.join), jobs))
     return _from_totals(edges, whole.totals, estimator)
 
 
@@ -96,6 +97,11 @@ def _from_totals(edges: Floats, totals: Floats, estimator: binned.Estimator) -> 
     lag = np.divide(lags, counts, out=(edges[:-1] + edges[1:]) / 2, where=counts > 0)
     semivariance = binned.semivariances(totals, estimator)
     return Variogram(edges, lag, semivariance, counts.astype(np.int64), totals)
+
+
+def default_max_lag(summary: Summary) -> float:
+    """The half step gives each lag of a regular record a default bin of its own."""
+    return summary.step * (min(DEFAULT_BINS, summary.locations // 2) + 0.5)
 
 
 def check_reach(survey: Survey, max_lag: float) -> None:
@@ -127,9 +133,7 @@ def _edges(summary: Summary, max_lag: float | None, bins: np.ndarray) -> Floats:
             raise ValueError(
                 f"bins={bins} must be a whole number from 1 to {MOST_BINS:,}, or edges."
             )
-        if max_lag is None:
-            # The half step gives each lag of a regular record a default bin of its own.
-            max_lag = summary.step * (min(DEFAULT_BINS, summary.locations // 2) + 0.5)
+        max_lag = default_max_lag(summary) if max_lag is None else max_lag
         if not 0 < max_lag < np.inf:
             raise ValueError(f"max_lag={max_lag} must be positive and finite.")
         return np.linspace(0, max_lag, int(bins) + 1)
@@ -151,13 +155,9 @@ def _scan_nodes(
     return gridded.scan(points.x, points.y - mean, origin, grid)
 
 
-def _join_nodes(*stretches: gridded.GriddedStretch) -> gridded.GriddedStretch:
-    return fold(gridded.join, stretches)
-
-
 def _scan_bins(points: Points, bins: binned.Bins) -> binned.BinnedStretch:
     return binned.scan(points.x, points.y, bins)
 
 
-def _join_bins(*stretches: binned.BinnedStretch) -> binned.BinnedStretch:
-    return fold(binned.join, stretches)
+def _joined(join: Callable[[Any, Any], Any], *stretches: Any) -> Any:
+    return fold(join, stretches)

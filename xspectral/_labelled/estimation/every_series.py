@@ -1,13 +1,16 @@
 """Fitting every series of labelled input, and reporting what went wrong with which."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xspectral._base.errors import ConstantSeriesError, DataError, EmptySeriesError
 from xspectral._base.options import Options
+from xspectral._base.points import Flags
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.ensembles import ensemble_records
 from xspectral._chunked.fitting.fit import fit, refusal
@@ -17,12 +20,12 @@ from xspectral._fit.constant import constant_estimate
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import grouped, listed, quoted, warn
 from xspectral._labelled.reading.dimensions import Dimensions
-from xspectral._labelled.reading.options import Choices, resolve
-from xspectral._labelled.reading.records import Observations, Request, read
+from xspectral._labelled.reading.options import resolve
+from xspectral._labelled.reading.records import Observations, read
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._model.interface import Estimate
-from xspectral._statistics.summary import Summary
 
 
 class _PoolOutcome(NamedTuple):
@@ -30,49 +33,36 @@ class _PoolOutcome(NamedTuple):
     errors: list[DataError | None]
     """For each series of the pool, why it was left out."""
     losses: list[Losses | None]
-    summary: Summary | None = None
-    """Of the first series, if that is constant."""
 
 
-def estimate(obj: Labelled, request: Request, choices: Choices) -> Fitted:
-    observations = read(obj, replace(request, constant=str(choices.trend) != "zero"), keep=True)
-    options, observations = resolve(choices, observations)
-    series, schema = observations.series, observations.schema
-    pooled = pool_of(observations, request.pool)
+def estimate(obj: Labelled, request: Request) -> Fitted:
+    options, observations = resolve(request, read(obj, request, keep=True))
+    series, pooled = observations.series, pool_of(observations, request.pool)
     pools = series.pools(pooled)
-    outcomes = for_each_pool(
-        _fit_pool, observations.records, pools.tolist(), [options] * len(pools)
-    )
-
-    if series.size > 1:
-        outcomes = _with_constants(outcomes, options, bool(pooled))
-
-    errors: list[DataError | None] = [None] * series.size
-    places = np.full(series.size, -1)
-    for pool, outcome in zip(pools, outcomes, strict=True):
-        kept = pool[[error is None for error in outcome.errors]]
-        places[kept] = np.arange(len(kept))
-        for number, error in zip(pool, outcome.errors, strict=True):
-            errors[number] = error
-    estimates = tuple(outcome.estimate for outcome in outcomes)
-    said = [() if each is None else each.notes for each in estimates]
-    losses = [each for outcome in outcomes for each in outcome.losses]
+    work = partial(_fit_pool, series.size > 1 and not pooled and options.method == "refined")
+    outcomes = for_each_pool(work, observations.records, pools.tolist(), [options] * len(pools))
+    estimates, of_pools, losses = zip(*outcomes, strict=True)
+    errors: Any = np.full(series.size, None)
+    errors[pools] = of_pools
+    kept = ~errors.astype(bool)
     if any(estimates):  # In a pool, a constant series has no part in the model, but gives no NaN.
-        errors = [None if isinstance(error, ConstantSeriesError) else error for error in errors]
-    notes = report(observations, errors, said, series.without(pooled), losses)
-    return Fitted(schema, series, pooled, estimates, places, notes, observations.released())
+        errors[[isinstance(error, ConstantSeriesError) for error in errors]] = None
+    return reported(observations, pooled, estimates, kept, errors, losses)
 
 
-def _with_constants(
-    outcomes: list[_PoolOutcome], options: Options, pooled: bool
-) -> list[_PoolOutcome]:
-    """Give each constant series that has a model to itself one of no variance."""
-    return [
-        own._replace(estimate=constant_estimate(own.summary, options), errors=[None])
-        if own.summary and not pooled and options.method == "refined"
-        else own
-        for own in outcomes
-    ]
+def reported(
+    observations: Observations,
+    pooled: tuple[Hashable, ...],
+    estimates: tuple[Estimate | None, ...],
+    kept: Flags,
+    errors: Sequence[DataError | None],
+    losses: Sequence[Sequence[Losses | None]],
+) -> Fitted:
+    """Return the fit of a record, and `report` on it. There are losses for each pool."""
+    schema, series = observations.schema, observations.series
+    said = [() if each is None else each.notes for each in estimates]
+    notes = report(observations, errors, said, series.without(pooled), list(chain(*losses)))
+    return Fitted(schema, series, pooled, estimates, kept, notes, observations.released())
 
 
 def pool_of(observations: Observations, pool: Sequence[Hashable]) -> tuple[Hashable, ...]:
@@ -85,12 +75,6 @@ def pool_of(observations: Observations, pool: Sequence[Hashable]) -> tuple[Hasha
             f"pool={quoted(unknown)} is not a dimension of the series. "
             f"They lie along: {quoted(dims)}."
         )
-    return tuple(dict.fromkeys(pool))
-
-
-def pooled_dims(pool: Any) -> tuple[Hashable, ...]:
-    if isinstance(pool, str) or not isinstance(pool, Iterable):
-        return () if pool is None else (pool,)
     return tuple(dict.fromkeys(pool))
 
 
@@ -162,7 +146,8 @@ def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
     return sentences
 
 
-def _fit_pool(sources: list[Source], options: Options) -> _PoolOutcome:
+def _fit_pool(constants: bool, sources: list[Source], options: Options) -> _PoolOutcome:
+    """With `constants`, a constant series gets a model of no variance and is no error."""
     errors = [refusal(source, options) if len(sources) > 1 else None for source in sources]
     usable = [source for source, error in zip(sources, errors, strict=True) if error is None]
     options = replace(options, ensemble=ensemble_records(usable))
@@ -170,5 +155,6 @@ def _fit_pool(sources: list[Source], options: Options) -> _PoolOutcome:
         estimate = fit(usable, options) if usable else None
     except DataError as failure:
         estimate, errors = None, [error or failure.with_traceback(None) for error in errors]
-    summary = sources[0].survey.summary if isinstance(errors[0], ConstantSeriesError) else None
-    return _PoolOutcome(estimate, errors, [source.losses for source in sources], summary)
+    if constants and isinstance(errors[0], ConstantSeriesError):
+        estimate, errors = constant_estimate(sources[0].survey.summary, options), [None]
+    return _PoolOutcome(estimate, errors, [source.losses for source in sources])

@@ -8,7 +8,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.options import Options
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Flags, Floats
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.records import Observations
 from xspectral._labelled.reading.schema import Schema
@@ -36,8 +36,8 @@ class Fitted:
     pool: tuple[Hashable, ...]
     estimates: tuple[Estimate | None, ...]
     """One for each entry of `models`, or None where nothing could be fitted."""
-    places: Integers
-    """Where each series is among those of its estimate, or -1 if it was left out."""
+    kept: Flags
+    """Whether each series took part in its estimate."""
     notes: tuple[str, ...]
     observations: Observations | None
 
@@ -46,12 +46,16 @@ class Fitted:
         return self.series.without(self.pool)
 
     @cached_property
+    def pools(self) -> list[list[int]]:
+        """The numbers of the series of each estimate, in its own order."""
+        return [pool[self.kept[pool]].tolist() for pool in self.series.pools(self.pool)]
+
+    @cached_property
     def members(self) -> list[Member | None]:
         members: list[Member | None] = [None] * self.series.size
-        for estimate, pool in zip(self.estimates, self.series.pools(self.pool), strict=True):
-            for series in pool:
-                if estimate is not None and self.places[series] >= 0:
-                    members[series] = Member(estimate, int(self.places[series]))
+        for estimate, pool in zip(self.estimates, self.pools, strict=True):
+            for place, series in enumerate(pool):
+                members[series] = Member(estimate, place) if estimate else None
         return members
 
     @property

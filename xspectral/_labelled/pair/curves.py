@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import tau
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,6 @@ from xspectral._labelled.results.curves import read_frequencies, read_lags, tabu
 from xspectral._labelled.results.grids import default_lags, default_omega
 from xspectral._labelled.units import Unit, attach, convert
 from xspectral._pair.estimate import PairEstimate, Relation
-
-_CYCLE = 2 * np.pi
 
 
 def coherence(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
@@ -37,7 +36,7 @@ def phase(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
 
 def csd(fitted: FittedPair, frequency: Any) -> xr.DataArray:
     def density(estimate: PairEstimate, at: Floats, _: None) -> Any:
-        return 2 * _CYCLE * estimate.cross.spectrum(_CYCLE * at)
+        return 2 * tau * estimate.cross.spectrum(tau * at)
 
     unit = _covariance_unit(fitted) * fitted.first.schema.axis.lag_unit
     label = "csd", f"cross-spectral density of {fitted.subject}", unit
@@ -54,7 +53,7 @@ def rotary(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.Dataset:
 
     def density(side: int, estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
         scores = np.zeros(1) if levels is None else ndtri(levels)
-        return 2 * _CYCLE * estimate.rotary(_CYCLE * at, factor, scores)[side]
+        return 2 * tau * estimate.rotary(tau * at, factor, scores)[side]
 
     argument, spectra = _frequencies(fitted, frequency), {}
     for side, name in enumerate(("clockwise", "anticlockwise")):
@@ -110,7 +109,7 @@ def omega_of(estimates: list[PairEstimate]) -> Floats:
         ]
     )
     omega = default_omega(records)
-    return omega[omega <= _CYCLE / step]
+    return omega[omega <= tau / step]
 
 
 def lags_of(estimates: list[PairEstimate]) -> Floats:
@@ -128,7 +127,7 @@ def _covariance_unit(fitted: FittedPair) -> Unit:
 
 
 def _frequencies(fitted: FittedPair, frequency: Any) -> Any:
-    frequency = omega_of(fitted.successes) / _CYCLE if frequency is None else frequency
+    frequency = omega_of(fitted.successes) / tau if frequency is None else frequency
     return read_frequencies(fitted.first, frequency)
 
 
@@ -143,7 +142,7 @@ def _of_relation(
 
     def values(estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
         return read(
-            estimate.relation(_CYCLE * at, errors=levels is not None),
+            estimate.relation(tau * at, errors=levels is not None),
             np.zeros(1) if levels is None else ndtri(levels),
         )
 

@@ -7,23 +7,18 @@ from typing import Any
 import numpy as np
 
 from xspectral._chunked.pair.many_pairs import Job, fit_pairs
-from xspectral._labelled.estimation.every_series import pool_of, report
-from xspectral._labelled.estimation.state import Fitted
+from xspectral._labelled.estimation.every_series import pool_of, reported
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.pair.reading import read_pair
 from xspectral._labelled.pair.state import FittedPair
-from xspectral._labelled.reading.options import Choices, resolve
-from xspectral._labelled.reading.records import Request
+from xspectral._labelled.reading.options import resolve
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.selection import Labelled
 
 
-def estimate(
-    objs: Sequence[Labelled], requests: Sequence[Request], choices: Sequence[Choices]
-) -> FittedPair:
+def estimate(objs: Sequence[Labelled], requests: Sequence[Request]) -> FittedPair:
     paired = read_pair(objs, requests)
-    options, records = zip(
-        *(resolve(c, p.observations) for c, p in zip(choices, paired, strict=True)), strict=True
-    )
+    options, records = zip(*map(resolve, requests, (p.observations for p in paired)), strict=True)
     series, pooled = records[0].series, pool_of(records[0], requests[0].pool)
     pools = series.pools(pooled)
     jobs = [
@@ -37,21 +32,13 @@ def estimate(
     outcomes = fit_pairs([record.records for record in records], jobs)
 
     errors: Any = np.full((2, series.size), None)
-    places = np.full(series.size, -1)
     for pool, outcome in zip(pools, outcomes, strict=True):
         errors[:, pool] = outcome.errors
-        kept = pool[[not any(pair) for pair in errors[:, pool].T]]
-        places[kept] = np.arange(len(kept))
-    fits = []
+    kept, fits = ~errors.astype(bool).any(axis=0), []
     for k, record in enumerate(records):
         estimates = tuple(each.estimate.records[k] if each.estimate else None for each in outcomes)
-        said = [() if each is None else each.notes for each in estimates]
-        losses = [each for outcome in outcomes for each in outcome.losses[k]]
+        losses = [outcome.losses[k] for outcome in outcomes]
         # Where neither record failed throughout, the second still has to say why no pair is left.
-        own = errors[k] if k == 0 or places.max() >= 0 else [b or a for a, b in errors.T]
-        record = replace(record, series=series)
-        notes = report(record, list(own), said, series.without(pooled), losses)
-        fits.append(
-            Fitted(record.schema, series, pooled, estimates, places, notes, record.released())
-        )
+        own = errors[k] if k == 0 or kept.any() else [b or a for a, b in errors.T]
+        fits.append(reported(replace(record, series=series), pooled, estimates, kept, own, losses))
     return FittedPair(fits[0], fits[1], tuple(outcome.estimate for outcome in outcomes))

@@ -1,5 +1,6 @@
 """The figure of a pair: coherence, gain and phase, and the cross-covariance."""
 
+from math import tau
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from xspectral._labelled.units import Unit
 from xspectral._pair.estimate import PairEstimate
 
 _SCORES = np.array([0.0, -1.96, 1.96])
-_CYCLE = 2 * np.pi
 
 
 def overview(fitted: FittedPair, series: Any, ax: Any) -> Any:
@@ -40,8 +40,8 @@ def overview(fitted: FittedPair, series: Any, ax: Any) -> Any:
         (relation.phase(_SCORES), known, {"ylabel": "phase [rad]", "ylim": (-3.3, 3.3), **turns}),
     ]
     for panel, (values, solid, settings) in zip(axes, panels, strict=False):
-        _curve(panel, omega / _CYCLE, values, solid, wraps="yticks" in settings)
-        panel.set(xscale="log", xlim=omega[[0, -1]] / _CYCLE, **settings)
+        _curve(panel, omega / tau, values, solid, wraps="yticks" in settings)
+        panel.set(xscale="log", xlim=omega[[0, -1]] / tau, **settings)
         panel.set_xlabel(titled("frequency", lag**-1))
         finish(panel)
     for panel in axes[3:4]:
@@ -53,9 +53,9 @@ def _curve(ax: Any, frequency: Floats, values: Floats, solid: Any, *, wraps: boo
     """Draw an estimate with its limits. A phase is drawn again a turn above and below."""
     if wraps:
         values = values + np.unwrap(values[0]) - values[0]
-    first, last = np.round(np.sort(-values[0] / _CYCLE)[[0, -1]]) if wraps else (0, 0)
+    first, last = np.round(np.sort(-values[0] / tau)[[0, -1]]) if wraps else (0, 0)
     for number, turn in enumerate(np.arange(first - wraps, last + wraps + 1)[:64]):
-        middle, low, high = values + _CYCLE * turn
+        middle, low, high = values + tau * turn
         labels = [None, None] if number else ["fit", "95% band"]
         ax.plot(frequency, middle, color=MODEL, linestyle=":", linewidth=1)
         ax.plot(frequency, np.where(solid, middle, np.nan), color=MODEL, label=labels[0])

@@ -18,9 +18,7 @@ from xspectral._labelled.units import strip
 from xspectral._pair.estimate import PairEstimate
 
 
-def krige(
-    fitted: FittedPair, query: Query, block: Any, derivative: int, quantile: Any
-) -> xr.Dataset:
+def krige(fitted: FittedPair, query: Query) -> xr.Dataset:
     data = query.data
     if data is None or isinstance(data, xr.Dataset):
         data = data, data
@@ -43,10 +41,9 @@ def krige(
         and (links[id(member.estimate)], member.place, first.observations.records.source(k))
         for k, (one, member) in enumerate(zip(first.members, second.members, strict=True))
     ]
-    lazy_targets = any(is_lazy(strip(each)[0]) for each in (query.at, block))
+    lazy_targets = any(is_lazy(strip(each)[0]) for each in (query.at, query.block))
     lazy = second.observations.records.table.lazy or lazy_targets
-    solver = prediction.Solver(partial(_cokrige, lazy), arguments)
-    return prediction.kriged(fitted.second, second, solver, query, block, derivative, quantile)
+    return prediction.kriged(fitted.second, second, query, partial(_cokrige, lazy), arguments)
 
 
 def _cokrige(

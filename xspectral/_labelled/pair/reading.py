@@ -11,7 +11,8 @@ from xspectral._base.points import Integers
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.axis import Axis
 from xspectral._labelled.reading.dimensions import Dimensions
-from xspectral._labelled.reading.records import Observations, Request, read
+from xspectral._labelled.reading.records import Observations, read
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.reading.validity import valid_places
 

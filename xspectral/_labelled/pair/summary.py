@@ -1,5 +1,7 @@
 """The fit of two records in a few lines."""
 
+from math import tau
+
 import numpy as np
 
 from xspectral._labelled.pair.curves import gain_unit, omega_of, params
@@ -7,7 +9,6 @@ from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.results.summary import Page, description, row_of
 from xspectral._pair.fit.fit import SIGNIFICANT
 
-_CYCLE = 2 * np.pi
 _MOST_CYCLES = 5
 
 
@@ -34,7 +35,7 @@ def _findings(fitted: FittedPair) -> list[tuple[str, str]]:
         coherence, gain, phase = (
             read(middle).item() for read in (relation.coherence, relation.gain, relation.phase)
         )
-        period, ratio = f"{_CYCLE / omega:.4g} {unit}", f"{gain:.3g} {gain_unit(fitted).symbol}"
+        period, ratio = f"{tau / omega:.4g} {unit}", f"{gain:.3g} {gain_unit(fitted).symbol}"
         numbers = f"coherence {coherence:.2f}, gain {ratio.strip()}, phase {phase:.2f} rad"
         return f"period {period.strip()}: {numbers}"
 

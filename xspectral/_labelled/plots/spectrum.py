@@ -1,5 +1,6 @@
 """The plot of the spectrum."""
 
+from math import tau
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from xspectral._labelled.results.grids import default_omega
 from xspectral._model.refined import RefinedModel
 
 MOST_TESTED = 50_000
-_CYCLE = 2 * np.pi
 _MOST_OTHERS, _MOST_NAMED_PEAKS = 60, 5
 _COLUMNS = 2000
 _UNDER_LEGEND = 3  # Decades under a flat spectrum, which keep the legend clear of the periodogram.
@@ -31,22 +31,22 @@ _UNDER_LEGEND = 3  # Decades under a flat spectrum, which keep the legend clear 
 def spectrum(view: View, ax: Axes) -> None:
     model, fit, lag = view.model, view.member.fit, view.fitted.schema.axis.lag_unit
     omega = default_omega([view.member.estimate])
-    frequency, power = omega / _CYCLE, 2 * _CYCLE * model.spectrum(omega)
-    band = 2 * _CYCLE * model.spectrum_quantiles(omega, np.array([0.025, 0.975]))
+    frequency, power = omega / tau, 2 * tau * model.spectrum(omega)
+    band = 2 * tau * model.spectrum_quantiles(omega, np.array([0.025, 0.975]))
     # White noise spreads its variance evenly up to the Nyquist frequency of the mean step.
     floor = 2 * model.nugget * (fit.stop - fit.start) / fit.count
     ax.set(xscale="log", yscale="log", xlim=frequency[[0, -1]])
     _other_spectra(view, ax, omega)
     ax.plot(frequency, power, color=MODEL, label="fit", zorder=3)
     ax.fill_between(frequency, *band, **BAND, label="95% band")
-    ax.axvline(model.cutoff / _CYCLE, **GUIDE, linestyle="--", label="cutoff")
+    ax.axvline(model.cutoff / tau, **GUIDE, linestyle="--", label="cutoff")
     low, high = _power_limits(power, floor)
     if floor > low:
         ax.axhline(floor, **GUIDE, linestyle=":", label="noise floor")
     evidence = _evidence(view)
     if evidence is not None and len(evidence.density.omega) > 1:
         _periodogram(ax, evidence.density)
-        high = max(high, 3 * 2 * _CYCLE * evidence.density.power.max())
+        high = max(high, 3 * 2 * tau * evidence.density.power.max())
         low = min(low, np.min(power + floor) / 10**_UNDER_LEGEND)
     ax.set_ylim(low, high)
     _mark_peaks(ax, *_peaks(view, evidence))
@@ -62,9 +62,9 @@ def spectrum(view: View, ax: Axes) -> None:
 def _other_spectra(view: View, ax: Axes, omega: Floats) -> None:
     others = [each for each in view.fitted.successes if each is not view.member.estimate]
     for number, other in enumerate(others[:: len(others) // _MOST_OTHERS + 1]):
-        power = 2 * _CYCLE * other.model.spectrum(omega)
+        power = 2 * tau * other.model.spectrum(omega)
         label = None if number else "other series"
-        ax.plot(omega / _CYCLE, power, color=DATA, alpha=0.25, linewidth=0.6, label=label)
+        ax.plot(omega / tau, power, color=DATA, alpha=0.25, linewidth=0.6, label=label)
 
 
 def _power_limits(power: Floats, floor: float) -> tuple[float, float]:
@@ -78,7 +78,7 @@ def _power_limits(power: Floats, floor: float) -> tuple[float, float]:
 def _mark_peaks(ax: Axes, omega: Floats, heights: Floats, label: str) -> None:
     if not len(omega):
         return
-    frequency, power = omega / _CYCLE, 2 * _CYCLE * heights
+    frequency, power = omega / tau, 2 * tau * heights
     ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label=label)
     named: list[float] = []
     spacing = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
@@ -107,7 +107,7 @@ def _evidence(view: View) -> Findings | None:
 
 
 def _periodogram(ax: Axes, density: Density) -> None:
-    frequency, power, threshold = density.omega / _CYCLE, *(2 * _CYCLE * v for v in density[1:])
+    frequency, power, threshold = density.omega / tau, *(2 * tau * v for v in density[1:])
     # Where ordinates crowd, the highest and lowest of each few draw the same picture.
     columns = np.log(frequency / frequency[0]) / np.log(frequency[-1] / frequency[0] + 1e-9)
     starts = np.flatnonzero(np.diff(np.floor(_COLUMNS * columns), prepend=-1))

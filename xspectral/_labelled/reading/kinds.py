@@ -1,7 +1,7 @@
 """The options that say what kind of quantity the values are: `transform`, `limits`, `circular`."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from xspectral._base.options import ValueKind
 from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.reading.axis import Label
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.units import strip
 
@@ -21,16 +22,7 @@ _STEEPEST = 5.0
 _DIRECTION = re.compile(r"_direction($|_)|_(course|orientation|heading|azimuth_angle|yaw_angle)$")
 
 
-@dataclass(frozen=True)
-class Quantity:
-    """The options as they were given."""
-
-    transform: Any = None
-    limits: Any = None
-    circular: Any = None
-
-
-def read_kind(given: Quantity, schema: Schema) -> ValueKind | None:
+def read_kind(given: Request, schema: Schema) -> ValueKind | None:
     """Return None for Gaussian readings at points."""
     low, high = _limits(given.limits, schema.measured)
     kind = replace(
@@ -46,8 +38,8 @@ def read_kind(given: Quantity, schema: Schema) -> ValueKind | None:
     return None if kind == ValueKind() else kind
 
 
-def options_used(kind: ValueKind) -> list[str]:
-    used = {
+def refuse_combinations(kind: ValueKind, refined: bool, trend: str, nugget: bool) -> None:
+    options = {
         "transform": kind.power is not None,
         "limits": kind.limited,
         "censored": kind.flagged,
@@ -55,11 +47,7 @@ def options_used(kind: ValueKind) -> list[str]:
         "block": kind.averaged,
         "instrument": bool(kind.instruments),
     }
-    return [name for name, given in used.items() if given]
-
-
-def refuse_combinations(kind: ValueKind, refined: bool, trend: str, nugget: bool) -> None:
-    used = options_used(kind)
+    used = [name for name, given in options.items() if given]
     if not refined and (others := [name for name in used if name != "transform"]):
         raise ValueError(
             f"The closed form takes `transform`, but not `{'` or `'.join(others)}`, which need the "
@@ -79,7 +67,7 @@ def refuse_combinations(kind: ValueKind, refined: bool, trend: str, nugget: bool
         )
 
 
-def warn_of_directions(given: Quantity, schema: Schema, standard_name: Any) -> None:
+def warn_of_directions(given: Request, schema: Schema, standard_name: Any) -> None:
     if given.circular is None and _DIRECTION.search(str(standard_name)):
         warn(
             f"{schema.values.name!r} is a direction, by its standard_name {standard_name!r}, but "

@@ -1,7 +1,7 @@
 """The one place where labelled input becomes plain records."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from xspectral._labelled.reading.intervals import (
 )
 from xspectral._labelled.reading.ragged import describing_instances
 from xspectral._labelled.reading.recipes import grouper_from
+from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import (
     Labelled,
@@ -39,27 +40,6 @@ from xspectral._labelled.reading.selection import (
     variables_of,
 )
 from xspectral._labelled.reading.validity import has_range, valid, valid_places
-
-
-@dataclass(frozen=True)
-class Request:
-    """Where the user said that the parts of the record are."""
-
-    variable: Hashable | None = None
-    coord: Hashable | None = None
-    dim: Hashable | None = None
-    by: Any = None
-    pool: tuple[Hashable, ...] = ()
-    error: Any = None
-    covariates: Mapping[str, Any] = field(default_factory=dict)
-    time_unit: str = "day"
-    constant: bool = True
-    """Whether the trend has one."""
-    censored: Any = None
-    block: Any = None
-    instrument: Any = None
-    use_bounds: bool | None = None
-    """Whether CF's cell bounds can be used, or only be warned of. None ignores them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +61,14 @@ class Observations:
     def on_axis(self, axis: Axis, x: xr.Variable) -> "Observations":
         """Count the locations on another axis, on which the coordinate is `x`."""
         schema, columns = replace(self.schema, axis=axis), list(self.records.table.columns)
-        lay_out = partial(_as_rows, self.points.without(self.along.dims), self.along)
+        lay_out = partial(as_rows, rows=self.points.without(self.along.dims), along=self.along)
         if self.intervals is not None:
-            x, width = self.intervals.placed(axis, x)
+            x, widths = self.intervals.placed(axis, x)
+            width = lay_out(widths.data, widths.dims)
             if self.schema.summed:
-                columns[1:3] = _per_width(columns[1], columns[2], lay_out(width) / columns[-1])
-            schema, columns[-1] = (
-                replace(schema, block=self.intervals.recipe_on(axis)),
-                lay_out(width),
-            )
-        table = replace(self.records.table, columns=(lay_out(x), *columns[1:]))
+                columns[1:3] = _per_width(columns[1], columns[2], width / columns[-1])
+            schema, columns[-1] = replace(schema, block=self.intervals.recipe_on(axis)), width
+        table = replace(self.records.table, columns=(lay_out(x.data, x.dims), *columns[1:]))
         return replace(self, schema=schema, records=Records(table, self.records.x_precision))
 
     def released(self) -> "Observations":
@@ -151,7 +129,7 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
             raise ValueError(f"`error` must be finite and not negative, but it is {error}.")
     terms: list[Label] = []
     for name, covariate in parts.covariates.items():
-        constant = request.constant or any(term.levels for term in terms)
+        constant = str(request.trend) != "zero" or any(term.levels for term in terms)
         terms += terms_of(name, covariate, parts.values.variable, constant)
     schema = Schema(values, axis, str(parts.dim), None, error, tuple(terms))
     return _observe(parts, _with_kinds(schema, parts, request), x)
@@ -202,8 +180,8 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
             by[key.name] = None
     coord = present.get(schema.axis.label.name)
     dim = schema.dim if schema.dim in obj.dims else None
-    request = Request(variable, coord, dim, by, (), schema.error, covariates)
-    request = replace(request, censored=schema.censored, block=schema.block, instrument=instrument)
+    kinds = schema.censored, schema.block, instrument
+    request = Request(variable, coord, dim, by, (), schema.error, covariates, *kinds)
     parts = _find(obj, request).copy()
     if points:
         parts = parts._replace(intervals=GivenIntervals(0.0))
@@ -248,8 +226,8 @@ def _find(obj: Labelled, request: Request) -> _Parts:
     intervals = None
     if request.block is not None:
         intervals = given_intervals(obj, values, request.block, dim)
-    elif request.use_bounds is not None:
-        intervals = declared_intervals(obj, values, coord, dim, request.use_bounds)
+    elif request.method != "hhc":
+        intervals = declared_intervals(obj, values, coord, dim, request.method == "refined")
     return _Parts(
         values,
         coord,
@@ -287,29 +265,28 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     if not series.size:
         raise ValueError(f"{name} holds no series: their sizes are {dict(series.sizes)}.")
     y = schema.values.numbers(valid(values.variable, _name(values)), name)
-    x, lay_out = xr.Variable(parts.coordinate.dims, x), partial(_as_rows, rows, along)
-    columns = [lay_out(x), as_rows(y, values.dims, rows, along), None]
+    lay_out = partial(as_rows, rows=rows, along=along)
+    columns = [lay_out(x, parts.coordinate.dims), lay_out(y, values.dims), None]
     if parts.error is not None:
         what = f"The standard error of {name}"
         error = schema.values.differences(valid(parts.error, schema.error), what)
         # The sign survives, so that screening can refuse a negative error.
-        columns[2] = as_rows(plain(error * abs(error)), parts.error.dims, rows, along)
+        columns[2] = lay_out(plain(error * abs(error)), parts.error.dims)
     for label in schema.covariates:
         covariate = valid(parts.covariates[label.name], label.name)
         if label.levels:
             covariate = beside_values(covariate, values.variable)
         column = label.numbers(covariate, f"The covariate {label.name!r}")
-        columns.append(as_rows(column, covariate.dims, rows, along))
+        columns.append(lay_out(column, covariate.dims))
     if parts.censored is not None:
-        columns.append(
-            as_rows(sides(parts.censored, schema.censored), parts.censored.dims, rows, along)
-        )
+        columns.append(lay_out(sides(parts.censored, schema.censored), parts.censored.dims))
     if parts.instrument is not None and schema.instrument is not None:
         labels = beside_values(parts.instrument, values.variable)
         codes = schema.instrument.codes(labels, f"The instrument {schema.instrument.name!r}")
-        columns.append(as_rows(codes, labels.dims, rows, along))
+        columns.append(lay_out(codes, labels.dims))
     if parts.intervals is not None:
-        columns[0], width = map(lay_out, parts.intervals.placed(schema.axis, x))
+        placed = parts.intervals.placed(schema.axis, xr.Variable(parts.coordinate.dims, x))
+        columns[0], width = (lay_out(each.data, each.dims) for each in placed)
         columns.append(width)
         if schema.summed:
             columns[1:3] = _per_width(columns[1], columns[2], width)
@@ -318,10 +295,6 @@ def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
     return Observations(
         schema, records, *labelled, parts.intervals, values.attrs.get("standard_name")
     )
-
-
-def _as_rows(rows: Dimensions, along: Dimensions, variable: xr.Variable) -> Any:
-    return as_rows(variable.data, variable.dims, rows, along)
 
 
 def _per_width(y: Any, error_variance: Any, width: Any) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import tau
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,11 @@ from xspectral._base.points import Floats
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.reading.dimensions import align
-from xspectral._labelled.reading.options import pure
+from xspectral._labelled.reading.options import read_levels
 from xspectral._labelled.reading.targets import Targets, as_data_array, place
 from xspectral._labelled.results.grids import default_lags, default_omega
 from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Estimate, Model
-
-_CYCLE = 2 * np.pi
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +41,9 @@ def spectrum(fitted: Fitted, omega: Any, quantile: Any) -> xr.DataArray:
 
 
 def psd(fitted: Fitted, frequency: Any, quantile: Any) -> xr.DataArray:
-    frequency = default_omega(fitted.successes) / _CYCLE if frequency is None else frequency
+    frequency = default_omega(fitted.successes) / tau if frequency is None else frequency
     argument = read_frequencies(fitted, frequency)
-    return _density(fitted, argument, quantile, "psd", "power spectral density", _CYCLE, 2 * _CYCLE)
+    return _density(fitted, argument, quantile, "psd", "power spectral density", tau, 2 * tau)
 
 
 def read_frequencies(fitted: Fitted, frequency: Any) -> Argument:
@@ -79,9 +78,7 @@ def tabulate(
     dims, shape = targets.dims, targets.shape
     if quantile is not None:
         fitted.models.require_free("quantile")
-        levels = np.array(pure(quantile, "`quantile`"))
-        if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(f"`quantile` must lie strictly between 0 and 1, but it is {quantile}.")
+        levels = read_levels(quantile)
         level = attach(("quantile",) * levels.ndim, levels, "quantile")
         dims, coords = (*level.dims, *dims), [*coords, as_coordinate("quantile", level)]
         shape, levels = levels.shape + shape, levels.ravel()
@@ -137,7 +134,7 @@ def _band(fitted: Fitted, low: Any, high: Any) -> tuple[float, float]:
     ]
     if any(edge.size != 1 for edge in edges) or not 0 <= edges[0] <= edges[1]:
         raise ValueError(f"A band needs two frequencies, 0 <= low <= high, not {low} and {high}.")
-    return _CYCLE * edges[0].item(), _CYCLE * edges[1].item()
+    return tau * edges[0].item(), tau * edges[1].item()
 
 
 def _of_lag(

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.errors import EmptySeriesError
+from xspectral._chunked.arrays import padded
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting.cleaning import jumps_of
 from xspectral._chunked.record import Source
@@ -27,17 +28,9 @@ def jumps(fitted: Fitted, data: Any) -> xr.Dataset:
             found = for_each_pool(_find, observations.records, alone, members)
     found = [each.likely for each in found]
     series.require_free("jump")
-    count = max(map(len, found))
-    padded = np.full((5, len(found), count), np.nan)
-    for number, each in enumerate(found):
-        padded[:, number, : len(each)] = (
-            each.before,
-            each.after,
-            each.size,
-            each.error,
-            each.p_value,
-        )
-    before, after, size, error, p_value = padded.reshape(5, *series.shape, count)
+    table = padded([np.array([j.before, j.after, j.size, j.error, j.p_value]) for j in found])
+    count = table.shape[-1]
+    before, after, size, error, p_value = table.swapaxes(0, 1).reshape(5, *series.shape, count)
     dims = (*series.dims, "jump")
     change = schema.underlying.unit.difference
     half = (after - before) / 2

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.kriging import parts
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import require_room
-from xspectral._labelled.reading.options import pure, scalar
+from xspectral._labelled.reading.options import pure, read_frequency, read_levels, scalar
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.results.places import Places, Query, own_places, read_places
-from xspectral._labelled.results.prediction import each_series, light_members, read_levels
+from xspectral._labelled.results.prediction import light_members, predicted
 from xspectral._labelled.units import as_coordinate, attach
 from xspectral._predict.parts.band import Band
 from xspectral._predict.parts.components import NAMES, members_of
@@ -24,20 +23,15 @@ from xspectral._predict.parts.components import NAMES, members_of
 _FURTHEST = 4  # Nyquist frequencies. A higher edge would only make the grid large.
 
 
-def filtered(
-    fitted: Fitted, query: Query, low: Any, high: Any, taper: Any, quantile: Any
-) -> xr.Dataset:
-    paired = _paired(fitted, query, "filter")
-    band = _read_band(fitted, low, high, taper)
-    levels = read_levels(quantile)
-    # The covariates are a part of the trend, which only a low-pass holds.
-    schema, level = fitted.schema, 1.0
-    if band.low:
-        schema, query, level = replace(schema, covariates=()), replace(query, covariates=None), 0.0
+def filtered(fitted: Fitted, query: Query, low: Any, high: Any, taper: Any) -> xr.Dataset:
+    require_additive(fitted, "filter")
+    paired, schema = pair(fitted, query.data, "filter"), fitted.schema
+    band, levels = _read_band(fitted, low, high, taper), read_levels(query.quantile)
+    if band.low:  # The covariates are a part of the trend, which only a low-pass holds.
+        schema, query = replace(schema, covariates=()), replace(query, covariates=None)
     places = _places(query, schema, paired, 1 + levels.size)
-    flat = [level, 0.0] + [level] * levels.size  # The answers for a constant series of ones.
-    solve = partial(parts.filtered, band=band)
-    outputs = _solved(fitted, paired, query, places, solve, levels, flat)
+    solve, members = partial(parts.filtered, band=band), light_members(fitted, paired)
+    outputs = predicted(fitted.schema, places, query, solve, members, [float(not band.low)])
     label = schema.underlying
     unit = label.unit.difference if band.low else label.unit
     between = f"from {band.low:g} to {band.high:g} {(schema.lag_unit**-1).symbol}"
@@ -47,28 +41,23 @@ def filtered(
     )
 
 
-def decomposed(fitted: Fitted, query: Query, separate: Any, quantile: Any) -> xr.Dataset:
-    paired = _paired(fitted, query, "decompose")
-    levels = read_levels(quantile)
-    schema = fitted.schema
+def decomposed(fitted: Fitted, query: Query, separate: Any) -> xr.Dataset:
+    require_additive(fitted, "decompose")
+    paired, schema = pair(fitted, query.data, "decompose"), fitted.schema
+    levels = read_levels(query.quantile)
     wanted = read_separate(fitted, separate)
     names, rows = [*NAMES, *wanted], 2 + levels.size
     places = _places(query, schema, paired, len(names) * rows)
     places.require_free("component")
-    flat = [1.0, 0.0] + [1.0] * levels.size + [0.0] * rows * (len(names) - 1)
     solve = partial(parts.decomposed, separate=tuple(wanted.values()))
-    outputs = _solved(fitted, paired, query, places, solve, levels, flat)
+    shares = [float(name == "trend") for name in names]
+    outputs = predicted(fitted.schema, places, query, solve, light_members(fitted, paired), shares)
     # The components add up, which values on a scale such as Celsius cannot do as Quantities.
     label = schema.underlying
     label = label if label.unit.registry is None else replace(label, unit=label.unit.difference)
     coordinate = as_coordinate("component", attach("component", np.array(names), "component"))
     stacked = [np.stack(outputs[k::rows]) for k in range(rows)]
     return places.predictions(stacked, levels, label, "component of", coordinate)
-
-
-def _paired(fitted: Fitted, query: Query, purpose: str) -> Paired:
-    require_additive(fitted, purpose)
-    return pair(fitted, query.data, purpose)
 
 
 def require_additive(fitted: Fitted, purpose: str) -> None:
@@ -91,43 +80,13 @@ def _places(query: Query, schema: Schema, paired: Paired, copies: int) -> Places
         require_room(
             copies * observations.points.size, "The result", "Chunk the data, and write it to disk."
         )
-    return own_places(observations, len(schema.covariates))
-
-
-def _solved(
-    fitted: Fitted,
-    paired: Paired,
-    query: Query,
-    places: Places,
-    solve: Any,
-    levels: Any,
-    flat: list[float],
-) -> list[Any]:
-    max_gap = scalar(query.max_gap, "max_gap", fitted.schema.axis.lengths, inclusive=True)
-    work = partial(
-        each_series, solve, flat, False, max_gap=max_gap, levels=tuple(levels.ravel().tolist())
-    )
-    each = zip(light_members(fitted, paired), places.targets.shapes(), strict=True)
-    calls = [Call(member or (), [shape] * len(flat)) for member, shape in each]
-    with fitted.schema.explaining():
-        outputs = for_each_series(work, paired.observations.records, places.table, calls)
-    return list(map(places.targets.arrange, outputs))
+    return own_places(observations, schema)
 
 
 def _read_band(fitted: Fitted, low: Any, high: Any, taper: Any) -> Band:
-    ends = []
-    for end, none, what in ((low, 0.0, "`low`"), (high, np.inf, "`high`")):
-        if isinstance(end, str):
-            raise ValueError(f"{what} is a frequency, 1 / period, so it cannot be {end!r}.")
-        value = (
-            np.array(none)
-            if end is None
-            else fitted.schema.axis.frequencies(end, what, angular=False)
-        )
-        if value.size != 1 or not value.item() >= 0:
-            raise ValueError(f"{what} must be one frequency, not below 0, but it is {end}.")
-        ends.append(float(value.item()))
-    if ends[0] >= ends[1]:
+    lowest = read_frequency(fitted.schema.axis, low, "`low`") or 0.0
+    highest = read_frequency(fitted.schema.axis, np.inf if high is None else high, "`high`") or 0.0
+    if lowest >= highest:
         raise ValueError(
             f"`low` must be below `high`, but they are {low} and {high}. They are frequencies: for "
             "periods, give 1 / longest and 1 / shortest."
@@ -137,7 +96,7 @@ def _read_band(fitted: Fitted, low: Any, high: Any, taper: Any) -> Band:
         raise ValueError(
             f"`taper` is the width of an edge over its frequency, from 0 to 1, not {taper}."
         )
-    _require_resolved(fitted, band := Band(ends[0], ends[1], width))
+    _require_resolved(fitted, band := Band(lowest, highest, width))
     return band
 
 

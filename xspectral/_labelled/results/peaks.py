@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import tau
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
+from xspectral._chunked.arrays import padded
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
@@ -16,11 +18,11 @@ from xspectral._fit.cycles.rounding import grid_step, rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import warn
+from xspectral._labelled.reading.options import read_frequency
 from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Estimate
 
 Result = TypeVar("Result")
-_CYCLE = 2 * np.pi
 _MOST_NAMED = 3
 
 
@@ -32,20 +34,17 @@ def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
     results = of_each_model(
         partial(_find, read_range(fitted, low, high)), fitted, data, "find peaks"
     )
-    count = max(result[0].shape[1] for result in results if result)
-    padded = np.full((len(Peaks._fields), len(results), count), np.nan)
-    for number, result in enumerate(results):
-        if result:
-            padded[:, number, : result[0].shape[1]] = result[0]
-    _warn_of_aliases(Peaks(*padded), fitted)
+    table = padded([own[0] if own else np.empty((len(Peaks._fields), 0)) for own in results])
+    table, count = table.swapaxes(0, 1), table.shape[-1]
+    _warn_of_aliases(Peaks(*table), fitted)
     _warn_of_folding([result[2] for result in results if result], fitted)
     _warn_of_rounding([result[1] for result in results if result], fitted)
-    found, dims = Peaks(*padded.reshape(len(padded), *models.shape, count)), (*models.dims, "peak")
+    found, dims = Peaks(*table.reshape(len(table), *models.shape, count)), (*models.dims, "peak")
     radian = Unit.named("rad", (lag * size).registry)
     columns = {
-        "frequency": (found.omega / _CYCLE, "frequency", lag**-1),
-        "frequency_error": (found.omega_error / _CYCLE, "standard error of the frequency", lag**-1),
-        "period": (_CYCLE / found.omega, "period", lag),
+        "frequency": (found.omega / tau, "frequency", lag**-1),
+        "frequency_error": (found.omega_error / tau, "standard error of the frequency", lag**-1),
+        "period": (tau / found.omega, "period", lag),
         "variance": (found.variance, "variance of the peak", fitted.variance_unit),
         "amplitude": (np.sqrt(2 * found.variance), "amplitude", size),
         "amplitude_error": (found.amplitude_error, "standard error of the amplitude", size),
@@ -61,17 +60,11 @@ def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
 
 def read_range(fitted: Fitted, low: Any, high: Any) -> cycles.Range:
     """Return the ends, which are given in cycles, as angular frequencies."""
-    ends: list[float | None] = []
-    for end, what in [(low, "`low`"), (high, "`high`")]:
-        if isinstance(end, str):
-            raise ValueError(f"{what} is a frequency, 1 / period, so it cannot be {end!r}.")
-        value = None if end is None else fitted.schema.axis.frequencies(end, what, angular=False)
-        if value is not None and (value.size != 1 or not 0 <= value.item() < np.inf):
-            raise ValueError(f"{what} must be one finite frequency, not below 0, but it is {end}.")
-        ends.append(None if value is None else _CYCLE * value.item())
-    if ends[1] is not None and ends[1] <= (ends[0] or 0):
+    lowest = read_frequency(fitted.schema.axis, low, "`low`", finite=True)
+    highest = read_frequency(fitted.schema.axis, high, "`high`", finite=True)
+    if highest is not None and highest <= (lowest or 0):
         raise ValueError(f"A range needs 0 <= low < high, but they are {low} and {high}.")
-    return ends[0], ends[1]
+    return lowest and tau * lowest, highest and tau * highest
 
 
 def of_each_model(
@@ -83,21 +76,12 @@ def of_each_model(
         observations.series.names() != fitted.series.names()
     ):
         raise ValueError(f"To {purpose}, `data` must hold the series that were fitted, in order.")
-    pools = [pool[fitted.places[pool] >= 0].tolist() for pool in fitted.series.pools(fitted.pool)]
+    work, pools = partial(_if_fitted, function), [pool or [0] for pool in fitted.pools]
     with fitted.schema.explaining():
-        return for_each_pool(
-            partial(_if_fitted, function),
-            observations.records,
-            [p or [0] for p in pools],
-            fitted.estimates,
-        )
+        return for_each_pool(work, observations.records, pools, fitted.estimates)
 
 
-def _if_fitted(
-    function: Callable[[Estimate, list[Source]], Result],
-    sources: list[Source],
-    estimate: Estimate | None,
-) -> Result | None:
+def _if_fitted(function: Any, sources: list[Source], estimate: Estimate | None) -> Any:
     return None if estimate is None or estimate.constant else function(estimate, sources)
 
 
@@ -115,7 +99,7 @@ def _find(
 def _warn_of_aliases(found: Peaks, fitted: Fitted) -> None:
     doubtful = np.argwhere(np.isfinite(found.alias) & (found.p_value < LISTED))
     names = [f" in {name}" if name else "" for name in fitted.models.names()]
-    period, alias = _CYCLE / found.omega, _CYCLE / found.alias
+    period, alias = tau / found.omega, tau / found.alias
     cases = [f"{alias[m, k]:.6g} for {period[m, k]:.6g}{names[m]}" for m, k in doubtful]
     if len(cases) > _MOST_NAMED:
         cases[_MOST_NAMED:] = [f"and {len(cases) - _MOST_NAMED} more"]

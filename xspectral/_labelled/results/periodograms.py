@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from math import tau
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,6 @@ from xspectral._labelled.results.peaks import of_each_model, read_range
 from xspectral._labelled.units import as_coordinate, attach
 from xspectral._model.interface import Estimate, SeriesFit, lines_of
 
-CYCLE = 2 * np.pi
-TO_PSD = 2 * CYCLE
 _HOPS, _FEWEST_WINDOWS = 4, 64  # In one window's length, and in all.
 _WINDOW_STEPS = 1024  # A default window holds about this many points, where the record allows.
 _MOST_FREQUENCIES = 2048
@@ -35,8 +34,10 @@ class SlidingWindows(NamedTuple):
 
     def power(self, estimate: Estimate, sources: Sequence[Source]) -> Floats:
         """Return that of each series, in the units of `psd`."""
-        omega = CYCLE * self.frequency
-        return TO_PSD * cycles.power_in_windows(estimate, sources, self.centres, self.length, omega)
+        omega = tau * self.frequency
+        return (
+            2 * tau * cycles.power_in_windows(estimate, sources, self.centres, self.length, omega)
+        )
 
 
 def periodogram(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
@@ -52,7 +53,7 @@ def periodogram(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
     for number, each in enumerate(found):
         if each and len(each.omega):
             values[:, number] = [np.interp(omega, each.omega, v, np.nan, np.nan) for v in each[1:]]
-    power, threshold = TO_PSD * values.reshape(2, *models.shape, len(omega))
+    power, threshold = 2 * tau * values.reshape(2, *models.shape, len(omega))
     dims, unit = (*models.dims, "frequency"), fitted.density_unit
     return models.dataset(
         {
@@ -61,7 +62,7 @@ def periodogram(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
             ),
             "threshold": attach(dims, threshold, "power that 5% of records pass by chance", unit),
         },
-        _frequencies(fitted, omega / CYCLE),
+        _frequencies(fitted, omega / tau),
     )
 
 
@@ -76,9 +77,9 @@ def spectrogram(fitted: Fitted, window: Any, frequency: Any, data: Any) -> xr.Da
     )
     values = np.full(shape, np.nan)
     found = of_each_model(windows.power, fitted, data, "take a spectrogram")
-    for pool, power in zip(series.pools(fitted.pool), found, strict=True):
+    for pool, power in zip(fitted.pools, found, strict=True):
         if power is not None:
-            values[pool[fitted.places[pool] >= 0]] = power
+            values[pool] = power
     values = values.reshape(series.shape + values.shape[1:])
     long_name = f"spectrogram of {fitted.schema.underlying.long_name}"
     variable = attach((*series.dims, name, "frequency"), values, long_name, fitted.density_unit)
@@ -114,7 +115,7 @@ def read_windows(
         at = spaced(low, high, min(count, _MOST_FREQUENCIES))
         if count > _MOST_FREQUENCIES:
             lines = np.vstack([lines_of(e.model) for e in estimates])
-            at = np.union1d(at, np.clip(lines[:_MOST_FREQUENCIES, 1] / CYCLE, low, high))
+            at = np.union1d(at, np.clip(lines[:_MOST_FREQUENCIES, 1] / tau, low, high))
     else:
         at = np.atleast_1d(axis.frequencies(frequency, "`frequency`", angular=False)).astype(float)
         if at.ndim > 1 or not at.size or not ((at > 0) & (at < np.inf)).all():

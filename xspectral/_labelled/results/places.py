@@ -1,6 +1,6 @@
 """Where a fit is asked to predict, and the labels that its answers get."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +9,14 @@ import xarray as xr
 
 from xspectral._base.points import Floats
 from xspectral._chunked.arrays import is_lazy
-from xspectral._chunked.batches import Records
+from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.table import Table
 from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.arrays import kind_of, plain, require_room
 from xspectral._labelled.reading.axis import Label
 from xspectral._labelled.reading.companions import columns_of
 from xspectral._labelled.reading.dimensions import Dimensions, align
+from xspectral._labelled.reading.options import scalar
 from xspectral._labelled.reading.records import Observations
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.targets import FEWER_TARGETS, Targets, as_data_array, place
@@ -24,17 +25,30 @@ from xspectral._labelled.units import as_coordinate, attach, strip
 
 @dataclass(frozen=True)
 class Query:
-    """Where to predict, and from which data."""
+    """What to predict, where, and from which data, as `SpectralFit.krige` was told."""
 
     at: Any
     data: Any = None
     covariates: Any = None
     include_nugget: bool = False
     max_gap: Any = None
+    quantile: Any = None
+    block: Any = None
+    derivative: int = 0
+
+    @property
+    def has_widths(self) -> bool:
+        """Whether each target has a `block` of its own."""
+        return np.size(strip(self.block)[0]) != 1
+
+    def widest_gap(self, schema: Schema) -> float | None:
+        return scalar(self.max_gap, "max_gap", schema.axis.lengths, inclusive=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
+    records: Records | None
+    """What to predict from."""
     targets: Targets
     table: Table
     """The positions, then the covariates there, then any widths."""
@@ -47,6 +61,15 @@ class Places:
     def require_free(self, dim: str) -> None:
         for layout in (self.targets.rows, self.targets.own):
             layout.require_free(dim)
+
+    def answers(
+        self, function: Callable[..., Any], arguments: Sequence[Any], count: int, *trailing: int
+    ) -> list[Any]:
+        """Return the `count` arrays of `function(argument, source, *columns)` of every series."""
+        each = zip(arguments, self.targets.shapes(*trailing), strict=True)
+        calls = [Call(argument, [shape] * count) for argument, shape in each]
+        outputs = for_each_series(function, self.records, self.table, calls)
+        return list(map(self.targets.arrange, outputs))
 
     def predictions(
         self,
@@ -89,23 +112,22 @@ class Places:
         return variable.copy(data=type(data)(data.magnitude.rechunk(wanted), data.units))
 
 
-def own_places(observations: Observations, covariates: int) -> Places:
-    """Return the locations of the data themselves, with that many of their covariates."""
-    points, along, table = observations.points, observations.along, observations.records.table
-    targets = Targets(
-        points.without(along.dims), along, table.groups if observations.schema.by else None
-    )
-    columns = table.columns[0], *table.columns[3 : 3 + covariates]
-    return Places(targets, replace(table, columns=columns), points.coords, {}, points.dims)
+def own_targets(observations: Observations) -> Targets:
+    """Return how the points of the data lie against their series."""
+    groups = observations.records.table.groups if observations.schema.by else None
+    return Targets(observations.points.without(observations.along.dims), observations.along, groups)
+
+
+def own_places(observations: Observations, schema: Schema) -> Places:
+    """Return the locations of the data themselves, with the covariates that `schema` has."""
+    points, records = observations.points, observations.records
+    x, _, _, *covariates = records.table.columns
+    table = replace(records.table, columns=(x, *covariates[: len(schema.covariates)]))
+    return Places(records, own_targets(observations), table, points.coords, {}, points.dims)
 
 
 def read_places(
-    query: Query,
-    schema: Schema,
-    series: Dimensions,
-    records: Records | None,
-    copies: int,
-    widths: Any = None,
+    query: Query, schema: Schema, series: Dimensions, records: Records | None, copies: int
 ) -> Places:
     axis, at = schema.axis, columns_of(query.at)
     found: Mapping[Any, Any] = {}
@@ -123,14 +145,14 @@ def read_places(
     positions = xr.Variable(at.dims, axis.positions(at, "`at`"))
     covariates = _read_covariates(query.covariates, found or at.coords, schema, at, targets)
     columns = [positions, *covariates]
-    if widths is not None:
-        array = _at_targets(widths, "`block`", at, targets)
+    if query.has_widths:
+        array = _at_targets(query.block, "`block`", at, targets)
         columns.append(xr.Variable(array.dims, axis.lengths(array, "`block`")))
     table = targets.table(*columns)
     if not (table.lazy or (records and records.table.lazy)):
         require_room(copies * targets.rows.size * targets.own.size, "The result", FEWER_TARGETS)
     coordinate = as_coordinate(name, _as_given(at, positions, schema))
-    return Places(targets, table, coordinate, positions.chunksizes)
+    return Places(records, targets, table, coordinate, positions.chunksizes)
 
 
 def _as_given(at: xr.DataArray, positions: xr.Variable, schema: Schema) -> xr.Variable:

@@ -3,38 +3,28 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xspectral._base.points import Floats
-from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.kriging import measured, prediction
 from xspectral._chunked.kriging.constant import constant_answers
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.reading.dimensions import Dimensions
-from xspectral._labelled.reading.options import flag, one_of, pure, scalar, whole
+from xspectral._labelled.reading.options import flag, one_of, read_levels, scalar, whole
 from xspectral._labelled.reading.schema import Schema
-from xspectral._labelled.results.places import Query, read_places
-from xspectral._labelled.units import as_coordinate, attach, strip
+from xspectral._labelled.results.places import Places, Query, read_places
+from xspectral._labelled.units import as_coordinate, attach
 
 _DEFAULT_TARGETS = 1000
 
 
-class Solver(NamedTuple):
-    """Kriges a series as `function(*arguments, source, at, **options)`. None gives NaN."""
-
-    function: Callable[..., Any]
-    arguments: Sequence[tuple[Any, ...] | None]
-
-
-def krige(fitted: Fitted, query: Query, block: Any, derivative: int, quantile: Any) -> xr.Dataset:
+def krige(fitted: Fitted, query: Query) -> xr.Dataset:
     paired = pair(fitted, query.data, "krige")
-    solver = Solver(measured.krige, light_members(fitted, paired))
-    return kriged(fitted, paired, solver, query, block, derivative, quantile)
+    return kriged(fitted, paired, query, measured.krige, light_members(fitted, paired))
 
 
 def light_members(fitted: Fitted, paired: Paired) -> list[Member | None]:
@@ -45,42 +35,30 @@ def light_members(fitted: Fitted, paired: Paired) -> list[Member | None]:
 
 
 def kriged(
-    fitted: Fitted,
-    paired: Paired,
-    solver: Solver,
-    query: Query,
-    block: Any,
-    derivative: int,
-    quantile: Any,
+    fitted: Fitted, paired: Paired, query: Query, solve: Callable[..., Any], arguments: list[Any]
 ) -> xr.Dataset:
-    schema, levels = fitted.schema, read_levels(quantile)
-    varying = np.ndim(strip(block)[0]) > 0 and np.size(strip(block)[0]) != 1
-    options: dict[str, Any] = {
-        **_common_options(query, schema),
-        "block": None if varying else scalar(block, "block", schema.axis.lengths),
-        "derivative": int(one_of(derivative, (0, 1), "derivative")),
-        "levels": tuple(levels.ravel().tolist()),
-    }
+    """Label what `solve` makes of each series. It is called as `predicted` says."""
+    schema, block, levels = fitted.schema, query.block, read_levels(query.quantile)
+    derivative = int(one_of(query.derivative, (0, 1), "derivative"))
+    solve = partial(
+        solve,
+        include_nugget=flag(query.include_nugget, "include_nugget"),
+        block=None if query.has_widths else scalar(block, "block", schema.axis.lengths),
+        derivative=derivative,
+    )
     observations, members = paired
     if derivative and not (schema.form or (fitted.options.kind and fitted.options.kind.turn)):
         _require_slopes(members, observations.series, schema)
     series, records, copies = observations.series, observations.records, max(levels.size, 1)
-    places = read_places(query, schema, series, records, copies, block if varying else None)
-    targets, each = places.targets, zip(solver.arguments, places.targets.shapes(), strict=True)
-    calls = [Call(arguments or (), [shape] * (2 + levels.size)) for arguments, shape in each]
-    level = float(not derivative)
-    solve = partial(
-        each_series, solver.function, [level, 0.0] + [level] * levels.size, varying, **options
-    )
-    with schema.explaining():
-        outputs = for_each_series(solve, records, places.table, calls)
+    places = read_places(query, schema, series, records, copies)
+    outputs = predicted(schema, places, query, solve, arguments, [float(not derivative)])
     unit, name = schema.measured.unit, schema.measured.long_name
     if derivative:
         unit, name = unit.difference * schema.axis.lag_unit**-1, f"slope of {name}"
     if block is not None:
         name = f"block mean of {name}"
     label = replace(schema.measured, long_name=name, unit=unit)
-    return places.predictions(list(map(targets.arrange, outputs)), levels, label, "kriged")
+    return places.predictions(outputs, levels, label, "kriged")
 
 
 def local_scales(fitted: Fitted, at: Any, data: Any) -> xr.Dataset:
@@ -92,15 +70,13 @@ def local_scales(fitted: Fitted, at: Any, data: Any) -> xr.Dataset:
         at = xr.DataArray(schema.axis.variable(schema.axis.label.name, grid, ""))
     bare, records = replace(schema, covariates=()), observations.records
     places = read_places(Query(at), bare, observations.series, records, 1)
-    targets = places.targets
-    calls = [Call(m, [shape] * 2) for m, shape in zip(members, targets.shapes(), strict=True)]
     with schema.explaining():
-        outputs = for_each_series(_local_scales, records, places.table, calls)
+        scales = places.answers(_local_scales, members, 2)
     long_name = "local standard deviation of the {}, over that of the fit"
     return places.dataset(
         {
-            name: attach(targets.dims, targets.arrange(values), long_name.format(name))
-            for name, values in zip(("signal", "noise"), outputs, strict=True)
+            name: attach(places.targets.dims, values, long_name.format(name))
+            for name, values in zip(("signal", "noise"), scales, strict=True)
         }
     )
 
@@ -112,60 +88,57 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
         observations, members = pair(fitted, query.data, "simulate conditionally")
         series, records = observations.series, observations.records
     places = read_places(query, schema, series, records, size)
-    targets = places.targets
     places.require_free("realization")
-    each = zip(members, _seeds(seed, series.size), targets.shapes(size), strict=True)
-    calls = [Call((member, own), [shape]) for member, own, shape in each]
-    draw = partial(_simulate, size=size, **_common_options(query, schema))
+    noisy = flag(query.include_nugget, "include_nugget")
+    draw = partial(_simulate, size=size, include_nugget=noisy, max_gap=query.widest_gap(schema))
+    seeded = list(zip(members, _seeds(seed, series.size), strict=True))
     with schema.explaining():
-        (draws,) = for_each_series(draw, records, places.table, calls)
-    variable = attach(
-        ("realization", *targets.dims),
-        np.moveaxis(targets.arrange(draws), -1, 0),
-        f"simulated {schema.measured.long_name}",
-        schema.measured.unit,
-    )
+        (draws,) = places.answers(draw, seeded, 1, size)
+    dims, name = ("realization", *places.targets.dims), f"simulated {schema.measured.long_name}"
+    variable = attach(dims, np.moveaxis(draws, -1, 0), name, schema.measured.unit)
     numbers = as_coordinate("realization", attach("realization", np.arange(size), "realization"))
     # The values may have the name of their coordinate, which a Dataset would not allow.
     result = places.dataset({"simulation": variable}, numbers)["simulation"]
     return result.rename(schema.values.name)
 
 
-def _common_options(query: Query, schema: Schema) -> dict[str, Any]:
-    return {
-        "include_nugget": flag(query.include_nugget, "include_nugget"),
-        "max_gap": scalar(query.max_gap, "max_gap", schema.axis.lengths, inclusive=True),
-    }
+def predicted(
+    schema: Schema,
+    places: Places,
+    query: Query,
+    solve: Callable[..., Any],
+    arguments: Sequence[tuple[Any, ...] | None],
+    shares: Sequence[float],
+) -> list[Any]:
+    """Return a mean, a variance and the quantiles of each part that `solve` predicts.
+
+    It takes a series' `arguments`, its data and its targets. A series with none has no spectrum.
+    If it is constant, each part is its share of the value, without error.
+    """
+    levels = tuple(read_levels(query.quantile).ravel().tolist())
+    max_gap = query.widest_gap(schema)
+    factors = np.outer(shares, [1, 0] + [1] * len(levels)).ravel().tolist()
+    answer = partial(_answer, solve, factors, query.has_widths, levels=levels, max_gap=max_gap)
+    with schema.explaining():
+        return places.answers(answer, [own or () for own in arguments], len(factors))
 
 
-def read_levels(quantile: Any) -> Floats:
-    if quantile is None:
-        return np.empty(0)
-    levels = np.array(pure(quantile, "`quantile`"))
-    if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
-        raise ValueError(f"`quantile` must lie strictly between 0 and 1, but it is {quantile}.")
-    return levels
-
-
-def each_series(
-    function: Callable[..., Any],
-    flat: Sequence[float],
-    varying: bool,
-    arguments: Any,
+def _answer(
+    solve: Callable[..., Any],
+    factors: Sequence[float],
+    has_widths: bool,
+    arguments: tuple[Any, ...],
     source: Source,
     at: Any,
     *columns: Any,
     **options: Any,
 ) -> Any:
-    """The columns are the covariates, and then the widths if they are `varying`.
-
-    A series with no `arguments` has no spectrum. A constant one gives `flat` times its value.
-    """
+    """The columns are the covariates, and then any widths."""
     if not arguments:
-        return constant_answers(source, at, flat, options["max_gap"])
-    if varying:
+        return constant_answers(source, at, factors, options["max_gap"])
+    if has_widths:
         columns, options = columns[:-1], options | {"block": columns[-1]}
-    return function(*arguments, source, at, covariates=columns, **options)
+    return solve(*arguments, source, at, covariates=columns, **options)
 
 
 def _local_scales(member: Member, source: Source, at: Any) -> Any:
@@ -180,18 +153,14 @@ def _simulate(
     **options: Any,
 ) -> Any:
     member, seed = argument
-    if member is None or member.estimate.constant:
-        if source is not None:
-            return (
-                np.stack(
-                    constant_answers(source, at, [1.0] * options["size"], options["max_gap"]), 1
-                ),
-            )
-        return (
-            np.stack([0 * at + (member.fit.average if member else np.nan)] * options["size"], 1),
-        )
-    draws = measured.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
-    return (draws.T,)
+    if member and not member.estimate.constant:
+        draws = measured.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
+        return (draws.T,)
+    if source is None:
+        level = 0 * at + (member.fit.average if member else np.nan)
+    else:
+        (level,) = constant_answers(source, at, [1.0], options["max_gap"])
+    return (np.stack([level] * options["size"], 1),)
 
 
 def _seeds(seed: Any, count: int) -> list[int]:

@@ -13,7 +13,7 @@ from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import scalar
-from xspectral._labelled.reading.targets import Targets
+from xspectral._labelled.results.places import own_targets
 from xspectral._labelled.units import attach
 
 _OF_POINTS = {
@@ -34,9 +34,7 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     width = scalar(gap, "gap", fitted.schema.axis.lengths, inclusive=True)
     observations, members = pair(fitted, data, "cross-validate")
     schema = observations.schema
-    points, series, along = observations.points, observations.series, observations.along
-    groups = observations.records.table.groups if schema.by else None
-    targets = Targets(points.without(along.dims), along, groups)
+    points, series, targets = observations.points, observations.series, own_targets(observations)
     calls = [
         Call(member, [shape] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES))
         for member, shape in zip(members, targets.shapes(), strict=True)

@@ -173,13 +173,11 @@ def _assemble(
         member["series_origin"] for member in members if "series_origin" in (member or ())
     ]:
         schema = replace(schema, axis=replace(schema.axis, origin=int(min(origins))))
-    restored, places = [], np.full(series.size, -1)
+    restored = []
     for leaves, numbers in zip(estimates, series.pools(pool), strict=True):
-        kept = [number for number in numbers if members[number]]
-        places[kept] = np.arange(len(kept))
-        fits = tuple(_series_fit(members[number], schema.axis) for number in kept)
-        restored.append(_estimate(header, leaves, fits) if kept else None)
-    return Fitted(schema, series, pool, tuple(restored), places, (), None)
+        fits = tuple(_series_fit(members[k], schema.axis) for k in numbers if members[k])
+        restored.append(_estimate(header, leaves, fits) if fits else None)
+    return Fitted(schema, series, pool, tuple(restored), np.array(members, bool), (), None)
 
 
 def _estimate(header: dict[str, Any], leaves: Leaves, series: tuple[SeriesFit, ...]) -> Estimate:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspectral._chunked.arrays import padded
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.storage.fields import Leaves
 
@@ -99,12 +100,8 @@ def _spread(seed: Any, layout: Dimensions) -> Any:
 
 
 def _padded(arrays: Sequence[Any]) -> Any:
-    rows = [np.ravel(() if array is None else array) for array in arrays]
     # NetCDF takes a dimension of length zero for an unlimited one.
-    padded = np.full((len(rows), max(1, *map(len, rows))), np.nan)
-    for row, values in zip(padded, rows, strict=True):
-        row[: len(values)] = values
-    return padded
+    return padded([np.ravel(() if array is None else array) for array in arrays], least=1)
 
 
 def _rows(saved: xr.Dataset, name: Any, layout: Dimensions) -> Any:
