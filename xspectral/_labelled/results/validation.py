@@ -11,9 +11,9 @@ from xspectral._chunked.kriging import validation
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import scalar
-from xspectral._labelled.reading.targets import Targets
+from xspectral._labelled.results.places import own_targets
 from xspectral._labelled.units import attach
 
 _OF_POINTS = {
@@ -34,9 +34,7 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     width = scalar(gap, "gap", fitted.schema.axis.lengths, inclusive=True)
     observations, members = pair(fitted, data, "cross-validate")
     schema = observations.schema
-    points, series, along = observations.points, observations.series, observations.along
-    groups = observations.records.table.groups if schema.by else None
-    targets = Targets(points.without(along.dims), along, groups)
+    points, series, targets = observations.points, observations.series, own_targets(observations)
     calls = [
         Call(member, [shape] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES))
         for member, shape in zip(members, targets.shapes(), strict=True)
@@ -67,12 +65,12 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     return points.dataset(variables, [series.coords] if schema.by else [])
 
 
-def _beside_points(series: Layout, by: str) -> Layout:
+def _beside_points(series: Dimensions, by: str) -> Dimensions:
     """Rename the dimension of labels, whose name the points' own labels may have."""
     sizes = {f"{dim}_group" if dim == by else dim: size for dim, size in series.sizes.items()}
     coords = series.coords.to_dataset()
     renamed = coords.rename({by: f"{by}_group"}) if by in coords.dims else coords
-    return Layout(sizes, renamed.coords)
+    return Dimensions(sizes, renamed.coords)
 
 
 def _validate(member: Member, source: Source, *, gap: float | None) -> list[Any]:

@@ -18,7 +18,7 @@ from xspectral._labelled.estimation.every_series import worded
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.axis import Axis, Label
 from xspectral._labelled.reading.dates import lasting
-from xspectral._labelled.reading.layout import Layout
+from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.schema import Key, Schema
 from xspectral._labelled.storage import labels, names
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
@@ -163,7 +163,7 @@ def _read_version_1(saved: xr.Dataset) -> Fitted:
 
 def _assemble(
     header: dict[str, Any],
-    series: Layout,
+    series: Dimensions,
     pool: tuple[Any, ...],
     estimates: Sequence[Any],
     members: Sequence[Any],
@@ -173,13 +173,11 @@ def _assemble(
         member["series_origin"] for member in members if "series_origin" in (member or ())
     ]:
         schema = replace(schema, axis=replace(schema.axis, origin=int(min(origins))))
-    restored, places = [], np.full(series.size, -1)
+    restored = []
     for leaves, numbers in zip(estimates, series.pools(pool), strict=True):
-        kept = [number for number in numbers if members[number]]
-        places[kept] = np.arange(len(kept))
-        fits = tuple(_series_fit(members[number], schema.axis) for number in kept)
-        restored.append(_estimate(header, leaves, fits) if kept else None)
-    return Fitted(schema, series, pool, tuple(restored), places, (), None)
+        fits = tuple(_series_fit(members[k], schema.axis) for k in numbers if members[k])
+        restored.append(_estimate(header, leaves, fits) if fits else None)
+    return Fitted(schema, series, pool, tuple(restored), np.array(members, bool), (), None)
 
 
 def _estimate(header: dict[str, Any], leaves: Leaves, series: tuple[SeriesFit, ...]) -> Estimate:
