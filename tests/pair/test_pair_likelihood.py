@@ -55,10 +55,13 @@ def dense_covariance(theta, x, second):
     return terms.real.sum(axis=-1) + np.diag(theta[OWN * second + FREE + 1])
 
 
-def test_value_gradient_and_information_match_dense_algebra():
+@pytest.mark.parametrize("on_grid", [False, True])
+def test_value_gradient_and_information_match_dense_algebra(on_grid):
     rng = np.random.default_rng(0)
     theta, second = parameters(rng), np.repeat([0, 1], COUNTS)
     x = np.concatenate([np.sort(rng.uniform(0, 50, count)) for count in COUNTS])
+    if on_grid:  # Some lags between the records are then exactly the delay.
+        x, theta[-1] = np.round(x), 1.0
     matrix = dense_covariance(theta, x, second)
     y = np.linalg.cholesky(matrix) @ rng.normal(size=len(x))
 

@@ -3,23 +3,13 @@
 Products are taken tile by tile, so that each number that is loaded serves several of them.
 """
 
+import numpy as np
+
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.lanes import LaneArray, Lanes, in_lanes, larger, spread, sqrt, where
 from xspectral._base.points import Floats
 
 TILE = 4
-
-Four = tuple[Lanes, Lanes, Lanes, Lanes]
-
-
-@inlined
-def plus(sums: Four, values: Four, factor: Lanes) -> Four:
-    return (
-        sums[0] + values[0] * factor,
-        sums[1] + values[1] * factor,
-        sums[2] + values[2] * factor,
-        sums[3] + values[3] * factor,
-    )
 
 
 @inlined
@@ -30,14 +20,17 @@ def eight(a: LaneArray, k: int) -> tuple[Lanes, ...]:
 @inlined
 def dots(a: LaneArray, i: int, b: LaneArray, j: int, start: int, stop: int, out: LaneArray) -> None:
     """Write Σ_k a[i + p, k] b[j + q, k], over a range of k, to the tile out[p, q]."""
-    zero = spread(0.0)
-    first = second = third = fourth = zero, zero, zero, zero
-    for k in range(start, stop):
-        column = b[j, k], b[j + 1, k], b[j + 2, k], b[j + 3, k]
-        first, second = plus(first, column, a[i, k]), plus(second, column, a[i + 1, k])
-        third, fourth = plus(third, column, a[i + 2, k]), plus(fourth, column, a[i + 3, k])
-    for q in range(TILE):
-        out[0, q], out[1, q], out[2, q], out[3, q] = first[q], second[q], third[q], fourth[q]
+    # A quarter of a tile at a time, since all its sums would not fit in the registers.
+    for p in range(0, TILE, 2):
+        for q in range(0, TILE, 2):
+            first = second = third = fourth = spread(0.0)
+            for k in range(np.uint64(start), np.uint64(stop)):
+                first = first + a[i + p, k] * b[j + q, k]
+                second = second + a[i + p, k] * b[j + q + 1, k]
+                third = third + a[i + p + 1, k] * b[j + q, k]
+                fourth = fourth + a[i + p + 1, k] * b[j + q + 1, k]
+            out[p, q], out[p, q + 1] = first, second
+            out[p + 1, q], out[p + 1, q + 1] = third, fourth
 
 
 @inlined

@@ -9,7 +9,6 @@ While |c|² is at most the product of the two records' variances there, each ter
 spectrum, and so is the sum.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -38,7 +37,7 @@ class CrossKernel(NamedTuple):
     scale: float
     cells: Cells
     tables: Floats
-    """Shape (2, cells, TERMS): the even part, then the odd one."""
+    """Shape (2, cells, TERMS): for positive lags, then for negative ones."""
     lines: Floats
     line_weights: Complexes
 
@@ -87,7 +86,7 @@ class CrossModel:
         centres, widths = self._bands
         cells = cross_cells(9 / widths[:2].min())
         basis = cross_tables(len(centres) - TAIL_BANDS, cells)
-        tables = np.einsum("bp,pbct->pct", self.weights[: len(centres)], basis)
+        tables = on_each_side(self.weights[: len(centres)].T, basis)
         return CrossKernel(self.cutoff, cells, tables, self.lines, self._weights[len(centres) :])
 
     @property
@@ -182,11 +181,20 @@ def cross_cells(longest: float) -> Cells:
 
 
 def cross_tables(free: int, cells: Cells) -> Floats:
-    """Return the tables of unit weights, as (real or imaginary, bands, cells, TERMS)."""
+    """Return the tables of unit weights, as (real or imaginary, bands, cells, TERMS).
+
+    The first are even in the lag, and the second odd.
+    """
     (centres, widths), lag = band_layout(free, TAIL_BANDS), cells.nodes()
     even = band_semivariograms(centres, widths, lag.ravel())
     odd = np.exp(-(np.outer(widths, lag) ** 2) / 2) * np.sin(np.outer(centres, lag))
     return interpolate(np.reshape([even, odd], (2, -1, *lag.shape)))
+
+
+def on_each_side(weights: Floats, basis: Floats) -> Floats:
+    """Add up the `cross_tables`, for positive lags and then for negative ones."""
+    even, odd = np.einsum("pb,pbct->pct", weights, basis)
+    return np.array([even + odd, even - odd])
 
 
 @compiled
@@ -196,5 +204,4 @@ def _read(cells: Cells, tables: Floats, lag: Floats, out: Floats) -> None:
         cell, t = locate(cells, abs(lag[i]))
         if cell < 0 or cell >= cells.total:
             cell, t = (0, -1.0) if cell < 0 else (cells.total - 1, 1.0)
-        even, odd = polynomial(tables, 0, cell, t), polynomial(tables, 1, cell, t)
-        out[i] = even + math.copysign(1.0, lag[i]) * odd if lag[i] else 0.0
+        out[i] = polynomial(tables, int(lag[i] < 0), cell, t) if lag[i] else 0.0

@@ -11,7 +11,7 @@ from xspectral._base import lanes
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.lanes import WIDTH, Lanes, in_lanes, spread, where
 from xspectral._base.points import Floats
-from xspectral._linear.cholesky import TILE, dots, plus
+from xspectral._linear.cholesky import TILE, dots
 from xspectral._linear.matrices import (
     Region,
     Tables,
@@ -135,9 +135,10 @@ def add_moments(
 
 @inlined
 def _add_powers(moments: Floats, row: Lanes, weight: Lanes, t: Lanes) -> None:
-    square, zero = t * t, spread(0.0)
-    low = weight, weight * t, weight * square, weight * t * square
-    lanes.add_to_rows(moments, row, low + plus((zero, zero, zero, zero), low, square * square))
+    square = t * t
+    a, b, fourth = weight, weight * t, square * square
+    c, d = a * square, b * square
+    lanes.add_to_rows(moments, row, (a, b, c, d, a * fourth, b * fourth, c * fourth, d * fourth))
 
 
 @inlined

@@ -165,10 +165,10 @@ def _products(
     a = b = c = d = e = f = spread(0.0)
     for k in range(np.uint64(start), np.uint64(stop)):
         value = rows[row, k]
-        a += value * numbers[k, first]
-        b += value * numbers[k, first + step]
-        c += value * numbers[k, first + 2 * step]
-        d += value * numbers[k, first + 3 * step]
-        e += value * numbers[k, first + 4 * step]
-        f += value * numbers[k, first + 5 * step]
+        a = a + value * numbers[k, first]
+        b = b + value * numbers[k, first + step]
+        c = c + value * numbers[k, first + 2 * step]
+        d = d + value * numbers[k, first + 3 * step]
+        e = e + value * numbers[k, first + 4 * step]
+        f = f + value * numbers[k, first + 5 * step]
     return a, b, c, d, e, f

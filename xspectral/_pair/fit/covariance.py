@@ -21,7 +21,7 @@ from xspectral._linear.matrices import Tables
 from xspectral._model.bands import SPACING, band_layout, band_spectra
 from xspectral._model.kernel import TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
-from xspectral._pair.model import TAIL_BANDS, Complexes, CrossKernel, CrossModel
+from xspectral._pair.model import TAIL_BANDS, Complexes, CrossKernel, CrossModel, on_each_side
 
 _RESTORED = 0.9  # Of the coherence that mixing loses. More would leave no room for ripple.
 _LESS = 0.05  # Of what is restored: the step by which a band gives it up.
@@ -173,7 +173,8 @@ class PairCovariance:
 
     @cached_property
     def kernel(self) -> CrossKernel:
-        return CrossKernel(1.0, self.cells, self._parts, self.lines, self._line_weights)
+        tables = on_each_side(self.weights[:, : self.slots.bands], self.basis)
+        return CrossKernel(1.0, self.cells, tables, self.lines, self._line_weights)
 
     @cached_property
     def carriers(self) -> Tables:
@@ -207,9 +208,9 @@ class PairCovariance:
         """Each band has two, and so has their sum's slope, which the delay moves."""
         slots, lag = self.slots, self.cells.nodes().ravel()
         by_weight, by_delay = self.jacobian[:-1].reshape(2, -1, slots.delay + 1), self.jacobian[-1]
-        slope = np.zeros_like(self._parts)
-        per_lag = 2 / np.diff(self.cells.edges())[:, None]
-        slope[..., :-1] = self._parts[::-1, :, 1:] * np.arange(1, TERMS) * per_lag
+        after, before = self.kernel.tables[..., 1:] * np.arange(1, TERMS)
+        slope = np.zeros_like(self.kernel.tables)
+        slope[..., :-1] = [after - before, after + before] / np.diff(self.cells.edges())[:, None]
         tables = [-self.basis.reshape(2, slots.bands, -1), slope.reshape(2, 1, -1)]
         carriers = [np.zeros((2, slots.bands + 1), int)]
         slopes = [by_weight[:, : slots.bands], np.tile(by_delay, (2, 1, 1))]
@@ -234,11 +235,6 @@ class PairCovariance:
         own = np.eye(self.slots.delay + 1)[: self.slots.cross.start]
         own[self.slots.shapes[1]] = own[self.slots.shapes[0]]
         return np.vstack([own, *self.terms.slopes])
-
-    @cached_property
-    def _parts(self) -> Floats:
-        """The even and the odd table of all the bands together."""
-        return np.einsum("pb,pbct->pct", self.weights[:, : self.slots.bands], self.basis)
 
     @property
     def _line_weights(self) -> Complexes:
