@@ -9,9 +9,8 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
-from xspectral._pair.model import Complexes, CrossModel
+from xspectral._pair.model import Complexes, CrossModel, in_batches
 
-_BATCH = 2048  # Frequencies at a time, which bounds the (frequencies, parameters) temporaries.
 _NEARLY_ONE = 1 - 1e-12
 _MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
 
@@ -75,8 +74,7 @@ class PairEstimate:
 
     def relation(self, omega: Floats, errors: bool = True) -> Relation:
         """Leave out the `errors`, which take most of the time, to have them as zero."""
-        batches = np.array_split(omega, len(omega) // _BATCH + 1)
-        parts = (self._relation(batch, errors) for batch in batches)
+        parts = (self._relation(batch, errors) for batch in in_batches(omega))
         return Relation(*map(np.concatenate, zip(*parts, strict=True)))
 
     def rotary(self, omega: Floats, factor: float, scores: Floats) -> Floats:
@@ -84,7 +82,7 @@ class PairEstimate:
 
         The first record is the east component, and `factor` times the second the north one.
         """
-        batches = np.array_split(np.abs(omega), len(omega) // _BATCH + 1)
+        batches = in_batches(np.abs(omega))
         return np.concatenate([self._rotary(batch, factor, scores) for batch in batches], axis=2)
 
     def _cross_errors(self, omega: Floats, factor: Complexes) -> tuple[Floats, Floats]:

@@ -98,8 +98,7 @@ class CrossModel:
         return np.where(np.isnan(lag), np.nan, self.sill - self.kernel(lag - self.delay))
 
     def spectrum(self, omega: Floats) -> Complexes:
-        batches = np.array_split(omega, len(omega) // _BATCH + 1)
-        return np.concatenate([self._summed(*self._shapes(batch)) for batch in batches])
+        return np.concatenate([self._summed(*self._shapes(batch)) for batch in in_batches(omega)])
 
     def spectrum_errors(
         self, omega: Floats, factor: Complexes, of_lines: Floats
@@ -168,6 +167,10 @@ class CrossModel:
             ]
             lines.append(np.prod(np.sqrt(own), axis=0))
         return np.vstack([bands, *lines])
+
+
+def in_batches(omega: Floats) -> list[Floats]:
+    return np.array_split(omega, len(omega) // _BATCH + 1)
 
 
 def line_carrier(line: Floats, lag: Floats) -> Complexes:

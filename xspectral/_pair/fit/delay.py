@@ -14,6 +14,8 @@ from xspectral._base.points import Floats
 from xspectral._fit.cycles.transform import Grid, on_grid
 from xspectral._pair.model import Complexes
 
+UNTIED = 0.0137
+"""A small shift, so that rounding does not decide where the points of a regular record belong."""
 _MOST_BINS = 2**19  # Higher frequencies are left out, which bounds the memory.
 _FEWEST_BINS = 12
 _LINE_WIDTHS = 2.5  # Half-widths to each side. Further out, a line adds more noise than signal.
@@ -22,7 +24,6 @@ _OVERSAMPLING = 4  # Delays for each that a window resolves. The peak between th
 # peaks, gaps and bursts better, but take a relation itself for one.
 _SMOOTHED = 16
 _MOST_ARCS = 1024
-_UNTIED = 0.0137  # Of an arc, so that rounding does not place the points of a regular record.
 _AS_GOOD = 2.0  # In log probability: two standard errors.
 _INDEPENDENT = 0.5  # The windows overlap, and in simulations count as this share of their number.
 
@@ -141,7 +142,7 @@ def _occupancy(pairs: Pairs, period: float, arcs: int) -> Floats:
     for own, pair in zip(marked, pairs, strict=True):
         origin = min(record.x.min() for record in pair)
         for row, record in zip(own, pair, strict=True):
-            row[((record.x - origin) * (arcs / period) + _UNTIED).astype(int) % arcs] = 1
+            row[((record.x - origin) * (arcs / period) + UNTIED).astype(int) % arcs] = 1
     return marked
 
 

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.search import discounted
 from xspectral._model.interface import Estimate
 from xspectral._model.nonstationarity import Events
 from xspectral._pair.fit.covariance import PairCovariance
 from xspectral._pair.fit.delay import Scan
 from xspectral._pair.fit.guess import unrelated
-from xspectral._pair.fit.problem import PairProblem
+from xspectral._pair.fit.problem import PairProblem, sampling_rate
 from xspectral._pair.fit.search import climb, information_at
 from xspectral._pair.fit.state import PairState
 from xspectral._pair.model import CrossModel
@@ -21,10 +20,8 @@ from xspectral._statistics.summary import Summary
 
 SIGNIFICANT = 0.05
 """Above this p-value the delay is held: the scan's best would only lend chance a coherence."""
-_DECISIVE = 1e-4  # Above this p-value a start from no delay is tried too, for twice the time.
 # A factor on the log p-value, and a margin. Less would keep more blunders that chance favours.
 _PLAINLY = 1.15, 2.0
-_FLAT = 0.5  # An error of ζ within which the likelihood is about quadratic.
 _MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that are not given.
 
 
@@ -35,8 +32,8 @@ class Link(NamedTuple):
     uncertainty: Floats
     scan: Scan
     converged: bool
-    doubted: PairCovariance | None = None
-    """Where the `uncertainty` was found, if not at the state."""
+    doubted: PairCovariance
+    """Where the `uncertainty` was found."""
 
 
 def second_is_given(records: Sequence[Sequence[Summary]]) -> bool:
@@ -47,7 +44,7 @@ def second_is_given(records: Sequence[Sequence[Summary]]) -> bool:
     """
     keys = []
     for summaries in records:
-        rate = sum(s.count for s in summaries) / sum(s.stop - s.start for s in summaries)
+        rate = sampling_rate(summaries)
         extreme = sum((s.highest.value - s.lowest.value) ** 2 / s.variance for s in summaries)
         keys.append(np.log([1 / len(summaries), rate, extreme, rate]))
     more = keys[1] - keys[0]
@@ -57,27 +54,18 @@ def second_is_given(records: Sequence[Sequence[Summary]]) -> bool:
 def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     """Fit records that are held whole. Delays are tried up to half their overlap."""
     state = unrelated(problem, singles)
-    scores = problem.alone(state.covariance.records)
-    found, starts = problem.scan(state.covariance.records), [0.0]
+    found = problem.scan(state.covariance.records)
     if found.p_value < SIGNIFICANT:
-        state = replace(state, link=replace(state.link, radian=found.radian))
-        starts = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
-    blocks = [discounted(r.blocks, s.error) for r, s in zip(problem.records, scores, strict=True)]
-    optima = [
-        climb(problem, blocks, replace(state, covariance=replace(state.covariance, delay=delay)))
-        for delay in starts
-    ]
-    best = max(optima, key=lambda optimum: optimum.score.value - optimum.scored.penalty)
-    uncertainty = best.scored.uncertainty(best.score.gradient, information_at(problem, best))
+        covariance = replace(state.covariance, delay=found.delay)
+        state = PairState(covariance, state.priors, replace(state.link, radian=found.radian))
+    state, score, information, converged = climb(problem, state)
     # Near a coherence of one, the likelihood is flat in ζ at the optimum and steep below it. So
     # the errors are taken where they matter, one of them lower.
-    errors = np.hypot(*np.linalg.norm(uncertainty[best.state.slots.zeta], axis=1).reshape(2, -1))
-    lower = best.state.covariance.pulled_back(errors / np.sqrt(2))
-    if np.abs(lower.zeta - best.state.covariance.zeta).max() < _FLAT:
-        return Link(best.state, uncertainty, found, best.converged)
-    there = best._replace(state=replace(best.state, covariance=lower), ample=False)
-    uncertainty = best.scored.uncertainty(best.score.gradient, information_at(problem, there))
-    return Link(best.state, uncertainty, found, best.converged, lower)
+    rough = state.uncertainty(information)[state.slots.zeta]
+    errors = np.hypot(*np.linalg.norm(rough, axis=1).reshape(2, -1))
+    lower = state.covariance.pulled_back(errors / np.sqrt(2))
+    uncertainty = state.uncertainty(information_at(problem, lower, score))
+    return Link(state, uncertainty, found, converged, lower)
 
 
 def features_are_signal(variants: Sequence[PairProblem], singles: Sequence[Estimate]) -> int:
@@ -119,7 +107,7 @@ def in_own_units(
 
     covariance = state.covariance.made_valid()
     scale = problem.records[0].scale * problem.records[1].scale
-    root = (found.doubted or covariance).jacobian @ found.uncertainty
+    root = found.doubted.jacobian @ found.uncertainty
     # Means over intervals have lost a part of each band and line.
     gains = [
         np.append(

@@ -12,16 +12,13 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.lanes import WIDTH, grouped
 from xspectral._base.points import Floats, Integers
-from xspectral._linear.blocks import OFFSETS, ROWS, Batch, Blocks, Nodes
+from xspectral._linear.blocks import ROWS, Batch, Blocks, Nodes
 from xspectral._linear.matrices import Region
+from xspectral._pair.fit.delay import UNTIED
 
-EACH_SIDE = 4
-"""The most neighbours on each side of a point."""
+_EACH_SIDE = 4  # The most neighbours on each side of a point.
 _FEWEST, _MOST = 56, 112  # Neighbours of a block. More see a slower response, at a cubic cost.
-# Points that are given from afar wait twice as long for each further neighbour.
-_PATIENCE = np.where((OFFSETS >= -4) & (OFFSETS <= 36), 1, 2)
 _FEW = 24  # Blocks of a level.
-_UNTIED = 0.0137  # In inverse cutoffs. On a shared grid, rounding must not choose the nearest.
 
 
 class PairBatch(NamedTuple):
@@ -78,7 +75,7 @@ class Candidates:
         rows = np.empty((len(which), size), np.int64)
         for number in np.unique(series):
             own = series == number
-            at = nearest(self._locations[number], x[own] - delay + _UNTIED, size)
+            at = nearest(self._locations[number], x[own] - delay + UNTIED, size)
             rows[own] = np.where(at < 0, -1, self.rows[number][at])
         first = Batch.of(
             self.nodes, np.where(rows < 0, rows[:, :1], rows), rows >= 0, blocks.weight[which]
@@ -97,11 +94,10 @@ def nearest(x: Floats, at: Floats, size: int) -> Integers:
     """
     above = np.searchsorted(x, at)
     left = at - x[np.maximum(above - 1, 0)] < x[np.minimum(above, len(x) - 1)] - at
-    rank = np.arange(2 * EACH_SIDE)[:, None]
+    rank = np.arange(2 * _EACH_SIDE)[:, None]
     outwards = (rank + 1) // 2 * np.where(rank % 2, 1, -1)
     index = np.where(left[:, None], above[:, None] - 1 + outwards, above[:, None] - outwards)
-    order = np.argsort((rank * _PATIENCE).ravel(), kind="stable")
-    index = np.clip(index, 0, len(x) - 1).reshape(len(at), -1)[:, order]
+    index = np.clip(index, 0, len(x) - 1).reshape(len(at), -1)
     chosen = np.full((len(at), size), -1)
     for row, wanted in zip(chosen, index, strict=True):
         firsts = np.sort(np.unique(wanted, return_index=True)[1])[:size]

@@ -9,7 +9,6 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._fit.spectrum.covariance import Basis, Covariance, band_basis
-from xspectral._fit.spectrum.likelihood import Score
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.sampling import CUTOFF_LIMIT
 from xspectral._linear.blocks import Blocks
@@ -17,6 +16,7 @@ from xspectral._model.bands import band_layout, band_spectra
 from xspectral._pair.fit.delay import Scan, WeightedResiduals, scan
 from xspectral._pair.fit.likelihood import PairLikelihood
 from xspectral._pair.fit.neighbours import Candidates
+from xspectral._statistics.summary import Summary
 
 _MOST_FOLDS = 16  # Of the sparser record's Nyquist frequency. The scan's time is in proportion.
 
@@ -70,13 +70,8 @@ class PairProblem:
         first = replace(self.records[0].likelihood(blocks[0]), stride=min(stride, 2))
         return PairLikelihood(first, blocks[1].nodes, batches, stride)
 
-    def alone(self, covariances: Sequence[Covariance]) -> list[Score]:
-        """Return each record's score under its own covariance."""
-        pairs = zip(self.records, covariances, strict=True)
-        return [record.likelihood(record.blocks).score(own) for record, own in pairs]
-
     def scan(self, covariances: Sequence[Covariance]) -> Scan:
-        """Look for a relation between what the records leave unexplained `alone`."""
+        """Look for a relation between what the records leave unexplained alone."""
         whitened = []
         for record, own in zip(self.records, covariances, strict=True):
             nodes = record.blocks.nodes
@@ -127,11 +122,10 @@ class PairProblem:
         nodes, rows = first.blocks.nodes, list[Integers]()
         for finest, own in zip(first.sampling.finest, nodes.by_series(), strict=True):
             rows.append(own.start + finest[nodes.usable[own][finest]])
-        density = sampling_rate(first) / sampling_rate(second)
+        density = sampling_rate(first.sampling.summaries) / sampling_rate(second.sampling.summaries)
         sizes = np.bincount(second.blocks.depth + 1)
         return Candidates(nodes, [rows[k] for k in self.partners], self._shifts, density, sizes)
 
 
-def sampling_rate(record: Problem) -> float:
-    summaries = record.sampling.summaries
+def sampling_rate(summaries: Sequence[Summary]) -> float:
     return sum(each.count for each in summaries) / sum(each.stop - each.start for each in summaries)

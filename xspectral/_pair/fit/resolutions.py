@@ -171,7 +171,7 @@ def _joined(problem: PairProblem, singles: Sequence[Estimate], fitted: list[_Res
     state = PairState(covariance, state.priors, replace(state.link, radian=float(bool(timed))))
     chance = min(each.found.scan.log_chance for each in fitted) + np.log(len(fitted))
     scan = fitted[0].found.scan._replace(log_chance=chance, longest=problem.overlap / 2)
-    return Link(state, root, scan, all(each.found.converged for each in fitted))
+    return Link(state, root, scan, all(each.found.converged for each in fitted), covariance)
 
 
 def _shared_lines(

@@ -1,6 +1,7 @@
 """A point of a pair's search, made of each record's own and of the link between them."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.prior import Penalty, Prior
-from xspectral._fit.spectrum.scoring import Relaxation, State, stepped, with_exact_nugget
+from xspectral._fit.spectrum.scoring import Relaxation, State, stepped
 from xspectral._fit.spectrum.step import QuadraticModel, RecordScaling
 from xspectral._linear.quadratic import inverse_root, solve
 from xspectral._pair.fit.covariance import PairCovariance, PairSlots
@@ -17,7 +18,6 @@ from xspectral._pair.fit.likelihood import PairScore
 from xspectral._pair.fit.prior import CrossPrior
 from xspectral._pair.fit.step import PairScaling
 
-_MISSED = 1.5  # Times the expected curvature. Less would take a step's own bending for an error.
 _MOST_ZETA = 6.0  # A coherence within 3e-5 of one. Beyond it, rounding would decide the fit.
 
 
@@ -51,19 +51,16 @@ class PairState:
         most[-1] = np.inf if self.link.radian else 0.0
         lower, upper = ([p.lower for p in self.priors], [p.upper for p in self.priors])
         low, high = np.concatenate([*lower, -most]), np.concatenate([*upper, most])
-        low[self.slots.shapes[1]] = high[self.slots.shapes[1]] = self.parameters[
-            self.slots.shapes[1]
-        ]
+        following = self.slots.shapes[1]
+        low[following] = high[following] = self.parameters[following]
         return low, high
 
     def penalty_at(self, parameters: Floats) -> Penalty:
-        parts = [
-            p.penalty(parameters[own])
-            for p, own in zip(self.priors, self.slots.records, strict=True)
-        ]
-        parts.append(self.link.penalty(parameters[self.slots.cross]))
-        values, gradients, curvatures = zip(*parts, strict=True)
-        return Penalty(sum(values), np.concatenate(gradients), _block_diagonal(*curvatures))
+        value, gradient, curvature = 0.0, 0 * parameters, np.zeros((len(parameters),) * 2)
+        for prior, own in self._parts:
+            part, gradient[own], curvature[own, own] = prior.penalty(parameters[own])
+            value += part
+        return Penalty(value, gradient, curvature)
 
     def moved(self, step: Floats) -> Self:
         return replace(
@@ -78,25 +75,10 @@ class PairState:
         return type(self)(covariance, (first.prior, second.prior), link)
 
     def mended(self, information: Floats, score: PairScore) -> Floats:
-        first, second = (
-            own.start + prior.slots.nugget
-            for own, prior in zip(self.slots.records, self.priors, strict=True)
-        )
-        # The second record tells of the first's nugget too, so the first's own is a lower bound.
-        least = max(score.records[0].nugget_information, information[first, first])
-        information = with_exact_nugget(information, first, least)
-        return with_exact_nugget(information, second, score.records[1].nugget_information)
+        return information
 
     def learnt(self, information: Floats, step: Floats, fall: Floats) -> Floats:
-        """Where a few blocks have missed much of the curvature, add it as BFGS would."""
-        expected = information @ step
-        if not fall @ step > _MISSED * (expected @ step) > 0:
-            return information
-        return (
-            information
-            + np.outer(fall, fall) / (fall @ step)
-            - np.outer(expected, expected) / (expected @ step)
-        )
+        return information
 
     def quadratic(self, score: PairScore, information: Floats) -> QuadraticModel:
         records = list(map(RecordScaling, self.covariance.records, self.priors, score.records))
@@ -105,19 +87,39 @@ class PairState:
             self.parameters, self.penalty_at, score.gradient, information, scaling
         )
 
-    def uncertainty(self, gradient: Floats, information: Floats) -> Floats:
+    def uncertainty(self, information: Floats) -> Floats:
         """Return R, where R Rᵀ is the posterior covariance of the parameters."""
-        own = [record.prior.loose_precision(record.parameters) for record in self.records]
-        link = self.link.loose_precision(
-            self.parameters[self.slots.cross],
-            *self.marginal(self.slots.zeta, gradient, information),
-        )
-        precision, varying = information + _block_diagonal(*own, link), np.less(*self.bounds)
+        precision, varying = information.copy(), np.less(*self.bounds)
+        for prior, own in self._parts:
+            precision[own, own] += prior.loose_precision(self.parameters[own])
         root = np.eye(len(varying))[:, varying] @ inverse_root(precision[varying][:, varying])
         root[self.slots.shapes[1]] = root[self.slots.shapes[0]]
         return root
 
-    def marginal(self, kept: slice, gradient: Floats, information: Floats) -> tuple[Floats, Floats]:
+    def adapted(
+        self, gradient: Floats, information: Floats, relaxations: Sequence[Relaxation]
+    ) -> Self:
+        """Adapt each of the three priors to a quadratic log-likelihood."""
+        first, second = (
+            adapt(record, *self._marginal(own, gradient, information)).prior
+            for adapt, record, own in zip(
+                relaxations, self.records, self.slots.records, strict=True
+            )
+        )
+        zeta = self.slots.zeta
+        link = self.link.adapted(
+            self.parameters[zeta], *self._marginal(zeta, gradient, information)
+        )
+        return replace(self, priors=(first, second), link=link)
+
+    @property
+    def _parts(self) -> list[tuple[Prior | CrossPrior, slice]]:
+        first, second = self.slots.records
+        return [(self.priors[0], first), (self.priors[1], second), (self.link, self.slots.cross)]
+
+    def _marginal(
+        self, kept: slice, gradient: Floats, information: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the quadratic log-likelihood of some parameters, the rest integrated out."""
         penalty, (lower, upper) = self.penalty_at(self.parameters), self.bounds
         rest: NDArray[np.bool_] = (lower < self.parameters) & (self.parameters < upper)
@@ -128,37 +130,3 @@ class PairState:
             gradient[kept] - (gradient - penalty.gradient)[rest] @ explained,
             information[kept, kept] - between.T @ explained,
         )
-
-
-@dataclass(frozen=True)
-class PairRelaxation:
-    """Adapts each of the three priors, as `Relaxation` does one."""
-
-    records: tuple[Relaxation, ...] = field(default_factory=lambda: (Relaxation(), Relaxation()))
-    factors: Floats = field(default_factory=lambda: np.ones(3))
-    last: Floats = field(default_factory=lambda: np.zeros(3))
-
-    def __call__(self, state: PairState, gradient: Floats, information: Floats) -> PairState:
-        first, second = (
-            adapt(record, *state.marginal(own, gradient, information)).prior
-            for adapt, record, own in zip(
-                self.records, state.records, state.slots.records, strict=True
-            )
-        )
-        zeta = state.slots.zeta
-        quadratic = state.marginal(zeta, gradient, information)
-        scales = state.link.log_scales
-        change = state.link.adapted(state.parameters[zeta], *quadratic).log_scales - scales
-        self.factors[change * self.last < 0] /= 2
-        self.last[:] = change
-        link = replace(state.link, log_scales=scales + self.factors * change)
-        return PairState(state.covariance, (first, second), link)
-
-
-def _block_diagonal(*blocks: Floats) -> Floats:
-    """As `scipy.linalg.block_diag`, without its checks, which would cost more than the copies."""
-    edges = np.cumsum([0, *map(len, blocks)])
-    matrix = np.zeros((edges[-1], edges[-1]))
-    for block, start, stop in zip(blocks, edges, edges[1:], strict=False):
-        matrix[start:stop, start:stop] = block
-    return matrix

@@ -32,21 +32,12 @@ class PairScaling:
 
     @cached_property
     def units(self) -> Floats:
-        """A nugget counts in prediction variances, since noise can pass between the records.
-
-        The delay counts in the typical ω of what tells the phase, and is held while nothing does.
-        """
+        """The delay counts in the typical ω of what tells the phase. It is held if nothing does."""
         zeta, slots = self.covariance.zeta, self.covariance.slots
         turn = np.append(-zeta[1], zeta[0])
         of_phase = turn @ self.information[slots.zeta, slots.zeta] @ turn
         omega = np.sqrt(self.information[-1, -1] / of_phase) if of_phase > 1 else 0.0
-        own = [record.units.copy() for record in self.records]
-        for units, record, rows in zip(own, self.records, slots.records, strict=True):
-            rate, nugget = record.prior.slots.decay_rate, record.prior.slots.nugget
-            # The higher the coherence, the less is left to hide an error of the tail in.
-            units[rate] *= np.cosh(np.hypot(*zeta[:, record.prior.slots.tail_level]))
-            points = max(np.count_nonzero(record.score.error), 1)
-            units[nugget] = 2 * np.sqrt(self.information[rows, rows][nugget, nugget] / points)
+        own = [record.units for record in self.records]
         return np.concatenate([*own, np.full(zeta.size, _ZETA_UNIT), [_RADIAN_UNIT * omega]])
 
     def bounds(self, radius: float) -> tuple[Floats, Floats]:
