@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xspectral._base.batching import batches
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
@@ -16,7 +17,6 @@ MOST_LAGS = 10240
 """The spline has a cosine for each lag up to this many grid steps."""
 _FINEST_OCTAVE = -40
 _KNOTS_PER_LAG, _FEWEST_KNOTS, _MOST_KNOTS = 32, 2**13, 2**16
-_BATCH = 4096  # Frequencies at a time, which bounds the (replicates, frequencies) temporaries.
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ class ClosedFormModel:
         return result
 
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
-        batches = np.array_split(omega, len(omega) // _BATCH + 1)
-        return np.hstack([np.quantile(self._draw(part), quantiles, axis=0) for part in batches])
+        draws = (self._draw(omega[own]) for own in batches(len(omega)))
+        return np.hstack([np.quantile(each, quantiles, axis=0) for each in draws])
 
     def covariance(self, lag: Floats) -> Floats:
         return self.variance - self.semivariogram(lag)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xspectral._base.batching import batches
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 
 _TAPS = np.arange(-11, 13)
 _OVERSAMPLING = 4
 _SPREAD = 4.3  # Twice the Gaussian's variance, in grid steps: it balances aliasing and truncation.
-_BATCH = 2048
 _MOMENTS = 10
 
 
@@ -46,10 +46,10 @@ class CosineSeries:
         turns = angle / np.pi % 2
         position = np.minimum(turns, 2 - turns) * (len(windows) - 1)
         result = np.empty(len(angle))
-        for start in range(0, len(angle), _BATCH):
-            fraction, node = np.modf(position[start : start + _BATCH])
+        for own in batches(len(angle)):
+            fraction, node = np.modf(position[own])
             weights = np.exp((fraction[:, None] - _TAPS) ** 2 / -_SPREAD)
-            result[start : start + _BATCH] = np.vecdot(weights, windows[node.astype(int)])
+            result[own] = np.vecdot(weights, windows[node.astype(int)])
         return result
 
 

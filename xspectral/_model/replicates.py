@@ -12,11 +12,11 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
 from xspectral._model.cosine import power_of_two, sum_on_grid
+from xspectral._model.tail import SLOPE_RANGE
 
 _PAIRS = 128
 """Each error is also used with its sign changed, which centres the repeats on the estimate."""
 _ERROR_KEPT = 0.99
-_LEAST_DECAY_RATE = 1.01
 
 
 def simulate_errors(periodogram: Floats, errors: Floats, biases: Floats) -> Floats:
@@ -52,7 +52,7 @@ class Replicates:
             return cls(errors, np.zeros(len(errors)), np.zeros(len(errors)))
         scores = _normal_scores(np.random.default_rng(1))
         rates = decay_rate + rate_error * np.append(scores, -scores)
-        rates = np.maximum(rates, min(_LEAST_DECAY_RATE, decay_rate))
+        rates = np.maximum(rates, min(1 + SLOPE_RANGE[0], decay_rate))
         coarse, u = np.linspace(0, 1, 65), np.linspace(0, 1, errors.shape[1])
         fitted = np.interp(u, coarse, alias_sum(decay_rate, coarse))
         scales = np.empty(len(rates))

@@ -6,6 +6,8 @@ import numpy as np
 
 from xspectral._base.points import Floats
 
+SLOPE_RANGE = (0.01, 1.99)
+"""Of an estimate of α = γ - 1, the slope of the log variogram at small lags."""
 _SERIES_UP_TO = 2.0
 _SERIES_TERMS = 14
 _FRACTION_DEPTHS = ((_SERIES_UP_TO, 32.0, 110), (32.0, 512.0, 12), (512.0, np.inf, 4))

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xspectral._base.batching import batches
 from xspectral._base.points import Floats
 
 SCORES = np.linspace(-6, 7, 66)
 """Standard normal scores, for means by the trapezoid rule. Unlike Gauss's, it survives a limit."""
 WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
-_BATCH = 2048  # Means at a time, whose (means, scores) table fits the cache.
 _NEWTON_STEPS = 4
 
 
@@ -91,7 +91,3 @@ class Transform:
                 if self.power == 0 and self.low + self.shift <= 0 and self.high == np.inf:
                     break  # The logarithm of the mean is linear in z.
         return z
-
-
-def batches(count: int, size: int = _BATCH) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, count or 1, size)]

@@ -11,6 +11,7 @@ from xspectral._base.points import Floats
 from xspectral._model.aliasing import tail_scale
 from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
+from xspectral._model.tail import SLOPE_RANGE
 from xspectral._paper import decay_rate
 from xspectral._paper.spline import (
     cross_validated_smoothing,
@@ -18,7 +19,6 @@ from xspectral._paper.spline import (
     spline_coefficients,
 )
 
-_SLOPE_RANGE = (0.01, 1.99)
 _SLOPE_UNKNOWN = decay_rate.Slope(1.0, 0.5)
 _PILOT = 0.125
 """The share of the smoothing in the rougher spline by which its bias is judged."""
@@ -129,8 +129,8 @@ def _with_tail(
 ) -> tuple[ClosedFormModel, dict[str, float]]:
     if options.decay_rate is None:
         known = _SLOPE_UNKNOWN if np.isnan(slope.value) else slope
-        rate, error = float(np.clip(known.value, *_SLOPE_RANGE)) + 1, known.error
-        in_range = _SLOPE_RANGE[0] <= slope.value <= _SLOPE_RANGE[1]
+        rate, error = float(np.clip(known.value, *SLOPE_RANGE)) + 1, known.error
+        in_range = SLOPE_RANGE[0] <= slope.value <= SLOPE_RANGE[1]
     else:
         rate, error, in_range = options.decay_rate, 0.0, True
     scale = tail_scale(rate, _at_cutoff(model))

@@ -9,9 +9,10 @@ from math import factorial
 
 import numpy as np
 
+from xspectral._base.batching import batches
 from xspectral._base.points import Floats
 from xspectral._model.circle import Circle
-from xspectral._model.transform import SCORES, WEIGHTS, Transform, batches
+from xspectral._model.transform import SCORES, WEIGHTS, Transform
 
 _ORDERS = np.arange(1, 6)
 """The last stands for itself and all above it."""
