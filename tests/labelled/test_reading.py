@@ -1,6 +1,8 @@
 """Input of every kind gives the clean record's answer, or an error that says what to do."""
 
 import copy
+import dataclasses
+import inspect
 import pickle
 
 import dask.array
@@ -11,6 +13,7 @@ import xarray as xr
 
 import xspectral
 from tests.labelled.records import answers, assert_same, counted, fit, quietly, record
+from xspectral._labelled.reading.request import Request
 
 CLEAN = record().round(3)
 X, Y = CLEAN.x.values, CLEAN.values
@@ -232,3 +235,10 @@ def test_the_largest_lag_may_come_first_for_a_data_array():
 def test_options_that_the_default_fit_ignores_are_warned_of(option):
     with pytest.warns(xspectral.SpectralWarning, match="refine=False"):
         record().spectral.fit_yz(**{option: 2.0})
+
+
+@pytest.mark.parametrize("function", [xspectral.fit_yz, xspectral.fit_hhc, xspectral.fit_cross])
+def test_every_option_of_a_fit_reaches_its_request(function):
+    options = set(inspect.signature(function).parameters)
+    options -= {"obj", "first", "second", "data", "refine"}
+    assert options <= {field.name for field in dataclasses.fields(Request)}

@@ -6,8 +6,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 
-_PAYLOAD, _MARK = np.uint64(2**32 - 1), np.uint64(0xCF)
-INVALID = np.uint64(0x7FF8 << 48 | int(_MARK)).view(np.float64)
+INVALID = np.uint64(0x7FF8_0000_0000_00CF).view(np.float64)
 """A NaN that says why it is one, as R's NA does: the value lay outside its declared range.
 
 It is missing to all other code, and lets the first pass count such values with no further read.
@@ -28,7 +27,7 @@ def count_losses(x: Floats, y: Floats, *others: Floats | None) -> Any:
     for place, column in enumerate((x, y, *others)):
         if column is not None and np.isnan(column.min(initial=0.0)):
             rows = np.flatnonzero(np.isnan(column))
-            invalid = column[rows].view(np.uint64) & _PAYLOAD == _MARK
+            invalid = np.abs(column[rows]).view(np.uint64) == INVALID.view(np.uint64)
             lost = ~(invalid | np.isnan(x[rows]) | np.isnan(y[rows]))
             counts[:, place] = invalid.sum(), lost.sum()
     return counts

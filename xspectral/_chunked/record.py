@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 from xspectral._base.caching import cached_property
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
+from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.losses import Losses, count_losses
 from xspectral._chunked.tasks import Job, apply, each, evaluate
 from xspectral._statistics.summary import Summary, in_order, merge, summarise, tidy
@@ -46,7 +47,7 @@ class Record:
 
     @property
     def lazy(self) -> bool:
-        return any(isinstance(column, dask.array.Array) for column in self.columns)
+        return any(map(is_lazy, self.columns))
 
 
 @dataclass(frozen=True, eq=False)

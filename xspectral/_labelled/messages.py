@@ -1,7 +1,6 @@
 """Warnings, and the wording that errors and warnings share."""
 
 import inspect
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -25,12 +24,3 @@ def quoted(names: Iterable[object]) -> str:
 def listed(items: Sequence[str], most: int = _MOST_NAMED) -> str:
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
-
-
-def grouped(notes: Iterable[tuple[str, str]]) -> list[tuple[list[str], str]]:
-    """Group (series, note) pairs whose notes differ only in numbers, and keep the first of each."""
-    groups: dict[str, tuple[list[str], str]] = {}
-    for series, note in notes:
-        kind = re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", note)
-        groups.setdefault(kind, ([], note))[0].append(series)
-    return list(groups.values())

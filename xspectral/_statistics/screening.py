@@ -10,7 +10,7 @@ from xspectral._statistics.summary import Extreme, Summary
 FEWEST_POINTS, FEWEST_LOCATIONS = 8, 3
 _SPARE_POINTS = 3
 """How many points a fit needs beyond the terms of its trend."""
-_LARGEST, _SMALLEST = 1e100, 1e-100
+_LARGEST = 1e100
 _NULLS = (99.9, 99.99, 999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 _SENTINELS = np.array(
     [*_NULLS, *(-null for null in _NULLS), -9.99, -99, -32767, -32768, 32767, 65535, 1e20, -1e20]
@@ -74,7 +74,7 @@ def _refuse_invalid(summary: Summary) -> None:
 def _refuse_bad_numbers(summary: Summary) -> None:
     _refuse_invalid(summary)
     size = max(-summary.lowest.value, summary.highest.value)
-    if size > _LARGEST or 0 < size < _SMALLEST:
+    if size > _LARGEST or 0 < size < 1 / _LARGEST:
         raise DataError(
             f"reaches a magnitude of {size:.3g}, at which float64 cannot hold its products. "
             "If that is a null, mask it with `where`; otherwise rescale the values."

@@ -1,5 +1,6 @@
 """Fitting every series of labelled input, and reporting what went wrong with which."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,7 @@ from xspectral._chunked.losses import Losses
 from xspectral._chunked.record import Source
 from xspectral._fit.constant import constant_estimate
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._labelled.messages import grouped, listed, quoted, warn
+from xspectral._labelled.messages import listed, quoted, warn
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import resolve
 from xspectral._labelled.reading.records import Observations, read
@@ -109,9 +110,12 @@ def report(
 
 def worded(schema: Schema, notes: Sequence[Sequence[str]], noted: Dimensions) -> list[str]:
     """Say each kind of note once, and name the entries of `noted` that have it."""
-    sentences = []
-    named = zip(noted.names(), notes, strict=True) if any(notes) else ()
-    for names, note in grouped((name, note) for name, own in named for note in own):
+    sentences, kinds = [], dict[str, tuple[list[str], str]]()
+    for name, own in zip(noted.names(), notes, strict=True) if any(notes) else ():
+        for note in own:  # Those that differ only in numbers are of one kind.
+            kind = re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", note)
+            kinds.setdefault(kind, ([], note))[0].append(name)
+    for names, note in kinds.values():
         where = f" ({listed(names, most=5)})" if noted.dims else ""
         first = f" For {names[0]}:" if len(names) > 1 and noted.dims else ""
         sentences.append(f"{schema.values.name!r}{where}:{first} {note}")

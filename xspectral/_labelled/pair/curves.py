@@ -22,13 +22,13 @@ def coherence(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray
 
 
 def gain(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
-    first, second = (each.schema.underlying for each in (fitted.first, fitted.second))
+    first, second = fitted.labels
     label = "gain", f"gain from {first.long_name} to {second.long_name}", gain_unit(fitted)
     return _of_relation(fitted, frequency, quantile, Relation.gain, label)
 
 
 def phase(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
-    first, second = (each.schema.underlying for each in (fitted.first, fitted.second))
+    first, second = fitted.labels
     radian = Unit.named("rad", _covariance_unit(fitted).registry)
     label = "phase", f"phase by which {second.long_name} leads {first.long_name}", radian
     return _of_relation(fitted, frequency, quantile, Relation.phase, label)
@@ -45,15 +45,12 @@ def csd(fitted: FittedPair, frequency: Any) -> xr.DataArray:
 
 
 def rotary(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.Dataset:
-    from scipy.special import ndtri
-
-    east, north = (each.schema.underlying for each in (fitted.first, fitted.second))
+    east, north = fitted.labels
     what = f"The north component {north.name!r}"
     factor = float(convert(np.ones(2), north.unit.difference, east.unit.difference, what)[0])
 
     def density(side: int, estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
-        scores = np.zeros(1) if levels is None else ndtri(levels)
-        return 2 * tau * estimate.rotary(tau * at, factor, scores)[side]
+        return 2 * tau * estimate.rotary(tau * at, factor, _scores(levels))[side]
 
     argument, spectra = _frequencies(fitted, frequency), {}
     for side, name in enumerate(("clockwise", "anticlockwise")):
@@ -93,10 +90,8 @@ def params(fitted: FittedPair) -> xr.Dataset:
 
 
 def gain_unit(fitted: FittedPair) -> Unit:
-    first, second = (
-        each.schema.underlying.unit.difference for each in (fitted.first, fitted.second)
-    )
-    return second * first**-1
+    first, second = fitted.labels
+    return second.unit.difference * first.unit.difference**-1
 
 
 def omega_of(estimates: list[PairEstimate]) -> Floats:
@@ -120,10 +115,15 @@ def lags_of(estimates: list[PairEstimate]) -> Floats:
 
 
 def _covariance_unit(fitted: FittedPair) -> Unit:
-    return (
-        fitted.first.schema.underlying.unit.difference
-        * fitted.second.schema.underlying.unit.difference
-    )
+    first, second = fitted.labels
+    return first.unit.difference * second.unit.difference
+
+
+def _scores(levels: Floats | None) -> Floats:
+    """Return the normal scores of quantiles, or that of the estimate itself."""
+    from scipy.special import ndtri
+
+    return np.zeros(1) if levels is None else ndtri(levels)
 
 
 def _frequencies(fitted: FittedPair, frequency: Any) -> Any:
@@ -138,13 +138,8 @@ def _of_relation(
     read: Callable[[Relation, Floats], Floats],
     label: tuple[str, str, Unit],
 ) -> xr.DataArray:
-    from scipy.special import ndtri
-
     def values(estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
-        return read(
-            estimate.relation(tau * at, errors=levels is not None),
-            np.zeros(1) if levels is None else ndtri(levels),
-        )
+        return read(estimate.relation(tau * at, errors=levels is not None), _scores(levels))
 
     argument = _frequencies(fitted, frequency)
     return tabulate(fitted.first, fitted.estimates, argument, quantile, values, label)

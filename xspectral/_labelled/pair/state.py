@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from xspectral._labelled.estimation.state import Fitted
+from xspectral._labelled.reading.axis import Label
 from xspectral._pair.estimate import PairEstimate
 
 
@@ -20,5 +21,10 @@ class FittedPair:
         return [estimate for estimate in self.estimates if estimate is not None]
 
     @property
+    def labels(self) -> tuple[Label, Label]:
+        """Those of the two variables that the spectra describe."""
+        return self.first.schema.underlying, self.second.schema.underlying
+
+    @property
     def subject(self) -> str:
-        return " and ".join(fit.schema.underlying.long_name for fit in (self.first, self.second))
+        return " and ".join(label.long_name for label in self.labels)

@@ -6,10 +6,9 @@ import numpy as np
 
 from xspectral._labelled.pair.curves import gain_unit, omega_of, params
 from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.results.findings import MOST_LISTED
 from xspectral._labelled.results.summary import Page, description, row_of
 from xspectral._pair.fit.fit import SIGNIFICANT
-
-_MOST_CYCLES = 5
 
 
 def page(fitted: FittedPair) -> Page:
@@ -44,5 +43,5 @@ def _findings(fitted: FittedPair) -> list[tuple[str, str]]:
         least = estimate.relation(omega).coherence(np.array([-1.96]))[0]
         found.append(("Most surely coherent", described(omega[least.argmax()])))
     lines, sizes = estimate.cross.lines, np.hypot(*estimate.cross.weights.T)
-    strongest = np.argsort(-sizes[len(sizes) - len(lines) :])[:_MOST_CYCLES]
+    strongest = np.argsort(-sizes[len(sizes) - len(lines) :])[:MOST_LISTED]
     return found + [("Shared cycle", described(omega)) for omega in lines[strongest, 1]]

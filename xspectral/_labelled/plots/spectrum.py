@@ -19,11 +19,12 @@ from xspectral._labelled.plots.style import (
     titled,
 )
 from xspectral._labelled.plots.view import View
+from xspectral._labelled.results.findings import MOST_LISTED
 from xspectral._labelled.results.grids import default_omega
 from xspectral._model.refined import RefinedModel
 
 MOST_TESTED = 50_000
-_MOST_OTHERS, _MOST_NAMED_PEAKS = 60, 5
+_MOST_OTHERS = 60
 _COLUMNS = 2000
 _UNDER_LEGEND = 3  # Decades under a flat spectrum, which keep the legend clear of the periodogram.
 
@@ -83,7 +84,7 @@ def _mark_peaks(ax: Axes, omega: Floats, heights: Floats, label: str) -> None:
     named: list[float] = []
     spacing = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
     for at, height in zip(frequency, power, strict=True):
-        if len(named) < _MOST_NAMED_PEAKS and all(abs(np.log(at / n)) > spacing for n in named):
+        if len(named) < MOST_LISTED and all(abs(np.log(at / n)) > spacing for n in named):
             named.append(at)
             place: dict[str, Any] = {
                 "xytext": (0, 8),

@@ -53,7 +53,7 @@ class View:
             raise ValueError("A saved fit holds no data to draw. Pass them as `data=`.")
         return self.data
 
-    @cached_property
+    @property
     def points(self) -> Points:
         return self.readings.points
 

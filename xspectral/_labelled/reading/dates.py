@@ -19,7 +19,6 @@ _EPOCH = "microseconds since 1970-01-01"
 _REAL_CALENDARS = {STANDARD, "standard", "gregorian"}
 _YEAR_FIRST = re.compile(r"\s*(\d{4})([-/.]?)(\d\d|\d(?=\D))\2(\d\d?)(?!\d)(.*)")
 _YEAR_LAST = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ](\d{4}|\d\d)(?![\d:])(.*)")
-_TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 # Each unit's length in seconds, and its other spellings. The year is pint's: 365.25 days.
 _TIME_UNITS: dict[str, tuple[float, tuple[str, ...]]] = {
@@ -113,8 +112,8 @@ def _for_pandas(duration: Any) -> Any:
 
 def _count(times: NDArray[Any], origin: int, time_unit: str) -> Floats:
     resolution = np.datetime_data(times.dtype)[0]
-    resolution = resolution if resolution in _TICKS_PER_SECOND else "s"
-    per_second = _TICKS_PER_SECOND.get(resolution, 1)
+    resolution = resolution if resolution in ("ms", "us", "ns") else "s"
+    per_second = np.array(1, "m8[s]") // np.array(1, f"m8[{resolution}]")
     missing = np.isnat(times)
     ticks = times.astype(f"{times.dtype.kind}8[{resolution}]", copy=False).view(np.int64)
     ticks = np.where(missing, 0, ticks)

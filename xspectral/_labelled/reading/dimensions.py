@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,8 @@ class Dimensions:
         parts = []
         for dim, size in self.sizes.items():
             labels = self.labels(dim)
-            parts.append(
-                [f"{dim}={label}" for label in (range(size) if labels is None else labels)]
-            )
-        return [
-            " ".join(part[at] for part, at in zip(parts, index, strict=True))
-            for index in np.ndindex(self.shape)
-        ]
+            parts.append([f"{dim}={own}" for own in (range(size) if labels is None else labels)])
+        return list(map(" ".join, product(*parts)))
 
     def locate(self, other: "Dimensions", dim: Hashable) -> Integers | None:
         """Return where along `dim` each of `other`'s entries is here, or -1 where it is not.
@@ -156,9 +152,9 @@ def align(argument: xr.DataArray, layout: Dimensions, what: str) -> xr.DataArray
     return argument
 
 
-def label_runs(labels: xr.Variable) -> tuple[Any, Any]:
-    """Return the label and length of each run of equal labels."""
-    data: Any = plain(strip(labels)[0])
+def label_runs(labels: xr.Variable, along: Dimensions) -> tuple[Any, Any]:
+    """Return the label and length of each run of equal labels, with the points in one row."""
+    data = as_rows(plain(strip(labels)[0]), labels.dims, Dimensions(), along)[0]
     if data.dtype.kind == "O" and isinstance(data, np.ndarray):
         data = np.where(pd.isna(data), np.nan, data)  # `pandas.NA` cannot be compared.
     return runs(data)

@@ -11,14 +11,12 @@ from xarray.groupers import Grouper, Resampler, UniqueGrouper
 
 from xspectral._base.points import Integers
 from xspectral._chunked.table import Selection, crossed_groups
-from xspectral._labelled.reading.arrays import plain
 from xspectral._labelled.reading.companions import companion, name_of
-from xspectral._labelled.reading.dimensions import Dimensions, as_rows, label_runs
+from xspectral._labelled.reading.dimensions import Dimensions, label_runs
 from xspectral._labelled.reading.ragged import Ragged, ragged_along
 from xspectral._labelled.reading.recipes import recipe_of
 from xspectral._labelled.reading.schema import Key
 from xspectral._labelled.reading.selection import Labelled, look_up, variables_of
-from xspectral._labelled.units import strip
 
 
 class Grouping(NamedTuple):
@@ -122,8 +120,7 @@ def _source(obj: Labelled, values: xr.DataArray, given: Any, ragged: Ragged | No
 def _factorize(
     source: xr.Variable, key: Key, grouper: Grouper | None, along: Dimensions
 ) -> Grouping:
-    flat = as_rows(plain(strip(source)[0]), source.dims, Dimensions(), along)[0]
-    labels, lengths = label_runs(xr.Variable("point", flat))
+    labels, lengths = label_runs(source, along)
     if grouper is None:
         codes, index = pd.factorize(labels, sort=True)
         if source.dtype.kind in "iu":  # A nullable column has come as floats.

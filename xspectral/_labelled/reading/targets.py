@@ -93,9 +93,8 @@ def place(argument: xr.DataArray, series: Dimensions, by: str | None = None) -> 
         return Targets(rows, own)
     ranks = []
     for dim in labelled:
-        known, given = series.labels(dim), argument.coords[dim].variable
-        flat = as_rows(plain(strip(given)[0]), given.dims, Dimensions(), own)[0]
-        labels, lengths = label_runs(xr.Variable("target", flat))
+        labels, lengths = label_runs(argument.coords[dim].variable, own)
+        known = series.labels(dim)
         known = pd.RangeIndex(series.sizes[dim]) if known is None else known
         ranks.append((find_labels(known, labels), lengths, len(known)))
     return Targets(rows, own, crossed_groups(ranks))

@@ -12,11 +12,11 @@ from xspectral._chunked.losses import INVALID
 from xspectral._labelled.reading.arrays import numbers
 from xspectral._labelled.reading.axis import Axis
 from xspectral._labelled.units import attach, strip
+from xspectral._statistics.summary import TIE
 
 _FILLS = ("_FillValue", "missing_value")  # Decoding removes these. Otherwise they still hold.
 _RANGES = {"valid_range", "valid_min", "valid_max"}
 _DECLARING = {*_RANGES, *_FILLS}
-_ROUNDING = 1e-9  # In ticks. A time on a limit stays within it when decoded.
 _PACKING = {"scale_factor", "add_offset"}
 
 
@@ -47,7 +47,8 @@ def valid_places(axis: Axis, coordinate: xr.Variable, name: object) -> Any:
     ticks = xr.decode_cf(xr.Dataset({"ticks": ("tick", [0, 1], stored)}), decode_timedelta=True)
     zero, one = axis.positions(ticks["ticks"], f"The units of {name!r}")
     limits, _ = _declared(xr.Variable((), 0.0, coordinate.attrs, encoding), name)
-    low, high = zero + (one - zero) * np.add(limits, (-_ROUNDING, _ROUNDING))
+    # A time on a limit stays within it when decoded.
+    low, high = zero + (one - zero) * np.add(limits, (-TIE, TIE))
     return blockwise(partial(_marked, low=low, high=high, fills=[]), x)
 
 

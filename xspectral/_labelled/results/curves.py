@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import tau
 from typing import Any
 
@@ -30,30 +31,27 @@ class Argument:
 
 
 def spectrum(fitted: Fitted, omega: Any, quantile: Any) -> xr.DataArray:
-    axis = fitted.schema.axis
-    argument = _read(
-        fitted,
-        default_omega(fitted.successes) if omega is None else omega,
-        lambda given, what: axis.frequencies(given, what, angular=True),
-        ("omega", "angular frequency", axis.lag_unit.angular),
-    )
-    return _density(fitted, argument, quantile, "spectrum", "two-sided spectral density", 1, 1)
+    axis, omega = fitted.schema.axis, default_omega(fitted.successes) if omega is None else omega
+    read = partial(axis.frequencies, angular=True)
+    argument = _read(fitted, omega, read, ("omega", "angular frequency", axis.lag_unit.angular))
+    label = _label(fitted, "spectrum", "two-sided spectral density", fitted.density_unit)
+    return tabulate(fitted, fitted.estimates, argument, quantile, _density, label)
 
 
 def psd(fitted: Fitted, frequency: Any, quantile: Any) -> xr.DataArray:
+    def density(estimate: Estimate, at: Floats, levels: Floats | None) -> Floats:
+        return 2 * tau * _density(estimate, tau * at, levels)
+
     frequency = default_omega(fitted.successes) / tau if frequency is None else frequency
     argument = read_frequencies(fitted, frequency)
-    return _density(fitted, argument, quantile, "psd", "power spectral density", tau, 2 * tau)
+    label = _label(fitted, "psd", "power spectral density", fitted.density_unit)
+    return tabulate(fitted, fitted.estimates, argument, quantile, density, label)
 
 
 def read_frequencies(fitted: Fitted, frequency: Any) -> Argument:
     axis = fitted.schema.axis
-    argument = _read(
-        fitted,
-        frequency,
-        lambda given, what: axis.frequencies(given, what, angular=False),
-        ("frequency", "frequency", axis.lag_unit**-1),
-    )
+    read = partial(axis.frequencies, angular=False)
+    argument = _read(fitted, frequency, read, ("frequency", "frequency", axis.lag_unit**-1))
     with np.errstate(divide="ignore", over="ignore"):
         period = attach(argument.values.dims, 1 / argument.values.data, "period", axis.lag_unit)
     argument.coords.append(xr.Coordinates({"period": period}, indexes={}))
@@ -141,28 +139,19 @@ def _of_lag(
     fitted: Fitted, lag: Any, name: str, function: Callable[[Model, Floats], Floats]
 ) -> xr.DataArray:
     argument = read_lags(fitted, default_lags(fitted.successes) if lag is None else lag)
-    label = name, f"{name} of {fitted.schema.underlying.long_name}", fitted.variance_unit
+    label = _label(fitted, name, name, fitted.variance_unit)
     return tabulate(
         fitted, fitted.estimates, argument, None, lambda e, at, _: function(e.model, at), label
     )
 
 
-def _density(
-    fitted: Fitted,
-    argument: Argument,
-    quantile: Any,
-    name: str,
-    long_name: str,
-    to_omega: float,
-    factor: float,
-) -> xr.DataArray:
-    def density(estimate: Estimate, at: Floats, levels: Floats | None) -> Floats:
-        if levels is None:
-            return factor * estimate.model.spectrum(to_omega * at)
-        return factor * estimate.model.spectrum_quantiles(to_omega * at, levels)
+def _density(estimate: Estimate, omega: Floats, levels: Floats | None) -> Floats:
+    model = estimate.model
+    return model.spectrum(omega) if levels is None else model.spectrum_quantiles(omega, levels)
 
-    label = name, f"{long_name} of {fitted.schema.underlying.long_name}", fitted.density_unit
-    return tabulate(fitted, fitted.estimates, argument, quantile, density, label)
+
+def _label(fitted: Fitted, name: str, long_name: str, unit: Unit) -> tuple[str, str, Unit]:
+    return name, f"{long_name} of {fitted.schema.underlying.long_name}", unit
 
 
 def _read(

@@ -9,7 +9,8 @@ from xspectral._base.options import ValueKind
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._model.interface import Estimate, lines_of
 
-_LISTED = 5
+MOST_LISTED = 5
+"""How many cycles or jumps a summary or a plot names."""
 _VARYING = 0.4  # The standard deviation of a log variance that is worth a mention.
 _HEAVY = 20  # Degrees of freedom.
 _BROAD = 0.05  # A line's half-width, over its frequency.
@@ -59,7 +60,7 @@ def _cycles(fitted: Fitted) -> str:
     if len(lines) > 1:
         return f"in {count:,} of {len(lines):,} spectra; see peaks()"
     periods = [_period(*line[1:3]) for line in lines[0][np.argsort(-lines[0][:, 0])]]
-    listed = ", ".join(periods[:_LISTED])
+    listed = ", ".join(periods[:MOST_LISTED])
     named = f"period{'s' * (len(periods) > 1)} {listed} {fitted.schema.lag_unit.symbol}".rstrip()
     return named + _more(len(periods), "peaks")
 
@@ -77,7 +78,7 @@ def _jumps(fitted: Fitted) -> str:
     if fitted.series.size > 1:
         return f"{sum(map(len, found)):,} in {len(found):,} series; see jumps()"
     jumps, schema = found[0], fitted.schema
-    largest = np.sort(np.argsort(-np.abs(jumps.size))[:_LISTED])
+    largest = np.sort(np.argsort(-np.abs(jumps.size))[:MOST_LISTED])
     middles = (jumps.before + jumps.after)[largest] / 2
     if schema.axis.kind == "date":
         places = [str(date)[:16] for date in schema.axis.variable("jump", middles, "").values]
@@ -112,4 +113,4 @@ def _nonstationarity(estimates: Sequence[Estimate]) -> str:
 
 
 def _more(count: int, method: str) -> str:
-    return f" and {count - _LISTED:,} more; see {method}()" if count > _LISTED else ""
+    return f" and {count - MOST_LISTED:,} more; see {method}()" if count > MOST_LISTED else ""

@@ -8,7 +8,7 @@ from xspectral._base.points import Floats
 from xspectral._model.interface import Estimate, lines_of
 
 _PER_OCTAVE = 64
-_MOST_FREQUENCIES = 2048
+MOST_FREQUENCIES = 2048
 _MOST_LINES = 64
 _LAGS = 201
 # Where each line is sampled, in half-widths from its centre.
@@ -21,7 +21,7 @@ def default_omega(estimates: Sequence[Estimate]) -> Floats:
     cutoff = max(estimate.model.cutoff for estimate in estimates)
     low = min(2 * np.pi / max(map(_span, estimates)), cutoff / 8)
     high = cutoff if estimates[0].options.method == "hhc" else 2 * cutoff
-    count = min(round(_PER_OCTAVE * np.log2(high / low)), _MOST_FREQUENCIES)
+    count = min(round(_PER_OCTAVE * np.log2(high / low)), MOST_FREQUENCIES)
     lines = np.vstack([lines_of(e.model) for e in estimates])
     strongest = lines[np.argsort(-lines[:, 0])[:_MOST_LINES]]
     across = (strongest[:, 1:2] + strongest[:, 2:3] * _ACROSS_LINE).ravel()

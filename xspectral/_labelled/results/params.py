@@ -1,7 +1,6 @@
 """The numbers of a fit, as a Dataset."""
 
 from collections.abc import Iterator
-from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -60,21 +59,17 @@ def params(fitted: Fitted) -> xr.Dataset:
 def _transform(fitted: Fitted) -> dict[str, xr.Variable]:
     if (kind := fitted.options.kind) is None or kind.power is None:
         return {}
-    described = {
-        "power": ("power of the Box-Cox transform", None),
-        "shift": (
-            "what is added to the values before the transform",
-            fitted.schema.measured.unit.difference,
-        ),
-    }
+    power = fitted.of_estimates(lambda own: own.values.transform.power if own.values else np.nan)
+    shift = fitted.of_estimates(lambda own: own.values.transform.shift if own.values else np.nan)
+    dims, unit = fitted.models.dims, fitted.schema.measured.unit.difference
     return {
-        name: attach(fitted.models.dims, fitted.of_estimates(partial(_of_transform, name)), *label)
-        for name, label in described.items()
+        "power": attach(dims, power, "power of the Box-Cox transform"),
+        "shift": attach(dims, shift, "what is added to the values before the transform", unit),
     }
 
 
-def _of_transform(name: str, estimate: Estimate) -> float:
-    return getattr(estimate.values.transform, name) if estimate.values else np.nan
+def _circle(estimate: Estimate) -> Circle | None:
+    return estimate.values.circle if estimate.values else None
 
 
 def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
@@ -139,10 +134,6 @@ def _mean(member: Member) -> float:
         if _FEWEST_INDEPENDENT * variance <= model.variance + model.nugget:
             return series.coefficients[0]
     return series.average
-
-
-def _circle(estimate: Estimate) -> Circle | None:
-    return estimate.values.circle if estimate.values else None
 
 
 def _diagnostics(fitted: Fitted) -> dict[str, xr.Variable]:

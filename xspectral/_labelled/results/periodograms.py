@@ -15,13 +15,13 @@ from xspectral._chunked.record import Source
 from xspectral._fit.cycles.peaks import Density
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.arrays import require_room
+from xspectral._labelled.results.grids import MOST_FREQUENCIES
 from xspectral._labelled.results.peaks import of_each_model, read_range
 from xspectral._labelled.units import as_coordinate, attach
 from xspectral._model.interface import Estimate, SeriesFit, lines_of
 
 _HOPS, _FEWEST_WINDOWS = 4, 64  # In one window's length, and in all.
 _WINDOW_STEPS = 1024  # A default window holds about this many points, where the record allows.
-_MOST_FREQUENCIES = 2048
 _MOST_VALUES = 2**24  # Of one series' spectrogram.
 
 
@@ -111,11 +111,11 @@ def read_windows(
         # Two cycles in a window are the fewest that its taper tells from the mean.
         low, high = 2 / length, max(1 / (2 * step), 4 / length)
         count = max(int(2 * (high - low) * length) + 1, 64)
-        spaced = np.linspace if count <= _MOST_FREQUENCIES else np.geomspace
-        at = spaced(low, high, min(count, _MOST_FREQUENCIES))
-        if count > _MOST_FREQUENCIES:
+        spaced = np.linspace if count <= MOST_FREQUENCIES else np.geomspace
+        at = spaced(low, high, min(count, MOST_FREQUENCIES))
+        if count > MOST_FREQUENCIES:
             lines = np.vstack([lines_of(e.model) for e in estimates])
-            at = np.union1d(at, np.clip(lines[:_MOST_FREQUENCIES, 1] / tau, low, high))
+            at = np.union1d(at, np.clip(lines[:MOST_FREQUENCIES, 1] / tau, low, high))
     else:
         at = np.atleast_1d(axis.frequencies(frequency, "`frequency`", angular=False)).astype(float)
         if at.ndim > 1 or not at.size or not ((at > 0) & (at < np.inf)).all():
