@@ -16,7 +16,7 @@ import scipy.linalg
 from xspectral._chunked.kriging.prediction import krige
 from xspectral._model.kernel import semivariogram_matrix
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "kriging"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "predict"))
 from dense import TrendTerms, estimate_of, matern, poisson, source_of
 
 COUNT, TARGETS, REALISATIONS, GOAL = 4000, 1000, 3, 0.01

@@ -28,6 +28,11 @@ class Measurements(NamedTuple):
         width = None if self.width is None else self.width[index]
         return Measurements(self.x[index], self.noise[index], self.columns[:, index], width)
 
+    def then(self, other: "Measurements") -> "Measurements":
+        """Return these observations, followed by others of the same record."""
+        both = zip(self, other, strict=True)
+        return Measurements._make(a if a is None else np.concatenate([a, b], -1) for a, b in both)
+
 
 def observe(model: Model, points: Points, design: Floats) -> Measurements:
     """Return the observations of points whose trend has the given design matrix."""

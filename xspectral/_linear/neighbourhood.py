@@ -1,197 +1,139 @@
-"""The observations that a stretch of targets is kriged from, and their factorisation.
+"""The observations that a stretch of targets is kriged from.
 
-A neighbourhood starts from a core of single points and grows outwards, a ring of four observations
-at a time. Each ring extends the Cholesky factor, which tells how much it lowers the variance at a
-few probes. Rings coarsen as that gain falls, and a side is finished when nothing is left to gain.
+Points are first averaged in runs over which the signal hardly changes beside the noise. A
+neighbourhood holds every run of its core, and ever fewer of those further away, which loses
+information but is never wrong. It is enlarged until its last third no longer lowers the kriging
+variance at a few probes.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.compiled import compiled, inlined
-from xspectral._base.points import Floats
-from xspectral._linear.groups import (
-    average,
-    compact_run,
-    lossless_run,
-    most_precise,
-    oscillation,
-    roughness,
-)
+from xspectral._base.points import Flags, Floats, Integers
 from xspectral._linear.measurements import Measurements
-from xspectral._linear.system import NOT_DEFINITE, ROUNDING, ROUNDING_STEPS
-from xspectral._linear.workspace import (
-    PROBES,
-    RING_LIMIT,
-    Workspace,
-    eliminate,
-    extend,
-    fill_covariances,
-    prior_variance,
-    whiten,
-)
-from xspectral._model.kernel import Kernel
+from xspectral._linear.system import System, project, unexplained
+from xspectral._model.kernel import Kernel, semivariogram_matrix
 
 REACH = 2**14
-"""The most points that the rings cover on either side."""
-RING = 4
-
-_COARSEN = 30.0  # Gains below this many tolerances widen the next ring.
+"""The most points that a neighbourhood covers on either side of its core."""
+_LONGEST_RUN = 128
 _LOSS = 0.025  # How much signal an average may blur, over the variance of its noise.
+_MOST_RUNS = 1280
 
 
-class Core(NamedTuple):
-    """The points from `start` to `stop`, but for those in the hole."""
+def _by_importance() -> Integers:
+    """Return steps outwards from a core, in runs: -1 is the first to its left, 0 to its right.
 
-    start: int
-    hole_start: int
-    hole_stop: int
-    stop: int
-    low: float
-    high: float
-    """The rings go on at least to `low` and `high`, however little they gain on the way."""
-
-
-class _Probes(NamedTuple):
-    """The kriging of `Workspace.probes` from the observations so far."""
-
-    loadings: Floats
-    to_anchor: Floats
-    variance: Floats
-
-
-@compiled
-def grow(kernel: Kernel, data: Measurements, core: Core, tolerance: float, work: Workspace) -> int:
-    """Choose and factorise the neighbourhood of a core, and return its size.
-
-    A ring that lowers no probe's variance by the share `tolerance` is the last on its side.
+    However many are taken from the front, they are dense nearby, and then fall off as one over the
+    distance. Multiples of the golden ratio spread them evenly, and in step with no cycle.
     """
-    anchor = core.hole_start - 1 if core.hole_start > core.start else core.hole_stop
-    origin, hole = data.x[anchor], core.hole_stop - core.hole_start
-    half = min(origin - data.x[core.start], data.x[core.stop - 1] - origin)
-    size, rounding = roughness(kernel, max(half, 1 / kernel.scale)), ROUNDING
-    for _ in range(ROUNDING_STEPS):
-        count = 1
-        for i in range(core.start, core.stop - hole):
-            point = i if i < core.hole_start else i + hole
-            _place(data, point, work, 0 if point == anchor else count)
-            count += point != anchor
-        count = _add_rings(kernel, data, core, tolerance, work, count, rounding, size)
-        if count:
-            whiten(work, count)
-            return count
-        rounding *= 100
-    raise ValueError(NOT_DEFINITE)
+    distance = np.arange(1, REACH + 1)
+    rank = (distance + 4) * (distance * (np.sqrt(5) - 1) / 2 % 1) ** 0.7 + distance / 8
+    nearest = distance[np.argsort(rank * (distance > 3), kind="stable")[: _MOST_RUNS // 2]]
+    return np.column_stack([-nearest, nearest - 1]).ravel()
 
 
-@inlined
-def _add_rings(
-    kernel: Kernel,
-    data: Measurements,
-    core: Core,
-    tolerance: float,
-    work: Workspace,
-    count: int,
-    rounding: float,
-    size: float,
-) -> int:
-    """Factorise the `count` placed observations and then rings. Return 0 if that breaks down."""
-    x, done, side = data.x, 0, 1
-    limit = count + RING_LIMIT - RING
-    probes = _Probes(np.empty((PROBES, len(work.x))), np.empty(PROBES), np.empty(PROBES))
-    # For the left side and the right: the next point, the points left, and the longest run.
-    ahead, left, strides = np.empty(2, np.int64), np.empty(2, np.int64), np.empty(2, np.int64)
-    ahead[0], left[0], strides[0] = core.start - 1, min(core.start, REACH), 1
-    ahead[1], left[1], strides[1] = core.stop, min(len(x) - core.stop, REACH), 1
-    work.resolved[0] = x[core.start] if core.start else -np.inf
-    work.resolved[1] = x[core.stop - 1] if core.stop < len(x) else np.inf
-    while True:
-        if not extend(kernel, work, done, count, rounding, size):
-            return 0
-        gain = _gain(kernel, work, probes, done, count, 100 * rounding * size)
-        if done:
-            last = x[ahead[side] + 1 - 2 * side]
-            if gain < tolerance and (last >= core.high if side else last <= core.low):
-                left[side] = 0
-            strides[side] = _next_stride(strides[side], gain / tolerance)
-        side = 1 - side if left[1 - side] else side
-        if not left[side] or count > limit:
-            return count
-        done, origin = count, x[core.stop - 1 if side else core.start]
-        while count < done + RING and left[side]:
-            taken = _place_run(
-                kernel, data, ahead[side], side, left[side], strides[side], origin, work, count
-            )
-            ahead[side] += taken * (2 * side - 1)
-            left[side] -= taken
-            count += 1
+_STEPS = _by_importance()
 
 
-@inlined
-def _gain(
-    kernel: Kernel, work: Workspace, probes: _Probes, start: int, stop: int, least: float
-) -> float:
-    """Return the most that observations `start` to `stop` lower a variance, over what is left."""
-    loadings, to_anchor, variance = probes
-    fill_covariances(kernel, work, work.probes, start, stop, to_anchor, loadings)
-    eliminate(work.factor, loadings, start, stop)
-    gain = 0.0
-    for p in range(PROBES):
-        explained = 0.0
-        for j in range(start, stop):
-            explained += loadings[p, j] * loadings[p, j]
-        variance[p] = (variance[p] if start else prior_variance(work, to_anchor[p])) - explained
-        gain = max(gain, explained / max(variance[p], least))
-    return gain
+class Effort(NamedTuple):
+    """How far a neighbourhood is enlarged."""
+
+    size: int
+    """How many runs it starts with."""
+    tolerance: float
+    """The share of a probe's variance that the last third of them may explain."""
+
+    def sizes(self) -> Iterator[int]:
+        """Yield the numbers of runs to try. Each adds a last third to the one before."""
+        size = self.size
+        while size < _MOST_RUNS:
+            yield size
+            size += size // 2
+        yield _MOST_RUNS
+
+    def suffices(self, system: System, to_probes: Floats, late: int) -> Any:
+        """Say whether a system could do without its last `late` observations, or is the largest."""
+        probes, count = project(system, to_probes), system.x.shape[-1]
+        gain = np.square(probes.loadings[..., count - late :]).sum(axis=-1)
+        left = np.maximum(unexplained(system, probes), 100 * system.rounding)
+        return (gain <= self.tolerance * left).all(axis=-1) | (late == _MOST_RUNS // 3)
 
 
-@inlined
-def _next_stride(stride: int, tolerances: float) -> int:
-    """Return the longest run of the next ring, after one that gained this many tolerances."""
-    if tolerances < _COARSEN:
-        return min(stride * (4 if tolerances < 1 else 2), REACH)
-    return max(stride // 2, 1) if tolerances > _COARSEN**2 else stride
+@dataclass(frozen=True)
+class Runs:
+    """Observations, cut into runs that can each be averaged at next to no loss."""
+
+    data: Measurements
+    bounds: Integers
+    """The row at which each run starts, and then the number of rows."""
+    means: Measurements
+
+    @classmethod
+    def of(cls, kernel: Kernel, data: Measurements, offset: int) -> Self:
+        """Join the points, which follow `offset` others, in pairs, and those pairs again.
+
+        Runs start at the record's multiples of their length, so they do not depend on its chunks.
+        Means over intervals are left single.
+        """
+        begins, length = np.ones(len(data.x) + 1, bool), 1
+        starts, precision = np.arange(len(data.x)), 1 / np.maximum(data.noise, 1e-300)
+        sums = precision
+        while len(starts) and length < _LONGEST_RUN and data.width is None:
+            aligned = (starts[:-1] + offset) & length == 0
+            left = np.flatnonzero(aligned & (np.diff(starts) == length))
+            starts, sums = starts[left], sums[left] + sums[left + 1]
+            change = _roughness(kernel, data.x[starts + 2 * length - 1] - data.x[starts])
+            lossless = change <= _LOSS / sums
+            starts, sums = starts[lossless], sums[lossless]
+            begins[starts + length] = False
+            length *= 2
+        bounds = np.flatnonzero(begins)
+        return cls(data, bounds, data if begins.all() else _averaged(data, precision, bounds))
+
+    def holding(self, rows: Any) -> Any:
+        """Return the run that holds each row."""
+        return np.searchsorted(self.bounds, rows, "right") - 1
+
+    def around(self, first: Any, stop: Any, size: int) -> Integers:
+        """Return `size` runs around those from `first` to `stop`, with the most important first."""
+        steps = _STEPS[:size]
+        return steps + np.where(steps < 0, first, stop)
+
+    def in_reach(self, runs: Integers, start: Any, stop: Any) -> Flags:
+        """Say which runs exist, and begin within `REACH` of the rows from `start` to `stop`."""
+        rows = self.bounds.take(runs, mode="clip")
+        return (
+            (runs >= 0)
+            & (rows >= start - REACH)
+            & (rows < np.minimum(stop + REACH, self.bounds[-1]))
+        )
+
+    def unbroken(self, runs: Integers) -> tuple[float, float]:
+        """Return the ends of the stretch around the first of some runs in which none is missing."""
+        held, x = np.unique(runs), self.data.x
+        stretch = held - np.arange(len(held))
+        own = held[stretch == stretch[held == runs[0]]]
+        start, stop = self.bounds[own[0]], self.bounds[own[-1] + 1]
+        return x[start] if start else -np.inf, x[stop - 1] if stop < len(x) else np.inf
 
 
-@inlined
-def _place_run(
-    kernel: Kernel,
-    data: Measurements,
-    first: int,
-    side: int,
-    most: int,
-    stride: int,
-    origin: float,
-    work: Workspace,
-    slot: int,
-) -> int:
-    """Make one observation of the run that leads outwards from `first`. Return its length."""
-    x, noise, direction = data.x, data.noise, 2 * side - 1
-    lossless = lossless_run(kernel, x, noise, first, direction, most, _LOSS)
-    count = max(lossless, compact_run(x, first, direction, min(stride, most), origin))
-    last = first + direction * (count - 1)
-    if count == lossless and work.resolved[side] == x[first - direction]:
-        work.resolved[side] = x[last] if 0 < last < len(x) - 1 else direction * np.inf
-    best = first if count == lossless else most_precise(noise, first, direction, count)
-    width, averaged = abs(x[last] - x[first]), count
-    # Lines carry the error of an average from ring to ring, so they allow less of it.
-    blurred = oscillation(kernel, width) * count > 4 * _LOSS * noise[best]
-    if count > lossless and (blurred or roughness(kernel, width) * lossless >= 2 * noise[best]):
-        averaged, last = lossless, first + direction * (lossless - 1)
-    if averaged == 1:
-        _place(data, best, work, slot)
-    else:
-        start, out = min(first, last), work.whitened[:, slot]
-        variation = roughness(kernel, abs(x[last] - x[first]))
-        mean = average(x, noise, data.columns, start, start + averaged, variation, out)
-        work.x[slot], work.noise[slot] = mean
-        work.used[start : start + averaged] = True
-    return count
+def _averaged(data: Measurements, precision: Floats, bounds: Integers) -> Measurements:
+    """Return one observation for each run: its mean, weighted by precision."""
+    starts, run = bounds[:-1], np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    total = np.bincount(run, precision)
+    weights, x = precision / total[run], data.x[starts]
+    columns = np.empty((len(data.columns), len(x)))
+    for mean, column in zip(columns, data.columns, strict=True):
+        mean[:] = np.bincount(run, weights * column)
+    return Measurements(x + np.bincount(run, weights * (data.x - x[run])), 1 / total, columns)
 
 
-@inlined
-def _place(data: Measurements, point: int, work: Workspace, slot: int) -> None:
-    work.x[slot], work.noise[slot], work.used[point] = data.x[point], data.noise[point], True
-    for c in range(len(data.columns)):
-        work.whitened[c, slot] = data.columns[c, point]
+def _roughness(kernel: Kernel, lags: Floats) -> Floats:
+    """Return the semivariogram, without the dips that spectral lines make in it."""
+    background = semivariogram_matrix(kernel._replace(tables=kernel.tables[:1]), np.zeros(1), lags)
+    turns = np.minimum((kernel.frequencies[1:, None] * lags) ** 2 / 2, 2.0)
+    return background[0] + np.abs(kernel.sills[1:]) @ turns

@@ -4,74 +4,113 @@ Borders fall at fixed counts of points from the record's start, so they depend o
 nor targets. Around each border, the answers of the two tiles are blended.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats, Integers
 from xspectral._linear.measurements import Measurements
-from xspectral._linear.neighbourhood import REACH, Core, grow
-from xspectral._linear.system import System, factorise
-from xspectral._linear.workspace import (
-    BATCH,
-    Workspace,
-    anchor_weight,
-    eliminate,
-    fill_covariances,
-    prior_variance,
-)
+from xspectral._linear.neighbourhood import REACH, Effort, Runs
+from xspectral._linear.system import ENTRIES, System, factorise_in_order, from_middle
 from xspectral._model.interface import Model
 from xspectral._model.kernel import Kernel
 
 MARGIN = REACH + 4096
 """No answer depends on a point that lies more than this many points from its target."""
-_GAP_REACH = 3.1415  # Rings pass this many of a tile's widest steps. It must not tie on a grid.
-_AROUND = np.append(np.arange(1, 16), 16 * 1.25 ** np.arange(25)).astype(int)
+_FOR_VALUES = Effort(size=12, tolerance=4e-3)
+FINE = Effort(size=64, tolerance=2e-4)
+"""For means, slopes and withheld points, whose errors the probes only hint at."""
+
+
+class Stack(NamedTuple):
+    """Some tiles whose neighbourhoods have the same size, and are solved together."""
+
+    tiles: Integers
+    system: System
+    runs: Integers
+    """Those of each neighbourhood. Any that are out of reach are replaced by the anchor's."""
+    size: int
+    """How many of them lie around the core."""
 
 
 class Tiling(NamedTuple):
-    """The size of tiles, in points, and how far their neighbourhoods grow."""
+    """The size of tiles, in points, and how far their neighbourhoods are enlarged."""
 
-    tile: int
-    blend: int
-    """The points on each side of a border over which two tiles are blended."""
-    halo: int
-    """The further points that a core always holds."""
-    tolerance: float
+    size: int = 128
+    effort: Effort = FINE
+
+    @classmethod
+    def for_values(cls, model: Model) -> Self:
+        """Suit the tiles to the neighbourhood that the model needs amid typical points.
+
+        A large one is shared among more targets.
+        """
+        index, small = np.arange(4096.0), cls(32, _FOR_VALUES)
+        x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
+        trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
+        runs, edges = Runs.of(model.kernel, trial, 0), np.array([2048, 2048 + small.size])
+        needed = next(small.stacks(model.kernel, runs, edges, np.ones(1))).size
+        return cls(min(max(2 * needed, small.size), 512), small.effort._replace(size=needed))
 
     @property
-    def core(self) -> int:
-        """The most points in a core. The record's last tile takes what is left over."""
-        return self.tile + 3 * self.blend + 2 * self.halo
+    def blend(self) -> int:
+        """The points on each side of a border over which two tiles are blended."""
+        return 2 + self.size // 16
 
     def edges(self, offset: int, count: int) -> Integers:
         """Return the bounds of the tiles among `count` points that follow `offset` others."""
-        return borders_among(offset, count, self.tile, self.blend)
+        return borders_among(offset, count, self.size, self.blend)
 
+    def stacks(
+        self, kernel: Kernel, runs: Runs, edges: Integers, targets: Integers
+    ) -> Iterator[Stack]:
+        """Factorise the neighbourhoods of the tiles that have any `targets`, in no fixed order.
 
-def borders_among(offset: int, count: int, size: int, least: int) -> Integers:
-    """Cut `count` points at the record's multiples of `size`, but not within `least` of an end."""
-    borders = np.arange(-offset % size, count - least, size)
-    return np.concatenate([[0], borders[borders > least], [count]])
+        The tiles of a stack have about as many targets each.
+        """
+        first = runs.holding(np.maximum(edges[:-1] - self.blend, 0))
+        stop = runs.holding(np.minimum(edges[1:] + self.blend, runs.bounds[-1]) - 1) + 1
+        # Cores are rounded up to a few widths, so that many can be stacked.
+        middles, widths = (first + stop) // 2, (stop - first + 7) // 8 * 8
+        kinds = np.frexp(targets)[1] + 1j * widths
+        waiting = np.argsort(targets, kind="stable")[np.count_nonzero(targets == 0) :]
+        for size in self.effort.sizes():
+            done = np.zeros(len(targets), bool)
+            for kind in np.unique(kinds[waiting]):
+                alike, width = waiting[kinds[waiting] == kind], int(kind.imag)
+                most = max(ENTRIES // (width + size) // (width + size + len(runs.data.columns)), 1)
+                for tiles in np.split(alike, range(most, len(alike), most)):
+                    low = middles[tiles, None] - width // 2
+                    chosen = np.hstack(
+                        [low + from_middle(width), runs.around(low, low + width, size)]
+                    )
+                    stack = self._solved(kernel, runs, edges, tiles, chosen, size)
+                    done[stack.tiles] = True
+                    if len(stack.tiles):
+                        yield stack
+            waiting = waiting[~done[waiting]]
 
-
-SMALL = Tiling(tile=32, blend=4, halo=2, tolerance=2e-5)
-LARGE = Tiling(tile=128, blend=12, halo=4, tolerance=1e-5)
-FINE = Tiling(tile=128, blend=8, halo=16, tolerance=1e-6)
-"""For means and slopes, whose errors the probes only hint at."""
-
-
-def choose_tiling(model: Model, work: Workspace) -> Tiling:
-    """Return large tiles if the model has lines, or needs large neighbourhoods without them."""
-    if len(model.kernel.sills) > 1:
-        return LARGE
-    index = np.arange(4096.0)
-    x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
-    trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
-    work = work._replace(whitened=work.whitened[:0], used=np.zeros(len(x), bool))
-    system = grow_tile(model.kernel, trial, SMALL, 2048, 2048 + SMALL.tile, work)
-    return SMALL if len(system.x) < 4 * SMALL.tile else LARGE
+    def _solved(
+        self,
+        kernel: Kernel,
+        runs: Runs,
+        edges: Integers,
+        tiles: Integers,
+        chosen: Integers,
+        size: int,
+    ) -> Stack:
+        """Return those of the tiles for which the `chosen` runs suffice."""
+        start, stop = edges[tiles, None], edges[tiles + 1, None]
+        present = runs.in_reach(chosen, start, stop)
+        chosen = np.where(present, chosen, chosen[:, :1])
+        data = runs.means.take(chosen)
+        # What stands in for a missing run is too noisy to count.
+        data.noise[~present] = 1e30 * kernel.sills.sum()
+        system = factorise_in_order(kernel, data)
+        to_probes = system.semivariogram(kernel, probes_of(runs.data.x, start, stop))
+        good = self.effort.suffices(system, to_probes, size // 3)
+        return Stack(tiles[good], system if good.all() else system.take(good), chosen[good], size)
 
 
 class Shares(NamedTuple):
@@ -79,114 +118,40 @@ class Shares(NamedTuple):
 
     starts: Integers
     stops: Integers
+    last: Integers
     rising: Floats
-    """For each target, the weight of the last tile that serves it. The one before has the rest."""
+    """For each target, the last tile that serves it and its weight. The one before has the rest."""
 
 
 def share_out(x: Floats, edges: Integers, blend: int, at: Floats) -> Shares:
     """Share rising targets among the tiles."""
     low, high = x[edges[1:-1] - blend], x[edges[1:-1] + blend - 1]
-    starts, stops = np.append(0, np.searchsorted(at, low)), np.searchsorted(at, high)
-    zone = np.repeat(np.arange(len(low)), stops - starts[1:])
-    blended = np.arange(len(zone)) + (stops - np.cumsum(stops - starts[1:]))[zone]
-    across = (at[blended] - low[zone]) / (high - low)[zone]
-    rising = np.ones(len(at))
+    last = np.searchsorted(low, at, "right")
+    rising, blended = np.ones(len(at)), at < np.append(-np.inf, high)[last]
+    border = last[blended] - 1
+    across = (at[blended] - low[border]) / (high - low)[border]
     rising[blended] = across**2 * (3 - 2 * across)
-    return Shares(starts, np.append(stops, len(at)), rising)
+    starts, stops = np.searchsorted(at, low), np.searchsorted(at, high)
+    return Shares(np.append(0, starts), np.append(stops, len(at)), last, rising)
 
 
-def grow_tile(
-    kernel: Kernel, data: Measurements, tiling: Tiling, start: int, stop: int, work: Workspace
-) -> System:
-    """Factorise the neighbourhood of the tile from point `start` to `stop`."""
-    core = _core(data.x, tiling, start, stop, work.probes)
-    return system_around(kernel, data, core, tiling.tolerance, work)
+def probes_of(x: Floats, start: Integers, stop: Integers) -> Floats:
+    """Return the places where distant points matter most: a tile's ends and its widest step.
 
-
-def system_around(
-    kernel: Kernel, data: Measurements, core: Core, tolerance: float, work: Workspace
-) -> System:
-    """Factorise the neighbourhood of a core.
-
-    The rings that `grow` averages are made of points. Means over intervals get a fixed pattern of
-    neighbours instead, which thins outwards.
+    `start` and `stop` have a row for each tile. One at an end of the record also answers beyond it.
     """
-    if data.width is None:
-        return work.system(grow(kernel, data, core, tolerance, work))
-    inner = np.r_[core.start : core.hole_start, core.hole_stop : core.stop]
-    chosen = np.concatenate([core.start - _AROUND[::-1], inner, core.stop - 1 + _AROUND])
-    last = len(data.x) - 1
-    work.resolved[0] = data.x[core.start] if core.start else -np.inf
-    work.resolved[1] = data.x[core.stop - 1] if core.stop <= last else np.inf
-    return factorise(kernel, data.take(chosen[(chosen >= 0) & (chosen <= last)]))
+    own = x.take(np.minimum(start + np.arange(-1, np.max(stop - start) + 1), stop), mode="clip")
+    steps, span = np.diff(own), own[:, -1:] - own[:, :1]
+    # Among steps that differ by rounding alone, the choice must not depend on it.
+    widest = np.argmax(steps >= 0.9863 * steps.max(axis=1, keepdims=True), axis=1, keepdims=True)
+    before = np.hstack([start - 1, stop - 1, start - 1 + widest])
+    probes = (x.take(before, mode="clip") + x.take(before + 1, mode="clip")) / 2
+    outwards = span * ((stop == len(x)) * 1.0 - (start == 0))
+    end = np.where(start == 0, probes[:, :1], probes[:, 1:2])
+    return np.hstack([probes, end + outwards * [1 / 8, 4]])
 
 
-@compiled
-def _core(x: Floats, tiling: Tiling, start: int, stop: int, probes: Floats) -> Core:
-    """Return the core of a tile, and place its probes."""
-    last = len(x) - 1
-    first, final = max(start - tiling.blend, 0), min(stop + tiling.blend - 1, last)
-    # The widest steps are the hardest to bridge, and the outermost have the least around them.
-    for p in range(3):
-        i = _widest_step(x, final - 6 if p == 1 else first, first + 6 if p == 0 else final)
-        probes[p] = (x[i] + x[i + 1]) / 2
-    gap = x[i + 1] - x[i]
-    probes[3] = x[i] + gap / 8
-    near, far = x[i] - _GAP_REACH * gap, x[i + 1] + _GAP_REACH * gap
-    if start == 0 or stop > last:
-        outwards, end = (x[first] - x[final], x[0]) if start == 0 else (x[final] - x[first], x[-1])
-        probes[0 if start == 0 else 1], probes[3] = end + outwards / 8, end + 4 * outwards
-        near, far = -np.inf, np.inf
-    middle = (start + stop) // 2
-    low, high = max(first - tiling.halo, 0), min(final + tiling.halo, last) + 1
-    return Core(low, middle, middle, high, near, far)
-
-
-@inlined
-def _widest_step(x: Floats, start: int, stop: int) -> int:
-    best = start
-    for i in range(start + 1, stop):
-        # Among steps that differ by rounding alone, the choice must not depend on it.
-        if x[i + 1] - x[i] > 1.0137 * (x[best + 1] - x[best]):
-            best = i
-    return best
-
-
-@compiled
-def krige_tiles(
-    kernel: Kernel,
-    data: Measurements,
-    tiling: Tiling,
-    edges: Integers,
-    shares: Shares,
-    at: Floats,
-    work: Workspace,
-    explained: Floats,
-    variance: Floats,
-) -> None:
-    """Add each tile's share of the simple-kriging estimates and variances at rising targets."""
-    rows, to_anchor = np.empty((BATCH, len(work.x))), np.empty(BATCH)
-    whitened = work.whitened
-    for tile in range(len(edges) - 1):
-        start, stop = shares.starts[tile], shares.stops[tile]
-        if start == stop:
-            continue
-        falling = shares.starts[tile + 1] if tile + 2 < len(edges) else stop
-        core = _core(data.x, tiling, edges[tile], edges[tile + 1], work.probes)
-        count = grow(kernel, data, core, tiling.tolerance, work)
-        for low in range(start, stop, BATCH):
-            batch = at[low : min(low + BATCH, stop)]
-            fill_covariances(kernel, work, batch, 0, count, to_anchor, rows)
-            eliminate(work.factor, rows[: len(batch)], 0, count)
-            for i in range(len(batch)):
-                target, left = low + i, prior_variance(work, to_anchor[i])
-                share = shares.rising[target] if target < falling else 1 - shares.rising[target]
-                for j in range(np.uint64(count)):
-                    left -= rows[i, j] * rows[i, j]
-                variance[target] += share * left
-                rows[i, 0] = anchor_weight(work, to_anchor[i])
-                for c in range(len(whitened)):
-                    estimate = 0.0
-                    for j in range(np.uint64(count)):
-                        estimate += rows[i, j] * whitened[c, j]
-                    explained[target, c] += share * estimate
+def borders_among(offset: int, count: int, size: int, least: int) -> Integers:
+    """Cut `count` points at the record's multiples of `size`, but not within `least` of an end."""
+    borders = np.arange(-offset % size, count - least, size)
+    return np.concatenate([[0], borders[borders > least], [count]])

@@ -1,28 +1,42 @@
-"""Universal cokriging: from all the points of a short pair, or tile by tile."""
+"""Universal cokriging: from all the points of a short pair, or tile by tile.
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+The first record is scaled to the variance of the second. Their joint covariance is then that sill
+less a semivariogram, and both make one `System`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from xspectral._base.points import Floats, Integers
+from xspectral._base.threads import serial_blas
 from xspectral._linear.measurements import Measurements, observe
+from xspectral._linear.neighbourhood import REACH, Runs
 from xspectral._linear.section import Section
-from xspectral._linear.system import EXACT_POINTS, between, with_rounding
+from xspectral._linear.system import (
+    EXACT_POINTS,
+    System,
+    between,
+    rounding_scale,
+    standardised,
+    system_of,
+)
+from xspectral._linear.tiles import FINE, Tiling
 from xspectral._model.averaging import Intervals
-from xspectral._pair.cokriging.neighbourhood import halo_of, tiles
-from xspectral._pair.cokriging.supports import WithFirst, over, with_second
+from xspectral._pair.cokriging.supports import WithFirst, over
 from xspectral._pair.estimate import PairEstimate
 from xspectral._predict.kriging.predictor import Prediction, Predictor
-from xspectral._predict.kriging.supports import Kriged
+from xspectral._predict.kriging.simple import batches
+from xspectral._predict.kriging.supports import Kriged, Means, Support, Values
 from xspectral._predict.kriging.trend import Trend
 
 # Each trend enters as a random term about its fitted self. Where all the points are at hand, its
-# errors are this many times larger, so that both records estimate it anew. More would cost digits.
+# errors are this many times larger, so that both records estimate it anew.
 _VAGUE = 100.0
-_BATCH = 512  # Targets at a time, which bounds the (targets, observations) temporaries.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +54,16 @@ def together(first: Predictor, second: Predictor, low: float, high: float) -> Pr
     return second._replace(data=PairSection(**own, first=first.data, first_trend=first.trend))
 
 
+@dataclass(frozen=True)
+class _Joint:
+    """Observations of both records, and the system in which they stand in some `order`."""
+
+    first: Measurements
+    second: Measurements
+    order: Integers
+    system: System
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cokriging(Prediction):
     """A `Prediction` of the second record, from a `PairSection`."""
@@ -47,73 +71,131 @@ class Cokriging(Prediction):
     pair: PairEstimate
     with_first: WithFirst
 
+    @serial_blas()
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
-        data = predictor.data
+        """Return the whole answer, with nothing left over for the trend to complete."""
+        data, trend, delay = predictor.data, predictor.trend, self.pair.cross.delay
         assert isinstance(data, PairSection)
-        sections, trends = (data.first, data), (data.first_trend, predictor.trend)
+        exact = data.total + data.first.total <= EXACT_POINTS
+        sections = data.first.around(at[0] - delay, at[-1] - delay), data.around(at[0], at[-1])
+        roots = [each.root * (_VAGUE if exact else 1.0) for each in (data.first_trend, trend)]
+        both = self._observed(sections, (data.first_trend, trend), roots)
+        design = self.support.design(self.terms, at, None, trend.centre)
+        drift = np.pad(design @ roots[1], ((0, 0), (roots[0].shape[1], 0)))
         # A block is not cut at the borders of sections: it goes with its centre.
-        own = np.flatnonzero(predictor.answers_for(at))
-        runs: Iterable[tuple[slice, list[Integers]]]
-        if data.total + data.first.total <= EXACT_POINTS:
-            trends = tuple(replace(trend, root=_VAGUE * trend.root) for trend in trends)  # type: ignore[assignment]
-            runs = [(slice(None), [np.arange(section.total) for section in sections])]
-        else:
-            halos = [halo_of(record.residual_model) for record in self.pair.records]
-            runs = tiles(sections, (-self.pair.cross.delay, 0.0), halos, at[own])
+        own = np.flatnonzero(np.broadcast_to(predictor.answers_for(at), at.shape))
         found = Kriged(np.zeros((len(at), 1 + len(self.terms))), np.zeros(len(at)))
-        for run, chosen in runs if len(own) else ():
-            system = self._system(sections, trends, chosen)
-            for rows in np.array_split(own[run], len(own[run]) // _BATCH + 1):
-                question = self.taking(rows)
-                found.explained[rows], found.variance[rows] = question._krige(
-                    *system, trends[1], at[rows]
-                )
+        joints = (
+            [(0, len(own), self._joined(*both, np.arange(data.total + data.first.total)))]
+            if exact
+            else self._tiles(both, [section.offset for section in sections], at[own])
+        )
+        for start, stop, joint in joints if len(own) else ():
+            values, terms = np.split(standardised(joint.system, joint.system.whitened), [1])
+            change = Trend.by_least_squares(trend.centre, values, terms, np.ones(len(terms)))
+            for rows in (own[batch] for batch in batches(start, stop)):
+                support = self.support.taking(rows)
+                kriged = support.solve(joint.system, self._to_both(support, joint, at[rows]))
+                residual, found.variance[rows] = change.complete(drift[rows], kriged)
+                prediction = design[rows] @ trend.coefficients + residual
+                found.explained[rows] = np.hstack([prediction, design[rows]])
         return found
 
-    def _system(
-        self, sections: Sequence[Section], trends: Sequence[Trend], chosen: list[Integers]
-    ) -> tuple[list[Measurements], Floats, Floats]:
-        """Return the observations, the Cholesky factor of their covariance, and L⁻¹ residuals."""
-        from scipy.linalg import cholesky, solve_triangular
+    @property
+    def _sill(self) -> float:
+        return float(self.support.model.kernel.sills.sum())
 
-        data, blocks, residuals, sills = [], [], [], []
-        for record, section, trend, rows in zip(
-            self.pair.records, sections, trends, chosen, strict=True
-        ):
-            points, model = section.points[rows], record.residual_model
-            design = record.terms(0).design_of(points, trend.centre)
-            data.append(observe(model, points, design))
-            drift, sill = design @ trend.root, model.kernel.sills.sum()
-            own = Intervals(points.x, points.width)
-            block = sill - between(model.kernel, own, own) + drift @ drift.T
-            blocks.append(block + np.diag(data[-1].noise))
-            residuals.append(points.y - design @ trend.coefficients[:, 0])
-            sills.append(sill + np.sum(drift**2, axis=1))
-        covariance = self.with_first.cross.covariance
-        across = over(data[0], lambda x: over(data[1], lambda y: covariance(y[:, None] - x)))
-        matrix = np.block([[blocks[0], across.T], [across, blocks[1]]])
-        size = np.concatenate(sills)
-        factor = with_rounding(
-            lambda rounding: cholesky(
-                matrix + np.diag(rounding * size), lower=True, check_finite=False
+    @property
+    def _scale(self) -> float:
+        """What the first record is multiplied by."""
+        return np.sqrt(self._sill / self.pair.first.residual_model.kernel.sills.sum())
+
+    def _observed(
+        self, sections: Sequence[Section], trends: Sequence[Trend], roots: list[Floats]
+    ) -> list[Measurements]:
+        """Give each record the same columns: its residual, and the errors of both trends."""
+        both = []
+        for k, record in enumerate(self.pair.records):
+            design = record.terms(0).design_of(sections[k].points, trends[k].centre)
+            data = observe(record.residual_model, sections[k].points, design)
+            drifts = [np.zeros((root.shape[1], len(design))) for root in roots]
+            drifts[k] = (design @ roots[k]).T
+            residual = data.columns[0] - design @ trends[k].coefficients[:, 0]
+            both.append(data._replace(columns=np.vstack([residual, *drifts])))
+        return both
+
+    def _tiles(
+        self, both: list[Measurements], offsets: list[int], at: Floats
+    ) -> Iterator[tuple[int, int, _Joint]]:
+        """Yield ranges of the rising targets, each with the observations that serve it.
+
+        Each record is cut at fixed counts of points from its start. A tile lies between consecutive
+        cuts of either, so its neighbourhood depends on neither chunks nor targets.
+        """
+        kernels = (record.residual_model.kernel for record in self.pair.records)
+        runs = list(map(Runs.of, kernels, both, offsets))
+        places = both[0].x + self.pair.cross.delay, both[1].x
+        cuts = [
+            x[Tiling().edges(offset, len(x))[1:-1]]
+            for x, offset in zip(places, offsets, strict=True)
+        ]
+        ends = min(x[0] for x in places), max(x[-1] for x in places)
+        borders = np.concatenate([ends[:1], np.union1d(*cuts), ends[1:]])
+        served = pairwise([0, *np.searchsorted(at, borders[1:-1]), len(at)])
+        for (low, high), (start, stop) in zip(pairwise(borders), served, strict=True):
+            if stop > start:
+                yield start, stop, self._around(runs, places, low, high)
+
+    def _around(
+        self, runs: list[Runs], places: Sequence[Floats], low: float, high: float
+    ) -> _Joint:
+        """Factorise the neighbourhood of a tile. `places` are the points' in the second record."""
+        inside = [np.searchsorted(x, [low, high]) for x in places]
+        probes, values = (
+            low + (high - low) * np.array([0.03, 0.51, 0.97]),
+            Values(self.support.model),
+        )
+        cores = []
+        for k, (start, stop) in enumerate(inside):
+            # What a point of the other record adds is how far it departs from this one there.
+            beside = places[1 - k].take(inside[1 - k][:, None] + np.arange(-16, 16), mode="clip")
+            partners = np.searchsorted(places[k], beside.reshape(-1, 1)) + np.arange(-2, 2)
+            # A block may reach far beyond its tile.
+            far = np.geomspace(1, REACH, 32 * isinstance(self.support, Means)).astype(int)
+            rows = np.concatenate(
+                [np.arange(start, stop), partners.ravel(), start - far, stop + far]
             )
-        )
-        whitened = solve_triangular(
-            factor, np.concatenate(residuals), lower=True, check_finite=False
-        )
-        return data, factor, whitened
+            cores.append(runs[k].holding(rows))
+        for size in FINE.sizes():
+            chosen, late = [], []
+            for own, core, (start, stop) in zip(runs, cores, inside, strict=True):
+                near = own.around(own.holding(start), own.holding(stop), size)
+                early, every = np.append(core, near[: -(size // 3)]), np.union1d(core, near)
+                every = every[own.in_reach(every, start, stop)]
+                chosen.append(own.means.take(every))
+                late.append(~np.isin(every, early))
+            joint = self._joined(*chosen, np.argsort(np.concatenate(late), kind="stable"))
+            to_probes = self._to_both(values, joint, probes)
+            if FINE.suffices(joint.system, to_probes, np.concatenate(late).sum()):
+                break
+        return joint
 
-    def _krige(
-        self, data: list[Measurements], factor: Floats, whitened: Floats, trend: Trend, at: Floats
-    ) -> Kriged:
-        """Return the whole answer, with nothing left over for the trend to complete."""
-        from scipy.linalg import solve_triangular
+    def _joined(self, first: Measurements, second: Measurements, order: Integers) -> _Joint:
+        scale, covariance = self._scale, self.with_first.cross.covariance
+        own = [
+            between(record.residual_model.kernel, *[Intervals(data.x, data.width)] * 2)
+            for record, data in zip(self.pair.records, (first, second), strict=True)
+        ]
+        across = over(first, lambda x: over(second, lambda y: covariance(y[:, None] - x)))
+        across = self._sill - scale * across
+        matrix = np.block([[scale**2 * own[0], across.T], [across, own[1]]])[np.ix_(order, order)]
+        scaled = Measurements(first.x, scale**2 * first.noise, scale * first.columns)
+        data = scaled.then(second).take(order)
+        size = rounding_scale(self.support.model.kernel, matrix[0])
+        return _Joint(first, second, order, system_of(self._sill, matrix, data, size))
 
-        design = self.support.design(self.terms, at, None, trend.centre)
-        drift, (variance, own) = design @ trend.root, with_second(self.support, at, data[1])
-        own += drift @ trend.root.T @ data[1].columns[1:]
-        covariance = np.hstack([over(data[0], partial(self.with_first, self.support, at)), own])
-        loadings = solve_triangular(factor, covariance.T, lower=True, check_finite=False)
-        prediction = design @ trend.coefficients[:, 0] + whitened @ loadings
-        variance = variance + np.sum(drift**2, axis=1) - np.sum(loadings**2, axis=0)
-        return Kriged(np.column_stack([prediction, design]), variance)
+    def _to_both(self, support: Support, joint: _Joint, at: Floats) -> Floats:
+        """Return the semivariogram from the targets to the observations of a system."""
+        across = self._scale * over(joint.first, partial(self.with_first, support, at))
+        own = support.semivariogram(Intervals(joint.second.x, joint.second.width), at)
+        return np.hstack([support.mass * self._sill - across, own])[:, joint.order]

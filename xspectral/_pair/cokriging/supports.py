@@ -1,4 +1,4 @@
-"""The covariance of a value, a slope or a block mean of the second record with both records."""
+"""The covariance of a value, a slope or a block mean of the second record with the first."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +9,6 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._linear.measurements import Measurements
-from xspectral._linear.system import between
-from xspectral._model.averaging import Intervals
 from xspectral._model.kernel import Kernel
 from xspectral._pair.model import CrossModel, line_carrier
 from xspectral._predict.kriging.calculus import Piecewise
@@ -19,19 +17,6 @@ from xspectral._predict.kriging.supports import Means, Slopes, Support
 _STEP = 1e-4  # In inverse cutoffs. C₁₂ is smooth, so a central difference gives eight digits.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANEL = 6.0  # The radians of a line that those nodes integrate to 1e-9.
-
-
-def with_second(support: Support, at: Floats, data: Measurements) -> tuple[Floats, Floats]:
-    """Return the targets' variance, and their covariance with the second record's `data`."""
-    model, own = support.model, Intervals(data.x, data.width)
-    sill = np.full(len(at), model.kernel.sills.sum())
-    if isinstance(support, Slopes):
-        return np.full(len(at), model.slope_variance), -support.to_observations(*own, at)
-    if isinstance(support, Means):
-        half, scaled = np.broadcast_to(support.width / 2, at.shape), support.width * model.cutoff
-        within = 2 * support.integrals[1](np.broadcast_to(scaled, at.shape)) / scaled**2
-        return sill - within, sill[:, None] - support.to_observations(own, at, -half, half)
-    return sill, sill[:, None] - between(model.kernel, Intervals(at), own)
 
 
 def over(data: Measurements, covariance: Callable[[Floats], Floats]) -> Floats:

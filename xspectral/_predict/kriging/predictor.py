@@ -13,7 +13,7 @@ from xspectral._linear.system import System, factorise, standardised
 from xspectral._model.local import Locality, LocalScales, gaps, too_wide
 from xspectral._predict.kriging.distribution import Distribution
 from xspectral._predict.kriging.simple import Window, krige_exactly, krige_locally
-from xspectral._predict.kriging.supports import Kriged, Means, Slopes, Support, taking
+from xspectral._predict.kriging.supports import Kriged, Means, Slopes, Support
 from xspectral._predict.kriging.trend import Trend
 
 _ACROSS = (np.arange(48) + 0.5) / 48 - 0.5  # Where the local scale is read, in a block's widths.
@@ -65,7 +65,7 @@ class Question:
 
     def taking(self, rows: Any) -> Self:
         """Return the question at some of the targets."""
-        return replace(self, support=taking(self.support, rows))
+        return replace(self, support=self.support.taking(rows))
 
     def with_widths(self, widths: Floats) -> Self:
         assert isinstance(self.support, Means)

@@ -1,14 +1,15 @@
 """What is kriged at a target: the value there, the slope, or the mean over an interval."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Flags, Floats
-from xspectral._linear.system import Projection, System, between, error_covariance, project
+from xspectral._linear.system import System, between, project, unexplained
 from xspectral._model.averaging import LEAST_HALF, Intervals
 from xspectral._model.interface import Model
 from xspectral._model.kernel import semivariogram_matrix
@@ -27,24 +28,44 @@ class Kriged(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Values:
-    """The signal at each target."""
+class Support:
+    """A linear function of the signal around each target."""
 
     model: Model
+    mass: ClassVar[float] = 1.0
+    """What it gives for a constant field of one."""
+
+    def taking(self, rows: Any) -> Self:
+        """Return the support of some of the targets."""
+        return self
 
     def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
         return terms.design(at, given, centre)
 
+    def semivariogram(self, data: Intervals, at: Floats) -> Floats:
+        """Return that from the targets to some observations: `mass` × sill, less the covariance."""
+        return between(self.model.kernel, Intervals(at), data)
+
+    def with_itself(self) -> Any:
+        """Return `mass` × sill, less the variance."""
+        return 0.0
+
     def krige(self, system: System, at: Floats) -> Kriged:
-        values = project(system, system.semivariogram(self.model.kernel, at))
-        return Kriged(values.explained, error_covariance(system, values, values, np.zeros(1)))
+        return self.solve(system, self.semivariogram(Intervals(system.x, system.width), at))
+
+    def solve(self, system: System, semivariogram: Floats) -> Kriged:
+        found = project(system, semivariogram, self.mass)
+        return Kriged(found.explained, unexplained(system, found, self.with_itself()))
 
 
-@dataclass(frozen=True)
-class Slopes:
+class Values(Support):
+    """The signal at each target."""
+
+
+class Slopes(Support):
     """The derivative of the signal at each target."""
 
-    model: Model
+    mass = 0.0
 
     @cached_property
     def _derivative(self) -> Piecewise:
@@ -61,31 +82,24 @@ class Slopes:
             slopes[:, cosine + 1] = omega * values[:, cosine]
         return slopes
 
-    def to_points(self, x: Floats, at: Floats) -> Floats:
-        """Return the slope, at the targets, of the semivariogram from each point."""
-        scale, extent = self.model.kernel.scale, self._derivative.extent
-        lag = np.clip(at[:, None] - x, -extent / scale, extent / scale) * scale
-        return np.sign(lag) * scale * self._derivative(np.abs(lag))
-
-    def to_observations(self, x: Floats, width: Floats | None, at: Floats) -> Floats:
-        """Do the same from observations that may be means over intervals."""
+    def semivariogram(self, data: Intervals, at: Floats) -> Floats:
+        (x, width), kernel = data, self.model.kernel
         if width is None:
-            return self.to_points(x, at)
-        kernel = self.model.kernel
+            extent = self._derivative.extent / kernel.scale
+            lag = np.clip(at[..., None] - x[..., None, :], -extent, extent) * kernel.scale
+            return np.sign(lag) * kernel.scale * self._derivative(np.abs(lag))
         half = np.maximum(width / 2, LEAST_HALF / kernel.scale)
-        start, stop = (semivariogram_matrix(kernel, at, x + side * half) for side in (-1, 1))
-        return (start - stop) / (2 * half)
+        start, stop = (between(kernel, Intervals(at), Intervals(x + s * half)) for s in (-1, 1))
+        return (start - stop) / (2 * half[..., None, :])
 
-    def krige(self, system: System, at: Floats) -> Kriged:
-        slopes = project(system, self.to_observations(system.x, system.width, at), 0.0)
-        return _without_level(system, slopes, self.model.slope_variance)
+    def with_itself(self) -> float:
+        return -self.model.slope_variance
 
 
 @dataclass(frozen=True)
-class Means:
+class Means(Support):
     """The mean of the signal over a block around each target."""
 
-    model: Model
     width: Any
     """One for all the targets, or an array with that of each."""
     integrals: tuple[Piecewise, Piecewise]
@@ -97,18 +111,21 @@ class Means:
         return cls(model, width, (once, once.integral()))
 
     def taking(self, rows: Any) -> Self:
-        """Return the support of some of the targets."""
         return replace(self, width=self.width[rows]) if np.ndim(self.width) else self
 
     def design(self, terms: TrendTerms, at: Floats, given: Floats | None, centre: float) -> Floats:
         return terms.design(at, given, centre, self.width)
 
-    def krige(
-        self,
-        system: System,
-        at: Floats,
-        within: tuple[float, float] = (-np.inf, np.inf),
-        resolved: tuple[float, float] = (-np.inf, np.inf),
+    def semivariogram(self, data: Intervals, at: Floats) -> Floats:
+        half = np.broadcast_to(self.width / 2, at.shape)
+        return self._of_parts(data, at, -half, half)
+
+    def with_itself(self) -> Floats:
+        scaled = np.atleast_1d(self.width * self.model.kernel.scale)
+        return 2 * self.integrals[1](scaled) / scaled**2
+
+    def krige_part(
+        self, system: System, at: Floats, within: Sequence[float], resolved: Sequence[float]
     ) -> Kriged:
         """Return what the part of each block `within` two locations adds to its answer.
 
@@ -119,25 +136,21 @@ class Means:
             np.clip(end - at, -self.width / 2, self.width / 2) for end in (*within, *resolved)
         )
         data = Intervals(system.x, system.width)
-        part = near = project(system, self.to_observations(data, at, a, b))
+        part = near = project(system, self._of_parts(data, at, a, b))
         if (c < a).any() or (d > b).any():
-            near = project(system, self.to_observations(data, at, c, d))
+            near = project(system, self._of_parts(data, at, c, d))
         scale, twice = self.model.kernel.scale, self.integrals[1]
         area = twice((b - c) * scale) + twice((d - a) * scale)
         area -= twice((a - c) * scale) + twice((d - b) * scale)
-        covariance = error_covariance(system, part, near, area / ((b - a) * (d - c) * scale**2))
+        covariance = unexplained(system, part, area / ((b - a) * (d - c) * scale**2), near)
         share = (b - a) / self.width
         return Kriged(part.explained * share[:, None], covariance * share * (d - c) / self.width)
 
-    def to_observations(self, data: Intervals, at: Floats, low: Floats, high: Floats) -> Floats:
-        """Do as `to_points` for observations that may be means themselves."""
-        if data.width is None:
-            return self.to_points(data.x, at, low, high)
-        return between(self.model.kernel, Intervals(at + (low + high) / 2, high - low), data)
-
-    def to_points(self, x: Floats, at: Floats, low: Floats, high: Floats) -> Floats:
-        """Return the mean semivariogram between points and the intervals `at` + (low, high)."""
-        kernel, once = self.model.kernel, self.integrals[0]
+    def _of_parts(self, data: Intervals, at: Floats, low: Floats, high: Floats) -> Floats:
+        """Return the mean semivariogram from the intervals `at` + (low, high) to observations."""
+        if data.width is not None:
+            return between(self.model.kernel, Intervals(at + (low + high) / 2, high - low), data)
+        x, kernel, once = data.x, self.model.kernel, self.integrals[0]
         farthest = once.extent / kernel.scale + np.max(self.width, initial=0)
         lag = np.clip(at[:, None] - x, -farthest, farthest) * kernel.scale
         start, stop = lag + low[:, None] * kernel.scale, lag + high[:, None] * kernel.scale
@@ -154,7 +167,7 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Lines(Values):
+class Lines(Support):
     """The part of the signal that some of its spectral lines make up, or that the `others` do."""
 
     chosen: Flags
@@ -171,26 +184,9 @@ class Lines(Values):
         covariance = variance - system.semivariogram(kernel._replace(**kept), at)
         if self.others:
             rest = project(system, system.semivariogram(kernel, at) + covariance)
-            return Kriged(
-                rest.explained, error_covariance(system, rest, rest, np.full(1, variance))
-            )
-        return _without_level(system, project(system, -covariance, 0.0), variance)
-
-
-def _without_level(system: System, own: Projection, variance: float) -> Kriged:
-    """Complete the kriging of a quantity that a constant field would not show in."""
-    by_anchor = own.to_anchor**2 / (system.sill + system.anchor_noise)
-    return Kriged(
-        own.explained, variance - by_anchor - np.einsum("ij,ij->i", own.loadings, own.loadings)
-    )
-
-
-Support = Values | Slopes | Means
-
-
-def taking(support: Support, rows: Any) -> Support:
-    """Return the support of some of the targets."""
-    return support.taking(rows) if isinstance(support, Means) else support
+            return Kriged(rest.explained, unexplained(system, rest, variance))
+        lines = project(system, -covariance, 0.0)
+        return Kriged(lines.explained, unexplained(system, lines, -variance))
 
 
 def choose_support(

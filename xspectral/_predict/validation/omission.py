@@ -5,35 +5,33 @@ whole batch keeps. The batch is then halved again and again, and each half condi
 more it keeps, so the cost is that of a few factorisations and not one for each point.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
-from xspectral._linear.measurements import Measurements
-from xspectral._linear.neighbourhood import Core
+from xspectral._linear.neighbourhood import Runs
 from xspectral._linear.system import (
+    NOT_DEFINITE,
+    ROUNDINGS,
     System,
     between,
     factorise,
+    factorise_in_order,
     given_anchor,
     project,
     rounding_scale,
     standardised,
-    with_rounding,
 )
-from xspectral._linear.tiles import system_around
-from xspectral._linear.workspace import Workspace, allocate
+from xspectral._linear.tiles import FINE
 from xspectral._model.averaging import Intervals
 from xspectral._model.kernel import Kernel
 
 _LOCAL_ITEMS = 400
 _LEAF_ITEMS = 24
-_HALO = 8
-_TOLERANCE = 1e-5
 
 
 class Errors(NamedTuple):
@@ -63,7 +61,7 @@ class Omission:
     """Point i is predicted without the points from `first[i]` to `last[i]`, itself among them."""
 
     kernel: Kernel
-    data: Measurements
+    runs: Runs
     first: Integers
     last: Integers
     exact: bool
@@ -77,47 +75,47 @@ class Omission:
                 self.last[start] : self.last[stop - 1],
             ]
         )
-        bare = self.first[start] == 0 and self.last[stop - 1] == len(self.data.x)
+        bare = self.first[start] == 0 and self.last[stop - 1] == len(self.runs.data.x)
         if bare and stop - start == 1:
-            shape, kept = (1, len(self.data.columns)), self.exact * len(self.data.columns)
+            shape, kept = (1, len(self.runs.data.columns)), self.exact * len(self.runs.data.columns)
             return Errors(np.full(shape, np.nan), np.full(1, np.nan), np.zeros((1, kept, kept)))
         if bare or (not self.exact and len(items) > _LOCAL_ITEMS):
             middle = (start + stop) // 2
             return _joined(self.errors(start, middle), self.errors(middle, stop))
         state, size = self._open(self._outer_system(start, stop), items)
         single = (self.last[start:stop] - self.first[start:stop] == 1).all()
-
-        def attempt(rounding: float) -> Errors:
+        for rounding in ROUNDINGS:
             rounded = state._replace(covariance=state.covariance + np.diag(rounding * size))
-            return _each_from_the_rest(rounded) if single else self._halve(rounded, start, stop)
-
-        return with_rounding(attempt)
-
-    @cached_property
-    def _work(self) -> Workspace:
-        return allocate(self.kernel, self.data, 2 * _HALO)
+            with suppress(np.linalg.LinAlgError):
+                return _each_from_the_rest(rounded) if single else self._halve(rounded, start, stop)
+        raise ValueError(NOT_DEFINITE)
 
     def _outer_system(self, start: int, stop: int) -> System:
         """Factorise the observations that every point of the batch keeps."""
-        x, low, high = self.data.x, int(self.first[start]), int(self.last[stop - 1])
+        runs, low, high = self.runs, int(self.first[start]), int(self.last[stop - 1])
         if self.exact:
-            return factorise(self.kernel, self.data.take(np.r_[:low, high : len(x)]))
-        before, after = max(low - _HALO, 0), min(high + _HALO, len(x))
-        reach = 0.31 * (x[after - 1] - x[before])
-        core = Core(before, low, high, after, x[low] - reach, x[high - 1] + reach)
-        self._work.probes[:] = np.linspace(x[start], x[stop - 1], len(self._work.probes))
-        return system_around(self.kernel, self.data, core, _TOLERANCE, self._work)
+            return factorise(self.kernel, runs.data.take(np.r_[:low, high : len(runs.data.x)]))
+        # What the hole leaves of the runs at its ends enters as single points.
+        first, after = runs.holding(low), runs.holding(high - 1) + 1
+        beside = runs.data.take(np.r_[high : runs.bounds[after], runs.bounds[first] : low])
+        probes = np.linspace(runs.data.x[start], runs.data.x[stop - 1], 4)
+        for size in FINE.sizes():
+            chosen = runs.around(first, after, size)
+            present = runs.in_reach(chosen, low, high)
+            system = factorise_in_order(self.kernel, beside.then(runs.means.take(chosen[present])))
+            late = np.count_nonzero(present[-(size // 3) :])
+            if FINE.suffices(system, system.semivariogram(self.kernel, probes), late):
+                break
+        return system
 
     def _open(self, system: System, items: Integers) -> tuple[_Open, Floats]:
         """Condition on a system. Also return the size of what each variance was rounded beside."""
-        x, noise, columns, width = self.data.take(items)
-        explained, loadings, to_anchor = project(
+        x, noise, columns, width = self.runs.data.take(items)
+        explained, loadings, to_anchor, _ = project(
             system, system.semivariogram(self.kernel, x, width)
         )
         among = between(self.kernel, Intervals(x, width), Intervals(x, width))
-        prior = given_anchor(
-            system.sill, system.anchor_noise, among, to_anchor[:, None], to_anchor, 1.0
-        )
+        prior = given_anchor(system.sill, system.anchor_noise, among, to_anchor, to_anchor)
         whitened = standardised(system, system.whitened if self.exact else system.whitened[:0])
         covariance = prior - loadings @ loadings.T + np.diag(noise)
         state = _Open(items, covariance, columns.T - explained, whitened @ whitened.T)
