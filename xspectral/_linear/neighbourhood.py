@@ -27,12 +27,14 @@ _MOST_RUNS = 1280
 def _by_importance() -> Integers:
     """Return steps outwards from a core, in runs: -1 is the first to its left, 0 to its right.
 
-    However many are taken from the front, they are dense nearby, and then fall off as one over the
-    distance. Multiples of the golden ratio spread them evenly, and in step with no cycle.
+    Every other one is the nearest that is left, so any last third shows what the next would add.
+    The rest are ever sparser with distance. Multiples of the golden ratio spread those evenly, and
+    in step with no cycle.
     """
     distance = np.arange(1, REACH + 1)
-    rank = (distance + 4) * (distance * (np.sqrt(5) - 1) / 2 % 1) ** 0.7 + distance / 8
-    nearest = distance[np.argsort(rank * (distance > 3), kind="stable")[: _MOST_RUNS // 2]]
+    lot = distance * (np.sqrt(5) - 1) / 2 % 1
+    turn = np.argsort(np.argsort(distance * (lot + 1 / 200)))
+    nearest = distance[np.argsort(np.minimum(distance, turn + 1.5))[: _MOST_RUNS // 2]]
     return np.column_stack([-nearest, nearest - 1]).ravel()
 
 
@@ -40,27 +42,37 @@ _STEPS = _by_importance()
 
 
 class Effort(NamedTuple):
-    """How far a neighbourhood is enlarged."""
+    """The size of a neighbourhood, and when that suffices."""
 
     size: int
-    """How many runs it starts with."""
+    """How many runs lie around the core."""
     tolerance: float
     """The share of a probe's variance that the last third of them may explain."""
 
-    def sizes(self) -> Iterator[int]:
-        """Yield the numbers of runs to try. Each adds a last third to the one before."""
+    def attempts(self) -> Iterator["Effort"]:
+        """Yield itself, and then ever more runs. The last attempt always suffices."""
         size = self.size
         while size < _MOST_RUNS:
-            yield size
+            yield Effort(size, self.tolerance)
             size += size // 2
-        yield _MOST_RUNS
+        yield Effort(_MOST_RUNS, np.inf)
 
-    def suffices(self, system: System, to_probes: Floats, late: int) -> Any:
-        """Say whether a system could do without its last `late` observations, or is the largest."""
+    @property
+    def late(self) -> int:
+        """How many runs make up the last third."""
+        return self.size // 3
+
+    def suffices(self, system: System, to_probes: Floats, late: Any, gap: Any = 0.0) -> Any:
+        """Say whether the last `late` observations lower each probe's variance little enough.
+
+        `gap` is the share of the core that one step takes up.
+        """
         probes, count = project(system, to_probes), system.x.shape[-1]
         gain = np.square(probes.loadings[..., count - late :]).sum(axis=-1)
         left = np.maximum(unexplained(system, probes), 100 * system.rounding)
-        return (gain <= self.tolerance * left).all(axis=-1) | (late == _MOST_RUNS // 3)
+        # What is left to gain is understated across a gap, and overstated by many runs.
+        allowed = self.tolerance * (1 / (1 + 8 * gap) + self.size / 200)
+        return ~(gain > allowed * left).any(axis=-1)
 
 
 @dataclass(frozen=True)

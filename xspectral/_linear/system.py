@@ -106,9 +106,9 @@ def factorise_in_order(kernel: Kernel, data: Measurements) -> System:
         matrix = between(kernel, own, own)
     else:
         matrix = np.zeros((*x.shape, x.shape[-1]))
-        for low in range(0, x.shape[-1], 32):  # The upper triangle, in strips.
-            strip, rest = Intervals(x[..., low : low + 32]), Intervals(x[..., low:])
-            matrix[..., low : low + 32, low:] = between(kernel, strip, rest)
+        for low in range(0, x.shape[-1], 16):  # The upper triangle, in strips.
+            strip, rest = Intervals(x[..., low : low + 16]), Intervals(x[..., low:])
+            matrix[..., low : low + 16, low:] = between(kernel, strip, rest)
     size = rounding_scale(kernel, matrix[..., 0, :])
     return system_of(float(kernel.sills.sum()), matrix, data, size)
 
@@ -202,6 +202,8 @@ def _eliminate(factor: Floats, rows: Floats) -> Floats:
     from scipy.linalg.blas import dtrsm
 
     rows = np.ascontiguousarray(rows)
-    for k in np.ndindex(rows.shape[:-2]) if rows.size else ():
-        dtrsm(1.0, factor[k].T, rows[k].T, lower=1, overwrite_b=1)
+    if rows.size:
+        stacks = (each.reshape(-1, *each.shape[-2:]).swapaxes(1, 2) for each in (factor, rows))
+        for lower, right in zip(*stacks, strict=True):
+            dtrsm(1.0, lower, right, lower=1, overwrite_b=1)
     return rows

@@ -18,8 +18,7 @@ from xspectral._model.kernel import Kernel
 
 MARGIN = REACH + 4096
 """No answer depends on a point that lies more than this many points from its target."""
-_FOR_VALUES = Effort(size=12, tolerance=4e-3)
-FINE = Effort(size=64, tolerance=2e-4)
+FINE = Effort(size=64, tolerance=1e-3)
 """For means, slopes and withheld points, whose errors the probes only hint at."""
 
 
@@ -44,14 +43,16 @@ class Tiling(NamedTuple):
     def for_values(cls, model: Model) -> Self:
         """Suit the tiles to the neighbourhood that the model needs amid typical points.
 
-        A large one is shared among more targets.
+        A large one is shared among more targets. Lines need many distant points, each of which
+        adds too little for a small neighbourhood to show it.
         """
-        index, small = np.arange(4096.0), cls(32, _FOR_VALUES)
+        index, least = np.arange(4096.0), 64 if len(model.kernel.sills) > 1 else 12
+        small = cls(max(2 * least, 26), Effort(least, tolerance=0.007))
         x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
         trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
         runs, edges = Runs.of(model.kernel, trial, 0), np.array([2048, 2048 + small.size])
         needed = next(small.stacks(model.kernel, runs, edges, np.ones(1))).size
-        return cls(min(max(2 * needed, small.size), 512), small.effort._replace(size=needed))
+        return cls(min(max(2 * needed, small.size), 256), small.effort._replace(size=needed))
 
     @property
     def blend(self) -> int:
@@ -75,42 +76,38 @@ class Tiling(NamedTuple):
         middles, widths = (first + stop) // 2, (stop - first + 7) // 8 * 8
         kinds = np.frexp(targets)[1] + 1j * widths
         waiting = np.argsort(targets, kind="stable")[np.count_nonzero(targets == 0) :]
-        for size in self.effort.sizes():
+        for effort in self.effort.attempts():
             done = np.zeros(len(targets), bool)
             for kind in np.unique(kinds[waiting]):
                 alike, width = waiting[kinds[waiting] == kind], int(kind.imag)
-                most = max(ENTRIES // (width + size) // (width + size + len(runs.data.columns)), 1)
+                count = width + effort.size
+                most = max(ENTRIES // (count * (count + len(runs.data.columns))), 1)
                 for tiles in np.split(alike, range(most, len(alike), most)):
                     low = middles[tiles, None] - width // 2
-                    chosen = np.hstack(
-                        [low + from_middle(width), runs.around(low, low + width, size)]
-                    )
-                    stack = self._solved(kernel, runs, edges, tiles, chosen, size)
+                    around = runs.around(low, low + width, effort.size)
+                    chosen = np.hstack([low + from_middle(width), around])
+                    stack = _solved(kernel, runs, edges, tiles, chosen, effort)
                     done[stack.tiles] = True
                     if len(stack.tiles):
                         yield stack
             waiting = waiting[~done[waiting]]
 
-    def _solved(
-        self,
-        kernel: Kernel,
-        runs: Runs,
-        edges: Integers,
-        tiles: Integers,
-        chosen: Integers,
-        size: int,
-    ) -> Stack:
-        """Return those of the tiles for which the `chosen` runs suffice."""
-        start, stop = edges[tiles, None], edges[tiles + 1, None]
-        present = runs.in_reach(chosen, start, stop)
-        chosen = np.where(present, chosen, chosen[:, :1])
-        data = runs.means.take(chosen)
-        # What stands in for a missing run is too noisy to count.
-        data.noise[~present] = 1e30 * kernel.sills.sum()
-        system = factorise_in_order(kernel, data)
-        to_probes = system.semivariogram(kernel, probes_of(runs.data.x, start, stop))
-        good = self.effort.suffices(system, to_probes, size // 3)
-        return Stack(tiles[good], system if good.all() else system.take(good), chosen[good], size)
+
+def _solved(
+    kernel: Kernel, runs: Runs, edges: Integers, tiles: Integers, chosen: Integers, effort: Effort
+) -> Stack:
+    """Return those of the tiles for which the `chosen` runs suffice."""
+    start, stop = edges[tiles, None], edges[tiles + 1, None]
+    present = runs.in_reach(chosen, start, stop)
+    chosen = np.where(present, chosen, chosen[:, :1])
+    data = runs.means.take(chosen)
+    # What stands in for a missing run is too noisy to count.
+    data.noise[~present] = 1e30 * kernel.sills.sum()
+    system, (probes, gap) = factorise_in_order(kernel, data), _probes(runs.data.x, start, stop)
+    good = effort.suffices(system, system.semivariogram(kernel, probes), effort.late, gap)
+    return Stack(
+        tiles[good], system if good.all() else system.take(good), chosen[good], effort.size
+    )
 
 
 class Shares(NamedTuple):
@@ -135,20 +132,24 @@ def share_out(x: Floats, edges: Integers, blend: int, at: Floats) -> Shares:
     return Shares(np.append(0, starts), np.append(stops, len(at)), last, rising)
 
 
-def probes_of(x: Floats, start: Integers, stop: Integers) -> Floats:
-    """Return the places where distant points matter most: a tile's ends and its widest step.
+def _probes(x: Floats, start: Integers, stop: Integers) -> tuple[Floats, Floats]:
+    """Return where distant points matter most, and the share of each tile that its widest step is.
 
-    `start` and `stop` have a row for each tile. One at an end of the record also answers beyond it.
+    The probes lie in that step, at the tile's borders, and beyond an end of the record.
+    `start` and `stop` have a row for each tile.
     """
     own = x.take(np.minimum(start + np.arange(-1, np.max(stop - start) + 1), stop), mode="clip")
     steps, span = np.diff(own), own[:, -1:] - own[:, :1]
+    gap = steps.max(axis=1, keepdims=True)
     # Among steps that differ by rounding alone, the choice must not depend on it.
-    widest = np.argmax(steps >= 0.9863 * steps.max(axis=1, keepdims=True), axis=1, keepdims=True)
+    widest = np.argmax(steps >= 0.9863 * gap, axis=1, keepdims=True)
     before = np.hstack([start - 1, stop - 1, start - 1 + widest])
     probes = (x.take(before, mode="clip") + x.take(before + 1, mode="clip")) / 2
-    outwards = span * ((stop == len(x)) * 1.0 - (start == 0))
-    end = np.where(start == 0, probes[:, :1], probes[:, 1:2])
-    return np.hstack([probes, end + outwards * [1 / 8, 4]])
+    if start.min() == 0 or stop.max() == len(x):
+        end = np.where(start == 0, probes[:, :1], probes[:, 1:2])
+        outwards = span * np.where(start == 0, -1, stop == len(x))
+        probes = np.hstack([probes, end + outwards * [1 / 8, 4]])
+    return probes, np.divide(gap, span, out=0 * gap, where=span > 0)
 
 
 def borders_among(offset: int, count: int, size: int, least: int) -> Integers:

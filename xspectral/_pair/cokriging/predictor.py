@@ -166,17 +166,17 @@ class Cokriging(Prediction):
                 [np.arange(start, stop), partners.ravel(), start - far, stop + far]
             )
             cores.append(runs[k].holding(rows))
-        for size in FINE.sizes():
+        for effort in FINE.attempts():
             chosen, late = [], []
             for own, core, (start, stop) in zip(runs, cores, inside, strict=True):
-                near = own.around(own.holding(start), own.holding(stop), size)
-                early, every = np.append(core, near[: -(size // 3)]), np.union1d(core, near)
+                near = own.around(own.holding(start), own.holding(stop), effort.size)
+                early, every = np.append(core, near[: -effort.late]), np.union1d(core, near)
                 every = every[own.in_reach(every, start, stop)]
                 chosen.append(own.means.take(every))
                 late.append(~np.isin(every, early))
             joint = self._joined(*chosen, np.argsort(np.concatenate(late), kind="stable"))
             to_probes = self._to_both(values, joint, probes)
-            if FINE.suffices(joint.system, to_probes, np.concatenate(late).sum()):
+            if effort.suffices(joint.system, to_probes, np.concatenate(late).sum()):
                 break
         return joint
 

@@ -99,12 +99,12 @@ class Omission:
         first, after = runs.holding(low), runs.holding(high - 1) + 1
         beside = runs.data.take(np.r_[high : runs.bounds[after], runs.bounds[first] : low])
         probes = np.linspace(runs.data.x[start], runs.data.x[stop - 1], 4)
-        for size in FINE.sizes():
-            chosen = runs.around(first, after, size)
+        for effort in FINE.attempts():
+            chosen = runs.around(first, after, effort.size)
             present = runs.in_reach(chosen, low, high)
             system = factorise_in_order(self.kernel, beside.then(runs.means.take(chosen[present])))
-            late = np.count_nonzero(present[-(size // 3) :])
-            if FINE.suffices(system, system.semivariogram(self.kernel, probes), late):
+            late = np.count_nonzero(present[-effort.late :])
+            if effort.suffices(system, system.semivariogram(self.kernel, probes), late):
                 break
         return system
 
