@@ -43,7 +43,6 @@ class System(NamedTuple):
     """Shape (columns, observations). The anchor's entries are left as they are."""
     width: Floats | None
     """Of means over intervals. The anchor's noise is then less by what its mean averages away."""
-    noise: Floats
     rounding: Floats
     """A variance below this is lost to rounding."""
 
@@ -138,7 +137,7 @@ def system_of(sill: float, semivariogram: Floats, data: Measurements, size: Floa
     anchor_weight = (sill - to_anchor) / (sill + noise) * (np.arange(count) > 0)
     whitened = np.moveaxis(data.columns - data.columns[..., :1] * anchor_weight, 0, -2)
     whitened, least = _eliminate(factor, whitened), rounding * size[..., :1]
-    return System(sill, noise, data.x, to_anchor, factor, whitened, data.width, data.noise, least)
+    return System(sill, noise, data.x, to_anchor, factor, whitened, data.width, least)
 
 
 def given_anchor(

@@ -51,7 +51,7 @@ class Tiling(NamedTuple):
         x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
         trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
         runs, edges = Runs.of(model.kernel, trial, 0), np.array([2048, 2048 + small.size])
-        needed = next(small.stacks(model.kernel, runs, edges, np.ones(1))).size
+        needed = next(small.stacks(model.kernel, runs, edges, np.ones(1, int))).size
         return cls(min(max(2 * needed, small.size), 256), small.effort._replace(size=needed))
 
     @property
@@ -135,8 +135,8 @@ def share_out(x: Floats, edges: Integers, blend: int, at: Floats) -> Shares:
 def _probes(x: Floats, start: Integers, stop: Integers) -> tuple[Floats, Floats]:
     """Return where distant points matter most, and the share of each tile that its widest step is.
 
-    The probes lie in that step, at the tile's borders, and beyond an end of the record.
-    `start` and `stop` have a row for each tile.
+    The probes lie in that step, at the tile's borders, and beyond an end of the record, which
+    counts as a step that is all of its tile. `start` and `stop` have a row for each tile.
     """
     own = x.take(np.minimum(start + np.arange(-1, np.max(stop - start) + 1), stop), mode="clip")
     steps, span = np.diff(own), own[:, -1:] - own[:, :1]
@@ -145,11 +145,11 @@ def _probes(x: Floats, start: Integers, stop: Integers) -> tuple[Floats, Floats]
     widest = np.argmax(steps >= 0.9863 * gap, axis=1, keepdims=True)
     before = np.hstack([start - 1, stop - 1, start - 1 + widest])
     probes = (x.take(before, mode="clip") + x.take(before + 1, mode="clip")) / 2
-    if start.min() == 0 or stop.max() == len(x):
+    outwards = np.where(start == 0, -1, stop == len(x))
+    if outwards.any():
         end = np.where(start == 0, probes[:, :1], probes[:, 1:2])
-        outwards = span * np.where(start == 0, -1, stop == len(x))
-        probes = np.hstack([probes, end + outwards * [1 / 8, 4]])
-    return probes, np.divide(gap, span, out=0 * gap, where=span > 0)
+        probes = np.hstack([probes, end + outwards * span * [1 / 8, 4]])
+    return probes, np.divide(gap, span, out=np.ones(gap.shape), where=(span > 0) & (outwards == 0))
 
 
 def borders_among(offset: int, count: int, size: int, least: int) -> Integers:

@@ -17,7 +17,7 @@ from xspectral._model.interface import Estimate
 from xspectral._predict.kriging.predictor import Predictor
 from xspectral._predict.kriging.supports import Values
 from xspectral._predict.parts.band import Band
-from xspectral._predict.parts.components import Decomposition, members_of
+from xspectral._predict.parts.components import Components, members_of
 from xspectral._predict.parts.errors import ErrorSpectra
 from xspectral._predict.parts.filtering import Filtering
 
@@ -83,7 +83,7 @@ def decomposed(
     estimate, series, source = underlying(estimate, series, source)[0]
     model, terms, fit = estimate.residual_model, estimate.terms(series), estimate.series[series]
     members = tuple(members_of(model, terms, span := fit.stop - fit.start, separate))
-    question = Decomposition(
+    question = Components(
         Values(model), terms, False, max_gap, levels=levels, members=members, span=span
     )
     check_targets(at, covariates, terms.covariates, question.outputs)

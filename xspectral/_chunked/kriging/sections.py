@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -49,7 +49,7 @@ class _Prepared(NamedTuple):
     predictor: Predictor
 
     def serves(self, estimate: Estimate, series: int, needed: Section) -> bool:
-        held = cast(Section, self.predictor.data)
+        held = self.predictor.section
         start = needed.offset - held.offset
         inside = 0 <= start <= len(held.points) - len(needed.points)
         return inside and estimate is self.estimate and series == self.series
@@ -127,11 +127,9 @@ def _whole(
             found["prepared"] = _Prepared(estimate, series, predictor)
     if not short:
         return predictor
-    assert isinstance(predictor.data, Section)
-    solved = solve(predictor.data.points)
-    return Predictor(
-        replace(solved.trend, jumps=predictor.trend.jumps), solved.data, predictor.scales
-    )
+    solved = solve(predictor.section.points)
+    trend = replace(solved.trend, jumps=predictor.trend.jumps)
+    return solved._replace(trend=trend, scales=predictor.scales)
 
 
 @serial_blas()

@@ -13,7 +13,6 @@ from xspectral._base.points import Floats, Integers
 from xspectral._chunked.kriging.sections import EVERYWHERE, Cover, Extent, touched
 from xspectral._chunked.record import Column
 from xspectral._chunked.tasks import apply, each, evaluate
-from xspectral._linear.section import Section
 from xspectral._predict.kriging.predictor import Predictor, Question, assemble, contribute
 
 VALUE_LIMIT = 2**27
@@ -137,7 +136,7 @@ def _answer_now(
     question: Question, predictor: Predictor, at: Floats, given: Floats | None
 ) -> Floats:
     # The exact solver's matrix products bring their own threads.
-    if not isinstance(predictor.data, Section) or len(at) * question.outputs < _THREADED_TARGETS:
+    if predictor.system is not None or len(at) * question.outputs < _THREADED_TARGETS:
         return _answer(question, predictor, at, given)
     order = np.argsort(at)
     jobs = np.array_split(order, min(2 * (len(at) // _JOB_TARGETS + 1), len(at)))

@@ -48,14 +48,9 @@ class _Validator:
     gap: float | None
     spikes: tuple[float, float]
 
-    def solve(self, points: Points) -> Predictor:
-        trend = Question(Values(self.search.model), self.search.terms).solve(points).trend
-        return Predictor(trend, Section(points, len(points)))
-
     @serial_blas()
     def tabulate(self, predictor: Predictor) -> Withheld:
-        search, section = self.search, predictor.data
-        assert isinstance(section, Section)
+        search, section = self.search, predictor.section
         # A stationary fit has set nothing aside, so its data are searched now.
         outliers = predictor.scales.spikes if predictor.scales else search.outliers(section)
         return validate(predictor, search.model, search.terms, self.gap, self.spikes, outliers)
@@ -70,7 +65,8 @@ def cross_validate(
     slack, tables = 0.51 * (gap or 0.0), []
     for own, place, data in underlying(estimate, series, source):
         validator = _Validator(Search.under(own, place), gap, own.expected_spikes)
-        parts = cover(validator.solve, own, place, data, slack, margin=SEARCH_MARGIN)
+        plain = Question(Values(validator.search.model), validator.search.terms)
+        parts = cover(plain.solve, own, place, data, slack, margin=SEARCH_MARGIN)
         common = shared(validator) if source.record.lazy else validator
         tables.append([apply(_Validator.tabulate, common, each) for each in parts.predictors])
     if estimate.values is not None:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from xspectral._base.points import Points
 from xspectral._chunked.kriging.measured import as_measured
 from xspectral._chunked.kriging.prediction import question_of
 from xspectral._chunked.kriging.sections import Cover, cover
@@ -16,12 +15,11 @@ from xspectral._chunked.kriging.targets import answer, extent_of
 from xspectral._chunked.record import Column, Source
 from xspectral._chunked.tasks import apply
 from xspectral._chunked.underlying import underlying
-from xspectral._linear.section import Section
 from xspectral._model.interface import Estimate
 from xspectral._pair.cokriging.predictor import Cokriging, together
 from xspectral._pair.cokriging.supports import WithFirst
 from xspectral._pair.estimate import PairEstimate
-from xspectral._predict.kriging.predictor import Predictor, Question
+from xspectral._predict.kriging.predictor import Question
 from xspectral._predict.kriging.supports import Values
 
 
@@ -56,9 +54,7 @@ def _cokrige(
     )
     delay, (low, high) = pair.cross.delay, extent_of(at, question.radius)
     first, second = (
-        cover(
-            partial(_unsolved, record, series), record, series, source, extent=(low - d, high - d)
-        )
+        cover(_alone(record, series).solve, record, series, source, extent=(low - d, high - d))
         for record, series, source, d in zip(
             pair.records, places, sources, (delay, 0.0), strict=True
         )
@@ -77,7 +73,5 @@ def _cokrige(
     return answer(question, Cover(second.trend, predictors, borders), at, (), widths)
 
 
-def _unsolved(estimate: Estimate, series: int, points: Points) -> Predictor:
-    """Keep the points of a short record, with the trend that it has alone."""
-    alone = Question(Values(estimate.residual_model), estimate.terms(series))
-    return Predictor(alone.solve(points).trend, Section(points, len(points)))
+def _alone(estimate: Estimate, series: int) -> Question:
+    return Question(Values(estimate.residual_model), estimate.terms(series))

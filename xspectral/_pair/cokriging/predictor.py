@@ -48,10 +48,10 @@ class PairSection(Section):
 
 
 def together(first: Predictor, second: Predictor, low: float, high: float) -> Predictor:
-    """Join predictors that hold sections, into one that answers from `low` to `high`."""
-    assert isinstance(first.data, Section)
-    own: dict[str, Any] = vars(second.data) | {"low": low, "high": high}
-    return second._replace(data=PairSection(**own, first=first.data, first_trend=first.trend))
+    """Join the predictors of both records, into one that answers from `low` to `high`."""
+    own: dict[str, Any] = vars(second.section) | {"low": low, "high": high}
+    section = PairSection(**own, first=first.section, first_trend=first.trend)
+    return Predictor(second.trend, section, second.scales)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Cokriging(Prediction):
     @serial_blas()
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
         """Return the whole answer, with nothing left over for the trend to complete."""
-        data, trend, delay = predictor.data, predictor.trend, self.pair.cross.delay
+        data, trend, delay = predictor.section, predictor.trend, self.pair.cross.delay
         assert isinstance(data, PairSection)
         exact = data.total + data.first.total <= EXACT_POINTS
         sections = data.first.around(at[0] - delay, at[-1] - delay), data.around(at[0], at[-1])
@@ -83,10 +83,10 @@ class Cokriging(Prediction):
         design = self.support.design(self.terms, at, None, trend.centre)
         drift = np.pad(design @ roots[1], ((0, 0), (roots[0].shape[1], 0)))
         # A block is not cut at the borders of sections: it goes with its centre.
-        own = np.flatnonzero(np.broadcast_to(predictor.answers_for(at), at.shape))
+        own = np.flatnonzero(predictor.answers_for(at))
         found = Kriged(np.zeros((len(at), 1 + len(self.terms))), np.zeros(len(at)))
         joints = (
-            [(0, len(own), self._joined(*both, np.arange(data.total + data.first.total)))]
+            [(0, len(own), self._joined(both, np.arange(data.total + data.first.total)))]
             if exact
             else self._tiles(both, [section.offset for section in sections], at[own])
         )
@@ -174,17 +174,17 @@ class Cokriging(Prediction):
                 every = every[own.in_reach(every, start, stop)]
                 chosen.append(own.means.take(every))
                 late.append(~np.isin(every, early))
-            joint = self._joined(*chosen, np.argsort(np.concatenate(late), kind="stable"))
+            joint = self._joined(chosen, np.argsort(np.concatenate(late), kind="stable"))
             to_probes = self._to_both(values, joint, probes)
             if effort.suffices(joint.system, to_probes, np.concatenate(late).sum()):
                 break
         return joint
 
-    def _joined(self, first: Measurements, second: Measurements, order: Integers) -> _Joint:
-        scale, covariance = self._scale, self.with_first.cross.covariance
+    def _joined(self, both: list[Measurements], order: Integers) -> _Joint:
+        (first, second), scale, covariance = both, self._scale, self.with_first.cross.covariance
         own = [
             between(record.residual_model.kernel, *[Intervals(data.x, data.width)] * 2)
-            for record, data in zip(self.pair.records, (first, second), strict=True)
+            for record, data in zip(self.pair.records, both, strict=True)
         ]
         across = over(first, lambda x: over(second, lambda y: covariance(y[:, None] - x)))
         across = self._sill - scale * across

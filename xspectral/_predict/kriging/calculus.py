@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._model.kernel import TERMS, Kernel
+from xspectral._model.kernel import NODES, TERMS, Kernel, interpolate
 
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
 
-_SLOW = 2.0  # A cell that spans fewer radians of a line holds its cosine as a Taylor series.
-_TAYLOR_TERMS = 24
+_SLOW = 0.5  # A cell that spans fewer radians of a line holds its cosine in its polynomial.
 
 
 @dataclass(frozen=True)
@@ -28,19 +27,21 @@ class Piecewise:
         """Return the semivariogram of a kernel."""
         from scipy.interpolate import PPoly
 
-        edges, tables = _from_left_edges(kernel)
-        plain = np.zeros((TERMS + _TAYLOR_TERMS * (len(tables) > 1), len(edges) - 1))
-        plain[:TERMS], waves = tables[0], []
-        for c in range(1, len(tables)):
-            omega, sill = kernel.frequencies[c] / kernel.scale, kernel.sills[c]
-            slow = omega * np.diff(edges) < _SLOW
-            slow[-1] = False
-            plain[:, slow] += _slow_line(sill, omega, edges[:-1][slow], tables[c][:, slow])
-            plain[0, ~slow] += sill
-            amplitude = tables[c].astype(complex)
-            amplitude[0] -= sill
-            waves.append((omega, PPoly((amplitude * ~slow)[::-1], edges)))
-        return cls(PPoly(plain[::-1], edges), tuple(waves))
+        edges, lags = kernel.cells.edges(), kernel.cells.nodes()
+        edges = np.concatenate([[0.0], edges, 2 * edges[-1:]])
+        plain, waves = _from_left_edges(edges, kernel.tables[0], kernel.sills[0]), []
+        for c in range(1, len(kernel.sills)):
+            table, sill = kernel.tables[c], kernel.sills[c]
+            omega = kernel.frequencies[c] / kernel.scale
+            slow = np.append(omega * np.diff(edges[:-1]) < _SLOW, False)
+            values = np.polynomial.polynomial.polyval(NODES, table.T)
+            whole = values + (sill - values) * 2 * np.sin(omega * lags / 2) ** 2
+            plain += slow * _from_left_edges(edges, interpolate(whole), sill)
+            plain[-1, ~slow] += sill
+            amplitude = _from_left_edges(edges, table, sill).astype(complex)
+            amplitude[-1] -= sill
+            waves.append((omega, PPoly(amplitude * ~slow, edges)))
+        return cls(PPoly(plain, edges), tuple(waves))
 
     @property
     def extent(self) -> float:
@@ -48,12 +49,7 @@ class Piecewise:
         return float(self.plain.x[-1])
 
     def __call__(self, lag: Floats) -> Floats:
-        # High powers belong to short lags alone, and would overflow at long ones.
-        plain, series = self.plain, self.plain.c[: -TERMS - 2].any(axis=0)
-        total = type(plain).construct_fast(plain.c[-TERMS - 2 :], plain.x)(lag)
-        if series.any():
-            short = lag < plain.x[1:][series].max()
-            total[short] = plain(lag[short])
+        total = self.plain(lag)
         for omega, amplitude in self.waves:
             total += (amplitude(lag) * np.exp(1j * omega * lag)).real
         return total
@@ -83,26 +79,14 @@ class Piecewise:
         return type(self)(type(self.plain)(plain, edges), tuple(waves))
 
 
-def _from_left_edges(kernel: Kernel) -> tuple[Floats, Floats]:
-    """Return edges, and (components, powers, cells) coefficients in the lag past each left edge.
+def _from_left_edges(edges: Floats, table: Floats, sill: float) -> Floats:
+    """Return a table's (falling powers, cells) coefficients in the lag past each left edge.
 
-    One cell is added at each end: of zero before the table, and of the sill after it.
+    The `edges` add one cell at each end: of zero before the table, and of the sill after it.
     """
-    edges, powers = kernel.cells.edges(), np.arange(TERMS)
+    powers = np.arange(TERMS)
     shift = np.array([[comb(n, k) * (-1.0) ** (n - k) for n in powers] for k in powers])
-    tables = shift @ kernel.tables.transpose(0, 2, 1) * (2 / np.diff(edges)) ** powers[:, None]
-    tables = np.pad(tables, ((0, 0), (0, 0), (1, 1)))
-    tables[:, 0, -1] = kernel.sills
-    return np.concatenate([[0.0], edges, 2 * edges[-1:]]), tables
-
-
-def _slow_line(sill: float, omega: float, left: Floats, table: Floats) -> Floats:
-    """Return the coefficients of sill (1 - cos ωh) + table(h) cos ωh."""
-    steps = np.append(1.0, 1j * omega / np.arange(1, _TAYLOR_TERMS + 1))
-    cosine = (np.cumprod(steps)[:, None] * np.exp(1j * omega * left)).real
-    series = np.zeros((TERMS + _TAYLOR_TERMS, len(left)))
-    series[0] = 2 * sill * np.sin(omega * left / 2) ** 2
-    series[1 : len(cosine)] = -sill * cosine[1:]
-    for power, coefficient in enumerate(table):
-        series[power : power + len(cosine)] += coefficient * cosine
-    return series
+    shifted = shift @ table.T * (2 / np.diff(edges[1:-1])) ** powers[:, None]
+    shifted = np.pad(shifted, ((0, 0), (1, 1)))
+    shifted[0, -1] = sill
+    return shifted[::-1]

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xspectral._base.options import TrendTerms
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._linear.measurements import Measurements, observe
 from xspectral._linear.section import Section
 from xspectral._linear.system import System, factorise, standardised
 from xspectral._model.local import Locality, LocalScales, gaps, too_wide
 from xspectral._predict.kriging.distribution import Distribution
-from xspectral._predict.kriging.simple import Window, krige_exactly, krige_locally
+from xspectral._predict.kriging.simple import krige_exactly, krige_locally
 from xspectral._predict.kriging.supports import Kriged, Means, Slopes, Support
 from xspectral._predict.kriging.trend import Trend
 
@@ -20,16 +20,17 @@ _ACROSS = (np.arange(48) + 0.5) / 48 - 0.5  # Where the local scale is read, in 
 
 
 class Predictor(NamedTuple):
-    """What targets are answered from: the system of a short record, or a section of a long one."""
+    """What targets are answered from: a short record, or a section of a long one."""
 
     trend: Trend
-    data: System | Section
+    section: Section
     scales: LocalScales | None = None
     """None for a stationary record."""
+    system: System | None = None
+    """Of all the points of a short record."""
 
-    def answers_for(self, at: Floats) -> Any:
-        whole = isinstance(self.data, System)
-        return True if whole else (at >= self.data.low) & (at < self.data.high)  # type: ignore[union-attr]
+    def answers_for(self, at: Floats) -> Flags:
+        return (at >= self.section.low) & (at < self.section.high)
 
 
 class Part(NamedTuple):
@@ -74,7 +75,16 @@ class Question:
     def solve(self, points: Points) -> Predictor:
         """Factorise a short record, and estimate its trend."""
         centre = (points.x[0] + points.x[-1]) / 2
-        return solve_whole(self.support, self.observe(points, centre), centre, self.terms)
+        data, draws = self.to_solve(self.observe(points, centre))
+        system = factorise(self.support.model.kernel, data)
+        columns = standardised(system, system.whitened)
+        values, design = np.split(columns, [len(columns) - len(self.terms)])
+        trend = Trend.by_least_squares(centre, values, design, self.terms.prior_precision, draws)
+        return Predictor(trend, Section(points, len(points)), system=system)
+
+    def to_solve(self, data: Measurements) -> tuple[Measurements, Floats | None]:
+        """Return the columns of a short record, and any `draws` for `Trend.by_least_squares`."""
+        return data, None
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
         """Krige at finite, rising targets. A question about the locality alone kriges nothing."""
@@ -90,10 +100,10 @@ class Question:
         design = self.terms.design_of(points, centre)
         return observe(self.support.model, points, design)
 
-    def window(self, section: Section, trend: Trend, at: Floats) -> Window:
-        """Return the observations that rising targets need."""
-        near = section.around(np.min(at - self.radius), np.max(at + self.radius))
-        return Window(self.observe(near.points, trend.centre), near.offset, near.low, near.high)
+    def window(self, predictor: Predictor, at: Floats) -> tuple[Section, Measurements]:
+        """Return the points that rising targets need, and their observations."""
+        near = predictor.section.around(np.min(at - self.radius), np.max(at + self.radius))
+        return near, self.observe(near.points, predictor.trend.centre)
 
 
 @dataclass(frozen=True)
@@ -110,9 +120,9 @@ class Prediction(Question):
         return 2 + len(self.levels) + self.detailed
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
-        if isinstance(predictor.data, System):
-            return krige_exactly(self.support, predictor.data, at)
-        return krige_locally(self.support, self.window(predictor.data, predictor.trend, at), at)
+        if predictor.system is not None:
+            return krige_exactly(self.support, predictor.system, at)
+        return krige_locally(self.support, *self.window(predictor, at), at)
 
     def finish(
         self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
@@ -155,26 +165,10 @@ class ScaleFactors(Question):
         return np.sqrt([near.signal, near.noise])
 
 
-def solve_whole(
-    support: Support,
-    data: Measurements,
-    centre: float,
-    terms: TrendTerms,
-    draws: Floats | None = None,
-) -> Predictor:
-    """Factorise observations whose last columns are the terms, and regress the others on them."""
-    system = factorise(support.model.kernel, data)
-    columns = standardised(system, system.whitened)
-    values, design = np.split(columns, [len(columns) - len(terms)])
-    trend = Trend.by_least_squares(centre, values, design, terms.prior_precision, draws)
-    return Predictor(trend, system)
-
-
 def contribute(question: Question, predictor: Predictor, at: Floats) -> Part | None:
     """Krige at those targets, of any order, that the predictor has a say in."""
-    wanted, data, radius = np.isfinite(at + question.radius), predictor.data, question.radius
-    if isinstance(data, Section):
-        wanted &= (at + radius >= data.low) & (at - radius < data.high)
+    section, radius = predictor.section, question.radius
+    wanted = np.isfinite(at + radius) & (at + radius >= section.low) & (at - radius < section.high)
     rows = np.flatnonzero(wanted)
     if not len(rows):
         return None
@@ -186,9 +180,7 @@ def contribute(question: Question, predictor: Predictor, at: Floats) -> Part | N
 def _locality(question: Question, predictor: Predictor, at: Floats) -> Floats:
     """Return the predictor's part of each target's `Locality`."""
     found = np.zeros((len(Locality._fields), len(at)))
-    scales = predictor.scales
-    data = predictor.data
-    own = predictor.answers_for(at)
+    scales, own = predictor.scales, predictor.answers_for(at)
     if scales is None:
         found[:2] = own
     elif isinstance(question.support, Means):
@@ -198,8 +190,7 @@ def _locality(question: Question, predictor: Predictor, at: Floats) -> Floats:
     else:
         found[:-1] = scales.at(at)
     if question.max_gap is not None:
-        x = np.sort(data.x) if isinstance(data, System) else data.points.x
-        found[-1] = np.where(own, gaps(x, at), 0.0)
+        found[-1] = np.where(own, gaps(predictor.section.points.x, at), 0.0)
     return found
 
 

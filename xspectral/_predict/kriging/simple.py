@@ -1,7 +1,6 @@
 """Simple kriging of every column at rising targets: from all the points, or tile by tile."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from xspectral._base.points import Flags, Floats
 from xspectral._base.threads import serial_blas
 from xspectral._linear.measurements import Measurements
 from xspectral._linear.neighbourhood import Runs
+from xspectral._linear.section import Section
 from xspectral._linear.system import System
 from xspectral._linear.tiles import Shares, Stack, Tiling, share_out
 from xspectral._predict.kriging.supports import Kriged, Means, Support, Values
@@ -26,25 +26,15 @@ def krige_exactly(support: Support, system: System, at: Floats) -> Kriged:
     return total
 
 
-@dataclass(frozen=True)
-class Window:
-    """Observations that follow `offset` others in the record, and answer from `low` to `high`."""
-
-    data: Measurements
-    offset: int
-    low: float
-    high: float
-
-
 @serial_blas()
-def krige_locally(support: Support, window: Window, at: Floats) -> Kriged:
-    """Krige from tiles. Of a block, only the part that the window answers for is counted."""
-    total = _zeros(len(at), len(window.data.columns))
-    runs = Runs.of(support.model.kernel, window.data, window.offset)
+def krige_locally(support: Support, section: Section, data: Measurements, at: Floats) -> Kriged:
+    """Krige from tiles. Of a block, only the part that the section answers for is counted."""
+    total = _zeros(len(at), len(data.columns))
+    runs = Runs.of(support.model.kernel, data, section.offset)
     if isinstance(support, Means):
-        _add_means(support, window, runs, at, total)
+        _add_means(support, section, runs, at, total)
         return total
-    (starts, stops, last, rising), stacks = _tiled(support, runs, window.offset, at)
+    (starts, stops, last, rising), stacks = _tiled(support, runs, section.offset, at)
     for tiles, system, _, _ in stacks:
         start, stop = starts[tiles, None], stops[tiles, None]
         for batch in batches(0, np.max(stop - start)):
@@ -63,28 +53,29 @@ def krige_locally(support: Support, window: Window, at: Floats) -> Kriged:
 
 
 @serial_blas()
-def points_used(support: Values, window: Window, at: Floats) -> Flags:
-    """Return which of the window's points have a say in the values at the targets."""
-    runs = Runs.of(support.model.kernel, window.data, window.offset)
+def points_used(support: Support, section: Section, data: Measurements, at: Floats) -> Flags:
+    """Return which of the section's points have a say in the values at the targets."""
+    runs = Runs.of(support.model.kernel, data, section.offset)
     used = np.zeros(len(runs.means.x), bool)
-    for stack in _tiled(support, runs, window.offset, at)[1]:
+    for stack in _tiled(support, runs, section.offset, at)[1]:
         used[stack.runs] = True
     return np.repeat(used, np.diff(runs.bounds))
 
 
 def _tiled(support: Support, runs: Runs, offset: int, at: Floats) -> tuple[Shares, Iterator[Stack]]:
-    tiling = Tiling.for_values(support.model) if isinstance(support, Values) else Tiling()
+    plain = isinstance(support, Values) and runs.data.width is None
+    tiling = Tiling.for_values(support.model) if plain else Tiling()
     edges = tiling.edges(offset, len(runs.data.x))
     shares = share_out(runs.data.x, edges, tiling.blend, at)
     return shares, tiling.stacks(support.model.kernel, runs, edges, shares.stops - shares.starts)
 
 
-def _add_means(support: Means, window: Window, runs: Runs, at: Floats, total: Kriged) -> None:
+def _add_means(support: Means, section: Section, runs: Runs, at: Floats, total: Kriged) -> None:
     """Cut blocks at the tiles' borders. An integral has no jumps, so nothing needs blending."""
-    x, tiling = window.data.x, Tiling()
-    half, edges = np.broadcast_to(support.width / 2, len(at)), tiling.edges(window.offset, len(x))
+    x, tiling = runs.data.x, Tiling()
+    half, edges = np.broadcast_to(support.width / 2, len(at)), tiling.edges(section.offset, len(x))
     borders = np.concatenate([[-np.inf], x[edges[1:-1]], [np.inf]])
-    borders = np.clip(borders, window.low, window.high)
+    borders = np.clip(borders, section.low, section.high)
     starts = np.searchsorted(np.maximum.accumulate(at + half), borders[:-1])
     stops = np.searchsorted(np.minimum.accumulate((at - half)[::-1])[::-1], borders[1:], "right")
     wanted = (stops > starts) & (borders[1:] > borders[:-1])

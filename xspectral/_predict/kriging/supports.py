@@ -16,7 +16,8 @@ from xspectral._model.kernel import semivariogram_matrix
 from xspectral._predict.kriging.calculus import Piecewise
 
 _NARROW = 0.02  # Of the lag and of the cutoff's radian: below it, quadrature beats a difference.
-_GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
+GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+"""The two nodes, of equal weight, that integrate a cubic from 0 to 1."""
 
 
 class Kriged(NamedTuple):
@@ -158,9 +159,8 @@ class Means(Support):
         means = (np.sign(stop) * once(np.abs(stop)) - np.sign(start) * once(np.abs(start))) / width
         rows = np.flatnonzero(width < _NARROW)
         if len(rows):
-            nodes = [(at + low + node * (high - low))[rows] for node, _ in _GAUSS]
-            values = np.array([semivariogram_matrix(kernel, node, x) for node in nodes])
-            quadrature = np.tensordot([weight for _, weight in _GAUSS], values, 1)
+            nodes = [(at + low + node * (high - low))[rows] for node in GAUSS]
+            quadrature = np.mean([semivariogram_matrix(kernel, node, x) for node in nodes], axis=0)
             distant = width[rows] < _NARROW * np.abs(start[rows])
             means[rows] = np.where(distant, quadrature, means[rows])
         return means

@@ -50,7 +50,7 @@ def members_of(
 
 
 @dataclass(frozen=True)
-class Decomposition(Prediction):
+class Components(Prediction):
     """Its answers are those of a `Prediction`, for each of `NAMES` and then each further member."""
 
     _: KW_ONLY

@@ -14,7 +14,6 @@ from typing import Self
 
 import numpy as np
 
-from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
 from xspectral._model.averaging import gain
 from xspectral._model.interface import Model, lines_of
@@ -23,22 +22,7 @@ from xspectral._model.lines import envelope_exponent, line_spectra
 _PER_E_FOLD, _STEPS = 8, 48
 _NEAREST = 0.6  # Of Ω. From there on, the integral of a random walk's spectrum is the sum over k.
 _ACROSS_LINE = np.sinh(np.linspace(-5, 5, 31))  # In its half-widths.
-_TINY = 1e-300
-
-
-@compiled
-def _interpolated(x: Floats, knots: Floats, table: Floats) -> Floats:
-    """Do as `np.interp` for each column. Each search starts where the last one ended."""
-    out, row = np.empty((len(x), table.shape[1])), 0
-    for i in range(len(x)):
-        while row < len(knots) - 2 and knots[row + 1] < x[i]:
-            row += 1
-        while row > 0 and knots[row] >= x[i]:
-            row -= 1
-        across = min(max((x[i] - knots[row]) / (knots[row + 1] - knots[row] + _TINY), 0.0), 1.0)
-        for c in range(table.shape[1]):
-            out[i, c] = table[row, c] + across * (table[row + 1, c] - table[row, c])
-    return out
+TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -62,7 +46,7 @@ class ErrorSpectra:
         near = lines[:, 1:2] + lines[:, 2:3] * _ACROSS_LINE
         bounds = np.unique(np.concatenate([[0.0], omega, edges, near[near > 0]]))
         omega = (bounds[1:] + bounds[:-1]) / 2
-        spectrum = np.maximum(model.spectrum(omega), _TINY)
+        spectrum = np.maximum(model.spectrum(omega), TINY)
         background = np.maximum(spectrum - line_spectra(lines, omega).sum(axis=0), 1e-9 * spectrum)
         weights = (
             2 * np.diff(bounds)[:, None] * np.column_stack([np.ones(len(omega)), parts(omega)])
@@ -72,20 +56,20 @@ class ErrorSpectra:
 
     def shares(self, variance: Floats, noise: float, width: float) -> Floats:
         """Return the (places, parts) variances, among data of some noise and width."""
-        table = np.log(np.maximum.accumulate(self._errors(noise, width) @ self.weights) + _TINY)
-        logs, shares = np.log(variance + _TINY), np.exp(table[:, 1:] - table[:, :1])
-        return _interpolated(logs, np.ascontiguousarray(table[:, 0]), shares) * variance[:, None]
+        table = np.log(np.maximum.accumulate(self._errors(noise, width) @ self.weights) + TINY)
+        logs, shares = np.log(variance + TINY), np.exp(table[:, 1:] - table[:, :1])
+        return np.column_stack([np.interp(logs, table[:, 0], own) * variance for own in shares.T])
 
     def _errors(self, noise: float, width: float) -> Floats:
         """Return E for each step."""
         omega, rate, lines = self.omega, 2 * np.pi / self.steps[:, None], lines_of(self.model)
         own, parts = np.minimum(width, self.steps[:, None]), self.background * self.weights[:, 0]
-        above = np.log(np.cumsum(parts[::-1])[::-1] / 2 + _TINY)
+        above = np.log(np.cumsum(parts[::-1])[::-1] / 2 + TINY)
         ends = omega + _NEAREST * rate, omega - _NEAREST * rate
-        upper, lower = np.exp(np.interp(np.log(np.abs(ends) + _TINY), np.log(omega), above))
+        upper, lower = np.exp(np.interp(np.log(np.abs(ends) + TINY), np.log(omega), above))
         beyond = upper + np.where(ends[1] < 0, lower, np.maximum(parts.sum() - lower, 0))
         beyond *= gain(rate - np.minimum(omega, rate / 2), own) ** 2
-        seen = self.spectrum * gain(omega, own) ** 2 + _TINY
+        seen = self.spectrum * gain(omega, own) ** 2 + TINY
 
         def given(lost: Floats) -> Floats:
             aliased = (beyond + lost[:, None] + noise) / rate

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xspectral._base.errors import DataError
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Points
 from xspectral._linear.section import Section
-from xspectral._linear.system import System
 from xspectral._model.interface import lines_of
 from xspectral._model.local import Locality
 from xspectral._model.nonstationarity import Jumps
@@ -24,48 +23,35 @@ from xspectral._predict.kriging.predictor import Prediction, Predictor, contribu
 from xspectral._predict.kriging.supports import Kriged
 from xspectral._predict.kriging.trend import Trend
 from xspectral._predict.parts.band import REACH, Band
-from xspectral._predict.parts.errors import ErrorSpectra
-from xspectral._predict.parts.grids import CYCLES, ORDER, PER_CYCLE, Grid, convolved, filter_taps
-from xspectral._predict.parts.nodes import LINE_LIFE, quadrature
+from xspectral._predict.parts.errors import TINY, ErrorSpectra
+from xspectral._predict.parts.grids import CYCLES, ORDER, PER_CYCLE, Gridded, convolved, filter_taps
+from xspectral._predict.parts.nodes import LINE_LIFE, in_long_steps, quadrature
 
 _BEYOND = 16.0  # Cycles past the data. From there on, the kriged record is too slow to be filtered.
 _POINTS_AT_ONCE, _NODES_AT_ONCE = 2**14, 2**17
 _MOST_NODES = 2**25
 _LEVEL = 4.0  # Noises and widths within this factor share one table of errors.
 _LEAST = _LEVEL**-3
-_TINY = 1e-300
 
 
-class Sums(NamedTuple):
+class EdgeSums(NamedTuple):
     """What a stretch of the record adds to the grid of each edge, if anything."""
 
-    grids: list[Grid | None]
+    grids: list[Gridded | None]
     start: float
     stop: float
     """Of the whole record, or infinite if the stretch does not know them."""
 
 
-class _Data(NamedTuple):
-    """The rising observations of a predictor, and what it answers for."""
-
-    x: Floats
-    noise: Floats
-    width: Floats
-    start: float
-    stop: float
-    low: float = -np.inf
-    high: float = np.inf
-
-
 @dataclass(frozen=True)
 class Filtering(Prediction):
-    """It answers once it has been given the `Sums` around its targets."""
+    """It answers once it has been given the `EdgeSums` around its targets."""
 
     _: KW_ONLY
     band: Band
     errors: ErrorSpectra
     origin: float
-    filtered: Sums | None = None
+    filtered: EdgeSums | None = None
     """Each grid has the kriged columns, then the variance of kriging, of the band, and of its
     slices before and after they are spread."""
 
@@ -74,13 +60,14 @@ class Filtering(Prediction):
         predictor: Predictor,
         extent: tuple[float, float],
         map: Callable[..., Iterable[Any]] = map,
-    ) -> list[Sums]:
+    ) -> list[EdgeSums]:
         """Read the part of the record that a predictor answers for, as far as `extent` needs it."""
-        data, ranges = _data_of(predictor, self.support.model.nugget), []
+        section, ranges = predictor.section, []
+        x, (start, stop) = section.points.x, _ends(section)
         for frequency, _ in self.band.edges:
             reach, beyond = REACH / frequency, 2 * self._beyond(frequency)
-            low = max(data.low, data.start - beyond, extent[0] - reach)
-            high = min(data.high, data.stop + beyond, extent[1] + reach)
+            low = max(section.low, start - beyond, extent[0] - reach)
+            high = min(section.high, stop + beyond, extent[1] + reach)
             if (high - low) * frequency * PER_CYCLE > _MOST_NODES:
                 raise DataError(
                     f"spans {(high - low) * frequency:,.0f} cycles of the band's edge, too many to "
@@ -89,43 +76,35 @@ class Filtering(Prediction):
                 )
             ranges.append((low, high))
         low, high = min(ranges)[0], max(own[1] for own in ranges)
-        nodes, step = self._grids(ranges, low, high)[-1]
+        nodes, step = self._grid(len(ranges) - 1, *ranges[-1])
         # Cuts must be bounds of panels anyway, so that they change nothing.
-        long = (
-            np.diff(data.x, prepend=-np.inf, append=np.inf)[np.searchsorted(data.x, nodes)] > step
-        )
-        cuts = [
-            np.array([low, high]),
-            data.x[::_POINTS_AT_ONCE][1:],
-            nodes[long][::_NODES_AT_ONCE][1:],
-        ]
-        bounds = np.unique(np.clip(np.concatenate(cuts), low, max(low, high)))
-        found = map(lambda ends: self._sums(predictor, data, ranges, *ends), list(pairwise(bounds)))
-        return [Sums([None] * len(ranges), data.start, data.stop), *found]
+        needed = nodes[in_long_steps(x, nodes, step)]
+        cuts = np.concatenate([[low, high], x[::_POINTS_AT_ONCE][1:], needed[::_NODES_AT_ONCE][1:]])
+        bounds = np.unique(np.clip(cuts, low, max(low, high)))
+        found = map(lambda ends: self._sums(predictor, ranges, *ends), list(pairwise(bounds)))
+        return [EdgeSums([None] * len(ranges), start, stop), *found]
 
-    def given(self, at: Floats, *stretches: Sequence[Sums]) -> Self:
+    def given(self, at: Floats, *stretches: Sequence[EdgeSums]) -> Self:
         """Add up the sums, and filter them as far as some targets need."""
         sums, at = [own for stretch in stretches for own in stretch], at[np.isfinite(at)]
         if not len(at) or not sums:
             return self
-        grids: list[Grid | None] = []
+        grids: list[Gridded | None] = []
         for edge, (frequency, _) in enumerate(self.band.edges):
             first, last = self._places(np.array([at.min(), at.max()]), frequency)
             own, reach = [g for each in sums if (g := each.grids[edge])], PER_CYCLE * CYCLES + ORDER
-            grids.append(
-                self._filtered(Grid.joined(own, first - reach, last + reach), edge) if own else None
-            )
-        return replace(
-            self, filtered=Sums(grids, max(s.start for s in sums), min(s.stop for s in sums))
-        )
+            joined = Gridded.joined(own, first - reach, last + reach) if own else None
+            grids.append(joined and self._filtered(joined, edge))
+        start, stop = max(each.start for each in sums), min(each.stop for each in sums)
+        return replace(self, filtered=EdgeSums(grids, start, stop))
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
         """Krige where the grids do not hold all of the answer: beyond the data, or above them."""
         if self.band.high == np.inf:
             return super().contribute(predictor, at)
-        data = _data_of(predictor, 0.0)
+        start, stop = _ends(predictor.section)
         found = Kriged(np.zeros((len(at), 1 + len(self.terms))), np.zeros(len(at)))
-        for own in (at < data.start, at > data.stop):
+        for own in (at < start, at > stop):
             if own.any():
                 found.explained[own], found.variance[own] = super().contribute(predictor, at[own])
         return found
@@ -166,7 +145,7 @@ class Filtering(Prediction):
         prior = model.band_variance(2 * np.pi * band.low, 2 * np.pi * band.high) * near.signal
         if band.high == np.inf:
             # The error here is the band's, but for what the low-pass brings in from around.
-            ratio = own / (smooth + _TINY)
+            ratio = own / (smooth + TINY)
             spread = np.minimum(ratio * whole + np.maximum(spread - ratio * sliced, 0), prior)
         far = (
             np.minimum(own, prior)
@@ -176,47 +155,41 @@ class Filtering(Prediction):
         return Kriged(explained, kept * spread + (1 - kept) * far)
 
     def _sums(
-        self,
-        predictor: Predictor,
-        data: _Data,
-        ranges: list[tuple[float, float]],
-        low: float,
-        high: float,
-    ) -> Sums:
-        plain = Prediction(self.support, self.terms)
-        nodes, weights = quadrature(
-            self.support.model, data.x, self._grids(ranges, low, high), low, high
-        )
-        part = contribute(plain, predictor, nodes)
+        self, predictor: Predictor, ranges: list[tuple[float, float]], low: float, high: float
+    ) -> EdgeSums:
+        points, (start, stop) = predictor.section.points, _ends(predictor.section)
+        steps = [self._grid(edge, *np.clip(ends, low, high)) for edge, ends in enumerate(ranges)]
+        nodes, weights = quadrature(self.support.model, points.x, steps, low, high)
+        part = contribute(Prediction(self.support, self.terms), predictor, nodes)
         assert part is not None
         rows, (explained, variance), locality = part
         nodes, weights, variance = nodes[rows], weights[rows], np.maximum(variance, 0)
-        variances = np.column_stack([variance, self._shares(data, nodes, variance)])
+        variances = np.column_stack([variance, self._shares(points, nodes, variance)])
         variances *= Locality(*locality).factor(variance)[:, None]
-        grids: list[Grid | None] = []
+        grids: list[Gridded | None] = []
         for (frequency, _), ends in zip(self.band.edges, ranges, strict=True):
             own = slice(*np.searchsorted(nodes, ends))
-            kept = self._kept(nodes[own], frequency, data.start, data.stop)[:, None]
+            kept = self._kept(nodes[own], frequency, start, stop)[:, None]
             columns = np.hstack([np.ones(kept.shape), kept * explained[own], variances[own]])
             grids.append(
-                Grid.of(self._places(nodes[own], frequency), weights[own], columns)
+                Gridded.of(self._places(nodes[own], frequency), weights[own], columns)
                 if len(kept)
                 else None
             )
-        return Sums(grids, data.start, data.stop)
+        return EdgeSums(grids, start, stop)
 
-    def _shares(self, data: _Data, nodes: Floats, variance: Floats) -> Floats:
+    def _shares(self, points: Points, nodes: Floats, variance: Floats) -> Floats:
         """Share each variance among the slices, by the better of the node's two neighbours."""
         model, step = self.support.model, np.pi / self.support.model.cutoff
         units = np.array([model.nugget + 1e-4 * model.semivariogram(np.array([step]))[0], step])
-        first, last = np.searchsorted(data.x, nodes[[0, -1]])
-        near = np.clip(np.arange(first - 1, last + 1), 0, len(data.x) - 1)
-        sizes = np.array([data.noise[near], data.width[near]]) / units[:, None]
+        first, last = np.searchsorted(points.x, nodes[[0, -1]])
+        near = points[np.clip(np.arange(first - 1, last + 1), 0, len(points) - 1)]
+        sizes = np.zeros((2, len(near)))
+        sizes[0] = np.maximum(model.nugget + near.known, 0) / units[0]
+        sizes[1] = 0.0 if near.width is None else near.width / units[1]
         levels = np.round(np.log(np.minimum(sizes[:, 1:], sizes[:, :-1]) + _LEAST) / np.log(_LEVEL))
-        if (levels == levels[:, :1]).all():
-            return self.errors.shares(variance, *units * (_LEVEL ** levels[:, 0] - _LEAST))
         kinds, kind = np.unique(levels[0] + 1j * levels[1], return_inverse=True)
-        kind = kind[np.searchsorted(data.x, nodes) - first]
+        kind = kind[np.searchsorted(points.x, nodes) - first]
         shares = np.empty((len(nodes), len(self.band.slices) + 1))
         for number, own in enumerate(np.column_stack([kinds.real, kinds.imag])):
             shares[kind == number] = self.errors.shares(
@@ -224,10 +197,10 @@ class Filtering(Prediction):
             )
         return shares
 
-    def _filtered(self, sums: Grid, edge: int) -> Grid:
+    def _filtered(self, sums: Gridded, edge: int) -> Gridded:
         """Dividing by the sum of the weights takes the level out of the quadrature's error."""
         (frequency, _), slices = self.band.edges[edge], self.band.slices
-        means = sums.columns[:, 1:] / np.maximum(sums.columns[:, :1], _TINY)
+        means = sums.columns[:, 1:] / np.maximum(sums.columns[:, :1], TINY)
         values, variance, sliced, whole = np.split(
             means, [-len(slices) - 2, -len(slices) - 1, -1], axis=1
         )
@@ -236,7 +209,7 @@ class Filtering(Prediction):
             if own.edge == edge:
                 spread += _spread_out(column, own.taps(frequency))[:, None]
         values = convolved(values, filter_taps(self.band.taper))
-        return Grid(
+        return Gridded(
             sums.first,
             np.hstack([values, variance, whole, sliced.sum(axis=1, keepdims=True), spread]),
         )
@@ -244,18 +217,12 @@ class Filtering(Prediction):
     def _places(self, x: Floats, frequency: float) -> Floats:
         return (x - self.origin) * (PER_CYCLE * frequency)
 
-    def _grids(
-        self, ranges: list[tuple[float, float]], low: float, high: float
-    ) -> list[tuple[Floats, float]]:
-        """Return the nodes of each edge's grid between two places, and its step."""
-        grids = []
-        for (frequency, _), ends in zip(self.band.edges, ranges, strict=True):
-            step, (first, last) = (
-                1 / (PER_CYCLE * frequency),
-                np.ceil(self._places(np.clip(ends, low, high), frequency)),
-            )
-            grids.append((self.origin + step * np.arange(first, last), step))
-        return grids
+    def _grid(self, edge: int, low: float, high: float) -> tuple[Floats, float]:
+        """Return the nodes of an edge's grid between two places, and its step."""
+        frequency = self.band.edges[edge][0]
+        first, last = np.ceil(self._places(np.array([low, high]), frequency))
+        step = 1 / (PER_CYCLE * frequency)
+        return self.origin + step * np.arange(first, last), step
 
     def _beyond(self, frequency: float) -> float:
         lives = LINE_LIFE / lines_of(self.support.model)[:, 2]
@@ -276,18 +243,10 @@ def _spread_out(variance: Floats, taps: Floats) -> Floats:
     return convolved(variance[:, None], taps)[:, 0] + ends
 
 
-def _data_of(predictor: Predictor, nugget: float) -> _Data:
-    data = predictor.data
-    if isinstance(data, System):
-        order = np.argsort(data.x)
-        x, widths = data.x[order], 0 * data.x if data.width is None else data.width[order]
-        assert data.noise is not None
-        return _Data(x, data.noise[order], widths, x[0], x[-1])
-    assert isinstance(data, Section)
-    x, width = data.points.x, data.points.width
-    start = x[0] if not data.offset else -np.inf
-    stop = x[-1] if data.offset + len(x) == data.total else np.inf
-    noise = np.maximum(nugget + data.points.known, 0)
-    return _Data(
-        x, noise, np.zeros(len(x)) if width is None else width, start, stop, data.low, data.high
+def _ends(section: Section) -> tuple[float, float]:
+    """Return those of the whole record, or infinity for one that the section does not hold."""
+    x = section.points.x
+    return (
+        -np.inf if section.offset else x[0],
+        x[-1] if section.offset + len(x) == section.total else np.inf,
     )

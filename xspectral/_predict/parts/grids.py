@@ -1,17 +1,20 @@
 """A curve on an even grid that is just fine enough for one low-pass filter.
 
-Quadrature nodes are spread to the grid by quintic B-splines, and the same splines read it. Sums
+Quadrature nodes are spread to the grid by quintic B-splines, and the same splines read it. EdgeSums
 over parts of the record add up, and a filter of finite length makes the result that of the whole.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from math import factorial
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from xspectral._base.compiled import compiled, inlined
 from xspectral._base.points import Floats
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 PER_CYCLE = 5
 """Nodes in a period of the filter's edge. The splines then alias 2·10⁻⁴ of a wave there."""
@@ -29,7 +32,7 @@ def low_pass(ratio: Floats, taper: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Gridded:
     """Columns at the nodes from number `first` on. Places count in nodes."""
 
     first: int
@@ -40,12 +43,11 @@ class Grid:
     def of(cls, places: Floats, weights: Floats, columns: Floats) -> Self:
         """Spread the (places, columns) values at some rising places."""
         first = int(np.floor(places[0])) - ORDER // 2 + 1
-        out = np.zeros((int(np.floor(places[-1])) + ORDER // 2 + 1 - first, columns.shape[1]))
-        _spread(places - first, weights, columns, np.empty(ORDER), out)
-        return cls(first, out)
+        count = int(places[-1] - first) + ORDER // 2 + 1
+        return cls(first, _splines(places - first, count).T @ (weights[:, None] * columns))
 
     @classmethod
-    def joined(cls, grids: list["Grid"], low: float, high: float) -> Self:
+    def joined(cls, grids: list["Gridded"], low: float, high: float) -> Self:
         """Add up what some grids hold between two places."""
         start = int(max(min(grid.first for grid in grids), low))
         stop = int(max(min(max(g.first + len(g.columns) for g in grids), high), start + 1))
@@ -58,10 +60,9 @@ class Grid:
 
     def at(self, places: Floats) -> Floats:
         """Return the (places, columns) values. Beyond the grid they are zero."""
-        out = np.zeros((len(places), self.columns.shape[1]))
-        inside = np.clip(places - self.first, -2.0 * ORDER, len(self.columns) + 2.0 * ORDER)
-        _read(inside, self.columns, np.empty(ORDER), out)
-        return out
+        padded = np.pad(self.columns, ((ORDER, ORDER), (0, 0)))
+        inside = np.clip(places - self.first + ORDER, ORDER // 2 - 1, len(padded) - ORDER // 2 - 1)
+        return _splines(inside, len(padded)) @ padded
 
 
 def convolved(columns: Floats, taps: Floats) -> Floats:
@@ -85,35 +86,15 @@ def filter_taps(taper: float) -> Floats:
     return np.roll(np.fft.irfft(gain), half)[: 2 * half + 1] * np.kaiser(2 * half + 1, _KAISER)
 
 
-@inlined
-def _splines(t: float, out: Floats) -> None:
-    """Write the weights of the nodes around a place, `t` past the third, by de Boor's recursion."""
-    out[0] = 1.0
-    for degree in range(1, ORDER):
-        saved, inverse = 0.0, 1 / degree
-        for k in range(degree):
-            share = out[k] * inverse
-            out[k], saved = saved + (k + 1 - t) * share, (t + degree - k - 1) * share
-        out[degree] = saved
+def _splines(places: Floats, count: int) -> "csr_array":
+    """Return the (places, nodes) weights. A place must have all its nodes among the `count`."""
+    from scipy.interpolate import BSpline
+    from scipy.sparse import csr_array
 
-
-@compiled
-def _spread(places: Floats, weights: Floats, columns: Floats, work: Floats, out: Floats) -> None:
-    for i in range(len(places)):
-        node = min(int(places[i]), len(out) - ORDER // 2 - 1)
-        _splines(places[i] - node, work)
-        for k in range(ORDER):
-            row, weight, own = out[node + k + 1 - ORDER // 2], weights[i] * work[k], columns[i]
-            for c in range(np.uint64(len(own))):
-                row[c] += weight * own[c]
-
-
-@compiled
-def _read(places: Floats, grid: Floats, work: Floats, out: Floats) -> None:
-    for i in range(len(places)):
-        node = int(np.floor(places[i]))
-        _splines(places[i] - node, work)
-        first = node + 1 - ORDER // 2
-        for k in range(max(-first, 0), min(len(grid) - first, ORDER)):
-            for c in range(grid.shape[1]):
-                out[i, c] += work[k] * grid[first + k, c]
+    spline = BSpline.basis_element(np.arange(ORDER + 1.0))
+    pieces = [spline(np.arange(ORDER - 1.0, -1, -1), k) / factorial(k) for k in range(ORDER)]
+    below, across = np.divmod(places, 1.0)
+    weights = np.polynomial.polynomial.polyvander(across, ORDER - 1) @ pieces
+    nodes = below.astype(int)[:, None] + np.arange(1 - ORDER // 2, ORDER // 2 + 1)
+    rows = ORDER * np.arange(len(places) + 1)
+    return csr_array((weights.ravel(), nodes.ravel(), rows), (len(places), count))

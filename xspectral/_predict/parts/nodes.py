@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Flags, Floats
 from xspectral._model.interface import Model, lines_of
+from xspectral._predict.kriging.supports import GAUSS
 
-_GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])
 _FIRST = 8.0  # In inverse cutoffs. Over a shorter step, the kriged curve is about a cubic.
 _GROWTH = 1.6
 _LINE_RADIANS = 2.0
@@ -32,14 +32,17 @@ def quadrature(
     gap = np.repeat(np.arange(len(counts)), counts)
     inside = offsets[np.arange(len(gap)) - np.repeat(np.cumsum(counts) - counts, counts)]
     graded = (ends[gap] + inside)[gap > 0], (ends[gap + 1] - inside)[gap < len(x)]
-    # A grid's nodes matter only where the data leave longer steps than its own.
-    steps = np.concatenate([[np.inf], np.diff(x), [np.inf]])
-    needed = [own[steps[np.searchsorted(x, own)] > step] for own, step in grids]
+    needed = [own[in_long_steps(x, own, step)] for own, step in grids]
     edges = np.concatenate([[low, high], x, *graded, *needed])
     edges = np.sort(edges[(edges >= low) & (edges <= high)], kind="stable")
     widths = np.diff(edges)
     edges, widths = edges[:-1][widths > 0], widths[widths > 0]
-    return (edges[:, None] + widths[:, None] * _GAUSS).ravel(), np.repeat(widths / 2, 2)
+    return (edges[:, None] + widths[:, None] * GAUSS).ravel(), np.repeat(widths / 2, 2)
+
+
+def in_long_steps(x: Floats, nodes: Floats, step: float) -> Flags:
+    """Say which nodes of a grid matter: those where the data leave longer steps than its own."""
+    return np.diff(x, prepend=-np.inf, append=np.inf)[np.searchsorted(x, nodes)] > step
 
 
 def _offsets(model: Model, most: float) -> Floats:

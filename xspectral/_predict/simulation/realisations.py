@@ -8,13 +8,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Floats, Integers
 from xspectral._linear.measurements import Measurements
-from xspectral._linear.system import System
 from xspectral._model.local import Locality
-from xspectral._predict.kriging.predictor import Predictor, Question, solve_whole
+from xspectral._predict.kriging.predictor import Predictor, Question
 from xspectral._predict.kriging.simple import krige_exactly, krige_locally, points_used
-from xspectral._predict.kriging.supports import Kriged, Values
+from xspectral._predict.kriging.supports import Kriged
 from xspectral._predict.kriging.trend import Trend
 from xspectral._predict.simulation.field import Field
 
@@ -86,25 +85,19 @@ class Conditional(Unconditional):
     The columns that are kriged are the values, each free realisation with its noise, and the terms.
     """
 
-    def solve(self, points: Points) -> Predictor:
-        """Factorise a short record, and find the trend of the values and of each realisation."""
-        centre = (points.x[0] + points.x[-1]) / 2
-        data = _with_realisations(
-            self.field, self.observe(points, centre), 0, np.arange(len(points))
-        )
-        return solve_whole(self.support, data, centre, self.terms, self._trend_errors())
+    def to_solve(self, data: Measurements) -> tuple[Measurements, Floats]:
+        return _with_realisations(self.field, data, 0, np.arange(len(data.x))), self._trend_errors()
 
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
-        assert isinstance(self.support, Values)
-        if isinstance(predictor.data, System):
-            return krige_exactly(self.support, predictor.data, at)
-        window = self.window(predictor.data, predictor.trend, at)
-        used = np.flatnonzero(points_used(self.support, window, at))
-        batch, explained = max(_VALUES_AT_ONCE // len(window.data.x), 1), []
+        if predictor.system is not None:
+            return krige_exactly(self.support, predictor.system, at)
+        section, observed = self.window(predictor, at)
+        used = np.flatnonzero(points_used(self.support, section, observed, at))
+        batch, explained = max(_VALUES_AT_ONCE // len(observed.x), 1), []
         for keys in np.split(self.field.keys, range(batch, len(self.field.keys), batch)):
             field = replace(self.field, keys=keys)
-            data = _with_realisations(field, window.data, window.offset, used)
-            kriged = krige_locally(self.support, replace(window, data=data), at)
+            data = _with_realisations(field, observed, section.offset, used)
+            kriged = krige_locally(self.support, section, data, at)
             values, realised, terms = np.split(kriged.explained, [1, 1 + len(keys)], axis=1)
             explained.append(realised)
         return Kriged(np.hstack([values, *explained, terms]), kriged.variance)

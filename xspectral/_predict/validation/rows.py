@@ -8,7 +8,6 @@ from xspectral._base.options import TrendTerms
 from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._linear.measurements import observe
 from xspectral._linear.neighbourhood import Runs
-from xspectral._linear.section import Section
 from xspectral._linear.system import EXACT_POINTS
 from xspectral._model.interface import Model
 from xspectral._model.local import Locality
@@ -76,8 +75,7 @@ def validate(
     `spikes` are the share and the variance of those that an observation may be. `outliers` are
     the rows of the record to flag.
     """
-    trend, section, scales = predictor
-    assert isinstance(section, Section)
+    trend, section, scales, _ = predictor
     points, exact = section.points, section.total <= EXACT_POINTS
     design = terms.design_of(points, trend.centre)
     # In this basis the coefficients are zero, and have unit covariance.
