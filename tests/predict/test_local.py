@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.predict.dense import LINES, draw, estimate_of, matern, poisson, source_of
+from tests.predict.dense import (
+    LINES,
+    draw,
+    estimate_of,
+    matern,
+    poisson,
+    solve,
+    source_of,
+    tabulated,
+)
 from xspectral._base.options import TrendTerms
 from xspectral._chunked.kriging import sections
 from xspectral._chunked.kriging.prediction import krige
@@ -67,6 +76,23 @@ def test_trends_and_known_errors_are_honoured(both):
         estimate_of(model, TrendTerms(2, (90.0,), 1)),
     )
     assert_close_to_exact(*both(estimate, 0, source, at, covariates=[np.cos(at)]))
+
+
+@pytest.mark.parametrize("share", [0.02, 0.1])
+def test_a_few_precise_points_among_noisy_ones_are_found(both, share):
+    rng, model = np.random.default_rng(0), matern(4, 100, 1e-4)
+    errors, at = np.where(rng.random(COUNT) < share, 1e-4, 10.0), np.linspace(0, EVEN[-1], 400)
+    y = draw(model, EVEN) + np.sqrt(errors) * rng.normal(size=COUNT)
+    assert_close_to_exact(*both(estimate_of(model), 0, source_of(EVEN, y, errors), at))
+
+
+@pytest.mark.parametrize("case", ["noisy", "gaps", "lines"])
+def test_tiles_are_close_to_a_dense_solve(both, case):
+    model, x = CASES[case]
+    y, at = draw(model, x), np.linspace(x[0] - 50, x[-1] + 50, 400)
+    matrix, ones = tabulated(model, x, x) + model.nugget * np.eye(COUNT), np.ones((COUNT, 1))
+    dense = solve(matrix, ones, y, tabulated(model, at, x), ones[:400], model.variance)
+    assert_close_to_exact(dense, both(estimate_of(model), 0, source_of(x, y), at)[1])
 
 
 def test_predictions_do_not_jump_between_tiles(both):

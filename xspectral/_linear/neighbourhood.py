@@ -76,13 +76,15 @@ class Effort(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Runs:
+class RunMeans:
     """Observations, cut into runs that can each be averaged at next to no loss."""
 
     data: Measurements
     bounds: Integers
     """The row at which each run starts, and then the number of rows."""
     means: Measurements
+    step_variance: float
+    """How much the signal varies within a step. Less noise than that is no advantage."""
 
     @classmethod
     def of(cls, kernel: Kernel, data: Measurements, offset: int) -> Self:
@@ -104,16 +106,26 @@ class Runs:
             begins[starts + length] = False
             length *= 2
         bounds = np.flatnonzero(begins)
-        return cls(data, bounds, data if begins.all() else _averaged(data, precision, bounds))
+        means = data if begins.all() else _averaged(data, precision, bounds)
+        return cls(data, bounds, means, _roughness(kernel, np.ones(1) / kernel.scale)[0])
 
     def holding(self, rows: Any) -> Any:
         """Return the run that holds each row."""
         return np.searchsorted(self.bounds, rows, "right") - 1
 
-    def around(self, first: Any, stop: Any, size: int) -> Integers:
-        """Return `size` runs around those from `first` to `stop`, with the most important first."""
-        steps = _STEPS[:size]
-        return steps + np.where(steps < 0, first, stop)
+    def around(self, first: Any, after: Any, size: int) -> Integers:
+        """Return `size` runs around those from `first` to `after`, with the most important first.
+
+        One that is far more precise than the nearest moves forward.
+        """
+        steps = _STEPS[: 8 * size]
+        runs = steps + np.where(steps < 0, first, after)
+        noise = self.means.noise.take(runs, mode="clip") + self.step_variance
+        usual = np.sort(noise[..., :8])[..., 4:5]
+        near = self.in_reach(runs, *self.bounds.take([first, after], mode="clip"))
+        factor = np.where(near & (16 * noise < usual), np.sqrt(noise / usual), 1.0)
+        order = np.argsort(np.arange(len(steps)) * factor, kind="stable")
+        return np.take_along_axis(runs, order[..., :size], -1)
 
     def in_reach(self, runs: Integers, start: Any, stop: Any) -> Flags:
         """Say which runs exist, and begin within `REACH` of the rows from `start` to `stop`."""

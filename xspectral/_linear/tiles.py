@@ -11,7 +11,7 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._linear.measurements import Measurements
-from xspectral._linear.neighbourhood import REACH, Effort, Runs
+from xspectral._linear.neighbourhood import REACH, Effort, RunMeans
 from xspectral._linear.system import ENTRIES, System, factorise_in_order, from_middle
 from xspectral._model.interface import Model
 from xspectral._model.kernel import Kernel
@@ -46,11 +46,11 @@ class Tiling(NamedTuple):
         A large one is shared among more targets. Lines need many distant points, each of which
         adds too little for a small neighbourhood to show it.
         """
-        index, least = np.arange(4096.0), 64 if len(model.kernel.sills) > 1 else 12
+        index, least = np.arange(4096.0), 96 if len(model.kernel.sills) > 1 else 12
         small = cls(max(2 * least, 26), Effort(least, tolerance=0.007))
         x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
         trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))
-        runs, edges = Runs.of(model.kernel, trial, 0), np.array([2048, 2048 + small.size])
+        runs, edges = RunMeans.of(model.kernel, trial, 0), np.array([2048, 2048 + small.size])
         needed = next(small.stacks(model.kernel, runs, edges, np.ones(1, int))).size
         return cls(min(max(2 * needed, small.size), 256), small.effort._replace(size=needed))
 
@@ -64,7 +64,7 @@ class Tiling(NamedTuple):
         return borders_among(offset, count, self.size, self.blend)
 
     def stacks(
-        self, kernel: Kernel, runs: Runs, edges: Integers, targets: Integers
+        self, kernel: Kernel, runs: RunMeans, edges: Integers, targets: Integers
     ) -> Iterator[Stack]:
         """Factorise the neighbourhoods of the tiles that have any `targets`, in no fixed order.
 
@@ -94,7 +94,12 @@ class Tiling(NamedTuple):
 
 
 def _solved(
-    kernel: Kernel, runs: Runs, edges: Integers, tiles: Integers, chosen: Integers, effort: Effort
+    kernel: Kernel,
+    runs: RunMeans,
+    edges: Integers,
+    tiles: Integers,
+    chosen: Integers,
+    effort: Effort,
 ) -> Stack:
     """Return those of the tiles for which the `chosen` runs suffice."""
     start, stop = edges[tiles, None], edges[tiles + 1, None]

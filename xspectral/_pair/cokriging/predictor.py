@@ -15,7 +15,7 @@ import numpy as np
 from xspectral._base.points import Floats, Integers
 from xspectral._base.threads import serial_blas
 from xspectral._linear.measurements import Measurements, observe
-from xspectral._linear.neighbourhood import REACH, Runs
+from xspectral._linear.neighbourhood import REACH, RunMeans
 from xspectral._linear.section import Section
 from xspectral._linear.system import (
     EXACT_POINTS,
@@ -133,7 +133,7 @@ class Cokriging(Prediction):
         cuts of either, so its neighbourhood depends on neither chunks nor targets.
         """
         kernels = (record.residual_model.kernel for record in self.pair.records)
-        runs = list(map(Runs.of, kernels, both, offsets))
+        runs = list(map(RunMeans.of, kernels, both, offsets))
         places = both[0].x + self.pair.cross.delay, both[1].x
         cuts = [
             x[Tiling().edges(offset, len(x))[1:-1]]
@@ -147,7 +147,7 @@ class Cokriging(Prediction):
                 yield start, stop, self._around(runs, places, low, high)
 
     def _around(
-        self, runs: list[Runs], places: Sequence[Floats], low: float, high: float
+        self, runs: list[RunMeans], places: Sequence[Floats], low: float, high: float
     ) -> _Joint:
         """Factorise the neighbourhood of a tile. `places` are the points' in the second record."""
         inside = [np.searchsorted(x, [low, high]) for x in places]

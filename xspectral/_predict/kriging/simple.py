@@ -7,7 +7,7 @@ import numpy as np
 from xspectral._base.points import Flags, Floats
 from xspectral._base.threads import serial_blas
 from xspectral._linear.measurements import Measurements
-from xspectral._linear.neighbourhood import Runs
+from xspectral._linear.neighbourhood import RunMeans
 from xspectral._linear.section import Section
 from xspectral._linear.system import System
 from xspectral._linear.tiles import Shares, Stack, Tiling, share_out
@@ -30,7 +30,7 @@ def krige_exactly(support: Support, system: System, at: Floats) -> Kriged:
 def krige_locally(support: Support, section: Section, data: Measurements, at: Floats) -> Kriged:
     """Krige from tiles. Of a block, only the part that the section answers for is counted."""
     total = _zeros(len(at), len(data.columns))
-    runs = Runs.of(support.model.kernel, data, section.offset)
+    runs = RunMeans.of(support.model.kernel, data, section.offset)
     if isinstance(support, Means):
         _add_means(support, section, runs, at, total)
         return total
@@ -55,14 +55,16 @@ def krige_locally(support: Support, section: Section, data: Measurements, at: Fl
 @serial_blas()
 def points_used(support: Support, section: Section, data: Measurements, at: Floats) -> Flags:
     """Return which of the section's points have a say in the values at the targets."""
-    runs = Runs.of(support.model.kernel, data, section.offset)
+    runs = RunMeans.of(support.model.kernel, data, section.offset)
     used = np.zeros(len(runs.means.x), bool)
     for stack in _tiled(support, runs, section.offset, at)[1]:
         used[stack.runs] = True
     return np.repeat(used, np.diff(runs.bounds))
 
 
-def _tiled(support: Support, runs: Runs, offset: int, at: Floats) -> tuple[Shares, Iterator[Stack]]:
+def _tiled(
+    support: Support, runs: RunMeans, offset: int, at: Floats
+) -> tuple[Shares, Iterator[Stack]]:
     plain = isinstance(support, Values) and runs.data.width is None
     tiling = Tiling.for_values(support.model) if plain else Tiling()
     edges = tiling.edges(offset, len(runs.data.x))
@@ -70,7 +72,7 @@ def _tiled(support: Support, runs: Runs, offset: int, at: Floats) -> tuple[Share
     return shares, tiling.stacks(support.model.kernel, runs, edges, shares.stops - shares.starts)
 
 
-def _add_means(support: Means, section: Section, runs: Runs, at: Floats, total: Kriged) -> None:
+def _add_means(support: Means, section: Section, runs: RunMeans, at: Floats, total: Kriged) -> None:
     """Cut blocks at the tiles' borders. An integral has no jumps, so nothing needs blending."""
     x, tiling = runs.data.x, Tiling()
     half, edges = np.broadcast_to(support.width / 2, len(at)), tiling.edges(section.offset, len(x))

@@ -75,13 +75,8 @@ class Band:
         ]
         if not low:
             return upper
-        # A red record has most of a wide band's variance in its first octave.
-        bottom, octave = _BESIDE_EDGE * min(low, high - low), min(2.5 * low, high - beside)
-        return [
-            Slice(low + bottom, bottom, 0, sharp),
-            Slice(octave, min(1.5 * low, high - low), 0),
-            *upper,
-        ]
+        bottom = _BESIDE_EDGE * min(low, high - low)
+        return [Slice(low + bottom, bottom, 0, sharp), *upper]
 
     def squared_gains(self, omega: Floats) -> Floats:
         """Return a column for each slice, and a last one for the whole band."""

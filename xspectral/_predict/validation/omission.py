@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xspectral._base.points import Floats, Integers
-from xspectral._linear.neighbourhood import Runs
+from xspectral._linear.neighbourhood import RunMeans
 from xspectral._linear.system import (
     NOT_DEFINITE,
     ROUNDINGS,
@@ -61,7 +61,7 @@ class Omission:
     """Point i is predicted without the points from `first[i]` to `last[i]`, itself among them."""
 
     kernel: Kernel
-    runs: Runs
+    runs: RunMeans
     first: Integers
     last: Integers
     exact: bool

@@ -7,7 +7,7 @@ import numpy as np
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._linear.measurements import observe
-from xspectral._linear.neighbourhood import Runs
+from xspectral._linear.neighbourhood import RunMeans
 from xspectral._linear.system import EXACT_POINTS
 from xspectral._model.interface import Model
 from xspectral._model.local import Locality
@@ -82,7 +82,7 @@ def validate(
     data = observe(model, points, design @ trend.root)
     data.columns[0] -= design @ trend.coefficients[:, 0]
     prior = np.sqrt(terms.prior_precision)[:, None] * np.hstack([-trend.coefficients, trend.root])
-    runs = Runs.of(model.kernel, data, section.offset)
+    runs = RunMeans.of(model.kernel, data, section.offset)
     wide = Omission(model.kernel, runs, *_holes(points.x, gap), exact)
     own = section.own
     errors, variance = np.full((2, len(points)), np.nan)
