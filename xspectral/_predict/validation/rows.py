@@ -7,7 +7,7 @@ import numpy as np
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._linear.measurements import observe
-from xspectral._linear.section import Section
+from xspectral._linear.neighbourhood import RunMeans
 from xspectral._linear.system import EXACT_POINTS
 from xspectral._model.interface import Model
 from xspectral._model.local import Locality
@@ -75,15 +75,15 @@ def validate(
     `spikes` are the share and the variance of those that an observation may be. `outliers` are
     the rows of the record to flag.
     """
-    trend, section, scales = predictor
-    assert isinstance(section, Section)
+    trend, section, scales, _ = predictor
     points, exact = section.points, section.total <= EXACT_POINTS
     design = terms.design_of(points, trend.centre)
     # In this basis the coefficients are zero, and have unit covariance.
     data = observe(model, points, design @ trend.root)
     data.columns[0] -= design @ trend.coefficients[:, 0]
     prior = np.sqrt(terms.prior_precision)[:, None] * np.hstack([-trend.coefficients, trend.root])
-    wide = Omission(model.kernel, data, *_holes(points.x, gap), exact)
+    runs = RunMeans.of(model.kernel, data, section.offset)
+    wide = Omission(model.kernel, runs, *_holes(points.x, gap), exact)
     own = section.own
     errors, variance = np.full((2, len(points)), np.nan)
     outlier = np.isin(section.offset + np.arange(len(points)), outliers)
