@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import xspectral
-from xspectral._fit.cycles import selection
+from xspectral._fit import loop
 from xspectral._fit.cycles.significance import Trials
 from xspectral._fit.cycles.transform import Grid, at_frequencies, on_grid
 
@@ -42,8 +42,8 @@ def test_transforms_match_the_direct_sum(size):
 
 
 def test_a_plain_sinusoid_costs_no_second_search(monkeypatch):
-    (x, y), searches, climb = red(400), [], selection.climb
-    monkeypatch.setattr(selection, "climb", lambda *given: searches.append(1) or climb(*given))
+    (x, y), searches, climb = red(400), [], loop.climb
+    monkeypatch.setattr(loop, "climb", lambda *given: searches.append(1) or climb(*given))
     peak = significant(fit(x, y + 2 * np.cos(0.4 * x)))
     assert TURN * peak["frequency"].item() == pytest.approx(0.4, rel=0.005)
     assert len(searches) == 1

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from xspectral._base.points import Points
 from xspectral._fit.scales.predictions import predictions
 from xspectral._fit.spectrum.sampling import layout_of
-from xspectral._linear.whitener import Variances
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics.sample import whole
 
@@ -18,7 +17,7 @@ def test_each_point_is_predicted_from_the_earlier_ones_of_its_block():
     x, y = np.sort(rng.uniform(0, count, count)), rng.normal(size=count)
     noise, known, signal = rng.uniform(0.1, 2, (3, count))
     layout = layout_of(whole(points := Points(x, y, known))).finest
-    found = predictions(layout, MODEL.kernel, points, Variances(noise, known, signal))
+    found = predictions(layout, MODEL.kernel, points, signal, noise)
     smooth = MODEL.covariance((x - x[:, None]).ravel()).reshape(count, count)
 
     def predicted(rows, on_noise=1.0, on_known=1.0):

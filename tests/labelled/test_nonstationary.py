@@ -141,9 +141,8 @@ def test_spikes_neither_bend_the_spectrum_nor_pull_the_prediction(kind):
         assert 0.92 < checked["coverage"] < 0.98
 
 
-@pytest.mark.parametrize("bed", [[50, 50, 50], [8, 35, 60, 35, 8]], ids=["sharp", "smooth"])
-def test_beds_that_recur_are_followed(bed):
-    y = red(3)[0] + np.convolve(INDEX % 97 == 50, bed, "same")
+def test_beds_that_rise_by_degrees_are_followed():
+    y = red(3)[0] + np.convolve(INDEX % 97 == 50, [8, 35, 60, 35, 8], "same")
     fit = series(y).spectral.fit_yz()
     assert rms(fit.krige(X)["prediction"] - y) < 1
     assert not fit.cross_validate()["outlier"].any()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from xspectral._base.points import Points
 from xspectral._fit.spectrum.sampling import layout_of
 from xspectral._linear.regression import Regression
-from xspectral._linear.whitener import REACH, Variances, Whitener
+from xspectral._linear.whitener import REACH, Whitener
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics.sample import whole
 
@@ -22,9 +22,8 @@ def prepared(count):
     covariance = MODEL.covariance((x - x[:, None]).ravel()).reshape(count, count)
     covariance += np.diag(MODEL.nugget + known)
     y = np.linalg.cholesky(covariance) @ rng.normal(size=count)
-    layout = layout_of(whole(Points(x, y, known)).centred())
-    variances = Variances(np.full(count, MODEL.nugget), known)
-    return y, Whitener.of(layout, MODEL.kernel, x, variances), covariance
+    layout = layout_of(whole(points := Points(x, y, known)).centred())
+    return y, Whitener.of(layout, MODEL.kernel, points, MODEL.nugget + known), covariance
 
 
 def matrix_of(whitener):

@@ -76,6 +76,10 @@ class TrendTerms:
         """Return the `design` at some observations."""
         return self.design(points.x, points.covariates, centre, points.width)
 
+    def at(self, points: Points, centre: float, coefficients: Floats) -> Floats | float:
+        """Return the trend at some observations. A constant needs no design matrix."""
+        return coefficients.sum() if self.flat else self.design_of(points, centre) @ coefficients
+
     def design(
         self, x: Floats, covariates: Floats | None, centre: float, width: Floats | None = None
     ) -> Floats:

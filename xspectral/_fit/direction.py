@@ -28,7 +28,7 @@ def turned(problem: Problem, turn: Sequence[bool]) -> Problem:
         points = replace(points, x=-points.x)
         samples[k] = replace(own, points=points, origin=own.count - 1 - own.origin, mirrored=False)
         summaries[k] = summarise(points)
-    return replace(Problem.of(samples, summaries, problem.options, problem.map), near=problem.near)
+    return Problem.of(samples, summaries, problem.options, problem.map)
 
 
 def turned_back(events: Events, sample: Sample) -> Events:

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.events.background import cleaned
-from xspectral._fit.rounds import Round
+from xspectral._fit.cycles.whitening import Whitened
+from xspectral._fit.loop import TOLERANCE, Fit
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.sampling import Sampling
-from xspectral._fit.spectrum.search import uncertainty
+from xspectral._fit.spectrum.scoring import MAX_STEPS
+from xspectral._fit.spectrum.search import climb, uncertainty
 from xspectral._fit.spectrum.whittle import FrequencyBins
 from xspectral._fit.values.power import advice
 from xspectral._linear.trend import fitted_series
@@ -19,22 +20,29 @@ from xspectral._model.nonstationarity import Events, Nonstationarity
 from xspectral._model.refined import NuggetRange, RefinedModel
 
 _DETERMINED = 0.25  # The largest relative standard error of a decay rate that counts as known.
+_ROUNDING, _SMOOTH = 1e-8, 4.0  # Of the sinusoids' amplitude, and a decay rate.
 _MATERIAL_VARIANCE, _MATERIAL_MEAN = 0.25, 0.05  # Of what is left, and in its standard deviations.
 
 
-def report(fit: Round, bins: FrequencyBins | None) -> Estimate:
-    problem, optimum, options = fit.cycles.remainder, fit.cycles.optimum, fit.sampling.options
+def report(fit: Fit, record: Whitened, bins: FrequencyBins | None) -> Estimate:
+    """Finish the spectrum on all the blocks, with the `bins` of every point's pairs."""
+    problem, optimum, options = fit.problem, fit.optimum, fit.problem.options
+    if (excess := len(problem.blocks) / len(optimum.blocks)) > 1 or bins is not problem.bins:
+        # After a search on a small part, one step removes its sampling noise.
+        tolerance = max(len(optimum.state.parameters) * excess / 2 * (excess > 4), TOLERANCE)
+        optimum = climb(problem, problem.blocks, optimum.state, tolerance, MAX_STEPS, bins)
     if options.nugget is None:  # It may have been held, but is no better known for that.
         optimum = replace(optimum, state=optimum.state.with_nugget_between(0.0, np.inf))
     root, slots = uncertainty(problem, optimum, bins), optimum.state.prior.slots
-    model = fit.cycles.with_sinusoids(problem.model_of(optimum.state.covariance, root))
-
-    found, spared, as_noise = Events.joined(*fit.events).spikes, fit.spared, 0.0
-    sizes, spikes = np.sqrt(found.chance * options.adaptive) * found.sizes, len(found.likely)
+    model = _with_sinusoids(problem.model_of(optimum.state.covariance, root), fit, record)
+    spikes = Events.joined(*fit.parts.events).spikes
+    spared = fit.parts.spared
     if options.nugget is None:
-        as_noise = float(spared.sum())
-        nugget = model.nugget + as_noise
-        model = replace(model, nugget=min(nugget, fit.found.realised) if fit.found else nugget)
+        model = replace(
+            model,
+            nugget=min(model.nugget + spared.sum(), fit.scales.realised if fit.scales else np.inf),
+        )
+    sizes = np.sqrt(spikes.chance) * spikes.sizes
     nonstationarity = _nonstationarity(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])
     rate_error = np.linalg.norm(root[slots.decay_rate])
@@ -43,40 +51,58 @@ def report(fit: Round, bins: FrequencyBins | None) -> Estimate:
         "decay_rate_error": float(rate_error),
         "decay_rate_determined": float(rate_error < _DETERMINED * model.decay_rate),
         "nugget_error": float(
-            np.hypot(nugget_error, np.sqrt(2 * spared @ spared) * bool(as_noise))
+            np.hypot(nugget_error, np.sqrt(2 * spared @ spared) * (options.nugget is None))
         ),
         "converged": float(optimum.converged),
-        "spike_count": float(spikes),
+        "spike_count": float(len(spikes.likely)),
     }
     notes = (
-        *_notes(fit),
+        *_notes(fit, optimum.converged),
         *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum())),
     )
-    better = advice(fit.cycles.problem.points) if options.kind is None else None
+    better = advice(fit.parts.cleaned) if options.kind is None else None
     return Estimate(model, options, (), diagnostics, notes, nonstationarity, advice=better)
 
 
-def _nonstationarity(fit: Round, sizes: Floats, nugget: float) -> Nonstationarity | None:
-    process, options = fit.nonstationarity.scales, fit.sampling.options
-    if not options.adaptive or not (process or any(own.errors for own in fit.events)):
+def _with_sinusoids(model: RefinedModel, fit: Fit, record: Whitened) -> RefinedModel:
+    solution = fit.parts.solution
+    if not solution.sinusoids:
+        return model
+    # What sinusoids leave of an exact record is rounding, which must not deny it a slope.
+    exact = model.variance < _ROUNDING**2 * solution.variance.sum()
+    if exact and fit.problem.options.decay_rate is None:
+        model = replace(model, decay_rate=max(model.decay_rate, _SMOOTH))
+    error = np.sqrt(2 / (record.degrees * np.maximum(solution.height, 1)))
+    variance = solution.variance / record.passed(solution.sinusoids.omega)
+    return model.with_sinusoids(solution.sinusoids.omega, variance, error, record.span)
+
+
+def _nonstationarity(fit: Fit, sizes: Floats, nugget: float) -> Nonstationarity | None:
+    parts = fit.parts
+    if not fit.problem.options.adaptive or not (
+        fit.scales or any(own.errors for own in parts.events)
+    ):
         return None
-    if process and options.nugget is None and nugget * fit.cycles.model.nugget > 0:
-        process = replace(
-            process, mean=process.mean - np.array([0, np.log(nugget / fit.cycles.model.nugget)])
-        )
-    expected = float(sum(events.spikes.chance.sum() for events in fit.events))
-    variance = float(sizes @ sizes) / expected if expected else 0.0
-    share = expected / fit.sampling.count
-    return replace(fit.nonstationarity, spike_share=share, spike_variance=variance, scales=process)
+    expected = float(sum(events.spikes.chance.sum() for events in parts.events))
+    return Nonstationarity(
+        parts.resolution,
+        spike_share=expected / parts.sampling.count,
+        spike_variance=float(sizes @ sizes) / expected if expected else 0.0,
+        scales=fit.scales and fit.scales.for_nugget(nugget).process,
+    )
 
 
 def with_series(estimate: Estimate, sampling: Sampling, events: Sequence[Events]) -> Estimate:
     """Add each series' trend and events. A fit that does not adapt keeps none of the events."""
-    series, events = [], [own.errors if estimate.options.adaptive else Events() for own in events]
-    for k, points in enumerate(cleaned(sampling, events)):
-        sample, summary = replace(sampling.samples[k], points=points), sampling.summaries[k]
-        series.append(fitted_series(estimate, k, sample, summary).with_events(events[k]))
-    return replace(estimate, series=tuple(series))
+    series, set_aside = [], []
+    for k, (sample, summary) in enumerate(zip(sampling.samples, sampling.summaries, strict=True)):
+        own = events[k].errors if estimate.options.adaptive else Events()
+        sample = replace(sample, points=own.cleaned(sample.points, sample.rows))
+        series.append(fitted_series(estimate, k, sample, summary).with_events(own))
+        for extreme in (summary.highest.value, summary.lowest.value):
+            spikes = own.spikes[own.spikes.value == extreme][:1]
+            set_aside += zip(spikes.location, spikes.value, spikes.expected, strict=True)
+    return replace(estimate, series=tuple(series), set_aside=tuple(set_aside))
 
 
 def _with_nugget_range(
@@ -92,22 +118,22 @@ def _with_nugget_range(
     return replace(model, nugget_range=bounds), min(size * problem.scale**2, most / 2)
 
 
-def _notes(fit: Round) -> Iterator[str]:
-    if not fit.cycles.optimum.converged:
+def _notes(fit: Fit, converged: bool) -> Iterator[str]:
+    if not converged:
         yield (
             "The search for the likelihood's maximum did not converge, so the fit may be poor. "
             "Check it with `cross_validate`, and look for outliers or jumps in the record."
         )
-    if any(repeats.contradict_nugget for repeats in fit.sampling.repeats):
+    if any(repeats.contradict_nugget for repeats in fit.parts.sampling.repeats):
         yield (
             "Values at the same location differ by more than the given nugget allows, so the "
             "spectrum was fitted to one value at each. Leave `nugget` out to have it estimated."
         )
 
 
-def _as_noise(fit: Round, variance: float) -> Iterator[str]:
-    step = np.array([fit.sampling.typical_step])
-    if variance > fit.cycles.model.nugget + fit.cycles.model.semivariogram(step)[0]:
+def _as_noise(fit: Fit, variance: float) -> Iterator[str]:
+    step = np.array([fit.parts.sampling.typical_step])
+    if variance > fit.model.nugget + fit.model.semivariogram(step)[0]:
         yield (
             "A few spikes dominate the variation from point to point. They were left out of the "
             "spectrum and counted as noise. `cross_validate` flags them as outliers: remove them "
@@ -115,13 +141,14 @@ def _as_noise(fit: Round, variance: float) -> Iterator[str]:
         )
 
 
-def _left_out(fit: Round, sizes: Floats) -> Iterator[str]:
+def _left_out(fit: Fit, sizes: Floats) -> Iterator[str]:
     """Say by how much the spikes and jumps change the mean and the variance, if that matters."""
-    if not any(own.errors for own in fit.events):
+    if not any(own.errors for own in fit.parts.events):
         return
     kept = steps = shift = 0.0
-    total, samples = fit.sampling.count, fit.sampling.samples
-    for events, sample, left in zip(fit.events, samples, fit.cycles.problem.residuals, strict=True):
+    total, samples = fit.parts.sampling.count, fit.parts.sampling.samples
+    residuals = replace(fit.problem, points=fit.parts.cleaned).residuals
+    for events, sample, left in zip(fit.parts.events, samples, residuals, strict=True):
         kept += sample.count / total * np.mean(left**2)
         steps += sample.count / total * events.jumps.mean(sample.points.x).var()
         shift += float(events.spikes.chance @ events.spikes.sizes) / total

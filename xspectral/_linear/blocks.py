@@ -94,9 +94,13 @@ class Layout:
             parts.append((own, points, places.reshape(-1, ROWS)))
         return parts
 
-    def some(self, most: int) -> Integers:
-        """Choose at most `most` blocks of each level."""
-        return np.concatenate([level[scatter(len(level), most)] for level in self.levels])
+    def standing_for_all(self, fewest: int, root: float = 0.0) -> tuple[Integers, Floats]:
+        """Choose `fewest` blocks of each level, or `root` times the root of its size, and weigh them."""
+        wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in self.levels]
+        chosen = [own[scatter(len(own), k)] for own, k in zip(self.levels, wanted, strict=True)]
+        sizes = np.array([len(level) for level in chosen])
+        weight = np.repeat([len(level) for level in self.levels] / sizes, sizes)
+        return np.concatenate(chosen), weight
 
 
 def lay_out(sample: Sample, usable: Flags | None = None) -> Layout:
@@ -226,17 +230,12 @@ class Blocks:
 
     def thinned(self, most: int) -> Self:
         """Keep at most `most` blocks of each level."""
-        kept = self.layout.some(most)
+        kept = self.layout.standing_for_all(most)[0]
         return self if len(kept) == len(self) else self._keeping(kept, 1.0)
 
     def sampled(self, fewest: int, root: float = 0.0) -> Self:
-        """Let a few blocks stand for each level: `fewest`, or `root` times the root of its size."""
-        levels = self.layout.levels
-        wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in levels]
-        chosen = [level[scatter(len(level), k)] for level, k in zip(levels, wanted, strict=True)]
-        sizes = np.array([len(level) for level in chosen])
-        weight = np.repeat([len(level) for level in levels] / sizes, sizes)
-        return self._keeping(np.concatenate(chosen), weight)
+        """Let a few blocks stand for each level."""
+        return self._keeping(*self.layout.standing_for_all(fewest, root))
 
     def of_series(self, series: int) -> Self:
         return self._keeping(np.flatnonzero(self.series == series), 1.0)

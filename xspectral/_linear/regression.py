@@ -9,7 +9,7 @@ from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import Map
 from xspectral._linear.blocks import Layout
-from xspectral._linear.whitener import Columns, Variances, Whitener
+from xspectral._linear.whitener import Columns, Whitener
 from xspectral._model.interface import Model
 
 
@@ -110,6 +110,5 @@ def regression_under(
     most_noise: float = np.inf,
 ) -> Regression:
     """Return that of some points under a model with no local scales."""
-    noise = np.full(len(points), min(model.nugget, most_noise))
-    variances = Variances(noise, points.known, width=points.width)
-    return Regression(Whitener.of(layout, model.kernel, points.x, variances, map), design)
+    noise = min(model.nugget, most_noise) + points.known
+    return Regression(Whitener.of(layout, model.kernel, points, noise, map), design)

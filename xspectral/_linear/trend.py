@@ -12,7 +12,7 @@ from xspectral._linear.blocks import lay_out
 from xspectral._linear.measurements import noise_variance, observe
 from xspectral._linear.regression import inverse
 from xspectral._linear.system import EXACT_POINTS, factorise, standardised
-from xspectral._linear.whitener import Variances, Whitener
+from xspectral._linear.whitener import Whitener
 from xspectral._model.interface import Estimate, Model, SeriesFit
 from xspectral._statistics.sample import Sample, scatter
 from xspectral._statistics.summary import Summary
@@ -29,10 +29,9 @@ _MOST_POINTS = 2**17  # Of a first, unweighted fit.
 
 def reliability(points: Points) -> Floats:
     """Return a weight for each point: one, unless its known error exceeds the record's scatter."""
-    known = points.known
-    if not known.any():
+    if (known := points.error_variance) is None:
         return np.ones(len(points))
-    usual = np.median(known)
+    usual = median(known)
     scatter = points.y[known <= usual].var() + usual
     return 1 / np.maximum(known / scatter, 1) if scatter else np.ones(len(points))
 
@@ -43,7 +42,7 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
     Those of the sinusoids are left at zero.
     """
     if terms.flat:
-        return np.full(len(terms), np.average(points.y, weights=reliability(points)))
+        return np.full(len(terms), points.y @ (weights := reliability(points)) / weights.sum())
     free = terms.given
     if len(points) < free.sum() + 3:
         raise EmptySeriesError(
@@ -101,11 +100,9 @@ def estimate_trend(
     else:
         layout = lay_out(sample)
         if len(terms) == terms.powers:
-            layout = layout.take(layout.some(_POLYNOMIAL_BLOCKS))
-        variances = Variances(
-            noise_variance(model, points), np.zeros(len(points)), width=points.width
-        )
-        products = Whitener.of(layout, model.kernel, points.x, variances).products(columns)
+            layout = layout.take(layout.standing_for_all(_POLYNOMIAL_BLOCKS)[0])
+        whitener = Whitener.of(layout, model.kernel, points, noise_variance(model, points))
+        products = whitener.products(columns)
     spread = inverse(products[1:, 1:] + np.diag(terms.prior_precision))
     covariance = basis @ spread @ basis.T
     if not exact and terms.powers:

@@ -7,7 +7,7 @@ information is cᵀQc: that is all that the searches for spikes, jumps, cycles a
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.elementary import waves
 from xspectral._base.lanes import WIDTH, LaneArray, in_lanes, spread
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import TASKS, THREADED, Map
 from xspectral._linear.blocks import (
     BATCH,
@@ -32,25 +32,12 @@ from xspectral._linear.cholesky import eight
 from xspectral._linear.matrices import Tables, factors_of
 from xspectral._model.averaging import LEAST_HALF, twice_integrated
 from xspectral._model.kernel import Kernel
-from xspectral._statistics.sample import STRIDE, scatter
 
 REACH = 18
 """How many diagonals of Q are in `Whitener.band`."""
 
 Columns = Callable[[Integers], Floats]
 """Gives the (points, columns) values of some columns at some of the points."""
-
-
-class Variances(NamedTuple):
-    """What makes up the covariance of one series, besides the shape of the signal's."""
-
-    noise: Floats
-    known: Floats
-    """The nugget and the known error variance of each point."""
-    signal: Floats | None = None
-    """The local factor on the signal's variance."""
-    width: Floats | None = None
-    """Of the interval that each value is a mean over."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +53,17 @@ class Whitener:
     precision: Floats
     """Shape (blocks, `PREDICTED`): the point of each row, and the precision of predicting it."""
     layout: Layout
-    level: Floats
-    """The mean local factor on each block's precision."""
     map: Map
 
     @classmethod
     def of(
-        cls, layout: Layout, kernel: Kernel, x: Floats, variances: Variances, map: Map = map
+        cls, layout: Layout, kernel: Kernel, points: Points, noise: Floats, map: Map = map
     ) -> Self:
+        """`noise` is the whole variance of each point about the signal."""
         layout = layout.complete
         (rows, present), (columns, places), count = layout.groups, layout.rising, len(layout.depth)
-        by_block = _signal_by_block(layout, variances.signal)
-        signal = 1.0 if variances.signal is None else lanes.grouped(by_block)
-        unit, batches = factorised(
-            layout, kernel, x, (variances.noise + variances.known)[rows] / signal, variances.width
-        )
-        wanted = (present / np.sqrt(unit * signal))[:, GIVEN:].copy()
+        unit, batches = factorised(layout, kernel, points.x, noise[rows], points.width)
+        wanted = present[:, GIVEN:] / np.sqrt(unit)
         wanted[-1, :, (count - 1) % WIDTH] = 0.0
         matrix = np.zeros((len(rows) * WIDTH, ROWS, PREDICTED))
         diagonal = np.empty(rows.shape)
@@ -98,10 +80,8 @@ class Whitener:
         # The last block has one row, which predicts the very first point from no other.
         predicted, last = layout.rows[:, GIVEN:].copy(), (-1, 0, (count - 1) % WIDTH)
         predicted[-1, 0], precision[-1, 0] = layout.rows[-1, 0], diagonal[last] ** 2 / unit
-        precision[-1, 0] /= by_block[-1, 0]
         matrix[count - 1, int(places[last]) % ROWS, 0] = np.sqrt(precision[-1, 0])
-        level = (1 / by_block).mean(axis=1)
-        return cls(x, columns, matrix[:count], predicted, precision, layout, level, map)
+        return cls(points.x, columns, matrix[:count], predicted, precision, layout, map)
 
     @property
     def depth(self) -> Integers:
@@ -162,7 +142,7 @@ class Whitener:
 
     def wave_information(self, omega: Floats, blocks: int) -> Iterator[tuple[Integers, Floats]]:
         """Yield predicted points, and their terms of |W exp(iωx)|², from `blocks` of each level."""
-        chosen, weight = self._some(blocks)
+        chosen, weight = self.layout.standing_for_all(blocks)
         for start in range(0, len(chosen), PART):
             part = slice(start, start + PART)
             own, share = chosen[part], weight[part]
@@ -172,37 +152,6 @@ class Whitener:
             squares = np.square(errors) * share[:, None, None]
             terms = squares[..., ::2] + squares[..., 1::2]
             yield self.predicted[own].ravel(), terms.reshape(-1, len(omega))
-
-    def _some(self, most: int) -> tuple[Integers, Floats]:
-        """Choose blocks of each level in proportion to their precision, and weigh them."""
-        chosen, weights = [], []
-        for own in self.layout.levels:
-            weight = np.ones(len(own))
-            if len(own) > 2 * most:
-                sums = np.cumsum(self.level[own])
-                draws = (scatter(64 * most, most) + 0.5) / (64 * most) * sums[-1]
-                own = own[np.searchsorted(sums, draws)]
-                weight = sums[-1] / (most * self.level[own])
-            chosen.append(own)
-            weights.append(weight)
-        return np.concatenate(chosen), np.concatenate(weights)
-
-
-def _signal_by_block(layout: Layout, signal: Floats | None) -> Floats:
-    """Return the local factor at each row, averaged over the distance that its level spans.
-
-    A quiet stretch need not be quiet at long wavelengths too, so there the factor returns to one.
-    """
-    if signal is None:
-        return np.ones((len(layout.depth), 1))
-    found, coarse = signal[layout.rows], layout.depth > 0
-    rows, depth = layout.rows[coarse], layout.depth[coarse, None]
-    sums, half = np.append(0.0, np.cumsum(signal)), 2 * (STRIDE**depth - 1)
-    low, high = np.maximum(rows - half, 0), np.minimum(rows + half + 1, len(signal))
-    # The sums may have rounded a quiet stretch away.
-    mean = np.maximum((sums[high] - sums[low]) / (high - low), signal.min())
-    found[coarse] = np.maximum(mean, mean ** (2 / (1 + depth)))
-    return found
 
 
 Batches = Callable[[int, int], Iterator[tuple[slice, Floats]]]

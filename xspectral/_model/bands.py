@@ -8,7 +8,7 @@ fills the spectrum below the lowest.
 Saved fits hold only the bands' variances, so this layout is part of the saved format.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -46,6 +46,13 @@ def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:
 def band_spectra(centres: Floats, widths: Floats, omega: Floats) -> Floats:
     """Return f(ω) of bands of unit variance, with shape (bands, omega)."""
     return (band_lobes(centres, widths, omega) + band_lobes(centres, widths, -omega)) / 2
+
+
+@lru_cache(maxsize=8)
+def spectra_on_knots(free: int, tail: int) -> tuple[Floats, Floats]:
+    """Return log frequencies, four to a band from below the lowest, and `band_spectra` there."""
+    log_knots = SPACING * np.arange(-free - 4, tail / 2, 1 / 4)
+    return log_knots, band_spectra(*band_layout(free, tail), np.exp(log_knots))
 
 
 def band_lobes(centres: Floats, widths: Floats, omega: Floats) -> Floats:

@@ -133,6 +133,8 @@ class Estimate:
     """How the values follow from the variable that all the rest describes, unless they are it."""
     advice: str | None = None
     """Options that would predict a skewed record much better."""
+    set_aside: tuple[tuple[float, float, float], ...] = ()
+    """Each greatest or least value that is a spike: its place, itself, and what was expected."""
     constant: bool = False
     """Whether the values are all the same, so that the model has no variance."""
 

@@ -48,7 +48,7 @@ class Nonstationarity:
     resolution: float = 0.0
     """The step that the values are rounded to. A change of that size is never a spike or a jump."""
     beds: bool = False
-    """Whether short, flat runs that stand apart recur, and so are signal."""
+    """Whether the jumps include the edges of thin beds, as those of a saved fit may."""
     spike_share: float = 0.0
     spike_variance: float = 0.0
     """The mean square of the spikes."""

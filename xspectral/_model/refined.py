@@ -13,6 +13,7 @@ from xspectral._model.bands import (
     band_layout,
     band_semivariograms,
     band_spectra,
+    spectra_on_knots,
     summed_tables,
     tail_weights,
 )
@@ -168,6 +169,12 @@ class RefinedModel:
         total = weights[:near] @ band_spectra(centres[:near], widths[:near], scaled)
         total += weights[near:] @ band_spectra(centres[near:], widths[near:], np.zeros(1))
         return total / self.cutoff + line_spectra(self.lines, omega).sum(axis=0)
+
+    def smooth_spectrum(self, omega: Floats) -> Floats:
+        """Return that of the `background` sooner, to within a few parts in a thousand."""
+        log_knots, spectra = spectra_on_knots(len(self.weights), _TAIL_BANDS)
+        logs = np.log(self._bands[2] @ spectra / self.cutoff + 1e-300)
+        return np.exp(np.interp(np.log(omega / self.cutoff), log_knots, logs))
 
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
         from scipy.special import ndtri

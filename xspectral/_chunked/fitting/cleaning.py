@@ -9,7 +9,7 @@ from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply, evaluate, reduce
 from xspectral._chunked.underlying import underlying
-from xspectral._fit.events.events import SEARCH_MARGIN, Search
+from xspectral._fit.events.search import SEARCH_MARGIN, EventSearch
 from xspectral._model.interface import Estimate
 from xspectral._model.nonstationarity import Events, Jumps
 from xspectral._statistics import sample
@@ -58,8 +58,8 @@ def without(events: Events, survey: Survey) -> Survey:
 
 @serial_blas()
 def _search(estimate: Estimate, series: int, survey: Survey) -> Events:
-    search, count = Search.under(estimate, series), survey.summary.count
+    search, count = EventSearch.under(estimate, series), survey.summary.count
     if count <= sample.BUDGETS[0]:
         return search.of_whole(sample_of(survey).points, count)
     jobs = [(search, section, Events()) for section in sections_of(survey, SEARCH_MARGIN)]
-    return evaluate(reduce(Search.of_section, Events.joined, jobs))[0]
+    return evaluate(reduce(EventSearch.of_section, Events.joined, jobs))[0]

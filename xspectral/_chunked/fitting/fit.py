@@ -8,14 +8,12 @@ import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.options import Options
-from xspectral._base.threads import Map, own_turn, serial_blas
+from xspectral._base.threads import own_turn, serial_blas
 from xspectral._chunked.fitting.closed_form import fit_closed_form
-from xspectral._chunked.fitting.every_point import read
-from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
-from xspectral._chunked.fitting.values import fit_values
+from xspectral._chunked.fitting.refined import fit_readings, fit_refined
+from xspectral._chunked.fitting.samples import in_hand, samples_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.tasks import in_threads
-from xspectral._fit.fit import refine
 from xspectral._linear.trend import (
     fitted_series,
     least_squares,
@@ -23,7 +21,6 @@ from xspectral._linear.trend import (
     variance_of_average,
 )
 from xspectral._model.interface import Estimate, Model, SeriesFit
-from xspectral._statistics.sample import Sample
 from xspectral._statistics.screening import screen
 
 _SHORT = 1000  # Points. The fit of more spends enough time in compiled loops to gain from threads.
@@ -53,7 +50,7 @@ def _fit_in_order(surveys: Sequence[Survey], options: Options) -> Estimate:
     order = np.lexsort(np.transpose([(s.summary.stop, s.summary.variance) for s in surveys]))
     surveys = [surveys[k] for k in order]
     work = (
-        _fit_refined if options.kind is None else partial(fit_values, closed_form=_fit_closed_form)
+        fit_refined if options.kind is None else partial(fit_readings, closed_form=_fit_closed_form)
     )
     samples = samples_of(surveys)
     if sum(survey.summary.count for survey in surveys) >= _SHORT:
@@ -62,14 +59,6 @@ def _fit_in_order(surveys: Sequence[Survey], options: Options) -> Estimate:
         with own_turn():
             estimate = work(surveys, samples, options, map)
     return replace(estimate, series=tuple(estimate.series[k] for k in np.argsort(order)))
-
-
-def _fit_refined(
-    surveys: Sequence[Survey], samples: Sequence[Sample], options: Options, map: Map
-) -> Estimate:
-    problem = problem_of(surveys, [sample.centred() for sample in samples], options)
-    held = [in_hand(*each) for each in zip(surveys, samples, strict=True)]
-    return refine(replace(problem, map=map), partial(read, held))
 
 
 def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:

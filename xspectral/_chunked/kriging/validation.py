@@ -14,7 +14,7 @@ from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply
 from xspectral._chunked.underlying import underlying
-from xspectral._fit.events.events import SEARCH_MARGIN, Search
+from xspectral._fit.events.search import SEARCH_MARGIN, EventSearch
 from xspectral._fit.values.reader import Reader
 from xspectral._linear.section import Section
 from xspectral._model.interface import Estimate
@@ -44,7 +44,7 @@ class Validation(NamedTuple):
 
 @dataclass(frozen=True)
 class _Validator:
-    search: Search
+    search: EventSearch
     gap: float | None
     spikes: tuple[float, float]
 
@@ -64,7 +64,7 @@ def cross_validate(
         raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
     slack, tables = 0.51 * (gap or 0.0), []
     for own, place, data in underlying(estimate, series, source):
-        validator = _Validator(Search.under(own, place), gap, own.expected_spikes)
+        validator = _Validator(EventSearch.under(own, place), gap, own.expected_spikes)
         plain = Question(Values(validator.search.model), validator.search.terms)
         parts = cover(plain.solve, own, place, data, slack, margin=SEARCH_MARGIN)
         common = shared(validator) if source.record.lazy else validator

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.cycles.detection import Search
+from xspectral._fit.cycles.detection import CycleSearch
 from xspectral._fit.cycles.periodogram import Periodogram
 from xspectral._fit.cycles.sinusoids import Sinusoids, Solution, fit_sinusoids
 from xspectral._fit.cycles.whitening import Stretch, Sums
@@ -23,7 +23,7 @@ _RANGE_ODDS = 2 * np.log(1e4)  # For a frequency in the range that was asked for
 
 
 def resolve_aliases(
-    search: Search, solution: Solution, spectra: list[Periodogram]
+    search: CycleSearch, solution: Solution, spectra: list[Periodogram]
 ) -> tuple[Solution, Floats]:
     """Move sinusoids to aliases that fit better. Also return any alias about as likely, or NaN."""
     record, aliases = search.record, np.full(len(solution.sinusoids), np.nan)
@@ -59,7 +59,9 @@ def resolve_aliases(
     return solution, aliases
 
 
-def _rivals(search: Search, others: Sinusoids, own: Solution, spectra: list[Periodogram]) -> Floats:
+def _rivals(
+    search: CycleSearch, others: Sinusoids, own: Solution, spectra: list[Periodogram]
+) -> Floats:
     """Return the frequencies whose power one sinusoid explains away, the highest first."""
     found = [np.empty((2, 0))]
     for before, after in zip(search.scan(others), spectra, strict=True):

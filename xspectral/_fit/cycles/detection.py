@@ -32,12 +32,14 @@ _FEWEST_POINTS = 2**14  # A shorter record gets as many ordinates, since they co
 _DYNAMIC_RANGE = 300  # Maxima further under the highest are likely its echoes, and can wait.
 _SIDELOBES = 3.0  # In cycles a record: how far from a new sinusoid the next must be, in one round.
 _RESOLVED = 0.6  # Likewise from one that is fitted already. Closer ones cannot be told apart.
+_CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
+_ORDERS = np.arange(2, 13)  # Of the harmonics that are tried.
 _ECHOES = 8
 _SHARPENED = 8  # Maxima of an averaged periodogram that are sharpened though not significant.
 
 
 @dataclass(frozen=True)
-class Search:
+class CycleSearch:
     """A range of angular frequencies, and how thoroughly to look in it."""
 
     record: Whitened
@@ -53,10 +55,8 @@ class Search:
     rounds: int
     slow_aliases: bool = True
     """Whether to try the frequencies that look like far slower ones."""
-    times: float = 1.0
-    """A factor on the height that chance would set as the bar."""
     rough: bool = False
-    """Whether the model is only rough, so that a sinusoid must pass its surroundings too."""
+    """Whether the model is only rough, so that a sinusoid must stand far above its surroundings."""
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -71,7 +71,15 @@ class Search:
 
     def bar(self, omega: Any) -> Any:
         """Return the height that a sinusoid must pass."""
-        return self.times * self.trials(omega).threshold(self.chance)
+        return self._factor * self.trials(omega).threshold(self.chance)
+
+    def known_bar(self, omega: Floats) -> Floats:
+        """Return the height that suffices with no search: for a harmonic, or for one that is held."""
+        return (1 + self.bar(omega)) / 2
+
+    @property
+    def _factor(self) -> float:
+        return _CONSPICUOUS if self.rough else 1.0
 
     def holds(self, omega: Floats) -> np.ndarray:
         return (omega >= self.low) & (omega <= self.high)
@@ -89,21 +97,39 @@ class Search:
         for _ in range(self.rounds):
             held = len(solution.sinusoids)
             omega, level = self.candidates(solution.sinusoids, spectra)
+            known = self._harmonics(solution, omega[:1], spectra)
+            searched = self.clear(omega, solution.sinusoids.joined(known))
+            # Among gaps a sinusoid lifts its surroundings, so the best is judged once it is gone.
+            bars = (self.bar(omega) * np.append(1, level[1:]))[searched]
+            omega = np.append(known, omega[searched])
             if held >= self.most or not len(omega):
                 break
             equations = Equations.of(self.record, solution.sinusoids.joined(omega))
-            # Among gaps a sinusoid lifts its surroundings, so the best is judged once it is gone.
-            chosen = equations.select(held, self.bar(omega) * np.append(1, level[1:]))[: self.most]
+            chosen = equations.select(held, np.append(self.known_bar(known), bars))[: self.most]
             if len(chosen) == held:
                 break
             trial = self.pruned(equations.keeping(chosen).solve())
+            if self.rough:
+                return trial, spectra
             after = self.scan(trial.sinusoids)
             new = self.clear(trial.sinusoids.omega, solution.sinusoids)
             bars = self.bar(trial.sinusoids.omega) * level_at(after, trial.sinusoids.omega)
-            if not (trial.height > bars)[new].any():
+            harmonic = ~self.clear(trial.sinusoids.omega, trial.sinusoids[:0].joined(known))
+            if not ((trial.height > bars) | harmonic)[new].any():
                 break
             solution, spectra = replace(trial, gain=solution.gain + trial.gain), after
         return solution, spectra
+
+    def _harmonics(self, held: Solution, best: Floats, spectra: list[Periodogram]) -> Floats:
+        """Return the multiples of the given, the held and the `best` new frequency that show."""
+        given = 2 * np.pi / np.array(self.record.sampling.options.trend.periods)
+        omega = np.outer(_ORDERS, np.concatenate([given, held.sinusoids.omega, best])).ravel()
+        omega = omega[self.holds(omega) & self.clear(omega, held.sinusoids)]
+        height = sum(np.interp(omega, s.grid.omega, s.power, 0, 0) for s in spectra) + 0 * omega
+        if not len(omega := omega[height > _lowered(self.known_bar(omega))]):
+            return omega
+        omega = omega[_apart(omega, -np.arange(len(omega)), self.record.cycle, _PER_ROUND)]
+        return omega if self.slow_aliases else omega[~self.record.sampling.looks_slow(omega)]
 
     def pruned(self, solution: Solution) -> Solution:
         """Settle the sinusoids, and drop those that the others have made needless."""
@@ -114,7 +140,7 @@ class Search:
             omega, height = solution.sinusoids.omega, solution.height
             # Two sinusoids that have run together hide each other, so only the weaker goes.
             weakest = ~_within(omega, -height, _SIDELOBES * self.record.cycle)
-            needless = weakest & (height < 1 + (self.bar(omega) - 1) / 2)
+            needless = weakest & (height < self.known_bar(omega))
             needless |= _within(omega, height, _RESOLVED / 2 * self.record.cycle)
             if not needless.any() and len(omega):
                 needless = phantoms(self.record, solution)
@@ -170,7 +196,7 @@ class Search:
     def _zooms(self, spectrum: Periodogram) -> list[Grid]:
         """Return grids that resolve the highest maxima of a periodogram that does not."""
         record, grid = self.record, spectrum.grid
-        bar = self.times * Trials(spectrum.degrees, grid.size / 2).threshold(self.chance)
+        bar = self._factor * Trials(spectrum.degrees, grid.size / 2).threshold(self.chance)
         if grid.segments > 1:
             omega, height = spectrum.maxima(np.quantile(spectrum.power, 0.998))
             height /= spectrum.level(omega)

@@ -8,7 +8,7 @@ import numpy as np
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.cycles.aliases import resolve_aliases
-from xspectral._fit.cycles.detection import Search
+from xspectral._fit.cycles.detection import CycleSearch
 from xspectral._fit.cycles.periodogram import Periodogram, level_at
 from xspectral._fit.cycles.significance import Trials, against_estimate, against_truth
 from xspectral._fit.cycles.sinusoids import Equations, Sinusoids, Solution, fit_sinusoids
@@ -56,7 +56,7 @@ class Density(NamedTuple):
 class Findings:
     """What a search found."""
 
-    search: Search
+    search: CycleSearch
     model: RefinedModel
     """As fitted, with its sinusoids."""
     solution: Solution
@@ -186,9 +186,9 @@ class Findings:
         return float(np.log(2) + np.min(counts))
 
 
-def search_between(record: Whitened, low: float, high: float) -> Search:
+def search_between(record: Whitened, low: float, high: float) -> CycleSearch:
     """Return the search that lists peaks."""
-    return Search(record, low, high, LISTED, _MOST, _BLOCKS, _ORDINATES, _ROUNDS)
+    return CycleSearch(record, low, high, LISTED, _MOST, _BLOCKS, _ORDINATES, _ROUNDS)
 
 
 def fitted_sinusoids(record: Whitened, model: RefinedModel) -> Solution:
@@ -198,7 +198,7 @@ def fitted_sinusoids(record: Whitened, model: RefinedModel) -> Solution:
     )
 
 
-def examine(search: Search, model: RefinedModel) -> Findings:
+def examine(search: CycleSearch, model: RefinedModel) -> Findings:
     """Search a record in memory for sinusoids, beginning from the model's."""
     solution = search.pruned(fitted_sinusoids(search.record, model))
     solution, spectra = search.extend(solution, search.scan(solution.sinusoids))
@@ -208,7 +208,7 @@ def examine(search: Search, model: RefinedModel) -> Findings:
     return Findings(search, model, resolved, spectra, resolved, aliases)
 
 
-def examine_long(search: Search, model: RefinedModel, sinusoids: Sinusoids) -> Findings:
+def examine_long(search: CycleSearch, model: RefinedModel, sinusoids: Sinusoids) -> Findings:
     """Search a record that is read anew at each pass, starting from its sample's sinusoids."""
     record, held = search.record, len(sinusoids)
     spectra = search.scan(sinusoids)

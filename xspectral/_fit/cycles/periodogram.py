@@ -45,6 +45,11 @@ class Periodogram:
     information: Floats
     """At the knots. A line of variance v adds v * information / 2 to the power."""
 
+    @property
+    def share(self) -> float:
+        """Of an independent ordinate, for each frequency of the grid."""
+        return min(self.grid.step * self.duration / (2 * np.pi), 1)
+
     def information_at(self, omega: Any) -> Floats:
         return np.exp(np.interp(np.log(omega), np.log(self.knots), np.log(self.information)))
 
@@ -65,7 +70,7 @@ class Periodogram:
         """
         if not len(omega):
             return omega
-        each = max(2 * np.pi / self.duration / self.grid.step, 1)
+        each = 1 / self.share
         centre, variance = (omega - self.grid.first) / self.grid.step, 1 / (9 * self.degrees)
         ends = centre + each * (np.sign(_FLANKS) * _GUARD + np.outer([0, 1], _FLANKS))[..., None]
         start, stop = np.sort(np.clip(np.rint(ends), 0, self.grid.size).astype(int), axis=0)

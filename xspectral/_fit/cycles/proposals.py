@@ -1,68 +1,50 @@
-"""Candidate lines, from score tests against the spectrum as a stiff prior would have it.
+"""Where the next quasi-periodic peak may lie. A sinusoid is one that has no width.
 
-The bands rise to meet a broad peak, and a slow sinusoid too, and so would hide both. A peak as wide
-as the bands is tested on them, and a narrower one on the periodogram, in windows that double in
-width.
+A peak can hide as high ordinates, as a crowd of sinusoids, or as a rise of the bands to meet it.
+So candidates are scored against the spectrum as a stiff prior would have it: on the bands if they
+are as wide as those, and else on the periodogram, in windows that double in width.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats
-from xspectral._fit.cycles.periodogram import Periodogram, log_spaced, maximum
+from xspectral._base.points import Flags, Floats, Integers
+from xspectral._fit.cycles.periodogram import Periodogram
+from xspectral._fit.cycles.sinusoids import Solution, fit_sinusoids
 from xspectral._fit.cycles.whitening import Whitened
 from xspectral._fit.spectrum.parameters import Line
-from xspectral._fit.spectrum.prior import Penalty
+from xspectral._fit.spectrum.prior import Penalty, Prior
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import Optimum, State
 from xspectral._fit.spectrum.search import credence
 from xspectral._linear.quadratic import solve
 from xspectral._model.bands import SPACING, band_layout
 
-NARROWEST = 1.5
-"""A half-width, in radians in the record. Anything narrower is a sinusoid or nothing."""
-_STIFF_BEND = 0.15  # The tests take no larger bends for granted, since a peak is what causes them.
-_SLIGHT = 0.2  # Of a line's variance. Another for less, beside it, would cost more than it shows.
-
-_WIDTH, _CORE = 0.18, 0.3  # Of a broad peak: over its frequency, and in radians.
+_STIFF = 0.15  # A roughness. No larger bends are taken for granted, since a peak causes them.
+_NARROWEST = 1.5  # A half-width, in radians in the record. Anything narrower is a sinusoid.
+_SLOWEST = 12  # Cycles in the record. Fewer leave too few ordinates to show a peak's width.
+_BROAD = 0.18  # The half-width of a peak that the bands can show, over its frequency.
 _SPREADS = np.array([1.5, 0.25, 0.5, 1.5])  # Of its log variance, frequency, width and core.
 _FOOTPRINT = 0.8  # In bands: the standard deviation of the rise that it gives their log weights.
-_FEWEST_CYCLES = 12  # In the record. Fewer leave too few ordinates under a peak to show its width.
-_BELOW = 6.0  # A peak draws the knee to its flank. That starts again this many times lower.
-# Standard errors of a rise, and the evidence that its line then needs. Where the rise is beyond
-# chance, the line need only describe it better than bends do.
+_BELOW = 6.0  # It draws the knee to its flank. That starts again this many times lower.
+# Standard errors of a rise, and the evidence that its peak then needs. Where the rise is beyond
+# chance, the peak need only describe it better than bends do.
 _RISES, _BARS = (2.5, 3.4), (3.5, 0.0)
-
-_BROADEST = 0.2  # A window, over its frequency.
-_MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then tries a false line.
-_HIDDEN = 1.3  # A sinusoid needs no trial, unless the bands have risen this much to meet it.
-_MOST_TOGETHER = 4
-_KNOTS = 96
+_HIDDEN = 1.3  # The least rise of the bands that hides a sinusoid from its own search.
+_MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then tries a false peak.
+_TOGETHER, _MOST_PEAKS = 4, 6
 
 
 class Proposal(NamedTuple):
-    """Where a trial of new lines starts, and the log marginal likelihood that they must add."""
+    """Where a trial starts, and the log marginal likelihood that it must add."""
 
     state: State
+    solution: Solution
     bar: float
-
-
-def with_lines(problem: Problem, state: State, lines: Floats) -> State:
-    """Add narrow lines that are given in the record's units."""
-    for line in lines / problem.line_units:
-        state = state.with_line(line, problem.span)
-    return _wandering(problem, state)
-
-
-def _wandering(problem: Problem, state: State) -> State:
-    """Keep the lines from shrinking to less than the record can resolve."""
-    lower, widths = state.prior.lower.copy(), state.prior.slots.of_lines(Line.WIDTH)
-    lower[widths] = np.minimum(np.log(NARROWEST / problem.span), state.prior.upper[widths])
-    return state.at(state.parameters, replace(state.prior, lower=lower))
 
 
 @dataclass(frozen=True)
@@ -71,75 +53,127 @@ class Proposer:
 
     problem: Problem
     optimum: Optimum
+    record: Whitened
+    solution: Solution
+    spectra: list[Periodogram]
+    """Of what the sinusoids leave."""
 
-    def broad(self) -> Proposal | None:
-        """Put a wide line where the bands most want to rise."""
-        state, problem = self.optimum.scored, self.problem
+    def best(self) -> Proposal | None:
+        if len(self.record.model.lines) >= _MOST_PEAKS:
+            return None
+        return self._on_bands() or self._on_periodogram()
+
+    def _on_bands(self) -> Proposal | None:
+        """Put a peak where the bands most want to rise."""
+        state, problem, penalty = self.optimum.scored, self.problem, self._penalty
         bands, free = state.prior.slots.log_weights, state.prior.free
         place = np.arange(2, free - 1.9, 0.5)
         omega = band_layout(free, 0)[0][1] * np.exp(SPACING * (place - 1))
-        trial = np.column_stack([omega, omega, _WIDTH * omega, _CORE / omega])
         _, centres, widths, _ = state.covariance.lines.T
         clear = ~(np.abs(omega[:, None] - centres) < 2 * widths).any(axis=1)
-        clear &= omega * problem.span > 2 * np.pi * _FEWEST_CYCLES
+        clear &= omega * problem.span > 2 * np.pi * _SLOWEST
         if not (clear := clear & (omega * problem.sampling.scales.step < np.pi)).any():
             return None
         rises = np.zeros((len(state.parameters), len(place)))
         rises[bands] = np.exp(-(((np.arange(free)[:, None] - place) / _FOOTPRINT) ** 2) / 2)
-
         # The slope and curvature of the marginal likelihood in each rise's size.
-        pushed = self._penalty.curvature @ rises
-        slope = (self._penalty.gradient + self._penalty.curvature @ self._stiffening) @ rises
+        pushed = penalty.curvature @ rises
+        slope = (penalty.gradient + penalty.curvature @ self._stiffening) @ rises
         curvature = np.maximum(np.sum(pushed * (rises - self._solved(pushed)), axis=0), 1e-9)
-        score = clear * slope * np.sqrt(credence(problem, self.optimum, omega) / curvature)
+        if not ((score := clear * slope / np.sqrt(curvature)) > _RISES[0]).any():
+            return None
+        score *= np.sqrt(worth := credence(problem, self.optimum, omega))
         if not score[best := score.argmax()] > _RISES[0]:
             return None
-
-        # The line takes over from the bands the variance that they had risen by.
-        parameters, line = state.parameters.copy(), trial[best]
+        # The peak takes over from the bands the variance that they had risen by.
+        parameters, centre = state.parameters.copy(), omega[best]
         rise = min(slope[best] / curvature[best], 3) * rises[bands, best]
-        parameters[bands] -= rise * np.clip(1 - _STIFF_BEND / state.prior.roughness, 0, 1)
-        line[Line.VARIANCE] = np.exp(parameters[bands]) @ np.expm1(rise)
-        log_knee = min(state.prior.log_knee, np.log(omega[best] / _BELOW))
-        prior = replace(state.prior, log_knee=log_knee, memory=0.0)
-        prior = prior.with_line(line, problem.span, _SPREADS)
-        start = _wandering(problem, state.at(np.append(parameters, np.log(line)), prior))
-        return Proposal(start, float(np.interp(score[best], _RISES, _BARS)))
+        parameters[bands] -= rise * max(1 - _STIFF / state.prior.roughness, 0)
+        variance = np.exp(parameters[bands]) @ np.expm1(rise)
+        log_knee = min(state.prior.log_knee, np.log(centre / _BELOW))
+        state = state.at(parameters, replace(self._stiff, log_knee=log_knee, memory=0.0))
+        peak = np.array([[variance, centre, _BROAD * centre, 0.3 / centre]])
+        bar = np.interp(score[best], _RISES, _BARS) / worth[best]
+        return Proposal(self._with_peaks(state, peak, _SPREADS), self.solution, bar)
 
-    def narrow(self, record: Whitened, spectra: list[Periodogram]) -> Proposal | None:
-        """Put lines at the best maxima that lie apart, and are no echoes of the very best."""
-        state, found = self.optimum.scored, [np.empty((6, 0))]
+    def _on_periodogram(self) -> Proposal | None:
+        """Put peaks in the best windows that lie apart."""
+        state, problem, record, solution = (
+            self.optimum.scored,
+            self.problem,
+            self.record,
+            self.solution,
+        )
         parameters, bands = state.parameters.copy(), state.prior.slots.log_weights
         parameters[bands] += np.minimum(self._stiffening[bands], 0)
-        lowered = state.at(parameters, state.prior)
-        stiff = replace(record, model=self.problem.model_of(lowered.covariance))
-        for spectrum in spectra:
-            knots = log_spaced(spectrum.grid.first, spectrum.grid.last, _KNOTS)
-            lines = record.lines(knots)
-            lift = (record.background(knots) + lines) / (stiff.background(knots) + lines)
-            lift = np.interp(spectrum.grid.omega, knots, lift)
-            log_range = np.log(spectra[-1].grid.last / spectra[0].grid.first)
-            found += _maxima(spectrum, lift, record.span, log_range)
-        gain, bar, *columns = np.hstack(found)
-        lines, known, kept = np.transpose(columns), record.model.lines, list[int]()
-        slight = (_overlap(lines, known) & (lines[:, :1] < _SLIGHT * known[:, 0])).any(axis=1)
-        left = np.flatnonzero(~slight & (gain >= gain[~slight].max(initial=0) / 5 - 4))
-        while len(left) and len(kept) < _MOST_TOGETHER:
-            kept.append(left[gain[left].argmax()])
-            left = left[~_overlap(lines[left], lines[kept]).any(axis=1)]
-        kept = [k for k in kept if not record.sampling.looks_slow(lines[k, 1:2])[0]]
-        if not kept:
+        state, known = state.at(parameters, self._stiff), record.model.lines
+        stiff = replace(record, model=problem.model_of(state.covariance))
+        found = [
+            _windows(own, record, stiff, solution) for own in self.spectra if own.grid.size > 4
+        ]
+        if not any(own.size for own in found):
             return None
-        return Proposal(
-            with_lines(self.problem, lowered, lines[kept]), float(bar[kept[0]] + _MARGIN)
+        gain, bar, reach, *columns = np.hstack(found)
+        lines, chosen = np.transpose(columns), list[int]()
+        # Beside a peak, another for a small part of its variance would cost more than it shows.
+        left = np.flatnonzero(
+            ~(_overlap(lines, known) & (lines[:, :1] < known[:, 0] / 5)).any(axis=1)
         )
+        while len(left) and len(chosen) < min(_TOGETHER, _MOST_PEAKS - len(known)):
+            chosen.append(best := left[gain[left].argmax()])
+            alone = (
+                lines[left, Line.WIDTH] * lines[best, Line.WIDTH] == 0
+            )  # As a sinusoid is tried.
+            left = left[~(_overlap(lines[left], lines[[best]])[:, 0] | alone)]
+        replaced = {k: np.abs(solution.sinusoids.omega - lines[k, 1]) < reach[k] for k in chosen}
+        chosen = [k for k in chosen if self._plausible(lines[k], solution[replaced[k]])]
+        if not chosen:
+            return None
+        lines, gone = lines[chosen], np.any([replaced[k] for k in chosen], axis=0)
+        saved, solution = _cost(solution.height[gone], record.degrees).sum(), solution[~gone]
+        if lines[0, Line.WIDTH]:
+            state = self._with_peaks(state, lines / problem.line_units)
+        else:
+            solution = fit_sinusoids(stiff, solution.sinusoids.joined(lines[:, Line.FREQUENCY]))
+            saved = -_cost(solution.height[-1], record.degrees)
+        worth = credence(problem, self.optimum, lines[0, Line.FREQUENCY] / problem.cutoff)
+        return Proposal(state, solution, float(bar[chosen[0]] / worth - record.degrees * saved))
+
+    def _plausible(self, peak: Floats, replaced: Solution) -> bool:
+        """Refuse the alias of a slow signal, and sinusoids that leave no room for a peak's wings."""
+        variance, centre, width, _ = peak
+        if self.record.sampling.looks_slow(peak[1:2])[0]:
+            return False
+        if not replaced.sinusoids:
+            return True
+        spectrum = next(own for own in self.spectra if centre <= own.grid.last)
+        widths, omega = width * np.array([[0.25], [0.5], [1]]), spectrum.grid.omega
+        top = variance * spectrum.information_at(centre) / (spectrum.duration * widths)
+        power = spectrum.power[near := np.abs(omega - centre) < 8 * width]
+        around, own = (
+            1 + top / (1 + ((at - centre) / widths) ** 2)
+            for at in (omega[near], replaced.sinusoids.omega)
+        )
+        gain = spectrum.share * (power - power / around - np.log(around)).sum(axis=1)
+        saved = _cost(replaced.height, spectrum.degrees) - replaced.height / own
+        return bool(np.max(gain + saved.sum(axis=1)) > 0)
+
+    def _with_peaks(self, state: State, peaks: Floats, spreads: Floats | None = None) -> State:
+        prior, span = state.prior, self.problem.span
+        for peak in peaks:
+            prior = prior.with_line(peak, span, spreads)
+        lower, widths = prior.lower.copy(), prior.slots.of_lines(Line.WIDTH)
+        lower[widths] = np.minimum(np.log(_NARROWEST / span), prior.upper[widths])
+        return state.at(np.append(state.parameters, np.log(peaks)), replace(prior, lower=lower))
+
+    @cached_property
+    def _stiff(self) -> Prior:
+        prior = self.optimum.scored.prior
+        return replace(prior, roughness=min(prior.roughness, _STIFF))
 
     @cached_property
     def _penalty(self) -> Penalty:
-        state = self.optimum.scored
-        return replace(state.prior, roughness=min(state.prior.roughness, _STIFF_BEND)).penalty(
-            state.parameters
-        )
+        return self._stiff.penalty(self.optimum.scored.parameters)
 
     @cached_property
     def _stiffening(self) -> Floats:
@@ -149,39 +183,71 @@ class Proposer:
     def _solved(self, gradients: Floats) -> Floats:
         state, steps = self.optimum.scored, np.zeros(gradients.shape)
         varying = (state.prior.lower < state.parameters) & (state.parameters < state.prior.upper)
-        curvature = (self.optimum.information + self._penalty.curvature)[np.ix_(varying, varying)]
+        curvature = (self.optimum.information + self._penalty.curvature)[varying][:, varying]
         steps[varying] = solve(curvature, gradients[varying])
         return steps
 
 
-def _maxima(spectrum: Periodogram, lift: Floats, span: float, log_range: float) -> Iterator[Floats]:
-    """Yield, for ever wider windows, the lines that promise more than chance would.
+def _windows(
+    spectrum: Periodogram, record: Whitened, stiff: Whitened, solution: Solution
+) -> Floats:
+    """Return a column for each window that promises more than chance would, by Whittle's likelihood.
 
-    Each column holds the log-likelihood by which a line clears its bar, the bar, and the line.
+    It holds the gain by which its peak clears the bar, the bar, how far from its centre it replaces
+    the sinusoids, and the peak. Each is tried both beside the sinusoids and in their place.
     """
-    omega, power, width = spectrum.grid.omega, spectrum.power * lift, 0.0
-    resolution = max(2 * np.pi / spectrum.duration, spectrum.grid.step)
-    while len(power) > 2:
-        # Each window holds this many independent ordinates.
-        ordinates, step = np.hypot(1, width / resolution), omega[1] - omega[0]
-        wanted = (power > 2) & (omega > width / _BROADEST)
-        index = np.flatnonzero(wanted if width > resolution / 2 else wanted & (lift > _HIDDEN))
-        # The bar is the log of the number of places tried. Each octave has an equal share of the
-        # false alarms, so that a slow cycle is not held to the count of all the fast ones.
-        places = np.minimum(omega[index] * log_range, omega[-1]) * span / (2 * np.pi)
-        height, bar = power[index], np.log(np.maximum(places / ordinates, np.exp(3)))
-        gain = ordinates * spectrum.degrees * (height - 1 - np.log(height)) - bar - _MARGIN
-        if (chosen := gain > 0).any():
-            at = index[chosen]
-            centre = omega[at] + step * maximum(power, at)[0]
-            variance = (
-                2 * (power[at] - 1) * ordinates / (lift[at] * spectrum.information_at(centre))
-            )
-            half_width = np.full(len(centre), width / 3 + 1 / span)
-            yield np.array([gain[chosen], bar[chosen], variance, centre, half_width, 1 / centre])
-        power = (power[:-2:2] + 2 * power[1:-1:2] + power[2::2]) / 4
-        omega, lift, width = omega[1:-1:2], lift[1:-1:2], 3 * step
+    grid, sinusoids, omega = spectrum.grid, solution.sinusoids.omega, spectrum.grid.omega
+    lines = record.lines(omega)
+    lift = (record.background(omega) + lines) / (stiff.background(omega) + lines)
+    inside = (sinusoids >= grid.first) & (sinusoids <= grid.last)
+    cells = np.rint((sinusoids[inside] - grid.first) / grid.step).astype(int)
+    # Close sinusoids hide each other's heights, but not their variances.
+    heights = np.maximum(
+        solution.height, solution.variance * spectrum.information_at(sinusoids) / 2
+    )
+    of_sinusoids = heights[inside] * lift[cells], _cost(heights[inside], record.degrees)
+    parts = [
+        spectrum.share * spectrum.power * lift,
+        *(np.bincount(cells, w, grid.size) for w in of_sinusoids),
+    ]
+    sums = np.hstack([np.zeros((3, 1)), np.cumsum(parts, axis=1)])
+
+    start, stop = _spans(grid.size)
+    centre, width = grid.first + grid.step * (start + stop - 1) / 2, grid.step * (stop - start)
+    (power, height, cost), ordinates = (
+        sums[:, stop] - sums[:, start],
+        spectrum.share * (stop - start),
+    )
+    levels = np.maximum(np.array([power, power + height]) / ordinates, 1)
+    beside, instead = power - ordinates * (1 + np.log(levels))
+    # The bar is the log of the number of places tried. Each octave has an equal share of the
+    # false alarms, so that a slow cycle is not held to the count of all the fast ones.
+    places = np.minimum(centre * np.log(grid.last / record.cycle), grid.last) / width
+    bar, replacing = np.log(2 * places) + _MARGIN, instead + cost > beside
+    gain = spectrum.degrees * np.maximum(beside, instead + cost) - bar
+    pure, lift = stop - start == stop[0], lift[(start + stop) // 2]
+    wide = (width < 2 * _BROAD * centre) & (centre > _SLOWEST * record.cycle) & (ordinates > 1.5)
+    own = np.flatnonzero((gain > 0) & np.where(pure, (lift > _HIDDEN) & (height == 0), wide))
+    centre, width, replacing = centre[own], width[own], replacing[own]
+    excess = (levels[1 * replacing, own] - 1) * ordinates[own]
+    variance = 2 * excess / (lift[own] * spectrum.information_at(centre))
+    peaks = variance, centre, ~pure[own] * width / 3, 1 / centre
+    return np.array([gain[own], bar[own], replacing * width / 2, *peaks])[:, variance > 0]
 
 
-def _overlap(lines: Floats, others: Floats) -> np.ndarray:
+@lru_cache(maxsize=2)
+def _spans(size: int) -> tuple[Integers, Integers]:
+    """Return the starts and stops of windows of 4, 8, 16, ... cells, each a quarter further on."""
+    widths = 2 ** np.arange(2, size.bit_length())
+    starts = [np.arange(0, size - width + 1, width // 4) for width in widths]
+    return np.concatenate(starts), np.concatenate(list(map(np.add, starts, widths)))
+
+
+def _cost(height: Floats, degrees: int) -> Floats:
+    """Return what each sinusoid's coefficients and frequency cost a series in log evidence."""
+    height = np.maximum(height, 1)
+    return np.log(height) + 1 + np.log(2 * np.pi * np.sqrt(degrees * height)) / degrees
+
+
+def _overlap(lines: Floats, others: Floats) -> Flags:
     return np.abs(lines[:, 1:2] - others[:, 1]) < 4 * (lines[:, 2:3] + others[:, 2])

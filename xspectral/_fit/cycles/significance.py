@@ -1,7 +1,8 @@
 """How often the background alone gives a peak of some height, anywhere in a range."""
 
+import math
 from dataclasses import dataclass
-from math import lgamma
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +30,9 @@ class Trials:
         octaves. Otherwise a slow cycle would be held to the count of all the fast ones.
         """
         high = max(high, low * (1 + 1e-9))
-        density = 1 / (high - low) + 1 / (np.clip(omega, low, high) * np.log(high / low))
+        density = 1 / (high - low) + 1 / (
+            np.minimum(np.maximum(omega, low), high) * math.log(high / low)
+        )
         return cls(degrees, 2 * spread / density)
 
     def log_count(self, height: Any) -> Floats:
@@ -37,20 +40,26 @@ class Trials:
 
         This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it.
         """
-        return np.log(self.breadth + _START) + self._log_rate(height)
+        return np.log(self.breadth + _START) + _log_rate(height, self.degrees)
 
     def p_value(self, height: Any) -> Floats:
         return -np.expm1(-np.exp(self.log_count(height)))
 
     def threshold(self, chance: float) -> Any:
         """Return the height whose p-value is `chance`."""
-        heights = 1 + _EXCESSES / np.sqrt(self.degrees)
-        rarity = np.log((self.breadth + _START) / -np.log1p(-chance))
-        return np.interp(rarity, -self._log_rate(heights), heights)
+        rarity = np.log((self.breadth + _START) / -math.log1p(-chance))
+        return np.interp(rarity, *_rarities(self.degrees))
 
-    def _log_rate(self, height: Any) -> Floats:
-        total = self.degrees * np.maximum(height, 1)
-        return (self.degrees - 0.5) * np.log(total) - total - lgamma(self.degrees) - lgamma(0.5)
+
+def _log_rate(height: Any, degrees: float) -> Floats:
+    total = degrees * np.maximum(height, 1)
+    return (degrees - 0.5) * np.log(total) - total - math.lgamma(degrees) - math.lgamma(0.5)
+
+
+@lru_cache(maxsize=8)
+def _rarities(degrees: float) -> tuple[Floats, Floats]:
+    heights = 1 + _EXCESSES / np.sqrt(degrees)
+    return -_log_rate(heights, degrees), heights
 
 
 def against_truth(height: Any, leverage: Any, included: Any = False) -> Floats:

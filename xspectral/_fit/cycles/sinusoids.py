@@ -133,7 +133,9 @@ class Equations:
             passing = heights > bars[left - held]
             if not passing.any():
                 break
-            chosen.append(best := left[np.where(passing, heights, -1).argmax()])
+            chosen.append(
+                best := left[np.where(passing, heights / (1 + bars[left - held]), -1).argmax()]
+            )
             products, left = eliminated(products, _columns([best], 4)), left[left != best]
         return np.array(chosen, np.int64)
 

@@ -5,6 +5,7 @@ Everything here is in the record's own units, and locations count from the centr
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,8 @@ from xspectral._model.lines import line_spectra
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics.sample import whole
 
-_MANY_POINTS = 2**17
 _KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
 _LEAST_PASSED = 0.01  # Nearer a period that a mean removes, a sinusoid is more likely an alias.
-_SPECTRUM_KNOTS = 2048  # The smooth spectrum is interpolated between this many frequencies.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +51,6 @@ class Whitened:
     segments: int = 1
     """How many stretches make up a series, on average."""
 
-    def of(self, problem: Problem) -> "Whitened":
-        """Return other values at the same locations."""
-        return in_memory(problem, self.model, self.regression)
-
     @property
     def sampling(self) -> Sampling:
         return self.problem.sampling
@@ -64,16 +59,16 @@ class Whitened:
     def spans(self) -> Floats:
         return np.array([summary.stop - summary.start for summary in self.sampling.summaries])
 
-    @property
+    @cached_property
     def span(self) -> float:
         return float(self.spans.max())
 
-    @property
+    @cached_property
     def cycle(self) -> float:
         """One cycle in the record, as an angular frequency."""
         return 2 * np.pi / self.span
 
-    @property
+    @cached_property
     def degrees(self) -> int:
         """How many independent series there are."""
         return self.sampling.records
@@ -91,8 +86,11 @@ class Whitened:
     @cached_property
     def noise(self) -> Floats:
         """The variance that white noise gives the weighted mean of each series."""
-        nugget, samples = max(self.model.nugget, 1e-100), self.sampling.samples
-        return np.array([1 / (s.count * np.mean(1 / (nugget + s.points.known))) for s in samples])
+        nugget, each = (
+            max(self.model.nugget, 1e-100),
+            zip(self.sampling.samples, self.problem.points, strict=True),
+        )
+        return np.array([1 / (s.count * np.mean(1 / (nugget + p.known))) for s, p in each])
 
     @cached_property
     def freedom(self) -> float:
@@ -104,21 +102,18 @@ class Whitened:
     def _white(self) -> float:
         """The variance of the noise at a usual point."""
         sampling, nugget = self.sampling, self.model.nugget
+        known = np.concatenate([points.known for points in self.problem.points])
         if not sampling.options.censored:
-            return nugget + float(np.mean([each.error_variance for each in sampling.summaries]))
+            return nugget + float(known.mean())
         # A slack bound has a vast variance, and is only as good as a missing point.
-        known = np.concatenate([sample.points.known for sample in sampling.samples])
         step = nugget + self.model.semivariogram(np.array([sampling.typical_step]))[0]
         return nugget + float(np.mean(known * step / (known + step)))
 
     def background(self, omega: Floats) -> Floats:
         """Return the smooth spectrum plus the noise floor."""
-        smooth = self.model.background
-        floor = self._white * self.spans.sum() / self.sampling.count / (2 * np.pi)
-        if len(omega) <= _SPECTRUM_KNOTS:
-            return smooth.spectrum(omega) + floor
-        knots = np.geomspace(omega.min(), omega.max(), _SPECTRUM_KNOTS)
-        return np.interp(omega, knots, smooth.spectrum(knots)) + floor
+        return self.model.smooth_spectrum(
+            omega
+        ) + self._white * self.spans.sum() / self.sampling.count / (2 * np.pi)
 
     def passed(self, omega: Floats) -> Floats:
         """Return the share of a sinusoid's variance that is left in means over intervals."""
@@ -135,6 +130,8 @@ class Whitened:
 
     def lines(self, omega: Floats, chosen: Any = np.s_[:]) -> Floats:
         """Return the spectrum of the lines, blurred as the record's length blurs it."""
+        if not len(self.model.lines):
+            return np.zeros(len(omega))
         blurred = self.model.lines[chosen] + np.array([0, 0, 1 / self.span, 0])
         return sum((line_spectra(line[None], omega)[0] for line in blurred), np.zeros(len(omega)))
 
@@ -144,7 +141,7 @@ class Whitened:
         Blocks take a weak signal that is coherent far beyond them for independent noise, and so
         can claim to know more than a complete record would.
         """
-        signal = self.model.background.spectrum(omega) + self.lines(omega)
+        signal = self.model.smooth_spectrum(omega) + self.lines(omega)
         signal = 2 * np.pi * signal / self.spans[series, None]
         return np.maximum(information * (signal + self.noise[series, None]), 1)
 
@@ -156,19 +153,12 @@ def whitened(problem: Problem, model: RefinedModel) -> Whitened:
 
 def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[int], Regression]:
     """Return what gives the regression of each series under its own model."""
-    sampling, count = problem.sampling, sum(map(len, problem.points))
-    # Those of many points are large, so the ones of an earlier model make way.
-    kept = sampling.regressions if count > _MANY_POINTS else {}
+    sampling = problem.sampling
 
+    @lru_cache(1 if sum(map(len, problem.points)) > _KEPT_POINTS else None)
     def regression(series: int) -> Regression:
-        if kept.get("models") is not models or (series not in kept and count > _KEPT_POINTS):
-            kept.clear()
-            kept["models"] = models
-        if series not in kept:
-            points, layout = sampling.samples[series].points, sampling.layouts[series]
-            design = sampling.designs[series]
-            kept[series] = regression_under(models[series], points, layout, design, problem.map)
-        return kept[series]
+        layout, design = sampling.layouts[series], sampling.designs[series]
+        return regression_under(models[series], problem.points[series], layout, design, problem.map)
 
     return regression
 
@@ -182,7 +172,7 @@ def stretch_of(
     model: RefinedModel,
 ) -> Stretch:
     """Return a part of a long series, less the trend that its sample showed."""
-    left = points.y - terms.design_of(points, centre) @ trend
+    left = points.y - terms.at(points, centre, trend)
     regression = regression_under(model, points, layout_of(whole(points)), np.empty((len(left), 0)))
     return Stretch(series, points.x - centre, left, regression)
 

@@ -30,20 +30,21 @@ def find_jumps(series: Series, last: Events) -> Jumps:
     """Weigh the jumps anew, among the `last` and any others, in the values less their spikes."""
     from scipy.special import chdtri
 
-    points, count = series.sample.points, len(series.known)
-    values = last.trimmed.spikes.at(series.sample.rows).replaced(points).y - series.known
+    if series.short:
+        return Jumps()
+    points, count = series.sample.points, len(series.values)
+    values = series.values + (
+        last.trimmed.spikes.at(series.sample.rows).replaced(points).y - points.y
+    )
     information, held = _information(series), series.with_steps(last.jumps)
     weighted = held.residual(values).weighted
     scores = sums_from(weighted) ** 2 / information
-    if (
-        not last.jumps
-        and not (scores > series.caution * CANDIDATE * typical(series.scores(weighted))).any()
-    ):
+    if not last.jumps and not (scores > series.bar * typical(series.scores(weighted))).any():
         return Jumps()
     # A jump that the model cannot absorb lifts the scores of all steps, but not those of points.
     level = _usual(series, weighted, information)
     recurring = int(min(np.clip(_RECURRING * count, _FEWEST, _MOST), count // 4 + 1))
-    offered = [held.steps, _maxima(scores / level, series.caution * CANDIDATE, recurring)]
+    offered = [held.steps, _maxima(scores / level, series.bar, recurring)]
     if last.jumps:  # One of them may be better placed beside itself.
         bare = sums_from(series.regression.residual(values).weighted) ** 2 / information
         offered.append(_maxima(bare / level, CANDIDATE, len(last.jumps)))
@@ -79,8 +80,7 @@ def _information(series: Series) -> Floats:
 
 def _usual(series: Series, weighted: Floats, information: Floats) -> Floats:
     """Under noise the scores of steps are few and alike, so those of points bound their size."""
-    floor = series.least_change**2 * np.fmin(information, series.precision)
-    return usual(series.scores(weighted), np.maximum(floor, series.least_usual))
+    return series.usual(series.scores(weighted), np.fmin(information, series.precision))
 
 
 def _maxima(scores: Floats, above: float, most: int) -> Integers:

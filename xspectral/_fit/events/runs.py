@@ -1,21 +1,32 @@
-"""Runs of consecutive points, and their shapes."""
+"""Runs of consecutive points, and what the other points expect of them.
+
+With r = Qy, a run S that is set free moves by Q_SS⁻¹ r_S, and Q_SS⁻¹ is the covariance of that.
+"""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from xspectral._base.compiled import compiled
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._fit.events.tails import NEAR
 from xspectral._linear.whitener import REACH
 
 LONGEST = REACH - NEAR
-_ONE_PLACE = 0.1  # Of the mean step.
-_TAPER = 3.0  # A run whose peak is this many times its ends rose by degrees, as no error does.
-_FLAT = 0.25  # The most that a flat top varies, over its height, beyond the noise.
+
+
+class Freed(NamedTuple):
+    """Runs, each set free by itself."""
+
+    scores: Floats
+    """Of each run: that of its less abrupt end, over what is usual or is left to its neighbours."""
+    moves: Floats
+    variance: Floats
+    """At every point of the series. They mean nothing where runs overlap."""
 
 
 class Runs(NamedTuple):
-    """In rising order. Arguments have an entry for every point of the series."""
+    """Arguments have an entry for every point of the series."""
 
     start: Integers
     stop: Integers
@@ -27,6 +38,12 @@ class Runs(NamedTuple):
         short = stop - start <= LONGEST
         return cls(start[short], stop[short])
 
+    @classmethod
+    def between(cls, ends: Integers) -> Self:
+        """Return every run that begins and ends at some rising points."""
+        each = cls(np.arange(len(ends)), np.searchsorted(ends, ends + LONGEST))
+        return cls(np.repeat(ends, each.lengths), ends[each.rows] + 1)
+
     @property
     def lengths(self) -> Integers:
         return self.stop - self.start
@@ -34,26 +51,62 @@ class Runs(NamedTuple):
     @property
     def rows(self) -> Integers:
         lengths = self.lengths
-        return np.arange(lengths.sum()) + np.repeat(self.stop - np.cumsum(lengths), lengths)
+        return np.arange(lengths.sum()) + (self.stop - lengths.cumsum()).repeat(lengths)
 
-    def marked(self, count: int) -> Flags:
-        marked = np.zeros(count, bool)
-        marked[self.rows] = True
-        return marked
+    def freed(
+        self, band: Floats, weighted: Floats, level: Floats, moved: Floats, reach: int = NEAR
+    ) -> Freed:
+        """The runs have `moved` so far already. Neighbours count out to `reach`."""
+        found = Freed(np.empty(len(self.start)), *np.zeros((2, len(band))))
+        _free(*self, band, weighted, level, moved, reach, np.empty((LONGEST, LONGEST)), *found)
+        return found
 
-    def reduced(self, operation: np.ufunc, values: Floats) -> Floats:
-        return operation.reduceat(values[self.rows], np.cumsum(self.lengths) - self.lengths)
 
-    def alone(self, x: Floats) -> Flags:
-        """Say which are one point, or its repeats."""
-        return x[self.stop - 1] - x[self.start] < _ONE_PLACE * np.ptp(x) / len(x)
-
-    def tapered(self, sizes: Floats) -> Flags:
-        """Say which are small at their ends. One that is an end of the series too says nothing."""
-        first, last = np.abs(sizes[self.start]), np.abs(sizes[self.stop - 1])
-        ends = np.maximum(first * (self.start > 0), last * (self.stop < len(sizes)))
-        return self.reduced(np.maximum, np.abs(sizes)) > _TAPER * ends
-
-    def flat(self, sizes: Floats, errors: Floats) -> Flags:
-        high, low = self.reduced(np.maximum, sizes), self.reduced(np.minimum, sizes)
-        return high - low < _FLAT * np.maximum(high, -low) + 2 * self.reduced(np.maximum, errors)
+@compiled
+def _free(
+    starts: Integers,
+    stops: Integers,
+    band: Floats,
+    weighted: Floats,
+    level: Floats,
+    moved: Floats,
+    reach: int,
+    inverse: Floats,
+    scores: Floats,
+    moves: Floats,
+    variance: Floats,
+) -> None:
+    for run in range(len(starts)):
+        start, stop = starts[run], stops[run]
+        size = stop - start
+        for i in range(size):
+            for j in range(size):
+                inverse[i, j] = band[start + min(i, j), abs(i - j)]
+        for k in range(size):  # Gauss-Jordan elimination, in place.
+            pivot = 1 / max(inverse[k, k], 1e-12 * band[start + k, 0], 1e-200)
+            inverse[k, k] = 1.0
+            for j in range(size):
+                inverse[k, j] *= pivot
+            for i in range(size):
+                if i != k:
+                    factor, inverse[i, k] = inverse[i, k], 0.0
+                    for j in range(size):
+                        inverse[i, j] -= factor * inverse[k, j]
+        ends, usual = np.inf, max(level[start], level[stop - 1])
+        for i in range(start, stop):
+            moves[i], variance[i] = 0.0, inverse[i - start, i - start]
+            for j in range(size):
+                moves[i] += inverse[i - start, j] * weighted[start + j]
+            if i == start or i == stop - 1:
+                ends = min(ends, (moved[i] + moves[i]) * (moved[i] + moves[i]) / variance[i])
+        total, count = 0.0, 0
+        for k in range(2 * reach):  # The neighbours, on each side in turn.
+            at = stop + k // 2 if k % 2 else start - 1 - k // 2
+            if 0 <= at < len(band) and band[at, 0] > 0:
+                left = weighted[at]
+                for i in range(max(start, at - REACH + 1), min(stop, at + REACH)):
+                    left -= band[min(i, at), abs(i - at)] * moves[i]
+                total, count = total + left * left / band[at, 0], count + 1
+            if k + 1 == 2 * NEAR or k + 1 == 2 * reach:
+                usual = max(usual, total / (2 * max(count, 1)))
+        scores[run] = ends / usual

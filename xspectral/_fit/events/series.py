@@ -6,14 +6,13 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Points
-from xspectral._fit.events.tails import CANDIDATE
-from xspectral._fit.scales.scales import Local
-from xspectral._linear.blocks import Layout
+from xspectral._fit.events.tails import CANDIDATE, usual
 from xspectral._linear.regression import Regression
-from xspectral._linear.whitener import Whitener
-from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import Jumps
 from xspectral._statistics.sample import Sample
+
+FEWEST_POINTS = 12
+"""Beyond the terms of the trend. Fewer cannot show what is usual."""
 
 _ROUNDED, _RESTING = 0.2, 0.9  # Quantiles of the changes.
 _RECURRING = 3  # How many changes must reach a size for it to be usual.
@@ -23,30 +22,33 @@ _TIED = 0.1  # The share of equal neighbours that shows values to be rounded.
 
 @dataclass(frozen=True)
 class Series:
-    """The values are as they were measured."""
+    """The points of its `sample` are as they were measured."""
 
     sample: Sample
     regression: Regression
-    known: Floats
-    """The part of each value that is no concern of the regression: an offset, and any sinusoids."""
+    values: Floats
+    """Less what is no concern of the regression: an offset, and any sinusoids."""
     resolution: float
     """No smaller change is an event, whatever the model says."""
     total: int
     """How many points are searched in all. False alarms are rare among them all."""
 
-    noise: Floats | None = None
-    """The local variance of the noise, once that is known."""
-    least_usual: float = 0.0
+    nugget: float
+    censored: bool = False
     """The readings of censored values hardly stray, and must not lower the usual score below 1."""
+
+    @property
+    def short(self) -> bool:
+        return len(self.values) < self.regression.design.shape[1] + FEWEST_POINTS
 
     @property
     def share(self) -> float:
         return min(len(self.sample.rows) / self.total, 1.0)
 
     @property
-    def caution(self) -> float:
-        """A factor on `CANDIDATE`, so that chance alone seldom gives a long series one to weigh."""
-        return max((2 * np.log(len(self.known)) + 4) / CANDIDATE, 1.0)
+    def bar(self) -> float:
+        """The least score of a candidate. Chance alone seldom gives a long series one to weigh."""
+        return max(2 * np.log(len(self.values)) + 4, CANDIDATE)
 
     @cached_property
     def least_change(self) -> float:
@@ -58,16 +60,9 @@ class Series:
         """Of each value, given all the others. It is zero for a copy."""
         return self.regression.whitener.band[:, 0]
 
-    @property
+    @cached_property
     def usable(self) -> Flags:
         return self.precision > 0
-
-    def under(self, local: Local, model: Model, layout: Layout) -> "Series":
-        points = self.sample.points
-        variances = local.variances(model, points)
-        whitener = Whitener.of(layout, model.kernel, points.x, variances)
-        regression = replace(self.regression, whitener=whitener)
-        return replace(self, regression=regression, noise=variances.noise)
 
     def with_steps(self, jumps: Jumps) -> Regression:
         if not jumps:
@@ -78,6 +73,10 @@ class Series:
     def scores(self, weighted: Floats) -> Floats:
         """Return each squared error of prediction from all the other points, over its variance."""
         return weighted**2 / np.where(self.usable, self.precision, np.nan)
+
+    def usual(self, scores: Floats, precision: Floats) -> Floats:
+        """Return the usual size of the points' `scores`, for changes of such a `precision`."""
+        return usual(scores, np.maximum(self.least_change**2 * precision, self.censored))
 
 
 def resolution_of(points: Points) -> float:

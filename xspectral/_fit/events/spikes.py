@@ -1,143 +1,145 @@
 """Spikes: runs of up to 16 points that leave the record abruptly, and return as abruptly."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Flags, Floats
-from xspectral._fit.events import freeing
 from xspectral._fit.events.runs import Runs
 from xspectral._fit.events.series import Series
-from xspectral._fit.events.tails import (
-    CANDIDATE,
-    NEAR,
-    TAIL,
-    chances,
-    showers,
-    typical,
-    usual,
-)
+from xspectral._fit.events.tails import AROUND, CANDIDATE, NEAR, TAIL, chances, recurring, typical
 from xspectral._linear.regression import Regression, sums_from
 from xspectral._model.nonstationarity import Events, Spikes
 
 _SWEEPS, _REFINEMENTS = 4, 12
-_RELAXED = 0.01  # A move, as a share of the usual score.
 _APART = 2.5 * CANDIDATE  # A score that no Gaussian likelihood should be shown.
+_FLAT = 0.8  # The share of a run's gain that one step gives, if the run is flat.
 _NOISY = 0.1  # The share of noise in the variance of predicting a point.
-_STEP_MARGIN = 1.05  # At an end of the record, a step and a spike are the same.
-
-
-class _Freed(NamedTuple):
-    """A series whose suspect runs have been given what the other points expect."""
-
-    runs: Runs
-    values: Floats
-    weighted: Floats
-    """Q times their residual."""
-    scores: Floats
-    level: Floats
-    """The score of each point that is in no run, and what is usual there."""
+_TAPER = 3.0  # A run whose peak is this many times its ends rose by degrees, as no error does.
 
 
 def find_spikes(series: Series, last: Events) -> Spikes:
     """Weigh the spikes anew, beginning from the `last` and given its jumps."""
+    if series.short:
+        return Spikes()
     points, regression = series.sample.points, series.with_steps(last.jumps)
-    raw, band = points.y - series.known, regression.whitener.band
-    freed = _freed(series, regression, last.trimmed.spikes.likely)
-    runs, values, weighted, scores, level = freed
-    if not 0 < len(rows := runs.rows) < len(raw):
+    band, marked = regression.whitener.band, np.zeros(len(points), bool)
+    marked[last.trimmed.spikes.likely.at(series.sample.rows).rows] = True
+    bare = regression.residual(series.values).weighted
+    # Set the marked points free, mark the runs that stand out without them, and so on.
+    for left in reversed(range(_SWEEPS + 1)):
+        runs = Runs.of(marked & series.usable)
+        sizes, weighted = _set_free(series, regression, runs, bare)
+        scores = series.scores(weighted)
+        scores[runs.rows] = np.nan
+        level = series.usual(scores, series.precision)
+        if not left or not _mark(band, weighted, scores, level, series.bar, marked):
+            break
+    if not 0 < len(rows := runs.rows) < len(points):
         return Spikes()
 
-    variance = np.zeros(len(raw))
-    sizes = raw - values
-    single = np.flatnonzero(scores > TAIL * level)
-    others = freeing.scores_of(band, weighted, sizes, level, single, single + 1, variance)
-    of_runs = freeing.scores_of(band, weighted, sizes, level, *runs, variance)
+    single, lengths = np.flatnonzero(scores > TAIL * level), runs.lengths
+    others = Runs(single, single + 1).freed(band, weighted, level, sizes, AROUND).scores
+    of_runs, _, variance = runs.freed(band, weighted, level, sizes, AROUND)
     # The ends of a run say nothing of a far greater spike inside it, so each is judged alone too.
-    bare, unused = regression.residual(raw).weighted, np.zeros((2, len(raw)))
-    of_points = freeing.scores_of(band, bare, unused[0], level, rows, rows + 1, unused[1])
-    stepping = _stepping(regression, freed, sizes, np.sqrt(variance * level), bare)
-    of_runs[stepping | runs.tapered(sizes)] = 0.0
-    shared = np.repeat(of_runs, runs.lengths)
-    of_points[(of_points <= shared) | np.repeat(stepping | (runs.lengths == 1), runs.lengths)] = 0.0
-
+    of_points = Runs(rows, rows + 1).freed(band, bare, level, 0 * sizes, AROUND).scores
+    firsts, stepping = (
+        lengths.cumsum() - lengths,
+        _stepping(series, runs, sizes, bare, weighted, level),
+    )
+    # An end of a run that is an end of the series too says nothing.
+    ends = np.abs(sizes[[runs.start, runs.stop - 1]]) * [runs.start > 0, runs.stop < len(sizes)]
+    tapered = np.maximum.reduceat(np.abs(sizes[rows]), firsts) > _TAPER * ends.max(axis=0)
+    of_runs[stepping | tapered] = 0.0
+    of_points[
+        (of_points <= of_runs.repeat(lengths)) | (stepping | (lengths == 1)).repeat(lengths)
+    ] = 0
     candidates = np.append(of_runs, of_points)
-    moves = np.append(runs.reduced(np.add, sizes), sizes[rows])
-    ordinary = showers(candidates, moves, values + series.known)
+    moves = np.append(np.add.reduceat(sizes[rows], firsts), sizes[rows])
+    ordinary = recurring(candidates, moves, len(points))
     chance = chances(candidates / ordinary, others / ordinary, series.share)
-    chance = np.maximum(np.repeat(chance[: len(of_runs)], runs.lengths), chance[len(of_runs) :])
-    isolated = np.maximum(shared * np.repeat(runs.alone(points.x), runs.lengths), of_points)
-    apart = np.interp(isolated, [CANDIDATE, _APART], [0, 1])
-    if series.noise is not None:  # Where there is no noise, a real extreme is the signal's.
-        apart *= np.minimum((series.noise * series.precision)[rows] / _NOISY, 1)
-    apart, rest = np.maximum(apart, chance), np.delete(points.y, rows)
+    chance = np.maximum(chance[: len(lengths)].repeat(lengths), chance[len(lengths) :])
+    alone = points.x[runs.stop - 1] - points.x[runs.start] < np.ptp(points.x) / len(points) / 10
+    isolated = np.maximum((of_runs * alone).repeat(lengths), of_points)
+    # Where there is no noise, a real extreme is the signal's.
+    noisy = np.minimum(series.nugget * series.precision[rows] / _NOISY, 1)
+    apart = np.maximum(noisy * np.interp(isolated, [CANDIDATE, _APART], [0, 1]), chance)
     # A model far from the truth can expect anything, and must not then be fitted to that.
-    limits = rest.min() - np.ptp(rest), rest.max() + np.ptp(rest)
-    expected = np.clip((values + series.known)[rows], *limits)
+    rest = points.y[sizes == 0]
+    low, high = rest.min(), rest.max()
+    expected = (points.y - sizes)[rows].clip(2 * low - high, 2 * high - low)
     found = Spikes(rows, points.x[rows], points.y[rows], expected, variance[rows], apart, chance)
     return _with_copies(series, found[apart > 0])
 
 
-def _freed(series: Series, regression: Regression, held: Spikes) -> _Freed:
-    """Set the `held` points free, then the runs that stand out without them, and so on."""
-    raw, held = series.sample.points.y - series.known, held.at(series.sample.rows)
-    band, floor = regression.whitener.band, series.least_change**2 * series.precision
-    values, marked = raw.copy(), np.zeros(len(raw), bool)
-    values[held.rows], marked[held.rows] = held.expected - series.known[held.rows], True
-    for sweep in range(_SWEEPS + 1):
-        runs = Runs.of(marked & series.usable)
-        free = runs.marked(len(raw))
-        values, before = np.where(free, values, raw), None
-        for _ in range(_REFINEMENTS):
-            after = np.array([values, regression.residual(values).weighted])
-            before = after if before is None else _downhill(before, after)
-            values, weighted = before.copy()
-            scores = np.where(free, np.nan, series.scores(weighted))
-            negligible = _RELAXED * typical(scores)
-            if not free.any() or freeing.relax(band, weighted, values, *runs) <= negligible:
-                break
-        level = usual(scores, np.maximum(floor, series.least_usual))
-        suspect, bar = scores > TAIL * level, series.caution * CANDIDATE
-        if sweep == _SWEEPS or not freeing.mark(band, weighted, suspect, level, bar, marked):
-            break
-    return _Freed(runs, values, weighted, scores, level)
+def _set_free(
+    series: Series, regression: Regression, runs: Runs, weighted: Floats
+) -> tuple[Floats, Floats]:
+    """Return how far the runs lie from what all the rest expects, and r once they are there.
 
-
-def _downhill(before: Floats, after: Floats) -> Floats:
-    """Shorten a move that raised the misfit, as runs that the band takes for unrelated can.
-
-    Each argument holds the values, and Q times their residual.
+    Runs are linked only weakly, so conjugate gradients that solve each alone end in a few steps.
     """
-    move = after[0] - before[0]
-    first, last = move @ before[1], move @ after[1]
-    if first + last <= 0:
-        return after
-    return before + (after - before) * (first / (first - last) if first < 0 else 0.0)
+    sizes, direction, last = np.zeros(len(weighted)), 0.0, np.inf
+    for _ in range(_REFINEMENTS if len(runs.start) else 0):
+        moves = runs.freed(regression.whitener.band, weighted, sizes, sizes).moves
+        if (gain := moves @ weighted) <= typical(series.scores(weighted)) / 100:
+            break
+        direction, last = moves + gain / last * direction, gain
+        response = regression.residual(direction).weighted
+        # A run at an end may be the same as a step, and then has nothing left to explain.
+        step = gain / max(direction @ response, 1e-6 * gain)
+        sizes, weighted = sizes + step * direction, weighted - step * response
+    return sizes, weighted
+
+
+def _mark(
+    band: Floats, weighted: Floats, scores: Floats, level: Floats, bar: float, marked: Flags
+) -> bool:
+    """Mark the outlying points of the best runs that pass a `bar`. Say whether any are new."""
+    # Taken alone, the end of a run has at least half of the run's score.
+    if not len(ends := np.flatnonzero(scores > bar / 3 * level)):
+        return False
+    runs, unmoved = Runs.between(ends), np.zeros(len(band))
+    of_runs, taken, chosen = runs.freed(band, weighted, level, unmoved).scores, unmoved > 0, []
+    passing = np.flatnonzero((of_runs > bar) & (runs.lengths < len(band)))
+    for run in passing[np.argsort(-(of_runs / runs.lengths)[passing])].tolist():
+        if not taken[(start := runs.start[run]) : (stop := runs.stop[run])].any():
+            taken[max(start - NEAR, 0) : stop + NEAR] = True
+            chosen.append(run)
+    _, moves, variance = Runs(runs.start[chosen], runs.stop[chosen]).freed(
+        band, weighted, level, unmoved
+    )
+    new = (moves**2 > CANDIDATE / 2 * variance * level) & ~marked
+    marked |= new
+    return bool(new.any())
 
 
 def _stepping(
-    regression: Regression, freed: _Freed, sizes: Floats, errors: Floats, bare: Floats
+    series: Series, runs: Runs, sizes: Floats, bare: Floats, weighted: Floats, level: Floats
 ) -> Flags:
-    """Say which runs a step explains better. `bare` is Q times the residual that holds them."""
-    runs, information = freed.runs, regression.whitener.step_information
-
-    def best_step(weighted: Floats) -> Floats:
-        scores = sums_from(weighted) ** 2 / np.where(information > 0, information, np.inf)
-        return runs.reduced(np.maximum, np.maximum(scores, np.append(scores[1:], 0.0)))
-
-    gain, at_end = runs.reduced(np.add, sizes * bare), (runs.start == 0) | (runs.stop == len(sizes))
+    """Say which runs a step explains better. r is `bare` with them, and `weighted` without."""
+    information, firsts = (
+        series.regression.whitener.step_information,
+        runs.lengths.cumsum() - runs.lengths,
+    )
+    both = sums_from(np.column_stack([bare, weighted])) ** 2
+    scores = np.vstack([both / np.where(information > 0, information, np.inf)[:, None], [0, 0]])
+    rows = runs.rows
+    instead, besides = np.maximum.reduceat(np.maximum(scores[rows], scores[rows + 1]), firsts).T
+    gain, at_end = (
+        np.add.reduceat((sizes * bare)[rows], firsts),
+        (runs.start == 0) | (runs.stop == len(sizes)),
+    )
+    # At an end of the record a step is a flat run, which is one if it lasts.
+    lasting = (runs.lengths > NEAR) & (instead > _FLAT * gain)
     # Beside a close neighbour, moving one point gains nearly as much as the step that it follows.
-    better = best_step(bare) > np.where(at_end, _STEP_MARGIN, 1.0) * gain
-    remains = best_step(freed.weighted) > TAIL * freed.level[runs.start]
-    never_returns = at_end & (runs.lengths > NEAR)
-    return (better & remains) | (never_returns & runs.flat(sizes, errors))
+    return np.where(at_end, lasting, (instead > gain) & (besides > TAIL * level[runs.start]))
 
 
 def _with_copies(series: Series, spikes: Spikes) -> Spikes:
     """Let the copies of a spike share its fate, and number them all by their rows in the record."""
     y, places = series.sample.points.y, np.arange(len(series.usable))
-    original = np.maximum.accumulate(places * series.usable)
-    places = np.flatnonzero(np.isin(original, spikes.rows) & (y == y[original]))
-    found = spikes[np.searchsorted(spikes.rows, original[places])]
-    return replace(found, rows=series.sample.rows[places])
+    original, number = np.maximum.accumulate(places * series.usable), np.full(len(y), -1)
+    number[spikes.rows] = np.arange(len(spikes))
+    places = np.flatnonzero((number[original] >= 0) & (y == y[original]))
+    return replace(spikes[number[original[places]]], rows=series.sample.rows[places])

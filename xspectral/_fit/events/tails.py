@@ -23,11 +23,9 @@ _FREEDOMS = np.array([3, 4.5, 7, 12, 25, 100])[:, None]
 _FREEDOM_ODDS = np.array([1, 1, 1, 1, 2, 6])[:, None]
 _EVENTS = np.geomspace(0.1, 1e4, 16)  # How many a record may expect, each as likely.
 _ONSET, _BREADTH = 30.0, 10.0  # Half of the events' scores lie within so many e-folds of the onset.
-# Showers are surely such from the second figure of each pair on, and surely not below the first.
-_NUMBER, _SHARE = (8, 16), (0.005, 0.01)  # Of the points.
-_ONE_SIDED = (0.5, 0.7)  # The mean of their signs.
-_SPREAD = (2.5, 3.5)  # Their median size, over the tenth centile's excess above a candidate's.
-_SHIFT = (0.01, 0.03)  # Of the mean, in standard deviations of the rest.
+_COMMON, _FEWEST = 0.01, 16  # Extremes recur if they are this share of the points, and so many.
+_ONE_SIDED = 0.7  # The mean of their signs.
+_SPREAD = 3.5  # Their median size, over the tenth centile's excess above a candidate's.
 _NEGLIGIBLE = 0.05  # A chance within this of 0 or 1 is taken as that.
 
 
@@ -51,25 +49,21 @@ def usual(scores: Floats, floor: Floats) -> Floats:
     return np.maximum(np.maximum(level, floor), 1e-100)
 
 
-def showers(scores: Floats, sizes: Floats, rest: Floats) -> float:
+def recurring(scores: Floats, sizes: Floats, count: int) -> float:
     """Return the usual score of extremes that are a part of the signal, or 1 if there are none.
 
-    Over a quiet base, they stand as far out as any error. But they are common, lie on one side,
-    come in all sizes down to none, and add to the total of the `rest` of the values.
+    Over a quiet base, showers stand as far out as any error. But they are common among the `count`
+    points, lie on one side, and come in all sizes down to none.
     """
     sizes, scores = sizes[scores > CANDIDATE], scores[scores > CANDIDATE]
-    if len(scores) <= _NUMBER[0]:
+    if len(scores) <= _FEWEST / 2:
         return 1.0
-    side, share = np.sign(sizes).mean(), len(scores) / len(rest)
+    side = np.sign(sizes).mean()
     small, middle, large = np.quantile(scores[sizes * side >= 0], [0.1, 0.5, 0.9])
-    signs = (
-        (len(scores), _NUMBER),
-        (share, _SHARE),
-        (abs(side), _ONE_SIDED),
-        (np.sqrt(middle / max(small - CANDIDATE, 1e-9)), _SPREAD),
-        (share * np.median(np.abs(sizes)) / max(rest.std(), 1e-300), _SHIFT),
-    )
-    return float(large ** min(np.interp(value, ramp, [0, 1]) for value, ramp in signs))
+    common = np.sqrt(len(scores) / max(_COMMON * count, _FEWEST))
+    spread = np.sqrt(middle / max(small - CANDIDATE, 1e-9)) / _SPREAD
+    # They count in part from √½ of each of the three marks.
+    return float(large ** np.clip(2 * min(common, abs(side) / _ONE_SIDED, spread) ** 2 - 1, 0, 1))
 
 
 def p_value(scores: Floats, total: int) -> Floats:

@@ -67,7 +67,7 @@ def _scales(residuals: Points, model: Model, nonstationarity: Nonstationarity) -
     local = find_scales(process, sample, layout, model, nonstationarity.resolution)
     envelope, size = _envelope(local.signal), np.exp(local.noise / 2)
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
-    followed = np.sum(size - noise.variance * noise.whitener.solve(size))
+    followed = np.sum(size - noise.variance / np.exp(envelope) * noise.whitener.solve(size))
     skew = size * _lost(noise.error) / max(followed, 1e-300)
     spread = local.spread + student(freedom)[1]
     return np.array([local.signal, local.noise, envelope, spread, skew, noise.variance])

@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from xspectral._base import lanes
 from xspectral._base.compiled import compiled
 from xspectral._base.lanes import in_lanes, spread
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._linear.blocks import GIVEN, PREDICTED, ROWS, Layout
-from xspectral._linear.whitener import Variances, factorised
+from xspectral._linear.whitener import factorised
 from xspectral._model.kernel import Kernel
 
 
@@ -25,12 +23,12 @@ class Predictions(NamedTuple):
 
 
 def predictions(
-    layout: Layout, kernel: Kernel, points: Points, variances: Variances
+    layout: Layout, kernel: Kernel, points: Points, signal: Floats, noise: Floats
 ) -> Predictions:
-    """Predict the points of some blocks of the finest level."""
+    """Predict the points of some blocks of the finest level, given the local factor on the signal."""
     rows, present = layout.groups
-    signal = np.ones(rows.shape) if variances.signal is None else variances.signal[rows]
-    noise, known = (each[rows] / signal * present for each in variances[:2])
+    signal = signal[rows]
+    noise, known = (each[rows] / signal * present for each in (noise, points.known))
     y, found = points.y[rows], lanes.empty(len(rows), 5, PREDICTED)
     unit, batches = factorised(layout, kernel, points.x, noise + known, points.width)
     for own, factors in batches(0, 1):

@@ -15,7 +15,7 @@ from xspectral._base.points import Floats, Points
 from xspectral._fit.scales import smoother
 from xspectral._fit.scales.predictions import predictions
 from xspectral._linear.blocks import Layout
-from xspectral._linear.whitener import Variances, Whitener
+from xspectral._linear.whitener import Whitener
 from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
 from xspectral._statistics.sample import Sample
@@ -32,10 +32,11 @@ class Local(NamedTuple):
     spread: Floats
     """The variance of the logarithm of the two together."""
 
-    def variances(self, model: Model, points: Points) -> Variances:
+    def variances(self, model: Model) -> tuple[Floats, Floats]:
+        """Return the factor on the signal's, and that of the noise."""
         # The scales of an exact record would fall until their inverses overflow.
-        noise, signal = np.exp(np.maximum([self.noise, self.signal], -100))
-        return Variances(model.nugget * noise, points.known, signal, points.width)
+        signal, noise = np.exp(np.maximum([self.signal, self.noise], -100))
+        return signal, model.nugget * noise
 
 
 @lru_cache(maxsize=16)
@@ -71,18 +72,18 @@ def weigh_noise(
     residuals: Points, layout: Layout, model: Model, local: Local, freedom: float
 ) -> Noise:
     """Under Student's law, a point's noise follows from what its neighbours expect of it."""
-    variances, shift = local.variances(model, residuals), np.exp(student(freedom)[0])
-    noise = variances.noise
+    (signal, usual), shift = local.variances(model), np.exp(student(freedom)[0])
+    noise = usual
     for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
-        whitener = Whitener.of(layout, model.kernel, residuals.x, variances._replace(noise=noise))
-        error = noise * whitener.solve(residuals.y)
-        square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
+        whitener = Whitener.of(layout, model.kernel, residuals, (noise + residuals.known) / signal)
+        error = noise / signal * whitener.solve(residuals.y)
+        square = error**2 + noise * np.maximum(1 - noise / signal * whitener.diagonal, 0)
         if left:
-            noise = (freedom * variances.noise / shift + square) / (freedom + 1)
+            noise = (freedom * usual / shift + square) / (freedom + 1)
     return Noise(noise, error, square, whitener)
 
 
-class Scales:
+class ScaleSmoother:
     """The search for the scales of some series of residuals, which lie end to end."""
 
     def __init__(
@@ -140,10 +141,9 @@ class Scales:
     def _rows(self, series: int) -> Floats:
         """Return the rows that `smoother.sweep` takes, for all points of one sample."""
         points, local = self._samples[series].points, self.local(series)
-        variances = local.variances(self._model, points)
         layout = self._layouts[series].finest
         at, variance, noise, known, error, slope = predictions(
-            layout, self._model.kernel, points, variances
+            layout, self._model.kernel, points, *local.variances(self._model)
         )
         signal = np.maximum(1 - noise - known, 1e-9)
         rows = np.zeros((len(points), 7))
@@ -171,7 +171,7 @@ class Scales:
 def find_scales(
     process: ScaleProcess, residuals: Sample, layout: Layout, model: Model, resolution: float
 ) -> Local:
-    scales = Scales([residuals], [layout], model, resolution)
+    scales = ScaleSmoother([residuals], [layout], model, resolution)
     scales.start(process)
     for _ in range(_TURNS):
         scales.whiten()

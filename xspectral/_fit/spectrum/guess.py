@@ -8,11 +8,10 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.covariance import Covariance
 from xspectral._fit.spectrum.parameters import Slots
-from xspectral._fit.spectrum.prior import Prior, smooth_log_weights, smooth_prior
+from xspectral._fit.spectrum.prior import smooth_log_weights, smooth_prior
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import State
 from xspectral._model.bands import band_layout, band_semivariograms, tail_weights
-from xspectral._model.refined import RefinedModel
 from xspectral._statistics.sample import scatter
 
 _PAIRS = 2**13  # At each stride. More would steady the guess by less than the first step moves it.
@@ -31,8 +30,6 @@ class _Variogram(NamedTuple):
 
 
 def first_guess(problem: Problem) -> State:
-    if problem.near is not None:
-        return _from_earlier(problem, problem.near.model, problem.near.prior)
     basis, options, (lag, semivariance, weight) = problem.basis, problem.options, _rough(problem)
     tail = len(basis.tables) - basis.free
     centres, widths = band_layout(basis.free, tail)
@@ -61,13 +58,6 @@ def first_guess(problem: Problem) -> State:
     prior = smooth_prior(basis.free, float(log_knees[knee]), options.decay_rate, given)
     prior = replace(prior, averaged=basis.widths is not None)
     return State(Covariance(basis, parameters), prior).at(parameters, prior)
-
-
-def _from_earlier(problem: Problem, model: RefinedModel, prior: Prior) -> State:
-    state = State(problem.covariance_of(model), prior)
-    if problem.nugget is None:
-        return state.with_nugget_between(0.0, np.inf)
-    return state.with_nugget_between(*[problem.nugget / problem.scale**2] * 2)
 
 
 def _rough(problem: Problem) -> _Variogram:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,12 +13,10 @@ from xspectral._base.threads import Map
 from xspectral._fit.spectrum.covariance import Basis, Covariance
 from xspectral._fit.spectrum.likelihood import Likelihood
 from xspectral._fit.spectrum.parameters import Slots
-from xspectral._fit.spectrum.prior import Prior
 from xspectral._fit.spectrum.sampling import Sampling
 from xspectral._fit.spectrum.whittle import FrequencyBins, bins_of
-from xspectral._linear.blocks import Blocks, Nodes
+from xspectral._linear.blocks import Blocks
 from xspectral._linear.trend import least_squares, reliability
-from xspectral._model.averaging import LEAST_HALF
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics import multiscale
 from xspectral._statistics.sample import Sample
@@ -26,18 +24,7 @@ from xspectral._statistics.summary import Summary
 
 VAGUE = 30.0
 """A known error variance, over that of the values, beyond which a point would spoil a pair sum."""
-# A record this short, whose changes add up to so few variances, loses nothing on the coarse levels.
-_SHORT, _SMOOTH = 1024, 64
-_DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
-
-
-class Earlier(NamedTuple):
-    """The smooth fit under which values of another kind became these readings."""
-
-    model: RefinedModel
-    prior: Prior
-    censored: float
-    """The share of the readings that stand for bounds."""
+_SHORT = 4096  # Points. So few lose next to nothing on the coarse levels.
 
 
 @dataclass(frozen=True)
@@ -56,7 +43,6 @@ class Problem:
     """With one scale, the parameters and the likelihoods of two problems can be compared."""
     held_nugget: float | None = None
     """The mean of a local noise."""
-    near: Earlier | None = None
 
     @classmethod
     def of(
@@ -67,6 +53,10 @@ class Problem:
         map: Map = map,
     ) -> Self:
         return cls(Sampling(samples, summaries, options), [each.points for each in samples], map)
+
+    def with_points(self, points: Sequence[Points]) -> Self:
+        """Take other values, on the same scale."""
+        return replace(self, points=points, given_scale=self.scale)
 
     @property
     def options(self) -> Options:
@@ -98,7 +88,8 @@ class Problem:
     @cached_property
     def residuals(self) -> list[Floats]:
         """What those leave of each series' values."""
-        return [self._detrended.y[own] for own in self._detrended.by_series()]
+        each = zip(self.points, self.trends, self.sampling.summaries, strict=True)
+        return [p.y - self.options.trend.at(p, s.centre, trend) for p, trend, s in each]
 
     @cached_property
     def scale(self) -> float:
@@ -106,22 +97,17 @@ class Problem:
         if self.given_scale is not None:
             return self.given_scale
         size = max(np.abs(points.y).max() for points in self.points) or 1.0
-        weights = np.concatenate(list(map(reliability, self.points))) * self._detrended.usable
-        square = np.average((self._detrended.y / size) ** 2, weights=weights**2)
+        weights = (
+            np.concatenate(list(map(reliability, self.points))) * self.sampling.nodes.usable
+        ) ** 2
+        square = (np.concatenate(self.residuals) / size) ** 2 @ weights / weights.sum()
         return float(size * max(np.sqrt(square), 1e-15))
 
     @cached_property
     def blocks(self) -> Blocks:
-        nodes = self._detrended
-        scaled = replace(
-            nodes,
-            x=nodes.x * self.cutoff,
-            y=nodes.y / self.scale,
-            error_variance=nodes.error_variance / self.scale**2,
-        )
-        if (widths := self.sampling.widths) is not None:
-            scaled = replace(scaled, half=np.maximum(widths * self.cutoff / 2, LEAST_HALF))
-        return Blocks.of(scaled, self.sampling.layouts)
+        y, known = np.concatenate(self.residuals), np.concatenate([p.known for p in self.points])
+        nodes = replace(self.sampling.nodes, y=y / self.scale, error_variance=known / self.scale**2)
+        return replace(self.sampling.blocks, nodes=nodes)
 
     @cached_property
     def paired(self) -> list[Integers]:
@@ -135,12 +121,10 @@ class Problem:
     @cached_property
     def bins(self) -> FrequencyBins | None:
         """Those of the points in hand. None if they could add nothing to the blocks."""
-        if not self.options.pointwise:
+        if not self.options.pointwise or self.sampling.count <= _SHORT:
             return None
         nodes, scales = self.blocks.nodes, self.sampling.scales
         y = nodes.y[np.concatenate(self.paired)]
-        if len(y) <= _SHORT and np.sum(np.diff(y) ** 2) / 2 < _SMOOTH:
-            return None
         apart = 2 * multiscale.LAGS * scales.widths[-1]  # So that no pair spans two series.
         x = [
             np.abs(nodes.x[rows] - nodes.x[rows[:1]]) + k * apart
@@ -182,17 +166,3 @@ class Problem:
     @property
     def line_units(self) -> list[float]:
         return [self.scale**2, self.cutoff, self.cutoff, 1 / self.cutoff]
-
-    @cached_property
-    def _detrended(self) -> Nodes:
-        terms, sampling, parts = self.options.trend, self.sampling, []
-        each = zip(self.points, self.trends, sampling.summaries, sampling.repeats, strict=True)
-        for series, (points, trend, summary, repeats) in enumerate(each):
-            design = terms.design_of(points, summary.centre)
-            # The likelihood allows for an unknown constant itself; the other terms are its drift.
-            drift = design[:, min(terms.powers, 1) :]
-            spread = drift.std(axis=0)
-            drift = drift * (_DRIFT / np.where(spread > 0, spread, np.inf))
-            x, y = points.x - points.x[len(points) // 2], points.y - design @ trend
-            parts.append((x, y, points.known, drift, np.full(len(x), series), repeats.usable))
-        return Nodes(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,8 +1,8 @@
 """What the locations of a record decide: its cutoff, its bands, and the layout of its blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from xspectral._base.elementary import waves
 from xspectral._base.options import Options
 from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._fit.spectrum.covariance import Basis, band_basis
-from xspectral._linear.blocks import Layout, lay_out
+from xspectral._linear.blocks import Blocks, Layout, Nodes, lay_out
 from xspectral._linear.trend import conditioned
 from xspectral._model.averaging import LEAST_HALF
 from xspectral._model.bands import MOST_BANDS, SPACING
@@ -27,6 +27,7 @@ _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misle
 # A wave is followed through runs of neighbouring points, and looks slow if it keeps so much of
 # its power in their means.
 _RUN, _MOST_IN_RUN, _RUNS, _COHERENT = 48, 128, 64, 0.3
+_DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 _WIDTHS = 16  # That stand for those of all the intervals.
 _CONTRADICTION = 25.0  # Times a given nugget: the scatter of repeats that it cannot explain.
 
@@ -70,8 +71,6 @@ class Sampling:
     options: Options
     exact: bool = True
     """As in `Basis`, for means over intervals."""
-    regressions: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
-    """Room for those under one model."""
 
     @cached_property
     def count(self) -> int:
@@ -132,6 +131,26 @@ class Sampling:
     @cached_property
     def layouts(self) -> list[Layout]:
         return list(map(lay_out, self.samples, [repeats.usable for repeats in self.repeats]))
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        """Their locations are in inverse cutoffs, and their values are yet to be filled in."""
+        parts, terms = [], self.options.trend
+        for series, (sample, design) in enumerate(zip(self.samples, self.designs, strict=True)):
+            # The likelihood allows for an unknown constant itself; the other terms are its drift.
+            drift, x = design[:, min(terms.powers, 1) :], sample.points.x
+            spread = drift.std(axis=0)
+            drift = drift * (_DRIFT / np.where(spread > 0, spread, np.inf))
+            x, usable = (x - x[len(x) // 2]) * self.cutoff, self.repeats[series].usable
+            parts.append((x, 0 * x, 0 * x, drift, np.full(len(x), series), usable))
+        half = (
+            None if self.widths is None else np.maximum(self.widths * self.cutoff / 2, LEAST_HALF)
+        )
+        return replace(Nodes(*map(np.concatenate, zip(*parts, strict=True))), half=half)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self.nodes, self.layouts)
 
     @cached_property
     def designs(self) -> list[Floats]:

@@ -19,7 +19,6 @@ MAX_STEPS = 60
 # The information is computed anew once a log weight, or the noise's share, has changed this much.
 # Sooner saves a few steps, but the information costs more than a step does.
 _STALE, _STALE_SHARE = 1.5, 0.2
-_FRESH = 0.5  # Likewise at the end, where it gives the evidence and the uncertainty.
 _WEIGHING_STEPS = 6  # After these the bins' weights are held, or they could swing for ever.
 # The tolerance has doubled after this many steps. A search that creeps is on a record unlike the
 # model, whose standard errors are larger than it thinks.
@@ -67,6 +66,11 @@ class State:
             self.parameters, self.prior.penalty, score.gradient, information, scaling
         )
 
+    def with_nugget(self, nugget: float) -> Self:
+        parameters = self.parameters.copy()
+        parameters[self.prior.slots.nugget] = nugget
+        return self.at(parameters, self.prior)
+
     def with_nugget_between(self, least: float, most: float) -> Self:
         lower, upper = self.prior.lower.copy(), self.prior.upper.copy()
         lower[self.prior.slots.nugget], upper[self.prior.slots.nugget] = least, most
@@ -88,8 +92,8 @@ class Optimum:
     scored: State
     score: Score
     information: Floats
-    blocks: Blocks
     converged: bool
+    blocks: Blocks
 
     def evidence(self) -> float:
         """Return the log marginal likelihood, by Laplace's method, up to a constant."""
@@ -166,18 +170,8 @@ def maximise(
     start: Score | None = None,
 ) -> Optimum:
     """Find one record's optimum, as `ascend` does."""
-    found = ascend(
-        state,
-        Relaxation(),
-        likelihood,
-        sampled,
-        tolerance,
-        limit,
-        beyond,
-        fresh=_FRESH,
-        start=start,
-    )
-    return Optimum(*found[:4], likelihood.blocks, converged=found[4])
+    found = ascend(state, Relaxation(), likelihood, sampled, tolerance, limit, beyond, start=start)
+    return Optimum(*found, likelihood.blocks)
 
 
 def ascend(
@@ -189,7 +183,6 @@ def ascend(
     limit: int,
     beyond: Callable[[Any, Floats], Any] | None = None,
     stale: float = _STALE,
-    fresh: float = np.inf,
     start: Any = None,
 ) -> tuple[Point, Point, Any, Floats, bool]:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
@@ -218,8 +211,6 @@ def ascend(
         bar = slack * tolerance
         # A step that the trust region cut short says nothing, unless the last one gained little.
         last = moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar)
-        if last and model.length(state.parameters - informed[0].parameters) > fresh:
-            exact = state.mended(sampled.information(state.covariance), score)
         if last and size < _TRUSTED:
             return trial, state, score, exact, True
         if count == limit and not last:

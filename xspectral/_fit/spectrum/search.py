@@ -1,88 +1,47 @@
-"""The search for the most probable spectrum, on more and more of the data."""
+"""The search for the most probable spectrum, and its uncertainty."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.covariance import Covariance
-from xspectral._fit.spectrum.likelihood import Likelihood, Score
+from xspectral._fit.spectrum.likelihood import Score
 from xspectral._fit.spectrum.problem import Problem
-from xspectral._fit.spectrum.scoring import MAX_STEPS, Optimum, State, maximise
-from xspectral._fit.spectrum.step import RecordScaling
+from xspectral._fit.spectrum.scoring import Optimum, State, maximise
 from xspectral._fit.spectrum.whittle import BinTerm, FrequencyBins
 from xspectral._linear.blocks import GIVEN, Blocks
 from xspectral._statistics.sample import STRIDE, scatter
 
-_STAGE = 256  # Blocks of each level. A pass over fewer costs less than the rest of a step does.
-_STAGE_TOLERANCE, _TOLERANCE = 1.0, 0.25
-_REWEIGHED = 0.09  # A change of a log weight that is worth another search.
 _MOST_INFLATION = 30
 _LEAST_KNOWN = 0.25  # What a member is taken to know, over what the ensemble does.
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
-def climb(problem: Problem, blocks: Blocks, state: State) -> Optimum:
-    """Find the optimum from afar: on some blocks of each level if there are many, then on all."""
-    excess = np.bincount(blocks.depth + 1).max() / _STAGE
-    # After a stage on a small part, one step removes its sampling noise.
-    tolerance = len(state.parameters) * excess / 2 if excess >= 6 else _TOLERANCE
-    if excess < 3:
-        optimum = _weighed(problem, blocks, state, tolerance)
-    else:
-        stage = _weighed(problem, blocks.thinned(_STAGE), state, _STAGE_TOLERANCE)
-        optimum = polish(problem, discounted(blocks, stage.score.error), stage.state, tolerance)
-    # A spectrum far from the best, or a stage, may have missed the points that make tails heavy.
-    final = discounted(blocks, optimum.score.error)
-    change = np.abs(np.log(final.weight / optimum.blocks.weight)).max()
-    if optimum.converged and change < _REWEIGHED:
-        return optimum
-    return polish(problem, final, optimum.state, tolerance)
-
-
-def polish(
+def climb(
     problem: Problem,
     blocks: Blocks,
     state: State,
-    tolerance: float = _TOLERANCE,
-    limit: int = MAX_STEPS,
-    start: Score | None = None,
+    tolerance: float,
+    limit: int,
+    bins: FrequencyBins | None,
 ) -> Optimum:
-    """Maximise the likelihood of these blocks, from a state nearby whose score may be known."""
-    informing, beyond = problem.informing(blocks), _beyond(problem, problem.bins, blocks)
-    return maximise(state, problem.likelihood(blocks), informing, tolerance, limit, beyond, start)
-
-
-def resume(problem: Problem, blocks: Blocks, state: State) -> Optimum:
-    """Go on with the blocks of an earlier search, whose values have since changed a little."""
-    blocks = replace(blocks, nodes=problem.blocks.nodes, weight=np.ones(len(blocks)))
-    return _weighed(problem, blocks, state, _TOLERANCE)
-
-
-def _weighed(problem: Problem, blocks: Blocks, state: State, tolerance: float) -> Optimum:
-    """Discount the blocks by their errors at the start, and maximise their likelihood."""
-    score = problem.likelihood(blocks).score(state.covariance)
-    weighed = discounted(blocks, score.error)
-    return polish(problem, weighed, state, tolerance, start=score if weighed is blocks else None)
-
-
-def update(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Optimum:
-    """Move the optimum to where other bins put it, with no further pass over the blocks."""
-    near = cast(Likelihood, _Expansion(optimum))
-    beyond = _beyond(problem, bins, optimum.blocks)
-    moved = maximise(optimum.state, near, near, _TOLERANCE, MAX_STEPS, beyond)
-    return replace(moved, converged=moved.converged and optimum.converged)
+    """Take up to `limit` steps towards the maximum of these blocks' likelihood, and of any bins'."""
+    likelihood = problem.likelihood(blocks)
+    start: Score | None = likelihood.score(state.covariance)
+    if start and (weighed := discounted(blocks, start.error)) is not blocks:
+        blocks, likelihood, start = weighed, problem.likelihood(weighed), None
+    informing, beyond = problem.informing(blocks), _beyond(problem, bins, blocks)
+    return maximise(state, likelihood, informing, tolerance, limit, beyond, start)
 
 
 def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Floats:
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
-    covariance, information = optimum.state.covariance, optimum.information
+    covariance = optimum.state.covariance
     blocks = replace(optimum.blocks, weight=optimum.blocks.weight**2)
-    if (blocks.weight != 1).any():
-        information = problem.informing(blocks).information(covariance)
+    information = problem.informing(blocks).information(covariance)
     if beyond := _beyond(problem, bins, blocks):
         information = information + beyond(covariance, information).information
     root = replace(optimum, information=information).uncertainty()
@@ -110,32 +69,6 @@ def _with_disagreement(problem: Problem, optimum: Optimum, root: Floats) -> Floa
         moves = np.einsum("ma,mpa->mp", moves / np.maximum(1 + sizes, _LEAST_KNOWN), axes)
         spread += np.cov(moves, rowvar=False)
     return root @ np.linalg.cholesky(np.eye(len(spread)) + spread)
-
-
-@dataclass(frozen=True)
-class _Expansion:
-    """Stands for a likelihood near its optimum, where it is quadratic in the variances."""
-
-    optimum: Optimum
-
-    @property
-    def blocks(self) -> Blocks:
-        return self.optimum.blocks
-
-    def score(self, covariance: Covariance) -> Score:
-        score, (change, jacobian) = self.optimum.score, self._change(covariance)
-        remaining = score.gradient - self.optimum.information @ change
-        value = score.value + float((score.gradient + remaining) @ change) / 2
-        return replace(score, value=value, gradient=remaining @ jacobian)
-
-    def information(self, covariance: Covariance) -> Floats:
-        jacobian = self._change(covariance)[1]
-        return jacobian.T @ self.optimum.information @ jacobian
-
-    def _change(self, covariance: Covariance) -> tuple[Floats, Floats]:
-        at = self.optimum.scored
-        scaling = RecordScaling(at.covariance, at.prior, self.optimum.score)
-        return scaling.linear_change(covariance.parameters - at.parameters)
 
 
 def _beyond(

@@ -26,7 +26,7 @@ _PAIRS = 1024
 _COMMON_ZEROS = 0.05
 
 
-class Whitened(NamedTuple):
+class Transformed(NamedTuple):
     """One series under the present transform."""
 
     regression: Regression
@@ -49,7 +49,7 @@ def first_transform(kind: ValueKind, y: Floats, greatest: float) -> Transform:
 
 
 def improved(
-    transform: Transform, kind: ValueKind, series: Sequence[Whitened], rescale: bool
+    transform: Transform, kind: ValueKind, series: Sequence[Transformed], rescale: bool
 ) -> tuple[Transform, float, float]:
     """Take one Newton step. Also return the factor on the variable's scale, and the gain.
 
@@ -82,7 +82,7 @@ def improved(
     return transform, factor, 0.0
 
 
-def _likelihood(transform: Transform, series: Sequence[Whitened]) -> tuple[float, float]:
+def _likelihood(transform: Transform, series: Sequence[Transformed]) -> tuple[float, float]:
     """Return the most of -|W (z / s + rest)|² / 2 + Σ log(dz/dy / s), and the s that gives it."""
     products, jacobian, count = np.zeros(2), 0.0, 0
     for regression, y, rest, exact in series:

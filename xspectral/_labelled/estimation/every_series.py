@@ -1,7 +1,7 @@
 """Fitting every series of labelled input, and reporting what went wrong with which."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -27,6 +27,7 @@ from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._model.interface import Estimate
+from xspectral._model.values import ValueModel
 
 
 class _PoolOutcome(NamedTuple):
@@ -61,9 +62,22 @@ def reported(
 ) -> Fitted:
     """Return the fit of a record, and `report` on it. There are losses for each pool."""
     schema, series = observations.schema, observations.series
-    said = [() if each is None else each.notes for each in estimates]
+    said = [() if each is None else (*each.notes, *_extremes(schema, each)) for each in estimates]
     notes = report(observations, errors, said, series.without(pooled), list(chain(*losses)))
     return Fitted(schema, series, pooled, estimates, kept, notes, observations.released())
+
+
+def _extremes(schema: Schema, estimate: Estimate) -> Iterator[str]:
+    """Name the greatest and the least value, if they were taken for spikes."""
+    for place, *values in estimate.set_aside:
+        value, expected = (estimate.values or ValueModel()).transform.inverse(np.array(values))
+        size = f"{value:.4g} {schema.values.unit.symbol}".rstrip()
+        yield (
+            f"The {'greatest' if value > expected else 'least'} value, {size} at "
+            f"{schema.axis.named(place)}, was set aside as a spike: its neighbours suggest "
+            f"{expected:.4g}. If it is real, pass `adaptive=False` to keep it, and `nugget=0` too "
+            "for kriging to pass through it."
+        )
 
 
 def pool_of(observations: Observations, pool: Sequence[Hashable]) -> tuple[Hashable, ...]:

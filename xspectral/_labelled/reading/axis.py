@@ -135,6 +135,12 @@ class Axis:
         stamps = dates.dates_at(positions, self.origin, self.calendar, str(self.label.unit))
         return xr.Variable(dims, stamps, {"long_name": long_name})
 
+    def named(self, position: float) -> str:
+        """Write a position as a date, or with its unit."""
+        if self.kind == "date":
+            return str(self.variable("place", np.array([position]), "").values[0])[:16]
+        return f"{position:.6g} {self.label.unit.symbol}".rstrip()
+
     def _since_origin(self, block: Any, what: str, whole: bool) -> Floats:
         if pd.isna(block).all() if kind_of(block) == "number" else not block.size:
             return np.full(block.shape, np.nan)

@@ -79,11 +79,7 @@ def _jumps(fitted: Fitted) -> str:
         return f"{sum(map(len, found)):,} in {len(found):,} series; see jumps()"
     jumps, schema = found[0], fitted.schema
     largest = np.sort(np.argsort(-np.abs(jumps.size))[:MOST_LISTED])
-    middles = (jumps.before + jumps.after)[largest] / 2
-    if schema.axis.kind == "date":
-        places = [str(date)[:16] for date in schema.axis.variable("jump", middles, "").values]
-    else:
-        places = [f"{middle:.6g} {schema.axis.label.unit.symbol}".rstrip() for middle in middles]
+    places = map(schema.axis.named, (jumps.before + jumps.after)[largest] / 2)
     sizes = (
         f"{size:+.3g} {schema.underlying.unit.difference.symbol}" for size in jumps.size[largest]
     )

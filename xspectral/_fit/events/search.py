@@ -9,11 +9,9 @@ import numpy as np
 from xspectral._base.normal import MEDIAN_SQUARE, median
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
-from xspectral._fit.events import beds
 from xspectral._fit.events.jumps import find_jumps
-from xspectral._fit.events.series import Series
+from xspectral._fit.events.series import FEWEST_POINTS, Series
 from xspectral._fit.events.spikes import find_spikes
-from xspectral._fit.scales.scales import find_scales
 from xspectral._fit.spectrum.prior import smooth_log_weights
 from xspectral._fit.spectrum.sampling import layout_of
 from xspectral._linear.regression import regression_under
@@ -25,8 +23,6 @@ from xspectral._model.nonstationarity import Events, Nonstationarity
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics.sample import whole
 
-FEWEST_POINTS = 12
-"""Beyond the terms of the trend. Fewer cannot show what is usual."""
 _STRETCH, _OVERLAP = 2**12, 2**8
 SEARCH_MARGIN = _STRETCH + 2 * _OVERLAP
 """No event of a long record depends on a point that lies further from it."""
@@ -34,14 +30,6 @@ _WALK_BANDS, _WALK_STRIDE = 44, 8
 _LEAST_SHARE = 0.1  # Of the semivariance of neighbours, for the walk and for its noise.
 _GROUP = 64  # Steps that show what is usual.
 _SUSPECT = 10.0  # Beyond twice the log of the number of steps: a score that chance seldom gives.
-
-
-def weigh(series: Series, last: Events, jumps: bool) -> Events:
-    """Weigh the spikes given the last jumps, and then any `jumps` given those spikes."""
-    if len(series.known) < series.regression.design.shape[1] + FEWEST_POINTS:
-        return Events()
-    found = replace(last, spikes=find_spikes(series, last))
-    return replace(found, jumps=find_jumps(series, found)) if jumps else found
 
 
 def random_walk(points: Points) -> RefinedModel:
@@ -68,7 +56,7 @@ def _unit_walk() -> tuple[RefinedModel, float]:
 
 
 @dataclass(frozen=True)
-class Search:
+class EventSearch:
     """The search of data under a fit that is finished, and that their events do not move."""
 
     model: Model
@@ -89,11 +77,11 @@ class Search:
         )
 
     def of_whole(self, points: Points, total: int) -> Events:
-        """Search under a random walk, then under the model, and last under its local scales."""
+        """Search under a random walk, and then under the model until nothing is hidden."""
         if len(points) < len(self.terms) + FEWEST_POINTS or not np.ptp(points.x):
             return Events()
         sample, rules, events = whole(points).centred(), self.nonstationarity, Events()
-        layout, offset = layout_of(sample), np.full(len(points), median(points.y))
+        layout, values = layout_of(sample), points.y - median(points.y)
         terms = replace(self.terms, powers=max(self.terms.powers, 1))
         design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
 
@@ -107,19 +95,10 @@ class Search:
         for model in (self.model if self.censored else walk, self.model):
             regression = regression_under(model, points, layout, design, most_noise=most)
             series = Series(
-                sample, regression, offset, rules.resolution, total, None, float(self.censored)
+                sample, regression, values, rules.resolution, total, model.nugget, self.censored
             )
-            events = weigh(series, events, self.jumps)
-        if rules.scales:
-            cleaned = events.cleaned(points)
-            left = replace(cleaned, y=regression.residual(cleaned.y - offset).values)
-            local = find_scales(
-                rules.scales, replace(sample, points=left), layout, self.model, rules.resolution
-            )
-            series = series.under(local, self.model, layout)
-        if rules.scales or events:
-            events = weigh(series, events, self.jumps)
-        return beds.as_jumps(events, sample, total) if rules.beds else events
+            events = self._weighed(series, events)
+        return self._weighed(series, events) if events else events
 
     def of_section(self, section: Section, known: Events, left: Floats | None = None) -> Events:
         """Search the stretches that begin where a section of a long record answers.
@@ -147,6 +126,10 @@ class Search:
         """Return the rows of the record that are likely spikes, in all of a section."""
         everywhere = replace(section, low=-np.inf, high=np.inf)
         return self.of_section(everywhere, Events()).spikes.likely.rows
+
+    def _weighed(self, series: Series, last: Events) -> Events:
+        found = replace(last, spikes=find_spikes(series, last))
+        return replace(found, jumps=find_jumps(series, found)) if self.jumps else found
 
     def _steps_far(self, points: Points, left: Floats, total: int) -> bool:
         semivariance = semivariogram_matrix(self.model.kernel, np.zeros(1), np.diff(points.x))[0]

@@ -9,7 +9,7 @@ import numpy as np
 from xspectral._base import lanes
 from xspectral._base.points import Floats, Points
 from xspectral._fit.scales import smoother
-from xspectral._fit.scales.scales import Local, Scales, student, weigh_noise
+from xspectral._fit.scales.scales import ScaleSmoother, student, weigh_noise
 from xspectral._fit.spectrum.sampling import layout_of
 from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
@@ -22,7 +22,8 @@ _NEEDED, _NEEDED_EACH = (
     7.0,
     0.005,
 )  # The log-likelihood that the process must add, and for each point.
-_TURNS, _WARM_TURNS, _STEPS = 4, 2, 2
+
+_TURNS = 3
 _FEWEST_DEGREES = 2.0
 # Of the signal's mean, the noise's over that, the logs of their deviations, atanh of the
 # correlation, and log persistence.
@@ -43,11 +44,17 @@ class Found(NamedTuple):
     """A process, and the mean square of the noise under it."""
 
     process: ScaleProcess
+    nugget: float
+    """What the factors on the noise multiply."""
     expected: float
     realised: float
     """What the scales alone predict, and what the values show. That has their far tail too."""
-    scales: Sequence[Local] | None
-    """Those of each series, unless only some of the points were judged."""
+
+    def for_nugget(self, nugget: float) -> "Found":
+        """Return the same noise, as factors on another nugget."""
+        change = np.log(nugget / self.nugget) if nugget * self.nugget > 0 else 0.0
+        process = replace(self.process, mean=self.process.mean - np.array([0, change]))
+        return self._replace(process=process, nugget=nugget)
 
 
 def looks_stationary(errors: Floats) -> bool:
@@ -83,7 +90,7 @@ def fit_scale_process(
     """
     complete = sum(map(len, residuals)) <= _JUDGED
     samples = [whole(points).centred() for points in (residuals if complete else _some(residuals))]
-    scales = Scales(samples, layouts := list(map(layout_of, samples)), model, resolution)
+    scales = ScaleSmoother(samples, layouts := list(map(layout_of, samples)), model, resolution)
     process = last or _law(_TYPICAL, 10.0)
     if last:
         scales.start(process)
@@ -92,28 +99,24 @@ def fit_scale_process(
     errors = scales.rows[scales.informed, 3]
     even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
     scales.sweep(process := _held(process) if held else process)
-    for turn in range(_WARM_TURNS if last else _TURNS):
+    for turn in range(1 if last else _TURNS):
         if turn:
             scales.whiten()
-        for _ in range(_STEPS):
-            scales.sweep(process := _held(process) if held else process)
-            process = replace(
-                _better(scales, process), degrees_of_freedom=_freedom(scales, process)
-            )
+        scales.sweep(process := _held(process) if held else process)
+        process = replace(_better(scales, process), degrees_of_freedom=_freedom(scales, process))
     scales.sweep(process := _held(process) if held else process)
     if not last and scales.evidence(process) - even < max(_NEEDED, _NEEDED_EACH * len(errors)):
         return None
     squares, tails = [], student(process.degrees_of_freedom)[1]
-    found = list(map(scales.local, range(len(samples))))
-    for sample, layout, local in zip(samples, layouts, found, strict=True):
+    for k, (sample, layout) in enumerate(zip(samples, layouts, strict=True)):
+        local = scales.local(k)
         noise = weigh_noise(sample.points, layout, model, local, process.degrees_of_freedom)
         squares.append(
             [model.nugget * np.exp(local.noise + (local.spread + tails) / 2), noise.square]
         )
     # No more noise is there than would make all of the differences between neighbours.
     most = np.mean(np.concatenate([np.diff(sample.points.y) for sample in samples]) ** 2) / 2
-    expected, realised = np.minimum(np.hstack(squares).mean(axis=1), most).tolist()
-    return Found(process, expected, realised, found if complete else None)
+    return Found(process, model.nugget, *np.minimum(np.hstack(squares).mean(axis=1), most).tolist())
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:
@@ -136,7 +139,7 @@ def _held(process: ScaleProcess) -> ScaleProcess:
     return replace(process, mean=process.mean * [1, 0], deviation=deviation, correlation=0.0)
 
 
-def _better(scales: Scales, process: ScaleProcess) -> ScaleProcess:
+def _better(scales: ScaleSmoother, process: ScaleProcess) -> ScaleProcess:
     """Take a Newton step towards the most probable process, under the present sites."""
     rest = np.arctanh(process.correlation), np.log(process.persistence)
     start = np.clip(
@@ -156,7 +159,7 @@ def _better(scales: Scales, process: ScaleProcess) -> ScaleProcess:
     return _law(moved, process.degrees_of_freedom)
 
 
-def _evidences(scales: Scales, trials: Floats) -> Floats:
+def _evidences(scales: ScaleSmoother, trials: Floats) -> Floats:
     signal, noise, first, second, link, persistence = trials.T
     covariance = np.exp(2 * first), np.tanh(link) * np.exp(first + second), np.exp(2 * second)
     processes = lanes.grouped(
@@ -176,7 +179,7 @@ def _derivatives(values: Floats) -> tuple[Floats, Floats]:
     return (up - down) / (2 * _DIFFERENCE), second / _DIFFERENCE**2
 
 
-def _freedom(scales: Scales, process: ScaleProcess) -> float:
+def _freedom(scales: ScaleSmoother, process: ScaleProcess) -> float:
     """Step towards the degrees of freedom that best predict each error from the rest."""
     count, tilts = scales.informed.sum(), lanes.grouped(scales.found[scales.informed, 3:])
     densities, before = np.empty((len(tilts), lanes.WIDTH)), student(process.degrees_of_freedom)[0]
