@@ -192,10 +192,11 @@ def summarise(points: Points) -> Summary:
     if not len(points):
         return Summary()
     x, y, errors = points.x, points.y, points.error_variance
-    low, high = float(y.min()), float(y.max())
+    gaps, low, high = np.zeros((_GAPS_KEPT, 2)), float(y.min()), float(y.max())
     with np.errstate(all="ignore"):  # Infinities are reported by name, in `infinite`.
-        average, steps = float(y.mean()), x[1:] - x[:-1]
+        average = float(y.mean())
         error_variance = 0.0 if errors is None else float(errors.mean())
+    repeated = _scan_steps(read_only(x), gaps)
     squares, tilt, lows, above, highs, below = _scan_values(read_only(y), average, low, high)
     reaches: dict[Role, float] = {
         "coordinate": max(-x[0], x[-1]),
@@ -206,7 +207,7 @@ def summarise(points: Points) -> Summary:
     signed = () if points.covariates is None else (*points.covariates.T, *-points.covariates.T)
     return Summary(
         count=len(x),
-        locations=len(x) - int(np.count_nonzero(steps == 0)),
+        locations=len(x) - repeated,
         start=float(x[0]),
         stop=float(x[-1]),
         average=average,
@@ -214,7 +215,7 @@ def summarise(points: Points) -> Summary:
         tilt=tilt / len(x),
         lowest=Extreme(low, lows, above),
         highest=Extreme(high, highs, below),
-        widest_gaps=_widest_gaps(x, steps),
+        widest_gaps=tuple(Gap(start, stop) for start, stop in gaps.tolist() if stop > start),
         infinite=tuple(role for role, reach in reaches.items() if not reach < np.inf),
         error_variance=error_variance,
         negative_errors=0 if errors is None else int(np.count_nonzero(errors < 0)),
@@ -270,14 +271,21 @@ def _merge_extremes(extremes: list[Extreme], sign: int) -> Extreme:
     return Extreme(value, repeats, sign * min(sign * other for other in others))
 
 
-def _widest_gaps(x: Floats, steps: Floats) -> tuple[Gap, ...]:
-    """Take the longest out of `steps`. A few passes are quicker than a partition."""
-    gaps = []
-    for _ in range(min(_GAPS_KEPT, len(steps))):
-        if steps[place := steps.argmax()] > 0:
-            gaps.append(Gap(float(x[place]), float(x[place + 1])))
-        steps[place] = 0.0
-    return tuple(gaps)
+@compiled
+def _scan_steps(x: Floats, widest: Floats) -> int:
+    """Fill the rows of `widest` with the ends of the longest steps, and count the steps of zero."""
+    repeated, last, narrowest = 0, len(widest) - 1, 0.0
+    for i in range(len(x) - 1):
+        step = x[i + 1] - x[i]
+        repeated += step == 0
+        if step > narrowest:
+            place = last
+            while place > 0 and widest[place - 1, 1] - widest[place - 1, 0] < step:
+                widest[place, 0], widest[place, 1] = widest[place - 1, 0], widest[place - 1, 1]
+                place -= 1
+            widest[place, 0], widest[place, 1] = x[i], x[i + 1]
+            narrowest = widest[last, 1] - widest[last, 0]
+    return repeated
 
 
 @compiled

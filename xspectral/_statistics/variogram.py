@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Floats, Points
 from xspectral._statistics.summary import ROUNDING, TIE, read_only
 
 Estimator = Literal["classical", "cressie-hawkins"]
@@ -82,11 +82,9 @@ def _totals(points: Points, firsts: int, seconds: int, bins: Bins) -> Floats:
     edges = bins.edges * np.append(np.full(len(bins.edges) - 1, 1 - TIE), 1 + TIE)
     totals = np.zeros((len(edges), 3))  # Row 0 takes the lags below the first edge.
     most = len(x) if robust else _DENSE * len(edges)
-    # Looking up a first guess at the bin leaves the processor no branch to mispredict.
-    guesses = np.searchsorted(edges[:-1], np.arange(_GUESSES) / (_GUESSES / edges[-1]))
     start = 0
     while (
-        start := _visit_pairs(x, y, start, firsts, seconds, most, robust, edges, guesses, totals)
+        start := _visit_pairs(x, y, start, firsts, seconds, most, robust, edges, totals)
     ) < firsts:
         # Running sums stay precise because they start afresh within two reaches.
         reach = _reach(x[start], bins)
@@ -114,11 +112,16 @@ def _visit_pairs(
     most: int,
     robust: bool,
     edges: Floats,
-    guesses: Integers,
     totals: Floats,
 ) -> int:
     """Add the pairs of each point from `start`, until one has more than `most`. Return that one."""
-    last, end, scale = len(edges) - 1, start, _GUESSES / edges[-1]
+    last, end = len(edges) - 1, start
+    # Looking up a first guess at the bin leaves the processor no branch to mispredict.
+    guesses, scale, row = np.empty(_GUESSES, np.int64), _GUESSES / edges[last], 0
+    for slot in range(_GUESSES):
+        while row < last and slot / scale > edges[row]:
+            row += 1
+        guesses[slot] = row
     for i in range(start, firsts):
         while end < len(x) and _below(x[i], x[end], edges, last):
             end += 1
