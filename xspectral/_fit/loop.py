@@ -125,7 +125,7 @@ def _robust_start(measured: Problem, readings: Underlying | None) -> Fit:
 
 
 def _change(fit: Fit, moved: Moved) -> float:
-    """Return the mean square by which new parts move the errors, on the level where that is most."""
+    """Return the mean square by which new parts move the errors of the most affected level."""
     depths, squares = [np.zeros(1, int)], [np.zeros(1)]
     for k, (new, old) in enumerate(zip(moved.parts.remainder, fit.problem.points, strict=True)):
         if (change := new.y - old.y).any():

@@ -67,7 +67,7 @@ class Parts:
 
     @cached_property
     def cleaned(self) -> list[Points]:
-        """The points without their spikes and jumps, and without the real extremes that stand alone."""
+        """The points without their spikes and jumps, or any real extremes that stand alone."""
         each = zip(self.events, self.measured.points, self.sampling.samples, strict=True)
         return [events.trimmed.cleaned(points, sample.rows) for events, points, sample in each]
 
@@ -114,7 +114,7 @@ class Parts:
         return Moved(replace(parts, events=events), record, spectra)
 
     def residuals(self, regression: Callable[[int], Regression]) -> list[Points]:
-        """Return the points less their trend, sinusoids and errors, but with their real extremes."""
+        """Return what the trend, sinusoids, spikes and jumps leave. Real extremes stay in."""
         found = []
         for k, (events, sample) in enumerate(zip(self.events, self.sampling.samples, strict=True)):
             points = events.cleaned(self.measured.points[k], sample.rows)

@@ -94,7 +94,7 @@ def _nonstationarity(fit: Fit, sizes: Floats, nugget: float) -> Nonstationarity 
 
 def with_series(estimate: Estimate, sampling: Sampling, events: Sequence[Events]) -> Estimate:
     """Add each series' trend and events. A fit that does not adapt keeps none of the events."""
-    series, set_aside = [], []
+    series, set_aside = [], list[tuple[float, float, float]]()
     for k, (sample, summary) in enumerate(zip(sampling.samples, sampling.summaries, strict=True)):
         own = events[k].errors if estimate.options.adaptive else Events()
         sample = replace(sample, points=own.cleaned(sample.points, sample.rows))

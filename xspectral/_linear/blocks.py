@@ -95,7 +95,7 @@ class Layout:
         return parts
 
     def standing_for_all(self, fewest: int, root: float = 0.0) -> tuple[Integers, Floats]:
-        """Choose `fewest` blocks of each level, or `root` times the root of its size, and weigh them."""
+        """Choose and weigh `fewest` blocks of each level, or `root` times the root of its size."""
         wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in self.levels]
         chosen = [own[scatter(len(own), k)] for own, k in zip(self.levels, wanted, strict=True)]
         sizes = np.array([len(level) for level in chosen])

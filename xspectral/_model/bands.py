@@ -12,8 +12,8 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from xspectral._base.points import Floats, Integers
-from xspectral._model.kernel import CELLS_PER_OCTAVE, TERMS, Cells, interpolate
+from xspectral._base.points import Floats
+from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, interpolate
 
 SPACING = np.log(2) / 2
 """Between neighbouring bands, in log frequency."""
@@ -73,30 +73,13 @@ def band_semivariograms(centres: Floats, widths: Floats, lag: Floats) -> Floats:
 
 def band_tables(free: int, tail: int, cells: Cells) -> Floats:
     """Return the bands' semivariograms as `Kernel` tables, with shape (bands, cells * TERMS)."""
-    octave, table = _shifts(free, tail)
-    first = CELLS_PER_OCTAVE * (octave + cells.octave - _SHARED.octave)
-    index = np.minimum(first[:, None] + np.arange(cells.total), _SHARED.total - 1)
-    rows = index + _SHARED.total * table[:, None]
-    return _shared_tables().take(rows, axis=0).reshape(len(table), -1)
-
-
-def summed_tables(weights: Floats, free: int, cells: Cells) -> Floats:
-    """Return `weights @ band_tables(...)` over whole octaves, without a table for each band."""
-    octave, table = _shifts(free, len(weights) - free)
-    count, known = cells.total // CELLS_PER_OCTAVE, _SHARED.total // CELLS_PER_OCTAVE
-    shared = _shared_tables().reshape(-1, CELLS_PER_OCTAVE * TERMS)
-    own = np.arange(count)[:, None]
-    source = np.clip(own + octave + cells.octave - _SHARED.octave, 0, known - 1) + known * table
-    places = (own * len(shared) + source).ravel()
-    mixing = np.bincount(places, np.tile(weights, count), count * len(shared))
-    return mixing.reshape(count, -1) @ shared
-
-
-def _shifts(free: int, tail: int) -> tuple[Integers, Integers]:
-    """Return each band's octave and shared table. An octave only shifts a table's cells."""
+    # An octave only shifts a table's cells.
     octave, table = np.divmod(np.arange(1 - free, tail + 1), 2)
     octave[0], table[0] = octave[1], 2 + table[1]
-    return octave, table
+    first = CELLS_PER_OCTAVE * (octave + cells.octave - _SHARED.octave)
+    index = np.clip(first[:, None] + np.arange(cells.total), 0, _SHARED.total - 1)
+    rows = index + _SHARED.total * table[:, None]
+    return _shared_tables().take(rows, axis=0).reshape(len(table), -1)
 
 
 @cache

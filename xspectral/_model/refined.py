@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from xspectral._base.batching import batches
 from xspectral._base.caching import recent_property, with_cached
 from xspectral._base.points import Floats
 from xspectral._model.bands import (
@@ -13,8 +14,8 @@ from xspectral._model.bands import (
     band_layout,
     band_semivariograms,
     band_spectra,
+    band_tables,
     spectra_on_knots,
-    summed_tables,
     tail_weights,
 )
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, interpolate
@@ -28,8 +29,6 @@ from xspectral._model.lines import (
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
 _MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
-_FAR_ABOVE = 1e4  # The error falls with the cube of this, or faster.
-_BATCH = 4096  # Arguments at a time, which bounds the (bands, arguments) temporaries.
 
 
 @dataclass(frozen=True)
@@ -145,7 +144,9 @@ class RefinedModel:
             longest = max(longest, (40 / width + core) * self.cutoff)
         octaves = int(np.ceil(np.log2(longest))) - FINEST_OCTAVE
         cells = Cells(FINEST_OCTAVE, CELLS_PER_OCTAVE * octaves)
-        tables = summed_tables(weights, len(self.weights), cells).reshape(1, cells.total, -1)
+        tables = (weights @ band_tables(len(self.weights), _TAIL_BANDS, cells)).reshape(
+            1, cells.total, -1
+        )
         if len(self.lines):
             lost = -np.expm1(-envelope_exponent(self.lines, cells.nodes().ravel() / self.cutoff))
             lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *tables.shape[1:]))
@@ -160,15 +161,7 @@ class RefinedModel:
         )
 
     def spectrum(self, omega: Floats) -> Floats:
-        return np.concatenate(list(map(self._spectrum, _batches(omega))))
-
-    def _spectrum(self, omega: Floats) -> Floats:
-        (centres, widths, weights), scaled = self._bands, omega / self.cutoff
-        # A band that lies far enough above a frequency adds to it as much as it does at zero.
-        near = np.searchsorted(centres, _FAR_ABOVE * np.fmax.reduce(scaled, initial=0.0)) + 1
-        total = weights[:near] @ band_spectra(centres[:near], widths[:near], scaled)
-        total += weights[near:] @ band_spectra(centres[near:], widths[near:], np.zeros(1))
-        return total / self.cutoff + line_spectra(self.lines, omega).sum(axis=0)
+        return np.concatenate([self._parts(part).sum(axis=0) for part in _batches(omega)])
 
     def smooth_spectrum(self, omega: Floats) -> Floats:
         """Return that of the `background` sooner, to within a few parts in a thousand."""
@@ -269,4 +262,4 @@ class RefinedModel:
 def _batches(values: Floats) -> list[Floats]:
     """Split the magnitudes of `values` into batches, with infinity made merely huge."""
     magnitudes = np.minimum(np.abs(values), 1e100)
-    return [magnitudes[start : start + _BATCH] for start in range(0, len(values) or 1, _BATCH)]
+    return [magnitudes[own] for own in batches(len(values))]

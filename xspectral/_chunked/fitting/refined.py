@@ -13,7 +13,6 @@ from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._chunked.underlying import underlying_survey
 from xspectral._fit.cycles.whitening import Whitened
-from xspectral._fit.direction import turned, turned_back, turning
 from xspectral._fit.events.search import SEARCH_MARGIN
 from xspectral._fit.every_point import Frame, disturb_pairs, frames_of
 from xspectral._fit.loop import Fit, refine
@@ -66,15 +65,12 @@ def _fitted(
     problem: Problem, surveys: Sequence[Survey] | None, found: tuple[Fit, Whitened] | None = None
 ) -> Estimate:
     """Run the loop, unless it has `found` the fit, and read any `surveys` that it only sampled."""
-    turn = [False] * len(problem.points) if found else turning(problem)
-    fit, record = found or refine(turned(problem, turn))
+    fit, record = found or refine(problem)
     bins = fit.problem.bins
     if surveys and problem.sampling.sampled:
         fit, pairs = _with_every_point(fit, surveys)
         bins = fit.problem.bins_of(pairs)
-    each = zip(fit.parts.events, problem.sampling.samples, turn, strict=True)
-    events = [turned_back(own, sample) if back else own for own, sample, back in each]
-    return with_series(report(fit, record, bins), problem.sampling, events)
+    return with_series(report(fit, record, bins), problem.sampling, fit.parts.events)
 
 
 def _with_every_point(fit: Fit, surveys: Sequence[Survey]) -> tuple[Fit, multiscale.Pairs]:

@@ -140,7 +140,7 @@ class Proposer:
         return Proposal(state, solution, float(bar[chosen[0]] / worth - record.degrees * saved))
 
     def _plausible(self, peak: Floats, replaced: Solution) -> bool:
-        """Refuse the alias of a slow signal, and sinusoids that leave no room for a peak's wings."""
+        """Refuse the alias of a slow signal, and a peak whose wings the sinusoids lack."""
         variance, centre, width, _ = peak
         if self.record.sampling.looks_slow(peak[1:2])[0]:
             return False
@@ -191,7 +191,7 @@ class Proposer:
 def _windows(
     spectrum: Periodogram, record: Whitened, stiff: Whitened, solution: Solution
 ) -> Floats:
-    """Return a column for each window that promises more than chance would, by Whittle's likelihood.
+    """Return a column for each window in which Whittle's likelihood gains more than by chance.
 
     It holds the gain by which its peak clears the bar, the bar, how far from its centre it replaces
     the sinusoids, and the peak. Each is tried both beside the sinusoids and in their place.

@@ -79,7 +79,7 @@ def _set_free(
 
     Runs are linked only weakly, so conjugate gradients that solve each alone end in a few steps.
     """
-    sizes, direction, last = np.zeros(len(weighted)), 0.0, np.inf
+    (sizes, direction), last = np.zeros((2, len(weighted))), np.inf
     for _ in range(_REFINEMENTS if len(runs.start) else 0):
         moves = runs.freed(regression.whitener.band, weighted, sizes, sizes).moves
         if (gain := moves @ weighted) <= typical(series.scores(weighted)) / 100:
