@@ -103,9 +103,12 @@ def test_predictions_do_not_jump_between_tiles(both):
     assert np.abs(np.diff(difference)).max() < 0.05 * np.abs(difference).max()
 
 
-def test_an_answer_does_not_depend_on_the_other_targets():
+@pytest.mark.parametrize("uneven", [False, True])
+def test_an_answer_does_not_depend_on_the_other_targets(uneven):
     x = poisson(50_000)
-    arguments = estimate_of(matern(3, 500, 20.0)), 0, source_of(x, np.sin(x / 300) + np.sin(x**2))
+    errors = np.random.default_rng(1).lognormal(3, 3, len(x)) if uneven else None
+    source = source_of(x, np.sin(x / 300) + np.sin(x**2), errors)
+    arguments = estimate_of(matern(3, 500, 1e-3 if uneven else 20.0)), 0, source
     at = np.random.default_rng(0).uniform(0, 50_000, 3000)
     together = np.array(krige(*arguments, at))
     for index in (0, 1, 2):

@@ -73,6 +73,7 @@ class Tiling(NamedTuple):
         first = runs.holding(np.maximum(edges[:-1] - self.blend, 0))
         stop = runs.holding(np.minimum(edges[1:] + self.blend, runs.bounds[-1]) - 1) + 1
         # Cores are rounded up to a few widths, so that many can be stacked.
+        # A tile's kind joins that width with the power of two above its count of targets.
         middles, widths = (first + stop) // 2, (stop - first + 7) // 8 * 8
         kinds = np.frexp(targets)[1] + 1j * widths
         waiting = np.argsort(targets, kind="stable")[np.count_nonzero(targets == 0) :]
