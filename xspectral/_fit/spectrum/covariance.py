@@ -51,9 +51,14 @@ class Basis:
         return twice_integrated(self.cells, tables).reshape(self.tables.shape)
 
     @cached_property
+    def layout(self) -> tuple[Floats, Floats]:
+        """The centre and the width of each band."""
+        return band_layout(self.free, len(self.tables) - self.free)
+
+    @cached_property
     def band_gains(self) -> Floats:
         """The factor on each band's variance."""
-        centres, widths = band_layout(self.free, len(self.tables) - self.free)
+        centres, widths = self.layout
         return self.gains(centres[:, None] + widths[:, None] * _ACROSS_BAND).mean(axis=1)
 
     def gains(self, omega: Floats) -> Floats:

@@ -122,26 +122,16 @@ class PairCovariance:
     @cached_property
     def frequencies(self) -> Floats:
         """Of each band and shared line."""
-        centres = band_layout(self.slots.bands - TAIL_BANDS, TAIL_BANDS)[0]
-        return np.append(centres, self.lines[:, Line.FREQUENCY])
+        return np.append(self._layout[0], self.lines[:, Line.FREQUENCY])
 
     def made_valid(self) -> Self:
         """Restore less in the bands that would pass a coherence of one. With none, they cannot."""
-        bands = self.slots.bands
-        centres = band_layout(bands - TAIL_BANDS, TAIL_BANDS)[0]
+        bands, centres = self.slots.bands, self._layout[0]
         omega = np.interp(np.arange(0, bands, 1 / _CHECKS), np.arange(bands), centres)
         omega = np.append(omega, np.geomspace(1, 8, 6 * _CHECKS) * centres[-1])
-        first, second = (
-            each.weights
-            @ band_spectra(
-                *band_layout(each.basis.free, len(each.weights) - each.basis.free), omega
-            )
-            for each in self.records
-        )
+        first, second = (r.weights @ band_spectra(*r.basis.layout, omega) for r in self.records)
         shares, trial = np.ones(bands), self
-        parts = self._ceiling[:bands, None] * band_spectra(
-            *band_layout(bands - TAIL_BANDS, TAIL_BANDS), omega
-        )
+        parts = self._ceiling[:bands, None] * band_spectra(*self._layout, omega)
         while shares.any():
             cross = CrossModel(
                 1.0, trial.weights[:, :bands].T, np.empty((0, 4)), 0.0, np.empty((0, 0))
@@ -236,6 +226,10 @@ class PairCovariance:
         own[self.slots.shapes[1]] = own[self.slots.shapes[0]]
         return np.vstack([own, *self.terms.slopes])
 
+    @cached_property
+    def _layout(self) -> tuple[Floats, Floats]:
+        return band_layout(self.slots.bands - TAIL_BANDS, TAIL_BANDS)
+
     @property
     def _line_weights(self) -> Complexes:
         return np.array([1, 1j]) @ self.weights[:, self.slots.bands :]
@@ -263,7 +257,7 @@ class PairCovariance:
 
         The shares are of the first spectrum, of the second, and of the cross-spectrum.
         """
-        centres, widths = band_layout(self.slots.bands - TAIL_BANDS, TAIL_BANDS)
+        centres, widths = self._layout
         first, second = (each.weights[: self.slots.bands] for each in self.records)
         parts = np.array([first, second, np.sqrt(first * second)])[:, None]
         parts = parts * band_spectra(centres, widths, centres).T

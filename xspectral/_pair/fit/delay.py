@@ -24,7 +24,6 @@ _OVERSAMPLING = 4  # Delays for each that a window resolves. The peak between th
 # peaks, gaps and bursts better, but take a relation itself for one.
 _SMOOTHED = 16
 _MOST_ARCS = 1024
-_AS_GOOD = 2.0  # In log probability: two standard errors.
 _INDEPENDENT = 0.5  # The windows overlap, and in simulations count as this share of their number.
 
 
@@ -131,9 +130,7 @@ def _best(
     places = 2 * (1 + np.abs(delay) / resolution) * np.log1p(longest / resolution)
     log_chance = np.log1p(places * np.sqrt(np.maximum(height, 1) / np.pi)) - height
     radian = 1 / (share @ omega + omega[1] * (1 + (window.start or 0)))
-    # A narrow window hardly tells one delay from the next, and then none is the best guess.
-    best = delay[log_chance.argmin()] if log_chance[0] > log_chance.min() + _AS_GOOD else 0.0
-    return float(log_chance.min()), float(best), float(radian)
+    return float(log_chance.min()), float(delay[log_chance.argmin()]), float(radian)
 
 
 def _occupancy(pairs: Pairs, period: float, arcs: int) -> Floats:

@@ -20,6 +20,9 @@ from xspectral._statistics.summary import Summary
 
 SIGNIFICANT = 0.05
 """Above this p-value the delay is held: the scan's best would only lend chance a coherence."""
+# Above this p-value a start from no delay is tried too, for twice the time. A narrow cycle fits
+# many delays almost equally, and the scan may have chosen a far one.
+_DECISIVE = 1e-4
 # A factor on the log p-value, and a margin. Less would keep more blunders that chance favours.
 _PLAINLY = 1.15, 2.0
 _MUCH_DENSER = 0.45  # In log rate. The time is in proportion to the points that are not given.
@@ -54,11 +57,15 @@ def second_is_given(records: Sequence[Sequence[Summary]]) -> bool:
 def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     """Fit records that are held whole. Delays are tried up to half their overlap."""
     state = unrelated(problem, singles)
-    found = problem.scan(state.covariance.records)
+    found, delays = problem.scan(state.covariance.records), [0.0]
     if found.p_value < SIGNIFICANT:
-        covariance = replace(state.covariance, delay=found.delay)
-        state = PairState(covariance, state.priors, replace(state.link, radian=found.radian))
-    state, score, information, converged = climb(problem, state)
+        state = replace(state, link=replace(state.link, radian=found.radian))
+        delays = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
+    starts = (replace(state, covariance=replace(state.covariance, delay=d)) for d in delays)
+    optima = (climb(problem, start) for start in starts)
+    state, _, score, information, converged = max(
+        optima, key=lambda o: o.score.value - o.scored.penalty
+    )
     # Near a coherence of one, the likelihood is flat in ζ at the optimum and steep below it. So
     # the errors are taken where they matter, one of them lower.
     rough = state.uncertainty(information)[state.slots.zeta]

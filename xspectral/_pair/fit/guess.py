@@ -7,7 +7,7 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.covariance import Basis
-from xspectral._fit.spectrum.parameters import Line, Slots
+from xspectral._fit.spectrum.parameters import Line
 from xspectral._fit.spectrum.prior import smooth_prior
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import State
@@ -28,7 +28,6 @@ _RESOLVED = 4 * np.pi
 # coherence octaves away, and with more, they would lend none to its flanks.
 _CORES = 1.5, 3.0
 _SHAPE_SPREAD = 0.7  # Of the logs of its width and core, about those of the single fits.
-_WHITE_RATE, _WHITE_BEND = 4.0, 0.2  # A white signal starts with this fall at Nyquist's frequency.
 
 
 def on_bands(model: RefinedModel, cutoff: float, free: int) -> RefinedModel:
@@ -58,30 +57,6 @@ def unrelated(problem: PairProblem, singles: Sequence[Estimate]) -> PairState:
     records, tables = (first.covariance, second.covariance), cross_tables(basis.free, cells)
     covariance = PairCovariance(records, np.zeros((2, bands)), 0.0, cells, tables)
     return PairState(covariance, (first.prior, second.prior), CrossPrior(bands, 0, 0.0))
-
-
-def with_white_signal(state: PairState, problem: PairProblem) -> PairState:
-    """Call half the noise signal, in a record that is mostly noise.
-
-    Alone, a white record such as rain cannot be told from noise. A relation proves that some of it
-    is signal, but the search could not find that from bands that hold nothing.
-    """
-    records = []
-    for record, own in zip(state.records, problem.records, strict=True):
-        covariance, prior = record.covariance, record.prior
-        if covariance.weights.sum() < covariance.nugget:
-            log_knee = min(np.log(np.pi / (own.sampling.typical_step * own.cutoff)), 0.0)
-            prior = replace(
-                prior, log_knee=log_knee, memory=0.0, roughness=max(prior.roughness, _WHITE_BEND)
-            )
-            white = np.exp(prior.centre(_WHITE_RATE))
-            weights = np.exp(covariance.log_weights) + white * covariance.nugget / (2 * white.sum())
-            smooth = np.log(weights), _WHITE_RATE, covariance.nugget / 2
-            record = record.at(
-                Slots.pack(*smooth, covariance.parameters[covariance.slots.lines]), prior
-            )
-        records.append(record)
-    return state.with_records(records[0], records[1], state.covariance.zeta)
 
 
 def sharing_lines(state: PairState, span: float) -> tuple[PairState, list[int | None]]:

@@ -12,7 +12,7 @@ from xspectral._fit.spectrum.covariance import Basis, Covariance, band_basis
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.sampling import CUTOFF_LIMIT
 from xspectral._linear.blocks import Blocks
-from xspectral._model.bands import band_layout, band_spectra
+from xspectral._model.bands import band_spectra
 from xspectral._pair.fit.delay import Scan, WeightedResiduals, scan
 from xspectral._pair.fit.likelihood import PairLikelihood
 from xspectral._pair.fit.neighbours import Candidates
@@ -84,10 +84,9 @@ class PairProblem:
         # The members of an ensemble are the same values again, and no further evidence.
         pairs = pairs[:: round(self.records[1].sampling.copies)]
         steps = [record.sampling.typical_step * self.cutoff for record in self.records]
-        layout = band_layout(self.basis.free, len(self.basis.tables) - self.basis.free)
 
         def density(omega: Floats) -> Floats:
-            spectra = band_spectra(*layout, omega)
+            spectra = band_spectra(*self.basis.layout, omega)
             first, second = (
                 covariance.weights @ spectra + covariance.nugget * step / (2 * np.pi)
                 for covariance, step in zip(covariances, steps, strict=True)

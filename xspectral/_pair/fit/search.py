@@ -12,16 +12,13 @@ from xspectral._fit.spectrum.scoring import MAX_STEPS, Relaxation, ascend
 from xspectral._fit.spectrum.search import discounted
 from xspectral._linear.blocks import Blocks
 from xspectral._pair.fit.covariance import PairCovariance
-from xspectral._pair.fit.guess import sharing_lines, unshared, with_white_signal
+from xspectral._pair.fit.guess import sharing_lines, unshared
 from xspectral._pair.fit.likelihood import PairScore
 from xspectral._pair.fit.problem import PairProblem
 from xspectral._pair.fit.state import PairState
 
-_STAGES = (32, 384)  # Blocks of each level.
-# The coherence is approached from below, so a looser tolerance would bias it low. After a stage
-# only its sampling noise is left to remove, and one step does that.
-_TOLERANCE, _STAGE_TOLERANCE = 0.15, 3.0
-_STALE = 0.5  # In a close search: a high coherence makes the information change fast.
+_STAGE = 64  # Blocks of each level, on which the search of a long pair starts.
+_TOLERANCE = 0.15  # The coherence is approached from below, so a looser one would bias it low.
 _NEEDED = 5.0  # The log-likelihood that a line must add to the record that it is offered to.
 
 
@@ -29,6 +26,8 @@ class PairOptimum(NamedTuple):
     """Where a search ended. The `information` steered it, and is too rough for the bands."""
 
     state: PairState
+    scored: PairState
+    """Where the likelihood was last evaluated, a short step before."""
     score: PairScore
     information: Floats
     converged: bool
@@ -37,18 +36,15 @@ class PairOptimum(NamedTuple):
 def climb(problem: PairProblem, state: PairState) -> PairOptimum:
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
     blocks = [record.blocks for record in problem.records]
-    most = np.bincount(blocks[1].depth + 1).max()
-    stages = [[each.thinned(size) for each in blocks] for size in _STAGES if 3 * size <= most]
-    tolerance = _STAGE_TOLERANCE if stages else _TOLERANCE
-    state = with_white_signal(state, problem) if state.link.radian else state
+    excess = np.bincount(blocks[1].depth + 1).max() / _STAGE
+    some = blocks if excess < 2 else [each.thinned(_STAGE) for each in blocks]
     state, new_to = sharing_lines(state, problem.span)
-    for some in stages or [blocks]:
-        optimum = _polish(problem, some, state, tolerance)
-        state = optimum.state
-    state = _pruned(problem, some, state, new_to)
-    if stages or state is not optimum.state:
-        return _polish(problem, blocks, state, tolerance * max(3 * most / _STAGES[-1], 1))
-    return optimum
+    optimum = _polish(problem, some, state, _TOLERANCE)
+    state = _pruned(problem, some, optimum.state, new_to)
+    if some is not blocks:
+        # Only the stage's sampling noise is left to remove, and a step or two do that.
+        return _polish(problem, blocks, state, 2 * excess)
+    return optimum if state is optimum.state else _polish(problem, blocks, state, _TOLERANCE)
 
 
 def information_at(problem: PairProblem, covariance: PairCovariance, score: PairScore) -> Floats:
@@ -73,9 +69,7 @@ def _polish(
         problem.likelihood(few, delay, stride=4),
     )
     adapt = partial(PairState.adapted, relaxations=(Relaxation(), Relaxation()))
-    stale = max(_STALE, tolerance / 2)
-    state, _, *found = ascend(state, adapt, likelihood, sampled, tolerance, MAX_STEPS, stale=stale)
-    return PairOptimum(state, *found)
+    return PairOptimum(*ascend(state, adapt, likelihood, sampled, tolerance, MAX_STEPS))
 
 
 def _pruned(

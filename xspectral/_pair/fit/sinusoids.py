@@ -16,11 +16,11 @@ from xspectral._statistics.sample import Sample
 
 _FALSE_ALARM = 0.002  # That a record is given any sinusoid that only the other has.
 _SAME = 4.0  # Standard errors, within which two frequencies are one.
-# A sinusoid may be only the top of a wandering cycle if the log weights under it bulge this much,
-# and if it is at most so many times their variance. As a line it is then judged again, but slowly.
-_BULGE, _DOMINANT = 0.4, 10.0
+# A sinusoid may be only the top of a wandering cycle if it is at most so many times the variance
+# under it. As a line it is then judged again, but slowly.
+_DOMINANT = 10.0
 _BESIDE = 5.0  # Cycles in the record. Within this of a line, a sinusoid may be a part of it.
-_WIDTH, _SMOOTHING = 0.04, 50.0  # Where the line's relative width, and the bands, start from.
+_WIDTH = 0.04  # Where a new line's relative width starts from.
 
 
 class Sinusoid(NamedTuple):
@@ -38,49 +38,36 @@ class MatchedSinusoids(NamedTuple):
 
 
 def loosened(single: Estimate, other: Estimate) -> Estimate:
-    """Turn into lines the sinusoids that stand on a bulge, or on a line of either record.
+    """Turn into lines the sinusoids that stand on a line of either record.
 
     The coherence of a wandering cycle is as narrow as it is, and the bands could not follow that.
     """
     model = _refined(single)
     free, lines = len(model.weights), list(model.without_sinusoids.lines.copy())
     known = list(_refined(other).without_sinusoids.lines)
-    log_weights = np.log(model.weights)
     kept = []
     beside = 2 * np.pi * _BESIDE / _span(single)
     for sinusoid in _sinusoids_of(single):
         place = round(free - 1 + np.log(sinusoid.omega / model.cutoff) / SPACING)
-        near = np.clip(place + np.arange(-2, 3), 1, free - 1)
-        level = np.linspace(log_weights[near[0]], log_weights[near[-1]], len(near))
-        bulge = np.maximum(log_weights[near] - level, 0) * (near[0] + 4 == near[-1])
+        near = np.clip(place + np.arange(-1, 2), 1, free - 1)
         own, theirs = (
             [line for line in each if abs(line[1] - sinusoid.omega) < 2 * line[2] + beside]
             for each in (lines, known)
         )
-        under = model.weights[near[1:-1]].sum() + sum(line[0] for line in own)
-        if sinusoid.variance > _DOMINANT * under or not (own or theirs or bulge.max() > _BULGE):
+        under = model.weights[near].sum() + sum(line[0] for line in own)
+        if sinusoid.variance > _DOMINANT * under or not (own or theirs):
             kept.append(sinusoid)
         elif own:
             share = sinusoid.variance / (sinusoid.variance + own[0][0])
             apart = sinusoid.omega - own[0][1]
             own[0][:3] += sinusoid.variance, share * apart, share * (1 - share) * abs(apart) * 2
         else:
-            variance = sinusoid.variance - np.exp(log_weights[near]) @ np.expm1(-bulge)
-            lines.append(
-                np.array([variance, sinusoid.omega, _WIDTH * sinusoid.omega, 1 / sinusoid.omega])
-            )
-            log_weights[near] -= bulge
+            omega = sinusoid.omega
+            lines.append(np.array([sinusoid.variance, omega, _WIDTH * omega, 1 / omega]))
     if len(kept) == len(model.sinusoids):
         return single
     uncertainty = np.zeros((free + 1 + 4 * len(lines), 0))
-    model = replace(
-        model.background,
-        weights=np.exp(log_weights),
-        lines=np.array(lines),
-        uncertainty=uncertainty,
-    )
-    smoothing = max(single.diagnostics["smoothing"], _SMOOTHING)
-    single = replace(single, diagnostics={**single.diagnostics, "smoothing": smoothing})
+    model = replace(model.background, lines=np.array(lines), uncertainty=uncertainty)
     return with_sinusoids(replace(single, model=model), kept)
 
 
@@ -219,14 +206,8 @@ def _sinusoids_of(single: Estimate) -> list[Sinusoid]:
     model = _refined(single)
     rows: Floats = model.uncertainty[len(model.uncertainty) - 4 * len(model.sinusoids) :: 4]
     errors = np.linalg.norm(rows, axis=1)
-    return list(
-        map(
-            Sinusoid,
-            model.sinusoids[:, 1].tolist(),
-            model.sinusoids[:, 0].tolist(),
-            errors.tolist(),
-        )
-    )
+    variance, omega = model.sinusoids[:, :2].T.tolist()
+    return list(map(Sinusoid, omega, variance, errors.tolist()))
 
 
 def _refined(estimate: Estimate) -> RefinedModel:
