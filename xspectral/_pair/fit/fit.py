@@ -68,10 +68,10 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     )
     # Near a coherence of one, the likelihood is flat in ζ at the optimum and steep below it. So
     # the errors are taken where they matter, one of them lower.
-    rough = state.uncertainty(information)[state.slots.zeta]
+    rough = state.uncertainty(score.gradient, information)[state.slots.zeta]
     errors = np.hypot(*np.linalg.norm(rough, axis=1).reshape(2, -1))
     lower = state.covariance.pulled_back(errors / np.sqrt(2))
-    uncertainty = state.uncertainty(information_at(problem, lower, score))
+    uncertainty = state.uncertainty(score.gradient, information_at(problem, lower, score))
     return Link(state, uncertainty, found, converged, lower)
 
 

@@ -22,6 +22,7 @@ _TYPICAL = np.log([1.0, 0.4, 5.0])
 _SPREAD = np.array([1.2, 1.5, 0.9])
 # A quadratic likelihood holds only nearby, so each choice is among values near the present ones.
 _CHANGES = np.array(list(product([-0.6, 0.0, 0.6], repeat=3)))
+_EVERY_CHOICE = np.array(list(product(*np.log(np.geomspace([0.02, 0.02, 1.5], [5, 5, 100], 6)).T)))
 _ROUGHNESS = 1e-4  # The share of variance that is each band's own. It keeps the precision finite.
 _LINE_SIZE = 3.0  # Of a line's ζ. Wide, as a cycle that both records have is often one cycle.
 
@@ -50,19 +51,34 @@ class CrossPrior:
     def adapted(self, zeta: Floats, gradient: Floats, information: Floats) -> Self:
         """Move the sizes and the range to their means under a quadratic log-likelihood of ζ."""
         choices = self.log_scales + _CHANGES
+        weights = self._weighed(choices, zeta, gradient, information)[0]
+        return replace(self, log_scales=weights @ choices)
+
+    def loose_precision(self, parameters: Floats, gradient: Floats, information: Floats) -> Floats:
+        """Return the prior's precision once the scales are admitted to be uncertain.
+
+        It is the mean prior covariance over all scales, as a quadratic log-likelihood of ζ weighs
+        them. That leaves room for what the data could not have ruled out.
+        """
+        weights, precisions = self._weighed(_EVERY_CHOICE, parameters[:-1], gradient, information)
+        precision, likely = self.penalty(parameters).curvature, weights > 1e-3 * weights.max()
+        covariance = np.average(np.linalg.inv(precisions[likely]), 0, weights[likely])
+        precision[:-1, :-1] = np.linalg.inv(covariance)
+        # The preference for a short delay steadies the estimate, and is no ground for confidence.
+        precision[-1, -1] /= 100
+        return precision
+
+    def _weighed(
+        self, choices: Floats, zeta: Floats, gradient: Floats, information: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the probability of each choice of scales, and its prior precision."""
         prior = np.array([self._precision_at(choice) for choice in choices])
         precision, score = prior + information, gradient + information @ zeta
         mean = np.linalg.solve(precision, score[:, None])[..., 0]
         belief = mean @ score + np.linalg.slogdet(prior)[1] - np.linalg.slogdet(precision)[1]
         belief -= np.sum(((choices - _TYPICAL) / _SPREAD) ** 2, axis=1)
         weights = np.exp((belief - belief.max()) / 2)
-        return replace(self, log_scales=weights @ choices / weights.sum())
-
-    def loose_precision(self, parameters: Floats) -> Floats:
-        """The preference for a short delay steadies the estimate, but gives no confidence."""
-        precision = self.penalty(parameters).curvature
-        precision[-1, -1] /= 100
-        return precision
+        return weights / weights.sum(), prior
 
     @cached_property
     def _precision(self) -> Floats:

@@ -57,8 +57,9 @@ class PairState:
 
     def penalty_at(self, parameters: Floats) -> Penalty:
         value, gradient, curvature = 0.0, 0 * parameters, np.zeros((len(parameters),) * 2)
-        for prior, own in self._parts:
-            part, gradient[own], curvature[own, own] = prior.penalty(parameters[own])
+        penalties = [prior.penalty for prior in self.priors] + [self.link.penalty]
+        for penalty, own in zip(penalties, (*self.slots.records, self.slots.cross), strict=True):
+            part, gradient[own], curvature[own, own] = penalty(parameters[own])
             value += part
         return Penalty(value, gradient, curvature)
 
@@ -87,11 +88,13 @@ class PairState:
             self.parameters, self.penalty_at, score.gradient, information, scaling
         )
 
-    def uncertainty(self, information: Floats) -> Floats:
+    def uncertainty(self, gradient: Floats, information: Floats) -> Floats:
         """Return R, where R Rᵀ is the posterior covariance of the parameters."""
         precision, varying = information.copy(), np.less(*self.bounds)
-        for prior, own in self._parts:
+        for prior, own in zip(self.priors, self.slots.records, strict=True):
             precision[own, own] += prior.loose_precision(self.parameters[own])
+        own, of_zeta = self.slots.cross, self._marginal(self.slots.zeta, gradient, information)
+        precision[own, own] += self.link.loose_precision(self.parameters[own], *of_zeta)
         root = np.eye(len(varying))[:, varying] @ inverse_root(precision[varying][:, varying])
         root[self.slots.shapes[1]] = root[self.slots.shapes[0]]
         return root
@@ -111,11 +114,6 @@ class PairState:
             self.parameters[zeta], *self._marginal(zeta, gradient, information)
         )
         return replace(self, priors=(first, second), link=link)
-
-    @property
-    def _parts(self) -> list[tuple[Prior | CrossPrior, slice]]:
-        first, second = self.slots.records
-        return [(self.priors[0], first), (self.priors[1], second), (self.link, self.slots.cross)]
 
     def _marginal(
         self, kept: slice, gradient: Floats, information: Floats
