@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -74,3 +75,10 @@ loops = [o for o in gc.get_objects() if isinstance(o, numba.core.dispatcher.Disp
 assert loops and not any(loop.signatures for loop in loops)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in nodes)
+    assert not [name for name, count in names.items() if count > 1]

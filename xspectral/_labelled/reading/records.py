@@ -82,7 +82,7 @@ class Observations:
         return replace(self, records=Records(Table((x[None], *table.columns[1:]), table.groups)))
 
 
-class _Parts(NamedTuple):
+class _Sources(NamedTuple):
     """The variables of a record, still labelled."""
 
     values: xr.DataArray
@@ -96,7 +96,7 @@ class _Parts(NamedTuple):
     instrument: xr.Variable | None
     intervals: GivenIntervals | None
 
-    def copy(self) -> "_Parts":
+    def copy(self) -> "_Sources":
         # An index cannot be changed through xarray or pandas, and may be long.
         coords = self.values.coords.variables
         copies = {name: coords[name].copy() for name in coords if name not in self.values.xindexes}
@@ -135,7 +135,7 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
     return _observe(parts, _with_kinds(schema, parts, request), x)
 
 
-def _with_kinds(schema: Schema, parts: _Parts, request: Request) -> Schema:
+def _with_kinds(schema: Schema, parts: _Sources, request: Request) -> Schema:
     """Add the names of the flags, the instruments and the intervals."""
     if parts.censored is not None:
         schema = replace(schema, censored=name_of(request.censored, "censored"))
@@ -192,7 +192,7 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
     return _observe(parts, schema, x)
 
 
-def _find(obj: Labelled, request: Request) -> _Parts:
+def _find(obj: Labelled, request: Request) -> _Sources:
     by = group_by(request.by, obj)
     # What a grouper bins, such as time, may still be the coordinate.
     labels = [
@@ -228,7 +228,7 @@ def _find(obj: Labelled, request: Request) -> _Parts:
         intervals = given_intervals(obj, values, request.block, dim)
     elif request.method != "hhc":
         intervals = declared_intervals(obj, values, coord, dim, request.method == "refined")
-    return _Parts(
+    return _Sources(
         values,
         coord,
         coordinate,
@@ -253,7 +253,7 @@ def _for_each_member(values: xr.DataArray, coordinate: xr.Variable, obj: Labelle
     return repeated.assign_coords(obj.coords.to_dataset().drop_dims(unused, errors="ignore").coords)
 
 
-def _observe(parts: _Parts, schema: Schema, x: Any) -> Observations:
+def _observe(parts: _Sources, schema: Schema, x: Any) -> Observations:
     """Lay the parts out as a table of floats. `x` is the coordinate's."""
     values, name = parts.values, repr(_name(parts.values))
     keys = tuple(grouping.key for grouping in parts.groupings)

@@ -113,7 +113,8 @@ def _estimate_leaves(estimate: Estimate) -> Leaves:
         **flatten(estimate.model, "model"),
         **flatten(estimate.options, "option", skip=("method", "trend")),
         **{f"diagnostic_{name}": float(value) for name, value in estimate.diagnostics.items()},
-        **flatten(estimate, "estimate", skip=("model", "options", "series", "diagnostics")),
+        # The fit's own notes name what was set aside.
+        **flatten(estimate, "estimate", ("model", "options", "series", "diagnostics", "set_aside")),
     }
 
 
