@@ -63,7 +63,7 @@ def fit_yz(
         False stops at the paper's closed form.
     adaptive : bool, default True
         Lets the data call for local scales, heavy tails, spikes and jumps. False assumes one
-        variance and Gaussian errors, and leaves nothing out, as the closed form always does.
+        variance and no jump, counts any spikes as noise, and kriges from every value.
     cutoff : float or Quantity, optional
         Where the tail starts, in radians for each unit of the coordinate. By default it follows
         from the sampling rate.
