@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._fit.spectrum.search import discounted
 from xspectral._model.interface import Estimate
 from xspectral._model.nonstationarity import Events
 from xspectral._pair.fit.covariance import PairCovariance
@@ -62,7 +63,12 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
         state = replace(state, link=replace(state.link, radian=found.radian))
         delays = [found.delay, 0.0] if found.delay and found.p_value > _DECISIVE else [found.delay]
     starts = (replace(state, covariance=replace(state.covariance, delay=d)) for d in delays)
-    optima = (climb(problem, start) for start in starts)
+    # At face value, heavy tails would slow the search and leave the priors too loose.
+    blocks = [
+        discounted(record.blocks, record.likelihood(record.blocks).score(own).error)
+        for record, own in zip(problem.records, state.covariance.records, strict=True)
+    ]
+    optima = (climb(problem, blocks, start) for start in starts)
     state, _, score, information, converged = max(
         optima, key=lambda o: o.score.value - o.scored.penalty
     )
@@ -71,7 +77,7 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
     rough = state.uncertainty(score.gradient, information)[state.slots.zeta]
     errors = np.hypot(*np.linalg.norm(rough, axis=1).reshape(2, -1))
     lower = state.covariance.pulled_back(errors / np.sqrt(2))
-    uncertainty = state.uncertainty(score.gradient, information_at(problem, lower, score))
+    uncertainty = state.uncertainty(score.gradient, information_at(problem, blocks, lower))
     return Link(state, uncertainty, found, converged, lower)
 
 

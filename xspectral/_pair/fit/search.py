@@ -9,7 +9,6 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.scoring import MAX_STEPS, Relaxation, ascend
-from xspectral._fit.spectrum.search import discounted
 from xspectral._linear.blocks import Blocks
 from xspectral._pair.fit.covariance import PairCovariance
 from xspectral._pair.fit.guess import sharing_lines, unshared
@@ -33,9 +32,8 @@ class PairOptimum(NamedTuple):
     converged: bool
 
 
-def climb(problem: PairProblem, state: PairState) -> PairOptimum:
+def climb(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairOptimum:
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
-    blocks = [record.blocks for record in problem.records]
     excess = np.bincount(blocks[1].depth + 1).max() / _STAGE
     some = blocks if excess < 2 else [each.thinned(_STAGE) for each in blocks]
     state, new_to = sharing_lines(state, problem.span)
@@ -47,11 +45,10 @@ def climb(problem: PairProblem, state: PairState) -> PairOptimum:
     return optimum if state is optimum.state else _polish(problem, blocks, state, _TOLERANCE)
 
 
-def information_at(problem: PairProblem, covariance: PairCovariance, score: PairScore) -> Floats:
-    """Return the information for the bands and errors, which heavy tails lower."""
-    blocks = (
-        discounted(r.blocks, s.error) for r, s in zip(problem.records, score.records, strict=True)
-    )
+def information_at(
+    problem: PairProblem, blocks: Sequence[Blocks], covariance: PairCovariance
+) -> Floats:
+    """Return the information for the bands and errors: of more blocks, and wholly discounted."""
     sampled = [replace(each, weight=each.weight**2).sampled(8, root=1.0) for each in blocks]
     return problem.likelihood(sampled, covariance.delay, stride=2).information(covariance)
 

@@ -76,6 +76,7 @@ class PairState:
         return type(self)(covariance, (first.prior, second.prior), link)
 
     def mended(self, information: Floats, score: PairScore) -> Floats:
+        """`ascend` asks for this and for `learnt`, but a pair gains nothing from either."""
         return information
 
     def learnt(self, information: Floats, step: Floats, fall: Floats) -> Floats:
