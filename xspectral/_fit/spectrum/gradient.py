@@ -84,7 +84,7 @@ def pair_weights(
     factor, parts, pairs = in_lanes(factors), in_lanes(predicted), in_lanes(out)
     own, earlier, total = in_lanes(tiles[0]), in_lanes(tiles[1]), in_lanes(totals)
     size, weight = len(factor), in_lanes(weights)[0]
-    information = noise = spread(0.0)
+    information, noise = spread(0.0), spread(0.0)
     for top in range(0, size, TILE):
         for left in range(0, top + 1, TILE):
             dots(factor, top, factor, left, max(top, given), size, own)
