@@ -31,7 +31,7 @@ LaneArray = Any
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
-_FRACTION_BITS, _BIAS = 52, 1023
+_FRACTION_BITS, BIAS = 52, 1023
 _kept = local()
 
 
@@ -139,7 +139,7 @@ def _select(builder: Any, condition: Any, first: Any, second: Any) -> Any:
 
 def _split(builder: Any, value: Any) -> Any:
     bits = builder.bitcast(value, _INTEGERS)
-    exponent = builder.sub(builder.lshr(bits, _INTEGERS(_FRACTION_BITS)), _INTEGERS(_BIAS))
+    exponent = builder.sub(builder.lshr(bits, _INTEGERS(_FRACTION_BITS)), _INTEGERS(BIAS))
     rest = builder.sub(bits, builder.shl(exponent, _INTEGERS(_FRACTION_BITS)))
     exponent = builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH))
     return _packed(builder, [builder.sitofp(exponent, _FLOATS), builder.bitcast(rest, _FLOATS)])
@@ -147,7 +147,7 @@ def _split(builder: Any, value: Any) -> Any:
 
 def _power_of_two(builder: Any, exponent: Any) -> Any:
     whole = builder.sext(builder.fptosi(exponent, ir.VectorType(_INDEX, WIDTH)), _INTEGERS)
-    bits = builder.shl(builder.add(whole, _INTEGERS(_BIAS)), _INTEGERS(_FRACTION_BITS))
+    bits = builder.shl(builder.add(whole, _INTEGERS(BIAS)), _INTEGERS(_FRACTION_BITS))
     return builder.bitcast(bits, _FLOATS)
 
 

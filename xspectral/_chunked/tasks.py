@@ -44,7 +44,7 @@ def apply(function: Callable[..., Result], *arguments: Any) -> Result | Delayed:
 def each(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result] | Delayed:
     """Return `function` of every job: a list now, or one `Delayed` list if any job is lazy."""
     if any(map(_is_lazy, jobs)):
-        return apply(_listed, *(apply(function, *job) for job in jobs))
+        return apply(listed, *(apply(function, *job) for job in jobs))
     return _run(function, jobs)
 
 
@@ -91,7 +91,7 @@ def reduce(
 
 def evaluate(*values: Any) -> tuple[Any, ...]:
     """Compute those values that are a `Delayed`, in one pass, so that they share their reads."""
-    together = apply(_listed, *values)
+    together = apply(listed, *values)
     if not isinstance(together, Delayed):
         return tuple(together)
     # Each call is a layer of its own, and dask culls layers in quadratic time. One layer is linear.
@@ -129,7 +129,7 @@ def _opaque(value: Any) -> Any:
     return value if plain else delayed(value, traverse=False)
 
 
-def _listed(*values: Result) -> list[Result]:
+def listed(*values: Result) -> list[Result]:
     return list(values)
 
 

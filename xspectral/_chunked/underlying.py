@@ -91,4 +91,4 @@ def _source(measured: Source, reader: Reader) -> Source:
 
 
 def _read_whole(reader: Reader, points: Points) -> Points:
-    return reader.read(Section(points, len(points)))
+    return reader.read(Section.whole(points))

@@ -22,6 +22,10 @@ class Section:
     low: float = -np.inf
     high: float = np.inf
 
+    @classmethod
+    def whole(cls, points: Points) -> Self:
+        return cls(points, len(points))
+
     @property
     def own(self) -> slice:
         """The points that it answers for."""

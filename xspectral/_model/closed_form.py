@@ -8,6 +8,7 @@ from xspectral._base.batching import batches
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
+from xspectral._model.bands import FINEST_OCTAVE
 from xspectral._model.cosine import CosineSeries, Polyline, power_of_two, sum_on_grid
 from xspectral._model.kernel import CELLS_PER_OCTAVE, UNIFORM_FROM, Cells, Kernel, interpolate
 from xspectral._model.replicates import Replicates, log_slopes, simulate_errors
@@ -15,7 +16,6 @@ from xspectral._model.tail import tail_semivariogram
 
 MOST_LAGS = 10240
 """The spline has a cosine for each lag up to this many grid steps."""
-_FINEST_OCTAVE = -40
 _KNOTS_PER_LAG, _FEWEST_KNOTS, _MOST_KNOTS = 32, 2**13, 2**16
 
 
@@ -60,8 +60,8 @@ class ClosedFormModel:
     def kernel(self) -> Kernel:
         # Past the last coefficient only the ringing of the spectrum's corners is left.
         uniform = int(np.pi * (1.5 * len(self.coefficients) + 512))
-        growing = CELLS_PER_OCTAVE * (int(np.log2(UNIFORM_FROM)) - _FINEST_OCTAVE)
-        cells = Cells(_FINEST_OCTAVE, growing + uniform, UNIFORM_FROM)
+        growing = CELLS_PER_OCTAVE * (int(np.log2(UNIFORM_FROM)) - FINEST_OCTAVE)
+        cells = Cells(FINEST_OCTAVE, growing + uniform, UNIFORM_FROM)
         nodes = cells.nodes()
         values = self.semivariogram(nodes.ravel() / self.cutoff)
         if len(self.coefficients) > MOST_LAGS:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
+from xspectral._base.lanes import BIAS
 from xspectral._base.points import Floats
 
 TERMS = 8
@@ -21,7 +22,6 @@ NODES = -np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))
 """The t at which a cell is interpolated. They include both ends, so a table has no jumps."""
 
 _SHIFT = 49  # A float64 has 52 mantissa bits, of which the top three choose the cell.
-_BIAS = 1023
 _FROM_VALUES = np.linalg.inv(np.vander(NODES, increasing=True))
 
 
@@ -79,11 +79,11 @@ class Kernel(NamedTuple):
 @inlined
 def locate(cells: Cells, scaled_lag: float) -> tuple[int, float]:
     """Return the cell of a non-negative scaled lag, perhaps out of range, and t within it."""
-    first = (cells.octave + _BIAS) * CELLS_PER_OCTAVE
+    first = (cells.octave + BIAS) * CELLS_PER_OCTAVE
     if scaled_lag >= cells.switch:
         capped = min(scaled_lag, 1e15)
         whole = int(capped)
-        return (_BIAS + 2) * CELLS_PER_OCTAVE - first + whole, 2 * (capped - whole) - 1
+        return (BIAS + 2) * CELLS_PER_OCTAVE - first + whole, 2 * (capped - whole) - 1
     bits = int(np.float64(scaled_lag).view(np.int64))
     return (bits >> _SHIFT) - first, (bits & ((1 << _SHIFT) - 1)) * 2.0 ** (1 - _SHIFT) - 1
 

@@ -28,7 +28,7 @@ from xspectral._model.lines import (
 )
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
-_MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
+MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,7 @@ class RefinedModel:
             if held is not None:
                 errors[:, : len(held)] -= np.outer(errors[:, : len(held)] @ held, held)
             sizes.append(np.linalg.norm(errors, axis=1))
-        return np.clip(np.concatenate(sizes), np.finfo(float).tiny, _MOST_LOG_ERROR)
+        return np.clip(np.concatenate(sizes), np.finfo(float).tiny, MOST_LOG_ERROR)
 
     def covariance(self, lag: Floats) -> Floats:
         return self.variance - self.semivariogram(lag)

@@ -8,11 +8,10 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._model.interface import Estimate
-from xspectral._model.refined import RefinedModel
+from xspectral._model.refined import MOST_LOG_ERROR, RefinedModel
 from xspectral._pair.model import Complexes, CrossModel, in_batches
 
 _NEARLY_ONE = 1 - 1e-12
-_MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
 
 
 class Relation(NamedTuple):
@@ -46,7 +45,7 @@ class Relation(NamedTuple):
         added = np.sqrt(np.maximum(self.gain_error**2 - (modulus * factor) ** 2, 0))
         # Two independent errors reach a joint score with less than that score each.
         share = np.array([modulus * factor, added]) / (self.gain_error + tiny)
-        by_factor = np.exp(np.outer(scores, share[0] * np.minimum(factor, _MOST_LOG_ERROR)))
+        by_factor = np.exp(np.outer(scores, share[0] * np.minimum(factor, MOST_LOG_ERROR)))
         return self.ratio * by_factor * np.maximum(modulus + np.outer(scores, share[1] * added), 0)
 
     def phase(self, scores: Floats) -> Floats:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xspectral._base.batching import batches
 from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
@@ -27,7 +28,6 @@ Complexes = NDArray[np.complex128]
 TAIL_BANDS = 4
 """How far past the cutoff the records may be coherent. More would explain more of what shared
 locations alias, but leave the likelihood a cusp at each delay that makes two points coincide."""
-_BATCH = 2048  # Frequencies at a time, which bounds the (bands, frequencies) temporaries.
 _FINEST_OCTAVE = -24  # C₁₂ is smooth, so at shorter lags it is C₁₂(0) to within the noise floor.
 
 
@@ -170,7 +170,7 @@ class CrossModel:
 
 
 def in_batches(omega: Floats) -> list[Floats]:
-    return np.array_split(omega, len(omega) // _BATCH + 1)
+    return [omega[own] for own in batches(len(omega))]
 
 
 def line_carrier(line: Floats, lag: Floats) -> Complexes:

@@ -7,14 +7,12 @@ import numpy as np
 
 from xspectral._chunked.arrays import computed, is_lazy
 from xspectral._chunked.kriging.sections import cover
-from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
+from xspectral._chunked.kriging.targets import answer, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
 from xspectral._chunked.underlying import underlying
 from xspectral._model.interface import Estimate
 from xspectral._predict.kriging.predictor import Prediction, ScaleFactors
 from xspectral._predict.kriging.supports import Values, choose_support
-
-__all__ = ["check_size", "krige", "local_scales", "question_of", "widest"]
 
 
 def krige(

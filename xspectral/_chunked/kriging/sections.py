@@ -113,7 +113,7 @@ def _whole(
         estimate.nonstationarity is None or len(points) < len(estimate.options.trend) + 3
     ):
         return solve(points)
-    section = Section(points, len(points))
+    section = Section.whole(points)
     needed = section.around(*extent, MARGIN + SCALE_MARGIN)
     last = found and found.get("prepared")
     if last and last.serves(estimate, series, needed):

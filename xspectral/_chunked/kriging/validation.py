@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.kriging.sections import Cover, cover
 from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
 from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.sections import sections_of
-from xspectral._chunked.tasks import apply
+from xspectral._chunked.tasks import apply, listed
 from xspectral._chunked.underlying import underlying
 from xspectral._fit.events.search import SEARCH_MARGIN, EventSearch
 from xspectral._fit.values.reader import Reader
@@ -73,7 +73,7 @@ def cross_validate(
         sections = (
             sections_of(source.survey, SEARCH_MARGIN, slack)
             if len(parts.borders)
-            else [apply(_whole, source.points())]
+            else [apply(Section.whole, source.points())]
         )
         reader, each = Reader.under(estimate, series), zip(sections, *tables, strict=True)
         tables = [[apply(_as_measured, reader, s, gap, *own) for s, *own in each]]
@@ -95,10 +95,6 @@ def _as_measured(
     return validated(reader.values, reader.kind, reader.model, readings, section, gap, tables)
 
 
-def _whole(points: Points) -> Section:
-    return Section(points, len(points))
-
-
 def _by_row(tables: Sequence[Any], parts: Cover, record: Record) -> Any:
     """Return the rows of `Results`, in the record's own order and chunks."""
     columns = [column for column in record.columns if column is not None]
@@ -108,14 +104,10 @@ def _by_row(tables: Sequence[Any], parts: Cover, record: Record) -> Any:
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
     routes = route(parts, 0.0, record.x, [block[0] for block in blocks])
     results = [
-        apply(_gather, apply(_listed, *block), *(tables[number] for number in numbers))
+        apply(_gather, apply(listed, *block), *(tables[number] for number in numbers))
         for block, numbers in zip(blocks, routes, strict=True)
     ]
     return joined(results, len(Results._fields), chunks)
-
-
-def _listed(*items: Any) -> list[Any]:
-    return list(items)
 
 
 def _gather(columns: list[Any], *tables: Any) -> Floats:

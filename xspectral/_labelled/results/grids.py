@@ -12,8 +12,7 @@ MOST_FREQUENCIES = 2048
 _MOST_LINES = 64
 _LAGS = 201
 # Where each line is sampled, in half-widths from its centre.
-_FLANK = 2.0 ** np.arange(-1, 8)
-_ACROSS_LINE = np.concatenate([-_FLANK, [0], _FLANK])
+_ACROSS_LINE = np.append(0, np.outer([-1, 1], 2.0 ** np.arange(-1, 8)))
 
 
 def default_omega(estimates: Sequence[Estimate]) -> Floats:

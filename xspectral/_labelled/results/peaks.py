@@ -17,13 +17,13 @@ from xspectral._fit.cycles.peaks import LISTED, Peaks
 from xspectral._fit.cycles.rounding import grid_step, rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._labelled.messages import warn
+from xspectral._labelled.messages import listed, warn
 from xspectral._labelled.reading.options import read_frequency
+from xspectral._labelled.results.findings import MOST_LISTED
 from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Estimate
 
 Result = TypeVar("Result")
-_MOST_NAMED = 3
 
 
 def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
@@ -101,13 +101,11 @@ def _warn_of_aliases(found: Peaks, fitted: Fitted) -> None:
     names = [f" in {name}" if name else "" for name in fitted.models.names()]
     period, alias = tau / found.omega, tau / found.alias
     cases = [f"{alias[m, k]:.6g} for {period[m, k]:.6g}{names[m]}" for m, k in doubtful]
-    if len(cases) > _MOST_NAMED:
-        cases[_MOST_NAMED:] = [f"and {len(cases) - _MOST_NAMED} more"]
     if cases:
         warn(
             "At these locations an alias fits about as well as the period given: "
-            f"{'; '.join(cases)}. Narrow the range with `low` and `high`, if you know where the "
-            "cycle lies."
+            f"{listed(cases, MOST_LISTED)}. Narrow the range with `low` and `high`, if you know "
+            "where the cycle lies."
         )
 
 

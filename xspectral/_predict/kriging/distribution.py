@@ -9,12 +9,13 @@ from functools import cache
 
 import numpy as np
 
+from xspectral._base.batching import batches
 from xspectral._base.points import Floats
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _SPREADS = np.linspace(0, 2, 41) ** 2
-_BISECTIONS, _BATCH = 36, 4096
+_BISECTIONS = 36
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,9 @@ class Distribution:
         mixed = np.flatnonzero((self.jump * self.chance != 0) | (self.spike_share > 0))
         for row, level in zip(found, levels, strict=True):
             row[:] = np.sqrt(self.core) * standard_quantile(level, self.spread)
-            if 0 < level < 1:
-                for start in range(0, len(mixed), _BATCH):
-                    rows = mixed[start : start + _BATCH]
-                    row[rows] = _solve(level, *self._components(rows))
+            if 0 < level < 1 and len(mixed):
+                for own in batches(len(mixed)):
+                    row[mixed[own]] = _solve(level, *self._components(mixed[own]))
         return self.mean + found
 
     def _components(self, rows: np.ndarray) -> tuple[Floats, Floats, Floats]:

@@ -6,6 +6,7 @@ on which other locations are read.
 """
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache, reduce
 from typing import Self
 
@@ -25,6 +26,10 @@ _SPACING = 0.85  # Of the lattice, times the band's width. The variance then rip
 _LEVELS = 2**16
 _ACROSS = (np.arange(16) + 0.5) / 16 - 0.5  # Where a mean is read, in its widths.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+Stream = IntEnum("Stream", "DATA_NOISE TARGET_NOISE TREND_ERROR SCALE JUMP SIZE SPIKE SPIKE_SIZE")
+"""What white noise is for. The order is a part of what a seed gives."""
 
 
 @dataclass(frozen=True)
@@ -53,17 +58,17 @@ class Field:
             return self.signal(x)
         return reduce(np.add, (self.signal(x + width * node) for node in _ACROSS)) / len(_ACROSS)
 
-    def white(self, stream: int, index: Integers) -> Floats:
+    def white(self, stream: Stream, index: Integers) -> Floats:
         """Return (index, realisations) standard normal numbers. Streams are independent."""
         out = np.empty((len(index), len(self.keys)))
-        _fill_white(-1 - stream, index, self.keys, _quantiles(), out)
+        _fill_white(-int(stream), index, self.keys, _quantiles(), out)
         return out
 
-    def white_at(self, stream: int, x: Floats) -> Floats:
+    def white_at(self, stream: Stream, x: Floats) -> Floats:
         """Return `white` noise that belongs to locations, down to a millionth of a step."""
         return self.white(stream, np.fmod(np.rint(self._scaled(x) * 2**20), 2**62).astype(np.int64))
 
-    def smooth_at(self, stream: int, x: Floats, length: float) -> Floats:
+    def smooth_at(self, stream: Stream, x: Floats, length: float) -> Floats:
         """Return standard normal values that change over `length` inverse cutoffs."""
         nodes, across = np.divmod(self._scaled(x) / length, 1.0)
         index, turn = nodes.astype(np.int64), np.pi / 2 * across[:, None]

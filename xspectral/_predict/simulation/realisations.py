@@ -15,9 +15,8 @@ from xspectral._predict.kriging.predictor import Predictor, Question
 from xspectral._predict.kriging.simple import krige_exactly, krige_locally, points_used
 from xspectral._predict.kriging.supports import Kriged
 from xspectral._predict.kriging.trend import Trend
-from xspectral._predict.simulation.field import Field
+from xspectral._predict.simulation.field import Field, Stream
 
-_DATA_NOISE, _TARGET_NOISE, _TREND_ERROR, _SCALE, _JUMP, _SIZE, _SPIKE, _SPIKE_SIZE = range(8)
 _VALUES_AT_ONCE = 2**23
 _SCALE_LENGTH = 30.0  # In inverse cutoffs, about ten steps: how far the error of a scale persists.
 
@@ -57,22 +56,22 @@ class Unconditional(Question):
 
         field, noise = self.field, near.noise * self.support.model.nugget
         if self.include_nugget:
-            errors += np.sqrt(noise)[:, None] * field.white_at(_TARGET_NOISE, at)
+            errors += np.sqrt(noise)[:, None] * field.white_at(Stream.TARGET_NOISE, at)
         if near.doubt.any():
             middles = (trend.jumps.after[1:] + trend.jumps.before[:-1]) / 2
             errors += np.sqrt(near.doubt[:, None]) * field.white(
-                _SIZE, np.searchsorted(middles, at)
+                Stream.SIZE, np.searchsorted(middles, at)
             )
         if near.spread.any():
-            spread, smooth = near.spread[:, None], field.smooth_at(_SCALE, at, _SCALE_LENGTH)
+            spread, smooth = near.spread[:, None], field.smooth_at(Stream.SCALE, at, _SCALE_LENGTH)
             errors *= np.exp(np.sqrt(spread) * smooth / 2 - spread / 4)
         if trend.jumps:
             level, size, chance = (column[:, None] for column in trend.jumps.at(at))
-            place = ndtr(field.white(_JUMP, np.searchsorted(trend.jumps.after, at, "right")))
+            place = ndtr(field.white(Stream.JUMP, np.searchsorted(trend.jumps.after, at, "right")))
             errors += level + size * (place < chance)
         if self.include_nugget and self.spikes[0]:
-            struck = ndtr(field.white_at(_SPIKE, at)) < self.spikes[0]
-            errors += struck * np.sqrt(self.spikes[1]) * field.white_at(_SPIKE_SIZE, at)
+            struck = ndtr(field.white_at(Stream.SPIKE, at)) < self.spikes[0]
+            errors += struck * np.sqrt(self.spikes[1]) * field.white_at(Stream.SPIKE_SIZE, at)
         if not self.detailed:
             return (mean + errors).T
         return np.vstack([(mean + errors).T, mean.T, variance + noise * self.include_nugget, noise])
@@ -115,14 +114,16 @@ class Conditional(Unconditional):
 
     def _trend_errors(self) -> Floats:
         """Return draws for each term: zero for the values, then one for each realisation."""
-        return np.pad(self.field.white(_TREND_ERROR, np.arange(len(self.terms))), ((0, 0), (1, 0)))
+        return np.pad(
+            self.field.white(Stream.TREND_ERROR, np.arange(len(self.terms))), ((0, 0), (1, 0))
+        )
 
 
 def _with_realisations(
     field: Field, data: Measurements, offset: int, used: Integers
 ) -> Measurements:
     """Put a column after the values for each realisation, as observed at the `used` points."""
-    noise = np.sqrt(data.noise[used, None]) * field.white(_DATA_NOISE, offset + used)
+    noise = np.sqrt(data.noise[used, None]) * field.white(Stream.DATA_NOISE, offset + used)
     width = None if data.width is None else data.width[used]
     realised = np.zeros((len(field.keys), len(data.x)))
     realised[:, used] = (field.means(data.x[used], width) + noise).T
