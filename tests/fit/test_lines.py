@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 
 import xspectral
 from xspectral._fit import loop
-from xspectral._fit.cycles.significance import Trials
+from xspectral._fit.cycles.significance import threshold
 from xspectral._fit.cycles.transform import Grid, at_frequencies, on_grid
 
 TURN = 2 * np.pi
@@ -53,8 +53,8 @@ def test_a_plain_sinusoid_costs_no_second_search(monkeypatch):
 def test_the_threshold_is_passed_as_often_as_it_says(degrees):
     noise = np.random.default_rng(0).normal(size=(1500, degrees, 128))
     power = np.mean(np.abs(np.fft.rfft(noise, 1024)[..., 16:496]) ** 2, axis=1) / 128
-    trials = Trials(degrees, TURN * 480 / 1024 * np.arange(128).std())
-    assert np.mean(power.max(axis=1) > trials.threshold(0.1)) == pytest.approx(0.1, abs=0.03)
+    bar = threshold(0.1, degrees, TURN * 480 / 1024 * np.arange(128).std())
+    assert np.mean(power.max(axis=1) > bar) == pytest.approx(0.1, abs=0.03)
 
 
 def test_amplitude_phase_and_frequency_are_as_good_as_their_errors_say():

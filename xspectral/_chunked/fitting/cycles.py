@@ -23,8 +23,11 @@ from xspectral._chunked.tasks import Job, evaluate, reduce
 from xspectral._chunked.underlying import underlying_pool
 from xspectral._fit.cycles import peaks, spectrogram
 from xspectral._fit.cycles.periodogram import default_range
-from xspectral._fit.cycles.whitening import Stretch, Whitened, stretch_of, whitened
+from xspectral._fit.cycles.sinusoids import Solution, fit_sinusoids
+from xspectral._fit.cycles.whitening import Stretch, Whitened, in_memory, regressions
 from xspectral._fit.spectrum.problem import Problem
+from xspectral._fit.spectrum.sampling import layout_of
+from xspectral._linear.regression import regression_under
 from xspectral._linear.section import Section
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
@@ -40,7 +43,7 @@ def find_peaks(
 ) -> peaks.Findings:
     """Search the records for peaks."""
     problem, model, surveys = _prepared(estimate, sources)
-    record = whitened(problem, model.without_sinusoids)
+    record, start = _whitened(problem, model.without_sinusoids, model.sinusoids[:, 1], surveys)
     low, high = (
         end if given is None else given
         for given, end in zip(between, default_range(record), strict=True)
@@ -54,11 +57,7 @@ def find_peaks(
         raise ValueError(f"`high` must exceed one cycle in the record, {1 / record.span:g}.")
     if low >= high and between[0] is None:
         low = record.cycle
-    if not record.sampled:
-        return peaks.examine(peaks.search_between(record, low, high), model)
-    sinusoids = peaks.fitted_sinusoids(record, model).sinusoids
-    whole = _every_point(record, surveys)
-    return peaks.examine_long(peaks.search_between(whole, low, high), model, sinusoids)
+    return peaks.examine(record, model, start, (low, high))
 
 
 @serial_blas()
@@ -70,11 +69,8 @@ def power_in_windows(
     # A line narrower than a window resolves would spread its cycle to where that is absent.
     lines = model.without_sinusoids.lines
     broad = replace(model.background, lines=lines[lines[:, 2] * window > 2 * np.pi])
-    record = whitened(problem, broad)
-    sinusoids = peaks.fitted_sinusoids(record, model).sinusoids
-    if record.sampled:
-        record = _every_point(record, surveys)
-    power = spectrogram.spectrogram(record, sinusoids, centres, window, omega)
+    record, start = _whitened(problem, broad, model.sinusoids[:, 1], surveys)
+    power = spectrogram.spectrogram(record, start.sinusoids, centres, window, omega)
     # Directions have two underlying series each.
     return power.reshape(-1, len(sources), *power.shape[1:]).mean(axis=0)
 
@@ -92,11 +88,18 @@ def _prepared(
     return problem_of(surveys, samples_of(surveys), options), model, surveys
 
 
-def _every_point(record: Whitened, surveys: Sequence[Survey]) -> Whitened:
-    """Return the whole of a sampled record, less its trend."""
-    problem, jobs = record.problem, list(map(_sections, surveys))
+def _whitened(
+    problem: Problem, model: RefinedModel, omega: Floats, surveys: Sequence[Survey]
+) -> tuple[Whitened, Solution]:
+    """Return every point under a model, and the sinusoids near `omega` that fit the sample."""
+    record = in_memory(problem, model, regressions(problem, [model] * len(surveys)))
+    start = fit_sinusoids(record, Solution.none(len(surveys)).sinusoids.joined(omega))
+    if not record.sampled:
+        return record, start
+    counts = [-(-survey.summary.count // sample.BUDGETS[0]) for survey in surveys]
+    jobs = list(map(_sections, surveys, counts))
     works = [
-        (series, problem.options.trend, trend, survey.summary.centre, record.model)
+        (series, problem.options.trend, trend, survey.summary.centre, model)
         for series, (trend, survey) in enumerate(zip(problem.trends, surveys, strict=True))
     ]
 
@@ -104,17 +107,11 @@ def _every_point(record: Whitened, surveys: Sequence[Survey]) -> Whitened:
         each = zip(works, jobs, strict=True)
         return evaluate(*(reduce(partial(_apply, function, *w), _added, own) for w, own in each))
 
-    segments = max(round(np.mean([_count(survey.summary.count) for survey in surveys])), 2)
-    return replace(record, sums=sums, segments=segments)
+    return replace(record, sums=sums, segments=max(round(np.mean(counts)), 2)), start
 
 
-def _count(points: int) -> int:
-    """Return how many stretches a series is cut into."""
-    return -(-points // sample.BUDGETS[0])
-
-
-def _sections(survey: Survey) -> list[Job]:
-    size = -(-survey.summary.count // _count(survey.summary.count))
+def _sections(survey: Survey, stretches: int) -> list[Job]:
+    size = -(-survey.summary.count // stretches)
     return [(size, section) for section in sections_of(survey, size)]
 
 
@@ -130,8 +127,13 @@ def _apply(
     section: Section,
 ) -> Sequence[Any]:
     """Add up the results of the stretches that begin where the section answers."""
-    parts = (section.points[own] for own, _ in section.own_stretches(size, 0))
-    return _added(*(function(stretch_of(p, series, terms, trend, centre, model)) for p in parts))
+    results: list[Any] = []
+    for own, _ in section.own_stretches(size, 0):
+        points = section.points[own]
+        left, layout = points.y - terms.at(points, centre, trend), layout_of(sample.whole(points))
+        regression = regression_under(model, points, layout, np.empty((len(left), 0)))
+        results = _added(results, function(Stretch(series, points.x - centre, left, regression)))
+    return results
 
 
 def _added(*results: Sequence[Any]) -> list[Any]:

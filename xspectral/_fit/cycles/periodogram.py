@@ -13,22 +13,18 @@ from typing import Any
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Floats
 from xspectral._fit.cycles.sinusoids import Sinusoids
 from xspectral._fit.cycles.transform import Grid, on_grid
 from xspectral._fit.cycles.whitening import Stretch, Whitened
 
-MOST_ORDINATES = 2**20
-"""Of one grid. It bounds the memory, and coarsens the grid of a long record."""
 OVERSAMPLING = 4
 """Ordinates to one cycle a record. More would place a maximum better, at a cost in time."""
-_SLOW_ORDINATES = 2**16
 # A short window follows a narrow fault of the model, and a long one sees a slight fault.
-_FLANKS = np.array([-768, -192, -48, -12, 12, 48, 192, 768])
-_NEARBY = 200
+_FLANKS = np.array([[-192], [-48], [-12], [12], [48], [192]])
 _GUARD = 2  # Ordinates on each side that belong to the peak itself.
 # In standard errors. Fewer would hide true peaks, and more would admit false ones.
-_MISFIT, _WRONG = 2.5, 4.0
+_MISFIT = 2.5
 
 
 @dataclass(frozen=True)
@@ -53,14 +49,19 @@ class Periodogram:
     def information_at(self, omega: Any) -> Floats:
         return np.exp(np.interp(np.log(omega), np.log(self.knots), np.log(self.information)))
 
-    def maxima(self, above: float) -> tuple[Floats, Floats]:
-        """Return the frequencies and heights of the local maxima, the highest first."""
+    def at(self, omega: Floats) -> Floats:
+        """Return the power at any frequencies. It is zero beyond the grid."""
+        return np.interp(omega, self.grid.omega, self.power, 0, 0)
+
+    def maxima(self, above: float) -> Floats:
+        """Return the frequencies and heights of the local maxima, each from a parabola."""
         power = self.power
         index = np.flatnonzero(power[1:-1] > above) + 1
         index = index[(power[index] > power[index - 1]) & (power[index] >= power[index + 1])]
-        offset, height = maximum(power, index)
-        order = np.argsort(-height)
-        return (self.grid.first + self.grid.step * (index + offset))[order], height[order]
+        left, middle, right = power[index - 1], power[index], power[index + 1]
+        offset = (right - left) / (2 * (2 * middle - left - right))
+        omega = self.grid.first + self.grid.step * (index + offset)
+        return np.array([omega, middle + offset * (right - left) / 4])
 
     def level(self, omega: Floats) -> Floats:
         """Return the mean power beside each frequency, if on either side it is clearly above 1.
@@ -68,19 +69,13 @@ class Periodogram:
         A peak must pass its surroundings as well as the model, which cannot follow a filter's
         edge. Cube roots are averaged, which are nearly normal, and which other peaks barely lift.
         """
-        if not len(omega):
-            return omega
-        each = 1 / self.share
-        centre, variance = (omega - self.grid.first) / self.grid.step, 1 / (9 * self.degrees)
-        ends = centre + each * (np.sign(_FLANKS) * _GUARD + np.outer([0, 1], _FLANKS))[..., None]
-        start, stop = np.sort(np.clip(np.rint(ends), 0, self.grid.size).astype(int), axis=0)
-        count, sums = stop - start, self._root_sums[stop] - self._root_sums[start]
-        mean = np.where(count, sums / np.maximum(count, 1) / (1 - variance), 1)
-        error = np.sqrt(variance / np.maximum(count / each, 1)) / (1 - variance)
-        # Where the model is plainly wrong, high or low, it gets no benefit of the doubt.
-        wrong = (np.abs(mean - 1) > _WRONG * error)[np.abs(_FLANKS) < _NEARBY].any(axis=0)
-        mean = np.where(wrong, mean + error / 2, np.where(mean > 1 + _MISFIT * error, mean, 1))
-        return np.maximum(mean.max(axis=0), 1) ** 3
+        each, variance = 1 / self.share, 1 / (9 * self.degrees)
+        near = (omega - self.grid.first) / self.grid.step + each * _GUARD * np.sign(_FLANKS)
+        ends = np.rint([near, near + each * _FLANKS]).clip(0, self.grid.size).astype(int)
+        count = np.maximum(np.abs(ends[1] - ends[0]), 1)
+        mean = np.abs(self._root_sums[ends[1]] - self._root_sums[ends[0]]) / count
+        raised = mean > 1 - variance + _MISFIT * np.sqrt(variance * each / count)
+        return np.max(mean / (1 - variance), axis=0, where=raised, initial=1) ** 3
 
     @cached_property
     def _root_sums(self) -> Floats:
@@ -94,22 +89,6 @@ def default_range(record: Whitened) -> tuple[float, float]:
     return fewest * record.cycle, np.pi / record.sampling.typical_step - record.cycle
 
 
-def grids_between(
-    record: Whitened, low: float, high: float, most: int = MOST_ORDINATES
-) -> list[Grid]:
-    """Cover a range. If it is too wide to resolve, only its lowest frequencies are."""
-    step = record.cycle / OVERSAMPLING
-    size = int((high - low) / step + 1e-6) + 1
-    if size <= most:
-        return [Grid(low, step, size)] if size > 0 else []
-    if size <= 2 * most:
-        return [Grid(low, (high - low) / (most - 1), most)]
-    slow = Grid(low, step, min(_SLOW_ORDINATES, most) if record.sampling.sampled else most)
-    size = min(int(size / record.segments / 2), most)
-    step = (high - slow.last) / size
-    return [slow, Grid(slow.last + step, step, size, record.segments)]
-
-
 def periodograms(
     record: Whitened, sinusoids: Sinusoids, grids: Sequence[Grid], blocks: int
 ) -> list[Periodogram]:
@@ -119,19 +98,16 @@ def periodograms(
     """
     if not grids:
         return []
-    knots = knots_between(
-        record, min(grid.first for grid in grids), max(grid.last for grid in grids)
-    )
+    knots = knots_between(record, min(g.first for g in grids), max(g.last for g in grids))
     powers, places = [np.zeros(grid.size) for grid in grids], [np.log(g.omega) for g in grids]
     count, informations, durations = len(record.spans), [], []
     sums = record.sums(partial(_transforms, sinusoids, grids, knots, blocks))
-    for series, (information, duration, *transforms) in enumerate(sums):
-        inflation = record.inflation(knots, information, series)
-        expected = np.log(count * information * inflation + 1e-300)
+    for information, duration, *transforms in sums:
+        expected = np.log(count * information + 1e-300)
         for grid, power, place, sum_ in zip(grids, powers, places, transforms, strict=True):
             squares = sum_ if grid.segments > 1 else sum_.real**2 + sum_.imag**2
             power += squares * np.exp(-np.interp(place, np.log(knots), expected))
-        informations.append(information / inflation)
+        informations.append(information)
         durations.append(duration)
     common = knots, np.mean(informations, axis=0)
     return [
@@ -147,14 +123,6 @@ def level_at(spectra: Sequence[Periodogram], omega: Floats) -> Floats:
         inside = (omega >= spectrum.grid.first) & (omega <= spectrum.grid.last)
         level[inside] = spectrum.level(omega[inside])
     return level
-
-
-def maximum(power: Floats, index: Integers) -> tuple[Floats, Floats]:
-    """Return the offsets and heights of the parabolas through ordinates and their neighbours."""
-    left, middle, right = (power[np.clip(index + k, 0, len(power) - 1)] for k in (-1, 0, 1))
-    bend = np.maximum(2 * middle - left - right, np.abs(right - left))  # Half a step at most.
-    offset = (right - left) / (2 * bend + 1e-300)
-    return offset, middle + offset * (right - left) / 4
 
 
 def _transforms(
@@ -178,8 +146,7 @@ def knots_between(record: Whitened, low: float, high: float) -> Floats:
     nyquist = np.pi / record.sampling.typical_step
     if high > nyquist:
         knots.append(np.linspace(max(low, nyquist), high, 128))
-    given = [(2 * np.pi / period, 0) for period in record.problem.options.trend.periods]
-    for frequency, width in [*record.model.lines[:, 1:3], *given]:
+    for frequency, width in [*record.model.lines[:, 1:3], *((at, 0) for at in record.given)]:
         offsets = log_spaced((width + 1 / record.span) / 2, frequency / 4, 10)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]
     return np.unique(np.clip(np.concatenate(knots), low, high))

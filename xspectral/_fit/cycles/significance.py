@@ -1,9 +1,12 @@
-"""How often the background alone gives a peak of some height, anywhere in a range."""
+"""How often the background alone gives a peak of some height, anywhere in a range.
+
+Each ordinate averages `degrees` exponentials. The `breadth` of a search is its range of angular
+frequency, times the standard deviation of the locations.
+"""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,52 +17,25 @@ _EXCESSES = np.geomspace(1e-3, 200, 128)  # Over the mean, in standard deviation
 _MOST_ABSORBED = 0.6  # Of a peak's excess. The first-order rule fails for a peak that gives more.
 
 
-@dataclass(frozen=True)
-class Trials:
-    """A search of a periodogram whose ordinates each average `degrees` exponentials."""
+def log_count(height: Any, degrees: float, breadth: Any) -> Any:
+    """Return the log of the number of peaks above `height` that chance would give.
 
-    degrees: float
-    breadth: Any
-    """The range of angular frequency, times the standard deviation of the locations."""
-
-    @classmethod
-    def at(cls, omega: Any, low: float, high: float, degrees: float, spread: float) -> Self:
-        """Return the trials that peaks at some frequencies of a range are held to.
-
-        Half of the false alarms are shared evenly among the frequencies, and half among the
-        octaves. Otherwise a slow cycle would be held to the count of all the fast ones.
-        """
-        high = max(high, low * (1 + 1e-9))
-        density = 1 / (high - low) + 1 / (
-            np.minimum(np.maximum(omega, low), high) * math.log(high / low)
-        )
-        return cls(degrees, 2 * spread / density)
-
-    def log_count(self, height: Any) -> Floats:
-        """Return the log of the number of peaks above `height` that chance would give.
-
-        This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it.
-        """
-        return np.log(self.breadth + _START) + _log_rate(height, self.degrees)
-
-    def p_value(self, height: Any) -> Floats:
-        return -np.expm1(-np.exp(self.log_count(height)))
-
-    def threshold(self, chance: float) -> Any:
-        """Return the height whose p-value is `chance`."""
-        rarity = np.log((self.breadth + _START) / -math.log1p(-chance))
-        return np.interp(rarity, *_rarities(self.degrees))
-
-
-def _log_rate(height: Any, degrees: float) -> Floats:
+    This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it.
+    """
     total = degrees * np.maximum(height, 1)
-    return (degrees - 0.5) * np.log(total) - total - math.lgamma(degrees) - math.lgamma(0.5)
+    rate = (degrees - 0.5) * np.log(total) - total - math.lgamma(degrees) - math.lgamma(0.5)
+    return np.log(breadth + _START) + rate
+
+
+def threshold(chance: float, degrees: float, breadth: Any) -> Any:
+    """Return the height whose p-value is `chance`."""
+    return np.interp(np.log((breadth + _START) / -math.log1p(-chance)), *_rarities(degrees))
 
 
 @lru_cache(maxsize=8)
 def _rarities(degrees: float) -> tuple[Floats, Floats]:
     heights = 1 + _EXCESSES / np.sqrt(degrees)
-    return -_log_rate(heights, degrees), heights
+    return -log_count(heights, degrees, 1 - _START), heights
 
 
 def against_truth(height: Any, leverage: Any, included: Any = False) -> Floats:

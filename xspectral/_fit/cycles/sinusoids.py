@@ -12,14 +12,13 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.elementary import waves
-from xspectral._base.points import Flags, Floats, Integers
+from xspectral._base.points import Floats, Integers
 from xspectral._fit.cycles.whitening import Stretch, Whitened
 from xspectral._linear.regression import eliminated, inverse
 
 _VAGUE = 100.0  # A coefficient's prior variance, over the values'. It keeps aliases apart.
-_LONGEST_STEP = 0.3  # Of a frequency, in cycles a record. Beyond, the wave is far from linear.
+_LONGEST_STEP = 1.9  # Of a frequency, in radians a record. Beyond, the wave is far from linear.
 _MOST_STEPS = 4
-_MUCH, _LITTLE = 0.02, 0.3  # Of what stronger sinusoids leave, and of a sinusoid's own variance.
 _NEGLIGIBLE = 0.5  # Of χ².
 
 
@@ -66,14 +65,12 @@ class Solution:
     omega_error: Floats
     misfit: float
     """χ² of the residuals."""
-    gain: float
-    """How far the last step lowered it."""
     settled: bool
 
     @classmethod
     def none(cls, series: int) -> Self:
         sinusoids, empty = Sinusoids(np.empty(0), np.empty((series, 0, 2))), np.empty(0)
-        return cls(sinusoids, empty, np.empty((series, 0, 2, 2)), empty, np.nan, 0.0, settled=True)
+        return cls(sinusoids, empty, np.empty((series, 0, 2, 2)), empty, np.nan, settled=True)
 
     def __getitem__(self, chosen: Any) -> Self:
         return replace(
@@ -104,17 +101,22 @@ class Equations:
     sinusoids: Sinusoids
     products: Floats
     """Shape (series, columns, columns). Each has cos, sin, x cos and x sin, with x in spans.
-    Last comes the residual. The trend is taken out of all."""
+    Last comes the residual. The trend is taken out of all, and the prior is put in."""
 
     @classmethod
     def of(cls, record: Whitened, sinusoids: Sinusoids) -> Self:
         sums = record.sums(partial(_products, sinusoids, record.span))
-        return cls(record, sinusoids, np.array([products for (products,) in sums]))
+        products = np.array([products for (products,) in sums])
+        linear = _columns(np.arange(len(sinusoids)), 2)
+        precision = 1 / (_VAGUE * record.problem.scale**2)
+        products[:, linear, linear] += precision
+        products[:, linear, -1] -= precision * sinusoids.coefficients.reshape(len(products), -1)
+        products[:, -1, linear] = products[:, linear, -1]
+        return cls(record, sinusoids, products)
 
     def keeping(self, chosen: Integers) -> Self:
         """Drop the other sinusoids, which must have no amplitude yet."""
-        rest = np.arange(4 * len(self.sinusoids), self.products.shape[1])
-        columns = np.append(_columns(chosen, 4), rest)
+        columns = np.append(_columns(chosen, 4), -1)
         products = self.products[:, columns[:, None], columns]
         return replace(self, sinusoids=self.sinusoids[chosen], products=products)
 
@@ -124,8 +126,7 @@ class Equations:
         Each is judged given the better ones, so an echo in the sampling is never taken.
         """
         chosen, left = list(range(held)), np.arange(held, len(self.sinusoids))
-        bars = bars * self._inflation.mean(axis=0)[held:]
-        products = eliminated(self._penalised(), _columns(np.arange(held), 2))
+        products = eliminated(self.products, _columns(np.arange(held), 2))
         while len(left):
             pairs = _columns(left, 2).reshape(-1, 2)
             matrices = products[:, pairs[:, :, None], pairs[:, None]]
@@ -133,95 +134,52 @@ class Equations:
             passing = heights > bars[left - held]
             if not passing.any():
                 break
-            chosen.append(
-                best := left[np.where(passing, heights / (1 + bars[left - held]), -1).argmax()]
-            )
-            products, left = eliminated(products, _columns([best], 4)), left[left != best]
+            best = left[np.where(passing, heights / (1 + bars[left - held]), -1).argmax()]
+            chosen.append(best)
+            if len(left := left[left != best]):
+                products = eliminated(products, _columns([best], 4))
         return np.array(chosen, np.int64)
 
     def solve(self) -> Solution:
         record, sinusoids, count = self.record, self.sinusoids, len(self.sinusoids)
-        products, linear = self._penalised(), _columns(np.arange(count), 2)
+        products, linear = self.products, _columns(np.arange(count), 2)
         spread = inverse(products[:, linear[:, None], linear])
         # Regressions on the linear columns: of the residual, and of each wave's slope.
         explained = spread @ products[:, linear]
         left = products - products[:, :, linear] @ explained
         shape = sinusoids.coefficients.shape
-        a, b = np.moveaxis(sinusoids.coefficients + explained[:, :, -1].reshape(shape), 2, 0)
+        fitted = sinusoids.coefficients + explained[:, :, -1].reshape(shape)
         slopes, each = np.zeros((len(products), products.shape[1], count)), np.arange(count)
-        slopes[:, 4 * each + 2, each], slopes[:, 4 * each + 3, each] = b, -a
+        slopes[:, 4 * each + 2, each], slopes[:, 4 * each + 3, each] = (
+            fitted[..., 1],
+            -fitted[..., 0],
+        )
         share = record.degrees / len(products)
         curvature = share * np.sum(slopes.transpose(0, 2, 1) @ left @ slopes, axis=0)
         gradient = share * np.einsum("sc,sct->t", left[:, -1], slopes)
         step_covariance = inverse(curvature + np.eye(count) / np.pi**2)
-        step = np.clip(step_covariance @ gradient, *(2 * np.pi * _LONGEST_STEP * np.array([-1, 1])))
-        moved = explained @ slopes
-        change = explained[:, :, -1] - moved @ step
-        coefficients = sinusoids.coefficients + change.reshape(shape)
-
-        pairs, inflation = np.arange(2 * count).reshape(-1, 2), self._inflation
-        given = spread[:, pairs[:, :, None], pairs[:, None]] * inflation[..., None, None]
-        by_frequency = moved[:, pairs] @ step_covariance @ moved[:, pairs].transpose(0, 1, 3, 2)
-        gain = float(step @ (2 * gradient - curvature @ step))
-        misfit = float(share * left[:, -1, -1].sum()) - gain
+        step = (step_covariance @ gradient).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        pairs = np.arange(2 * count).reshape(-1, 2)
+        given, moved = spread[:, pairs[:, :, None], pairs[:, None]], (explained @ slopes)[:, pairs]
         return Solution(
-            Sinusoids(np.abs(sinusoids.omega + step / record.span), coefficients),
-            _quadratic(given, np.stack([a, b], axis=2)).mean(axis=0) / 2,
-            given + by_frequency * inflation[..., None, None],
-            np.sqrt(np.abs(step_covariance.diagonal()) * inflation.mean(axis=0)) / record.span,
-            misfit,
-            float(share * self.products[:, -1, -1].sum()) - misfit,
+            Sinusoids(np.abs(sinusoids.omega + step / record.span), fitted - moved @ step),
+            _quadratic(given, fitted).mean(axis=0) / 2,
+            given + moved @ step_covariance @ moved.transpose(0, 1, 3, 2),
+            np.sqrt(np.abs(step_covariance.diagonal())) / record.span,
+            float(share * left[:, -1, -1].sum() - step @ (2 * gradient - curvature @ step)),
             # What a step leaves undone is of the next order in the phase that it turns.
             step**2 @ np.diagonal(curvature) * np.max(step**2, initial=0) / 4 < _NEGLIGIBLE,
         )
 
-    @property
-    def _inflation(self) -> Floats:
-        squares = np.diagonal(self.products, 0, 1, 2)[:, : 4 * len(self.sinusoids)]
-        return self.record.inflation(self.sinusoids.omega, squares[:, ::4] + squares[:, 1::4])
-
-    def _penalised(self) -> Floats:
-        products, waves = self.products.copy(), _columns(np.arange(len(self.sinusoids)), 2)
-        precision = 1 / (_VAGUE * self.record.problem.scale**2)
-        present = self.sinusoids.coefficients.reshape(len(products), -1)
-        products[:, waves, waves] += precision
-        products[:, waves, -1] = products[:, -1, waves] = (
-            products[:, waves, -1] - precision * present
-        )
-        return products
-
 
 def fit_sinusoids(record: Whitened, sinusoids: Sinusoids) -> Solution:
-    """Return the sinusoids nearby that fit best. Its `gain` is that of all the steps."""
-    gain = 0.0
+    """Return the sinusoids nearby that fit best."""
     for _ in range(_MOST_STEPS):
         solution = Equations.of(record, sinusoids).solve()
-        sinusoids, gain = solution.sinusoids, gain + solution.gain
+        sinusoids = solution.sinusoids
         if solution.settled:
             break
-    return replace(solution, gain=gain)
-
-
-def phantoms(record: Whitened, solution: Solution) -> Flags:
-    """Say which sinusoids claim much of the variance, though the values show little of them.
-
-    Another sinusoid then cancels such a one, or the background does at an alias.
-    """
-    order = np.argsort(-solution.variance)
-    shown, claimed, left = np.sum(
-        list(record.sums(partial(_shown, solution.sinusoids[order]))), axis=0
-    )
-    return ((claimed > _MUCH * left) & (shown < _LITTLE * claimed))[np.argsort(order)]
-
-
-def _shown(sinusoids: Sinusoids, stretch: Stretch) -> list[Floats]:
-    """Compare each sinusoid with what those before it leave, by plain sums of squares."""
-    left, sums = stretch.y.copy(), np.empty((3, len(sinusoids)))
-    for k, pair in enumerate(sinusoids.coefficients[stretch.series]):
-        wave = sinusoids[k : k + 1].at(stretch.series, stretch.x)
-        sums[:, k] = left @ wave, len(left) * (pair @ pair) / 2, left @ left
-        left -= wave - wave.mean()
-    return list(sums)
+    return solution
 
 
 def _products(sinusoids: Sinusoids, span: float, stretch: Stretch) -> tuple[Floats]:

@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from xspectral._base.caching import cached_property
-from xspectral._base.options import TrendTerms
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats
 from xspectral._fit.spectrum.problem import Problem
-from xspectral._fit.spectrum.sampling import Sampling, layout_of
+from xspectral._fit.spectrum.sampling import Sampling
 from xspectral._linear.regression import Regression, regression_under
 from xspectral._model.lines import line_spectra
 from xspectral._model.refined import RefinedModel
-from xspectral._statistics.sample import whole
 
 _KEPT_POINTS = 2**19  # Up to this many are whitened once and not at every pass: memory for time.
 _LEAST_PASSED = 0.01  # Nearer a period that a mean removes, a sinusoid is more likely an alias.
@@ -84,19 +82,14 @@ class Whitened:
         return float(np.sqrt(np.mean([points.x.var() for points in self.problem.points])))
 
     @cached_property
-    def noise(self) -> Floats:
-        """The variance that white noise gives the weighted mean of each series."""
-        nugget, each = (
-            max(self.model.nugget, 1e-100),
-            zip(self.sampling.samples, self.problem.points, strict=True),
-        )
-        return np.array([1 / (s.count * np.mean(1 / (nugget + p.known))) for s, p in each])
+    def given(self) -> Floats:
+        """The angular frequencies of the trend's own periods."""
+        return 2 * np.pi / np.array(self.problem.options.trend.periods)
 
-    @cached_property
-    def freedom(self) -> float:
-        """About what χ² should be."""
-        counts = [summary.count - 1 for summary in self.sampling.summaries]
-        return self.degrees * float(np.mean(counts))
+    def freedom(self, sinusoids: int) -> float:
+        """Return about what χ² should be once so many sinusoids are fitted."""
+        each = self.sampling.count / len(self.spans) - 1
+        return max(self.degrees * each - 3 * sinusoids, 1)
 
     @cached_property
     def _white(self) -> float:
@@ -111,15 +104,13 @@ class Whitened:
 
     def background(self, omega: Floats) -> Floats:
         """Return the smooth spectrum plus the noise floor."""
-        return self.model.smooth_spectrum(
-            omega
-        ) + self._white * self.spans.sum() / self.sampling.count / (2 * np.pi)
+        step = self.spans.sum() / self.sampling.count
+        return self.model.smooth_spectrum(omega) + self._white * step / (2 * np.pi)
 
     def passed(self, omega: Floats) -> Floats:
         """Return the share of a sinusoid's variance that is left in means over intervals."""
-        return np.maximum(
-            self.sampling.basis.blurred.gains(omega / self.sampling.cutoff), _LEAST_PASSED
-        )
+        gains = self.sampling.basis.blurred.gains(omega / self.sampling.cutoff)
+        return np.maximum(gains, _LEAST_PASSED)
 
     def leverage(self, omega: Floats) -> Floats:
         """Return the weight that the ordinate at each frequency has in its fitted background."""
@@ -130,25 +121,8 @@ class Whitened:
 
     def lines(self, omega: Floats, chosen: Any = np.s_[:]) -> Floats:
         """Return the spectrum of the lines, blurred as the record's length blurs it."""
-        if not len(self.model.lines):
-            return np.zeros(len(omega))
         blurred = self.model.lines[chosen] + np.array([0, 0, 1 / self.span, 0])
         return sum((line_spectra(line[None], omega)[0] for line in blurred), np.zeros(len(omega)))
-
-    def inflation(self, omega: Floats, information: Floats, series: Any = np.s_[:]) -> Floats:
-        """Return the factor by which a series' information about a wave is overstated.
-
-        Blocks take a weak signal that is coherent far beyond them for independent noise, and so
-        can claim to know more than a complete record would.
-        """
-        signal = self.model.smooth_spectrum(omega) + self.lines(omega)
-        signal = 2 * np.pi * signal / self.spans[series, None]
-        return np.maximum(information * (signal + self.noise[series, None]), 1)
-
-
-def whitened(problem: Problem, model: RefinedModel) -> Whitened:
-    """Return a problem's series in memory."""
-    return in_memory(problem, model, regressions(problem, [model] * len(problem.points)))
 
 
 def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[int], Regression]:
@@ -161,20 +135,6 @@ def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[i
         return regression_under(models[series], problem.points[series], layout, design, problem.map)
 
     return regression
-
-
-def stretch_of(
-    points: Points,
-    series: int,
-    terms: TrendTerms,
-    trend: Floats,
-    centre: float,
-    model: RefinedModel,
-) -> Stretch:
-    """Return a part of a long series, less the trend that its sample showed."""
-    left = points.y - terms.at(points, centre, trend)
-    regression = regression_under(model, points, layout_of(whole(points)), np.empty((len(left), 0)))
-    return Stretch(series, points.x - centre, left, regression)
 
 
 def in_memory(

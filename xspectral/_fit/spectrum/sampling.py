@@ -26,7 +26,7 @@ _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the samp
 _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misled by repeats.
 # A wave is followed through runs of neighbouring points, and looks slow if it keeps so much of
 # its power in their means.
-_RUN, _MOST_IN_RUN, _RUNS, _COHERENT = 48, 128, 64, 0.3
+_RUN, _COHERENT = 64, 0.3
 _DRIFT = 30.0  # The prior spread of a trend's term, in standard deviations of the values.
 _WIDTHS = 16  # That stand for those of all the intervals.
 _CONTRADICTION = 25.0  # Times a given nugget: the scatter of repeats that it cannot explain.
@@ -182,9 +182,9 @@ class Sampling:
     def looks_slow(self, omega: Floats) -> Flags:
         """Say which waves the locations alias to a far slower one, as weekly visits do a week's."""
         x, coherence = max((sample.points.x for sample in self.samples), key=len), []
-        size = min(max(_RUN, len(x) // _RUNS), len(x))
-        starts = np.linspace(0, len(x) - size, min(len(x) // size, _RUNS)).round().astype(int)
-        runs = x[starts[:, None] + np.arange(min(size, _MOST_IN_RUN))]
+        size = min(_RUN, len(x))
+        starts = np.linspace(0, len(x) - size, min(len(x) // size, _RUN)).round().astype(int)
+        runs = x[starts[:, None] + np.arange(size)]
         runs, widths = runs - runs[:, :1], np.ptp(runs, axis=1)
         for each in omega:
             # Clusters at random places keep as much of a wave that turns twice more.
