@@ -1,5 +1,6 @@
 """The search for sinusoids: fit the periodogram's maxima, and look again at what is left."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -78,7 +79,7 @@ class CycleSearch:
         return self._threshold(self.record.degrees, self.breadth(omega))
 
     def known_bar(self, omega: Floats) -> Floats:
-        """Return the height that suffices with no search: for a harmonic, or for one that is held."""
+        """Return the height that suffices with no search: for a harmonic, or one that is held."""
         return (1 + self.bar(omega)) / 2
 
     def holds(self, omega: Floats) -> Flags:
@@ -95,22 +96,23 @@ class CycleSearch:
             held = solution.sinusoids
             found = self.candidates(held, spectra, self.bar)
             known = self._harmonics(held, found[:1], spectra)
-            omega = np.append(known, found := found[self._clear(found, known)])
-            if len(omega) and not self.slow_aliases:
-                omega = omega[~self.record.sampling.looks_slow(omega)]
-            if len(held) >= self.most or not len(omega):
+            found = found[self._clear(found, known)]
+            if len(held) >= self.most or not len(found) + len(known):
                 break
-            bars = np.where(np.isin(omega, known), self.known_bar(omega), self.bar(omega))
-            equations = Equations.of(self.record, held.joined(omega))
-            chosen = equations.select(len(held), bars * level_at(spectra, omega))[: self.most]
+            # Among gaps a sinusoid lifts its surroundings, so the best is judged once it is gone.
+            bars = self.bar(found) * np.append(1, level_at(spectra, found[1:]))
+            equations = Equations.of(self.record, held.joined(np.append(known, found)))
+            chosen = equations.select(len(held), np.append(self.known_bar(known), bars))
             if len(chosen) == len(held):
                 break
-            trial = self.pruned(equations.keeping(chosen).solve())
+            trial = self.pruned(equations.keeping(chosen[: self.most]).solve())
             if self.rough:
                 return trial, spectra
-            if not self._clear(trial.sinusoids.omega, held.omega).any():
+            omega, after = trial.sinusoids.omega, self.scan(trial.sinusoids)
+            passing = trial.height > self.bar(omega) * level_at(after, omega)
+            if not (passing | ~self._clear(omega, known))[self._clear(omega, held.omega)].any():
                 break
-            solution, spectra = trial, self.scan(trial.sinusoids)
+            solution, spectra = trial, after
         return solution, spectra
 
     def pruned(self, solution: Solution) -> Solution:
@@ -129,8 +131,10 @@ class CycleSearch:
             solution = replace(solution[~needless], settled=False)
         return solution
 
-    def candidates(self, held: Sinusoids, spectra: list[Periodogram], bar: Any) -> Floats:
-        """Return the maxima that pass a `bar` of frequency times their level, the best first."""
+    def candidates(
+        self, held: Sinusoids, spectra: list[Periodogram], bar: Callable[[Any], Any]
+    ) -> Floats:
+        """Return the best maximum over a `bar`, and the others that pass it times their level."""
         record, found = self.record, [np.empty((2, 0))]
         for spectrum in spectra:
             resolved = [spectrum]
@@ -138,12 +142,14 @@ class CycleSearch:
                 resolved = periodograms(record, held, self._zooms(spectrum), self.blocks)
             found += [own.maxima(bar(own.grid.first)) for own in resolved]
         omega, height = np.hstack(found)
-        if not len(omega):
-            return omega
-        margin = height - bar(omega) * level_at(spectra, omega)
-        omega, margin = omega[margin > 0], margin[margin > 0]
-        omega = omega[np.argsort(-margin)]
-        return _apart(omega[self._clear(omega, held.omega)], SIDELOBES * record.cycle, _PER_ROUND)
+        margin = height - bar(omega)
+        if not (kept := np.flatnonzero(margin > 0)).size:
+            return omega[:0]
+        kept = kept[self._clear(omega[kept], held.omega)]
+        omega, height = (own[kept[np.argsort(-margin[kept])]] for own in (omega, height))
+        passing = height > bar(omega) * level_at(spectra, omega)
+        passing[:1] |= not self.rough
+        return self._tried(omega[passing], SIDELOBES)
 
     def _harmonics(self, held: Sinusoids, best: Floats, spectra: list[Periodogram]) -> Floats:
         """Return the multiples of the given, the held and the `best` new frequency that show."""
@@ -152,7 +158,14 @@ class CycleSearch:
             return omega
         height = sum(spectrum.at(omega) for spectrum in spectra)
         omega = omega[height > self.known_bar(omega)]
-        return _apart(omega[self._clear(omega, held.omega)], self.record.cycle, _PER_ROUND)
+        return self._tried(omega[self._clear(omega, held.omega)], 1)
+
+    def _tried(self, omega: Floats, cycles: float) -> Floats:
+        """Return the first frequencies that lie so many `cycles` a record apart."""
+        omega = _apart(omega, cycles * self.record.cycle, _PER_ROUND)
+        if self.slow_aliases or not len(omega):
+            return omega
+        return omega[~self.record.sampling.looks_slow(omega)]
 
     def _clear(self, omega: Floats, others: Floats) -> Flags:
         """Say which frequencies are clear of some others, the lines and the given periods."""

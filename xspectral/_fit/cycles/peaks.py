@@ -124,13 +124,16 @@ class Findings:
         solution = equations.keeping(equations.select(len(held), bars)).solve()
         omega = solution.sinusoids.omega
         omega[len(held) :] = np.clip(omega[len(held) :], search.low, search.high)
-        level, passed = level_at(self.spectra, omega), record.passed(omega)
+        # Among gaps a high sinusoid lifts its surroundings, so their level is taken without it.
+        high = (solution.height > search.bar(omega))[len(held) :].any()
+        level = level_at(search.scan(solution.sinusoids) if high else self.spectra, omega)
         fitted = (np.abs(omega[:, None] - self.model.sinusoids[:, 1]) < record.cycle).any(axis=1)
         height = against_truth(solution.height / level, record.leverage(omega), ~fitted)
         count = log_count(height, record.degrees, search.breadth(omega))
         peaks = _describe(record, solution, level, count)
         if len(held):
             peaks.alias[self.solution.height.argmax()] = self.alias
+        passed = record.passed(omega)
         error = peaks.amplitude_error / np.sqrt(passed)
         return np.array(peaks._replace(variance=peaks.variance / passed, amplitude_error=error))
 
@@ -175,7 +178,7 @@ def examine(
 
 
 def _at_best_alias(found: Findings) -> Findings:
-    """Move the highest sinusoid to the alias that fits best, and name any that is about as likely."""
+    """Move the highest sinusoid to the alias that fits best, and name one about as likely."""
     search, record, sinusoids = found.search, found.search.record, found.solution.sinusoids
     if not len(sinusoids):
         return found

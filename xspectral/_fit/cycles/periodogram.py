@@ -22,7 +22,6 @@ OVERSAMPLING = 4
 """Ordinates to one cycle a record. More would place a maximum better, at a cost in time."""
 # A short window follows a narrow fault of the model, and a long one sees a slight fault.
 _FLANKS = np.array([[-192], [-48], [-12], [12], [48], [192]])
-_GUARD = 2  # Ordinates on each side that belong to the peak itself.
 # In standard errors. Fewer would hide true peaks, and more would admit false ones.
 _MISFIT = 2.5
 
@@ -70,7 +69,8 @@ class Periodogram:
         edge. Cube roots are averaged, which are nearly normal, and which other peaks barely lift.
         """
         each, variance = 1 / self.share, 1 / (9 * self.degrees)
-        near = (omega - self.grid.first) / self.grid.step + each * _GUARD * np.sign(_FLANKS)
+        # The nearest ordinate on each side belongs to the peak itself.
+        near = (omega - self.grid.first) / self.grid.step + each * np.sign(_FLANKS)
         ends = np.rint([near, near + each * _FLANKS]).clip(0, self.grid.size).astype(int)
         count = np.maximum(np.abs(ends[1] - ends[0]), 1)
         mean = np.abs(self._root_sums[ends[1]] - self._root_sums[ends[0]]) / count
@@ -100,7 +100,7 @@ def periodograms(
         return []
     knots = knots_between(record, min(g.first for g in grids), max(g.last for g in grids))
     powers, places = [np.zeros(grid.size) for grid in grids], [np.log(g.omega) for g in grids]
-    count, informations, durations = len(record.spans), [], []
+    count, informations, durations = len(record.problem.points), [], []
     sums = record.sums(partial(_transforms, sinusoids, grids, knots, blocks))
     for information, duration, *transforms in sums:
         expected = np.log(count * information + 1e-300)

@@ -12,7 +12,6 @@ import numpy as np
 
 from xspectral._base.points import Floats
 
-_START = 0.7  # A breadth that stands for the chance that the range starts above the height.
 _EXCESSES = np.geomspace(1e-3, 200, 128)  # Over the mean, in standard deviations.
 _MOST_ABSORBED = 0.6  # Of a peak's excess. The first-order rule fails for a peak that gives more.
 
@@ -20,22 +19,23 @@ _MOST_ABSORBED = 0.6  # Of a peak's excess. The first-order rule fails for a pea
 def log_count(height: Any, degrees: float, breadth: Any) -> Any:
     """Return the log of the number of peaks above `height` that chance would give.
 
-    This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it.
+    This is Rice's count of upcrossings for a χ² process, as Baluev (2008) uses it. The breadth
+    gains 1 for the chance that the range starts above the height.
     """
     total = degrees * np.maximum(height, 1)
     rate = (degrees - 0.5) * np.log(total) - total - math.lgamma(degrees) - math.lgamma(0.5)
-    return np.log(breadth + _START) + rate
+    return np.log1p(breadth) + rate
 
 
 def threshold(chance: float, degrees: float, breadth: Any) -> Any:
     """Return the height whose p-value is `chance`."""
-    return np.interp(np.log((breadth + _START) / -math.log1p(-chance)), *_rarities(degrees))
+    return np.interp(np.log((1 + breadth) / -math.log1p(-chance)), *_rarities(degrees))
 
 
 @lru_cache(maxsize=8)
 def _rarities(degrees: float) -> tuple[Floats, Floats]:
     heights = 1 + _EXCESSES / np.sqrt(degrees)
-    return -log_count(heights, degrees, 1 - _START), heights
+    return -log_count(heights, degrees, 0), heights
 
 
 def against_truth(height: Any, leverage: Any, included: Any = False) -> Floats:

@@ -38,10 +38,8 @@ class Sinusoids:
 
     def joined(self, omega: Floats) -> Self:
         """Add sinusoids with no amplitude yet."""
-        coefficients = np.hstack(
-            [self.coefficients, np.zeros((len(self.coefficients), len(omega), 2))]
-        )
-        return replace(self, omega=np.append(self.omega, omega), coefficients=coefficients)
+        none = np.zeros((len(self.coefficients), len(omega), 2))
+        return type(self)(np.append(self.omega, omega), np.hstack([self.coefficients, none]))
 
     def at(self, series: int, x: Floats) -> Floats:
         total = np.zeros(len(x))
@@ -188,9 +186,8 @@ def _products(sinusoids: Sinusoids, span: float, stretch: Stretch) -> tuple[Floa
         own, out = waves(sinusoids.omega * x), np.empty((len(x), 4 * len(sinusoids) + 1))
         both = out[:, :-1].view(complex)
         both[:, ::2], both[:, 1::2] = own, own * (x / span)
-        out[:, -1] = (
-            stretch.y[points] - own.view(float) @ sinusoids.coefficients[stretch.series].ravel()
-        )
+        present = sinusoids.coefficients[stretch.series].ravel()
+        out[:, -1] = stretch.y[points] - own.view(float) @ present
         return out
 
     return (stretch.regression.products(columns),)

@@ -11,7 +11,6 @@ from xspectral._fit.cycles.transform import at_frequencies
 from xspectral._fit.cycles.whitening import Stretch, Whitened
 
 _FEWEST_POINTS = 4  # Weighted by the taper. A window with fewer gives NaN.
-_BLOCKS = 2**20  # Every one, since the sampling may change from window to window.
 
 
 def spectrogram(
@@ -21,13 +20,10 @@ def spectrogram(
     knots, result = knots_between(record, omega.min(), omega.max()), []
     offsets = centres - np.array([[summary.centre] for summary in record.sampling.summaries])
     sums = record.sums(partial(_windows, sinusoids, offsets, window, omega, knots))
+    interpolated = partial(np.interp, np.log(omega), np.log(knots))
     for series, (transform, count, *moments) in enumerate(sums):
-        gain, variance = (
-            np.exp(
-                [np.interp(np.log(omega), np.log(knots), row) for row in np.log(moment + 1e-300)]
-            )
-            for moment in moments
-        )
+        logs = np.log(np.add(moments, 1e-300))
+        gain, variance = np.exp(np.apply_along_axis(interpolated, 2, logs))
         # The sinusoids were taken out so as not to leak. They return as on an even grid.
         for centre, (a, b) in zip(sinusoids.omega, sinusoids.coefficients[series], strict=True):
             cycles = (omega - centre) * window / (2 * np.pi)
@@ -58,7 +54,8 @@ def _windows(
         offset = x[inside] - centres[number]
         taper = _hann(offset / window)
         transform[number] = at_frequencies(offset, taper * weighted[inside], omega)
-    for points, terms in stretch.regression.whitener.wave_information(knots, _BLOCKS):
+    # Every block counts, since the sampling may change from window to window.
+    for points, terms in stretch.regression.whitener.wave_information(knots, len(x)):
         at = x[points]
         near = slice(*np.searchsorted(centres, [at.min() - window / 2, at.max() + window / 2]))
         tapers = _hann((at - centres[near, None]) / window)

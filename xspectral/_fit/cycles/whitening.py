@@ -54,12 +54,8 @@ class Whitened:
         return self.problem.sampling
 
     @cached_property
-    def spans(self) -> Floats:
-        return np.array([summary.stop - summary.start for summary in self.sampling.summaries])
-
-    @cached_property
     def span(self) -> float:
-        return float(self.spans.max())
+        return self.sampling.span / self.sampling.cutoff
 
     @cached_property
     def cycle(self) -> float:
@@ -88,7 +84,7 @@ class Whitened:
 
     def freedom(self, sinusoids: int) -> float:
         """Return about what χ² should be once so many sinusoids are fitted."""
-        each = self.sampling.count / len(self.spans) - 1
+        each = self.sampling.count / len(self.problem.points) - 1
         return max(self.degrees * each - 3 * sinusoids, 1)
 
     @cached_property
@@ -104,7 +100,7 @@ class Whitened:
 
     def background(self, omega: Floats) -> Floats:
         """Return the smooth spectrum plus the noise floor."""
-        step = self.spans.sum() / self.sampling.count
+        step = sum(own.stop - own.start for own in self.sampling.summaries) / self.sampling.count
         return self.model.smooth_spectrum(omega) + self._white * step / (2 * np.pi)
 
     def passed(self, omega: Floats) -> Floats:
@@ -140,11 +136,9 @@ def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[i
 def in_memory(
     problem: Problem, model: RefinedModel, regression: Callable[[int], Regression]
 ) -> Whitened:
-    def stretch(series: int) -> Stretch:
-        x = problem.points[series].x - problem.sampling.summaries[series].centre
-        return Stretch(series, x, problem.residuals[series], regression(series))
-
     def sums(function: Callable[[Stretch], Sequence[Any]]) -> Iterable[Sequence[Any]]:
-        return (function(stretch(series)) for series in range(len(problem.points)))
+        for k, summary in enumerate(problem.sampling.summaries):
+            x = problem.points[k].x - summary.centre
+            yield function(Stretch(k, x, problem.residuals[k], regression(k)))
 
     return Whitened(problem, model, regression, sums)
