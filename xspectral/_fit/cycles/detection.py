@@ -1,6 +1,5 @@
 """The search for sinusoids: fit the periodogram's maxima, and look again at what is left."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +23,7 @@ _PER_ROUND = 24
 # Of one grid. The fewest cost little; the most bound the memory, and coarsen a long record's grid.
 _FEWEST_ORDINATES, _MOST_ORDINATES = 2**16, 2**20
 _CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
+_NEARLY = 0.85  # Of a bar's excess. The expectation is approximate, so such a maximum is tried.
 _ORDERS = np.arange(2, 13)  # Of the harmonics that are tried.
 
 
@@ -94,7 +94,7 @@ class CycleSearch:
         """Add sinusoids for as long as some pass the bar. `spectra` are of what is left."""
         for _ in range(self.rounds):
             held = solution.sinusoids
-            found = self.candidates(held, spectra, self.bar)
+            found = self.candidates(held, spectra)
             known = self._harmonics(held, found[:1], spectra)
             found = found[self._clear(found, known)]
             if len(held) >= self.most or not len(found) + len(known):
@@ -132,24 +132,27 @@ class CycleSearch:
         return solution
 
     def candidates(
-        self, held: Sinusoids, spectra: list[Periodogram], bar: Callable[[Any], Any]
+        self, held: Sinusoids, spectra: list[Periodogram], share: float = _NEARLY
     ) -> Floats:
-        """Return the best maximum over a `bar`, and the others that pass it times their level."""
+        """Return the maxima that reach a `share` of the way from 1 to the bar, the best first.
+
+        All but the best must pass that times their level, and it too if the model is rough.
+        """
         record, found = self.record, [np.empty((2, 0))]
         for spectrum in spectra:
             resolved = [spectrum]
             if spectrum.grid.step > record.cycle / 1.9:
                 resolved = periodograms(record, held, self._zooms(spectrum), self.blocks)
-            found += [own.maxima(bar(own.grid.first)) for own in resolved]
+            found += [own.maxima(1 + share * (self.bar(self.low) - 1)) for own in resolved]
         omega, height = np.hstack(found)
-        margin = height - bar(omega)
-        if not (kept := np.flatnonzero(margin > 0)).size:
-            return omega[:0]
-        kept = kept[self._clear(omega[kept], held.omega)]
-        omega, height = (own[kept[np.argsort(-margin[kept])]] for own in (omega, height))
-        passing = height > bar(omega) * level_at(spectra, omega)
+        if not len(omega):
+            return omega
+        bar = 1 + share * (self.bar(omega) - 1)
+        order = np.argsort(bar - height)[: np.sum(height > bar)]
+        order = order[self._clear(omega[order], held.omega)]
+        passing = height[order] > bar[order] * level_at(spectra, omega[order])
         passing[:1] |= not self.rough
-        return self._tried(omega[passing], SIDELOBES)
+        return self._tried(omega[order[passing]], SIDELOBES)
 
     def _harmonics(self, held: Sinusoids, best: Floats, spectra: list[Periodogram]) -> Floats:
         """Return the multiples of the given, the held and the `best` new frequency that show."""
@@ -157,7 +160,7 @@ class CycleSearch:
         if not len(omega):
             return omega
         height = sum(spectrum.at(omega) for spectrum in spectra)
-        omega = omega[height > self.known_bar(omega)]
+        omega = omega[height - 1 > _NEARLY * (self.known_bar(omega) - 1)]
         return self._tried(omega[self._clear(omega, held.omega)], 1)
 
     def _tried(self, omega: Floats, cycles: float) -> Floats:

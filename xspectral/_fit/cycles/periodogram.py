@@ -121,7 +121,8 @@ def level_at(spectra: Sequence[Periodogram], omega: Floats) -> Floats:
     level = np.ones(len(omega))
     for spectrum in spectra:
         inside = (omega >= spectrum.grid.first) & (omega <= spectrum.grid.last)
-        level[inside] = spectrum.level(omega[inside])
+        if inside.any():
+            level[inside] = spectrum.level(omega[inside])
     return level
 
 

@@ -1,6 +1,6 @@
 """The peaks of each spectrum, as a table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from math import tau
 from typing import Any, TypeVar
@@ -17,13 +17,12 @@ from xspectral._fit.cycles.peaks import LISTED, Peaks
 from xspectral._fit.cycles.rounding import grid_step, rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._labelled.messages import warn
+from xspectral._labelled.messages import listed, warn
 from xspectral._labelled.reading.options import read_frequency
 from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Estimate
 
 Result = TypeVar("Result")
-_MOST_NAMED = 3
 
 
 def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
@@ -37,8 +36,8 @@ def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
     table = padded([own[0] if own else np.empty((len(Peaks._fields), 0)) for own in results])
     table, count = table.swapaxes(0, 1), table.shape[-1]
     _warn_of_aliases(Peaks(*table), fitted)
-    _warn_of_folding([result[2] for result in results if result], fitted)
-    _warn_of_rounding([result[1] for result in results if result], fitted)
+    rounding, grid = np.max([own[1:] if own else (0, 0) for own in results], axis=0)
+    _warn_of_coordinate(fitted.schema.axis.label.name, rounding, grid)
     found, dims = Peaks(*table.reshape(len(table), *models.shape, count)), (*models.dims, "peak")
     radian = Unit.named("rad", (lag * size).registry)
     columns = {
@@ -101,29 +100,24 @@ def _warn_of_aliases(found: Peaks, fitted: Fitted) -> None:
     names = [f" in {name}" if name else "" for name in fitted.models.names()]
     period, alias = tau / found.omega, tau / found.alias
     cases = [f"{alias[m, k]:.6g} for {period[m, k]:.6g}{names[m]}" for m, k in doubtful]
-    if len(cases) > _MOST_NAMED:
-        cases[_MOST_NAMED:] = [f"and {len(cases) - _MOST_NAMED} more"]
     if cases:
         warn(
             "At these locations an alias fits about as well as the period given: "
-            f"{'; '.join(cases)}. Narrow the range with `low` and `high`, if you know where the "
+            f"{listed(cases)}. Narrow the range with `low` and `high`, if you know where the "
             "cycle lies."
         )
 
 
-def _warn_of_folding(steps: list[float], fitted: Fitted) -> None:
-    if any(steps):
+def _warn_of_coordinate(name: Hashable, rounding: float, grid: float) -> None:
+    if grid:
         warn(
-            f"The range lies above the Nyquist frequency, {0.5 / max(steps):.6g}, of the grid that "
-            f"{fitted.schema.axis.label.name!r} is on, so each peak is an exact alias of a slower "
+            f"The range lies above the Nyquist frequency, {0.5 / grid:.6g}, of the grid that "
+            f"{name!r} is on, so each peak is an exact alias of a slower "
             "one. `low` and `high` are frequencies: for periods, give 1 / longest and 1 / shortest."
         )
-
-
-def _warn_of_rounding(steps: list[float], fitted: Fitted) -> None:
-    if any(steps):
+    if rounding:
         warn(
-            f"The coordinate {fitted.schema.axis.label.name!r} looks like an even one that was "
-            f"rounded to {max(steps):.3g}. Such errors repeat, and can make peaks of their own. "
+            f"The coordinate {name!r} looks like an even one that was "
+            f"rounded to {rounding:.3g}. Such errors repeat, and can make peaks of their own. "
             "If the pace was even, restore the coordinate with `numpy.linspace` and fit again."
         )
