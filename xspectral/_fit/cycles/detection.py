@@ -131,27 +131,27 @@ class CycleSearch:
             solution = replace(solution[~needless], settled=False)
         return solution
 
-    def candidates(
-        self, held: Sinusoids, spectra: list[Periodogram], share: float = _NEARLY
-    ) -> Floats:
-        """Return the maxima that reach a `share` of the way from 1 to the bar, the best first.
+    def candidates(self, held: Sinusoids, spectra: list[Periodogram], at_least: int = 0) -> Floats:
+        """Return the maxima that nearly pass the bar, or `at_least` so many, the best first.
 
-        All but the best must pass that times their level, and it too if the model is rough.
+        All but the best must pass the bar times their level, and it too if the model is rough.
         """
         record, found = self.record, [np.empty((2, 0))]
         for spectrum in spectra:
             resolved = [spectrum]
             if spectrum.grid.step > record.cycle / 1.9:
                 resolved = periodograms(record, held, self._zooms(spectrum), self.blocks)
-            found += [own.maxima(1 + share * (self.bar(self.low) - 1)) for own in resolved]
+            found += [
+                own.maxima(1 if at_least else _nearly(self.bar(self.low))) for own in resolved
+            ]
         omega, height = np.hstack(found)
         if not len(omega):
             return omega
-        bar = 1 + share * (self.bar(omega) - 1)
-        order = np.argsort(bar - height)[: np.sum(height > bar)]
+        bar = _nearly(self.bar(omega))
+        order = np.argsort(bar - height)[: np.sum(height > bar) + at_least * _PER_ROUND]
         order = order[self._clear(omega[order], held.omega)]
         passing = height[order] > bar[order] * level_at(spectra, omega[order])
-        passing[:1] |= not self.rough
+        passing[: max(at_least, not self.rough)] = True
         return self._tried(omega[order[passing]], SIDELOBES)
 
     def _harmonics(self, held: Sinusoids, best: Floats, spectra: list[Periodogram]) -> Floats:
@@ -160,7 +160,7 @@ class CycleSearch:
         if not len(omega):
             return omega
         height = sum(spectrum.at(omega) for spectrum in spectra)
-        omega = omega[height - 1 > _NEARLY * (self.known_bar(omega) - 1)]
+        omega = omega[height > _nearly(self.known_bar(omega))]
         return self._tried(omega[self._clear(omega, held.omega)], 1)
 
     def _tried(self, omega: Floats, cycles: float) -> Floats:
@@ -205,6 +205,10 @@ class CycleSearch:
             for first in np.maximum(centres - reach, self.low)
             for start in range(0, min(size, FEW * _MOST_ORDINATES), _MOST_ORDINATES - 2)
         ]
+
+
+def _nearly(bar: Any) -> Any:
+    return 1 + _NEARLY * (bar - 1)
 
 
 def _apart(omega: Floats, distance: float, most: int) -> Floats:

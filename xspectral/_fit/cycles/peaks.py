@@ -114,8 +114,7 @@ class Findings:
         Slow ones may pass yet, once it is allowed that they raised their own background.
         """
         search, record, held = self.search, self.search.record, self.solution.sinusoids
-        omega = search.candidates(held, self.spectra, share=0)
-        omega = omega[: FEW if record.segments == 1 else None]
+        omega = search.candidates(held, self.spectra, FEW if record.segments == 1 else 1)
         if not len(held) + len(omega):
             return _no_peaks()
         bars = search.known_bar(omega)
@@ -184,7 +183,7 @@ def _at_best_alias(found: Findings) -> Findings:
         return found
     own = np.arange(len(sinusoids)) == found.solution.height.argmax()
     others, before = sinusoids[~own], search.scan(sinusoids[~own])
-    omega = search.candidates(others, before, share=0)
+    omega = search.candidates(others, before, FEW)
     # An alias loses most of its power when the sinusoid is taken out.
     shown, left = (sum((s.at(omega) for s in each), 0 * omega) for each in (before, found.spectra))
     omega = omega[(left < shown / 2) & (np.abs(omega - sinusoids.omega[own]) > record.cycle)][:FEW]
