@@ -102,12 +102,13 @@ def periodograms(
     powers, places = [np.zeros(grid.size) for grid in grids], [np.log(g.omega) for g in grids]
     count, informations, durations = len(record.problem.points), [], []
     sums = record.sums(partial(_transforms, sinusoids, grids, knots, blocks))
-    for information, duration, *transforms in sums:
-        expected = np.log(count * information + 1e-300)
+    for series, (information, duration, *transforms) in enumerate(sums):
+        inflation = record.inflation(knots, information, series)
+        expected = np.log(count * information * inflation + 1e-300)
         for grid, power, place, sum_ in zip(grids, powers, places, transforms, strict=True):
             squares = sum_ if grid.segments > 1 else sum_.real**2 + sum_.imag**2
             power += squares * np.exp(-np.interp(place, np.log(knots), expected))
-        informations.append(information)
+        informations.append(information / inflation)
         durations.append(duration)
     common = knots, np.mean(informations, axis=0)
     return [

@@ -124,6 +124,7 @@ class Equations:
         Each is judged given the better ones, so an echo in the sampling is never taken.
         """
         chosen, left = list(range(held)), np.arange(held, len(self.sinusoids))
+        bars = bars * self._inflation.mean(axis=0)[held:]
         products = eliminated(self.products, _columns(np.arange(held), 2))
         while len(left):
             pairs = _columns(left, 2).reshape(-1, 2)
@@ -159,15 +160,22 @@ class Equations:
         step = (step_covariance @ gradient).clip(-_LONGEST_STEP, _LONGEST_STEP)
         pairs = np.arange(2 * count).reshape(-1, 2)
         given, moved = spread[:, pairs[:, :, None], pairs[:, None]], (explained @ slopes)[:, pairs]
+        covariance = given + moved @ step_covariance @ moved.transpose(0, 1, 3, 2)
+        inflation = self._inflation
         return Solution(
             Sinusoids(np.abs(sinusoids.omega + step / record.span), fitted - moved @ step),
-            _quadratic(given, fitted).mean(axis=0) / 2,
-            given + moved @ step_covariance @ moved.transpose(0, 1, 3, 2),
-            np.sqrt(np.abs(step_covariance.diagonal())) / record.span,
+            np.mean(_quadratic(given, fitted) / inflation, axis=0) / 2,
+            covariance * inflation[..., None, None],
+            np.sqrt(np.abs(step_covariance.diagonal()) * inflation.mean(axis=0)) / record.span,
             float(share * left[:, -1, -1].sum() - step @ (2 * gradient - curvature @ step)),
             # What a step leaves undone is of the next order in the phase that it turns.
             step**2 @ np.diagonal(curvature) * np.max(step**2, initial=0) / 4 < _NEGLIGIBLE,
         )
+
+    @property
+    def _inflation(self) -> Floats:
+        squares = np.diagonal(self.products, 0, 1, 2)[:, :-1]
+        return self.record.inflation(self.sinusoids.omega, squares[:, ::4] + squares[:, 1::4])
 
 
 def fit_sinusoids(record: Whitened, sinusoids: Sinusoids) -> Solution:

@@ -78,6 +78,13 @@ class Whitened:
         return float(np.sqrt(np.mean([points.x.var() for points in self.problem.points])))
 
     @cached_property
+    def _complete(self) -> Floats:
+        """The span of each series, and the variance that white noise gives its weighted mean."""
+        nugget, each = max(self.model.nugget, 1e-100), enumerate(self.sampling.summaries)
+        weights = [np.mean(1 / (nugget + points.known)) for points in self.problem.points]
+        return np.array([[[s.stop - s.start], [1 / (s.count * weights[k])]] for k, s in each])
+
+    @cached_property
     def given(self) -> Floats:
         """The angular frequencies of the trend's own periods."""
         return 2 * np.pi / np.array(self.problem.options.trend.periods)
@@ -119,6 +126,16 @@ class Whitened:
         """Return the spectrum of the lines, blurred as the record's length blurs it."""
         blurred = self.model.lines[chosen] + np.array([0, 0, 1 / self.span, 0])
         return sum((line_spectra(line[None], omega)[0] for line in blurred), np.zeros(len(omega)))
+
+    def inflation(self, omega: Floats, information: Floats, series: Any = np.s_[:]) -> Floats:
+        """Return the factor by which a series' information about a wave is overstated.
+
+        Blocks take a weak signal that is coherent far beyond them for independent noise, and so
+        can claim to know more than a complete record would.
+        """
+        signal = self.model.smooth_spectrum(omega) + self.lines(omega)
+        span, noise = self._complete[series, 0], self._complete[series, 1]
+        return np.maximum(information * (2 * np.pi * signal / span + noise), 1)
 
 
 def regressions(problem: Problem, models: Sequence[RefinedModel]) -> Callable[[int], Regression]:
