@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Flags, Floats
 
 _FLAT = 1e-6  # In standard errors. A smaller slope at a bound may be rounding.
 
@@ -19,11 +19,15 @@ def solve(matrix: Floats, right: Floats) -> Floats:
     return (dgesv(balanced, (right.T * scale).T)[2].T * scale).T
 
 
-def inverse_root(precision: Floats) -> Floats:
-    """Return R, where R Rᵀ is the inverse. It has no arbitrary signs, so equal fits save alike."""
-    scale, balanced = _balanced(precision)
+def inverse_root(precision: Floats, varying: Flags) -> Floats:
+    """Return R, where R Rᵀ is the covariance if only some of the variables are `varying`.
+
+    It has no arbitrary signs, so equal fits save alike.
+    """
+    scale, balanced = _balanced(precision[varying][:, varying])
     sizes, axes = np.linalg.eigh(balanced)
-    return scale[:, None] * (axes / np.sqrt(np.maximum(sizes, 1e-14))) @ axes.T
+    root = (axes / np.sqrt(np.maximum(sizes, 1e-14))) @ axes.T
+    return np.eye(len(varying))[:, varying] * scale @ root
 
 
 def log_determinant(matrix: Floats) -> float:

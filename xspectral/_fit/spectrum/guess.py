@@ -1,7 +1,6 @@
 """Where the search starts: the spectrum with no free form that best matches a rough variogram."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +17,6 @@ _PAIRS = 2**13  # At each stride. More would steady the guess by less than the f
 _RATES = (2.0, 1.5, 3.0)  # The search steepens a tail readily, but is slow to bring one back.
 _NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])  # Of the most there can be.
 _MISFIT = 0.3  # The relative error that so simple a shape has, however many the pairs.
-
-
-class _Variogram(NamedTuple):
-    """In octaves of lag."""
-
-    lag: Floats
-    semivariance: Floats
-    weight: Floats
-    """The precision of its logarithm."""
 
 
 def first_guess(problem: Problem) -> State:
@@ -46,7 +36,7 @@ def first_guess(problem: Problem) -> State:
     # From here on, the axes are those of the rate, the knee, the noise and the lag.
     shape = (weights @ by_band[: basis.free] + weights[..., -1:] * tails)[:, :, None]
     signal = np.repeat(shape / shape[..., -1:], len(noises), axis=2)
-    for _ in range(8):  # Gauss-Newton steps in the log level.
+    for _ in range(4):  # Gauss-Newton steps in the log level.
         fitted = signal + noises[:, None]
         share, error = signal / fitted, np.log(semivariance / fitted)
         signal *= np.exp((share * error) @ weight / (share**2 @ weight + 1))[..., None]
@@ -60,8 +50,11 @@ def first_guess(problem: Problem) -> State:
     return State(Covariance(basis, parameters), prior).at(parameters, prior)
 
 
-def _rough(problem: Problem) -> _Variogram:
-    """Bin the pairs that are 1, 2, 4, ... points apart. Bursts then show each of their scales."""
+def _rough(problem: Problem) -> tuple[Floats, Floats, Floats]:
+    """Return the lag, the semivariance and the precision of its logarithm, in octaves of lag.
+
+    The pairs are 1, 2, 4, ... points apart, so that bursts show each of their scales.
+    """
     nodes, rows, pairs = problem.blocks.nodes, np.concatenate(problem.paired), []
     for stride in 2 ** np.arange(max(int(np.log2(max(map(len, problem.paired)))) - 1, 1)):
         some = scatter(len(rows) - int(stride), _PAIRS)
@@ -78,4 +71,4 @@ def _rough(problem: Problem) -> _Variogram:
     lag = np.maximum(lags / count, 1e-6 * step)
     # Long lags count in full, though their pairs are not independent: the search must start near
     # the variance that this very record shows.
-    return _Variogram(lag, sums / count + 1e-20, 1 / (2 / count + _MISFIT**2))
+    return lag, sums / count + 1e-20, 1 / (2 / count + _MISFIT**2)

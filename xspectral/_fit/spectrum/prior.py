@@ -18,7 +18,7 @@ import numpy as np
 
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.parameters import Line, Slots
+from xspectral._fit.spectrum.parameters import Slots
 from xspectral._linear.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
@@ -31,16 +31,10 @@ _SLOPE_MEMORY = 0.9  # Below 1, so that d levels off where no data hold it.
 # Values of β, and their odds. Long memory is common in nature, but each share given to it costs
 # accuracy where the spectrum does level off.
 _MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1]), np.array([1, 0.15, 0.15])
-# The power of their chances that weighs them. At 1, the mere possibility of long memory would lift
-# the lowest frequencies of every short record. The band allows for it in full.
-_DECISIVENESS = 2
 _ROUGHNESS_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
-
-# A quadratic likelihood holds only nearby, so each choice is among values near the present ones.
-_ROUGHNESS_CHANGES = np.geomspace(1 / 3, 2.5, 16)
-_KNEE_CHANGES = 0.01 * np.sinh(np.linspace(-5.5, 5.5, 31))
-_KNEE_WIDTHS = np.gradient(np.eye(len(_KNEE_CHANGES)), axis=0)
+# Of the log knee and the log roughness. A quadratic likelihood holds only nearby.
+_CHANGES = np.linspace(-1.1, 1.1, 15)
 
 
 class Penalty(NamedTuple):
@@ -74,73 +68,53 @@ class Prior:
     def slots(self) -> Slots:
         return Slots(self.free)
 
-    def centre(self, decay_rate: float) -> Floats:
-        """Return the log weights of a spectrum with no free form, and a level of zero."""
-        return smooth_log_weights(self.free, self.log_knee, decay_rate)
-
     def penalty(self, parameters: Floats) -> Penalty:
         score, precision, value = self._single_beliefs(parameters)
-        second_differences = (
-            self._to_second_differences @ parameters - self._centre_second_differences
-        )
+        matrix, centre, curvature = self._free_form
+        steps = matrix @ parameters - centre
         return Penalty(
-            value + float(second_differences @ second_differences) / 2,
-            second_differences @ self._to_second_differences - score,
-            self._roughness_precision + np.diag(precision),
+            value + float(steps @ steps) / 2, steps @ matrix - score, curvature + np.diag(precision)
         )
 
     def loose_precision(self, parameters: Floats) -> Floats:
         """Return the prior's precision once the knee, β and the roughness are uncertain."""
         looser = replace(self, roughness=self.roughness * np.exp(self.roughness_error))
-        precision, along = looser.penalty(parameters).curvature, np.zeros((2, len(parameters)))
-        knees, bands = self.log_knee + np.array([[1e-3], [-1e-3]]), self.slots.log_weights
-        above, below = _shapes(self.free, knees) * (parameters[self.slots.decay_rate] - self.memory)
-        along[0, bands] = (above - below) / 2e-3 * self._knee_belief[1]
-        along[1, bands] = _memory_shapes(self.free, self.log_knee) * self.memory_error
-        link = along @ looser._roughness_precision
-        return precision - link.T @ np.linalg.solve(link @ along.T + np.eye(2), link)
+        geometry, knee = _geometry(self.free), np.exp(2 * self.log_knee)
+        by_knee = (self.memory - parameters[self.slots.decay_rate]) / (1 + geometry.squares / knee)
+        along = np.zeros((2, len(parameters)))
+        along[0, self.slots.log_weights] = by_knee * geometry.knee_spread
+        along[1, self.slots.log_weights] = (
+            _memory_shapes(self.free, self.log_knee) * self.memory_error
+        )
+        link = along @ looser._free_form[2]
+        explained = link.T @ solve(link @ along.T + np.eye(2), link)
+        return looser.penalty(parameters).curvature - explained
 
     def adapted(self, parameters: Floats, gradient: Floats, information: Floats) -> Self:
         """Move the knee, β and the roughness to their means under a quadratic likelihood."""
-        free, geometry, rate = self.free, _geometry(self.free), self.slots.decay_rate
+        free, geometry = self.free, _geometry(self.free)
         gradient, information = self._marginal(parameters, gradient, information)
-        sizes, axes = np.linalg.eigh(information[:-1, :-1])
-        sizes, score, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
+        sizes, axes = np.linalg.eigh(information)
+        sizes, score = np.maximum(sizes, 0), gradient @ axes
 
-        knees = (self.log_knee + _KNEE_CHANGES).clip(geometry.log_lowest - 1, 0)
-        choices = (self.roughness * _ROUGHNESS_CHANGES).clip(*_ROUGHNESS_RANGE)
-        rotated = geometry.differences.T @ axes
-        by_rate = _shapes(free, knees[:, None]) @ rotated
-        log_spectrum = parameters[self.slots.log_weights] - geometry.log_extents
-        by_memory = _MEMORIES[:, None, None] * (-by_rate - np.log(geometry.squares) / 2 @ rotated)
-        second_differences = log_spectrum @ rotated - parameters[rate] * by_rate - by_memory
-        inflation = 1 + np.outer(sizes, choices**2)
-        variance = choices**2 / inflation
+        knees = (self.log_knee + _CHANGES).clip(geometry.log_lowest - 1, 0)
+        choices = (self.roughness * np.exp(_CHANGES)).clip(*_ROUGHNESS_RANGE)
+        rate = parameters[self.slots.decay_rate]
+        centres = smooth_log_weights(free, knees[:, None], rate, _MEMORIES[:, None, None])
+        steps = (parameters[self.slots.log_weights] - centres) @ (geometry.differences.T @ axes)
+        inflation, straight = 1 + sizes[:, None] * choices**2, score + sizes * steps
 
-        # Twice the log marginal likelihood of each (β, knee, size), without the free form and γ.
-        straight, tilt = score + sizes * second_differences, link + sizes * by_rate
-        belief = straight**2 @ variance - np.sum(
-            second_differences * (score + straight), axis=2, keepdims=True
-        )
-        belief -= np.log(inflation).sum(axis=0)
-        if self.lower[rate] < parameters[rate] < self.upper[rate]:
-            slope = gradient[-1] + np.sum(
-                by_rate * score + second_differences * tilt, axis=2, keepdims=True
-            )
-            curve = information[-1, -1] + np.sum(by_rate * (tilt + link), axis=1, keepdims=True)
-            curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
-            belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
+        # Twice the log marginal likelihood of each (β, knee, roughness), and of its prior.
+        belief = straight**2 @ (choices**2 / inflation) - np.log(inflation).sum(axis=0)
+        belief -= (steps * (score + straight)).sum(axis=2, keepdims=True)
         belief -= (np.log(choices / _TYPICAL_ROUGHNESS) / _ROUGHNESS_SPREAD) ** 2
-        belief -= ((knees[:, None] - self._knee_belief[0]) / self._knee_belief[1]) ** 2
-        belief[
-            :, (widths := _KNEE_WIDTHS @ (knees - knees[0])) < 1e-12
-        ] = -np.inf  # Copies of a bound.
-        weights = np.exp((belief - belief.max()) / 2)
-        weights *= (_MEMORY_ODDS[:, None] * widths)[:, :, None]
+        belief -= ((knees[:, None] - geometry.log_lowest / 2) / geometry.knee_spread) ** 2
+        weights = np.exp((belief - belief.max()) / 2) * _MEMORY_ODDS[:, None, None]
         weights /= weights.sum()
         chances, by_size = weights.sum(axis=(1, 2)), weights.sum(axis=(0, 1))
-        decided = chances**_DECISIVENESS
-        memory, roughness = _MEMORIES @ decided / decided.sum(), choices @ by_size
+        # Weighed by its bare chance, the mere possibility of long memory would lift the lowest
+        # frequencies of every short record. The band allows for it in full.
+        memory, roughness = _MEMORIES @ chances**2 / (chances @ chances), choices @ by_size
         return replace(
             self,
             log_knee=knees @ weights.sum(axis=(0, 2)),
@@ -180,56 +154,35 @@ class Prior:
         typical, spread = _RATE_BEFORE_AVERAGING if self.averaged else _RATE
         offset[rate] = excess * math.log((typical - 1) / excess)
         precision[rate] = (spread * excess) ** -2
-        squares = precision * offset**2
-        # The data fix a pure sinusoid's variance times its width. A normal belief about the width
-        # would drag the variance down; a heavy-tailed one lets go.
-        if len(own := squares[widths := self.slots.of_lines(Line.WIDTH)]):
-            precision[widths] /= 1 + own
-            squares[widths] = np.log1p(own)
-        return precision * offset, precision, squares.sum() / 2
+        score = precision * offset
+        return score, precision, float(score @ offset) / 2
 
     def _marginal(
         self, parameters: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the quadratic in the log weights' second differences and γ, the rest free."""
-        free, (score, precision, _) = self.free, self._single_beliefs(parameters)
-        varying = (self.lower < parameters) & (parameters < self.upper)
-        varying[: free + 1] = True
-        axes = np.eye(len(parameters))[:, varying]
-        axes[:free, : free - 1] = _geometry(free).sums
-        axes[:, free - 1], axes[:, free] = axes[:, free], np.arange(len(axes)) < free
+        """Return the quadratic in the steps of the free form, with all else integrated out."""
+        (score, precision, _), slots = self._single_beliefs(parameters), self.slots
+        axes, steps = np.eye(len(parameters)), self.free - 1
+        axes[slots.log_weights, slots.log_weights] = _geometry(self.free).sums
+        axes[slots.log_weights, slots.decay_rate] = _shapes(self.free, self.log_knee)
+        axes = axes[:, (self.lower < parameters) & (parameters < self.upper)]
         gradient = (gradient + score) @ axes
         information = axes.T @ (information + np.diag(precision)) @ axes
-        explained = solve(information[free:, free:], information[free:, :free])
+        explained = solve(information[steps:, steps:], information[steps:, :steps])
         return (
-            gradient[:free] - gradient[free:] @ explained,
-            information[:free, :free] - information[:free, free:] @ explained,
+            gradient[:steps] - gradient[steps:] @ explained,
+            information[:steps, :steps] - information[:steps, steps:] @ explained,
         )
 
     @cached_property
-    def _to_second_differences(self) -> Floats:
+    def _free_form(self) -> tuple[Floats, Floats, Floats]:
+        """A, b and AᵀA, where Aθ - b are the steps of the free form over their spread."""
         differences = _geometry(self.free).differences / self.roughness
         matrix = np.zeros((self.free - 1, len(self.mean)))
         matrix[:, self.slots.log_weights] = differences
         matrix[:, self.slots.decay_rate] = -differences @ _shapes(self.free, self.log_knee)
-        return matrix
-
-    @cached_property
-    def _centre_second_differences(self) -> Floats:
-        """Those of the part of the centre that no parameter moves."""
-        geometry = _geometry(self.free)
-        fixed = geometry.log_extents + self.memory * _memory_shapes(self.free, self.log_knee)
-        return geometry.differences @ fixed / self.roughness
-
-    @cached_property
-    def _roughness_precision(self) -> Floats:
-        return self._to_second_differences.T @ self._to_second_differences
-
-    @property
-    def _knee_belief(self) -> tuple[float, float]:
-        """The mean and spread of the log knee: anywhere among the bands."""
-        lowest = _geometry(self.free).log_lowest
-        return lowest / 2, (1 - lowest) / 2
+        centre = smooth_log_weights(self.free, self.log_knee, 0.0, self.memory)
+        return matrix, differences @ centre, matrix.T @ matrix
 
 
 def smooth_prior(
@@ -246,21 +199,26 @@ def smooth_prior(
     return Prior(free, mean, precision, lower, upper, log_knee)
 
 
-def smooth_log_weights(free: int, log_knee: float | Floats, decay_rate: float | Floats) -> Floats:
-    """Return those of a spectrum with no free form and no long memory, and a level of zero."""
-    return _geometry(free).log_extents + decay_rate * _shapes(free, log_knee)
+def smooth_log_weights(
+    free: int, log_knee: float | Floats, decay_rate: float | Floats, memory: float | Floats = 0.0
+) -> Floats:
+    """Return those of a spectrum with no free form, and a level of zero."""
+    plain = _geometry(free).log_extents + decay_rate * _shapes(free, log_knee)
+    return plain + memory * _memory_shapes(free, log_knee)
 
 
 class _Geometry(NamedTuple):
     squares: Floats
     """ω² of each band."""
     log_lowest: float
+    knee_spread: float
+    """The prior one of its logarithm: it may lie anywhere among the bands."""
     log_extents: Floats
     """Log weights of a white spectrum."""
     sums: Floats
-    """Turns second differences into d."""
+    """Turns the steps of the free form, and then a constant, into their sum."""
     differences: Floats
-    """Turns d, plus any constant, into second differences."""
+    """Turns d, plus any constant, into its steps."""
 
 
 @lru_cache(maxsize=64)
@@ -270,9 +228,10 @@ def _geometry(free: int) -> _Geometry:
     slopes = -np.diff(np.eye(free)[[*range(free), -1]], axis=0)
     differences = slopes[:-1] - _SLOPE_MEMORY * slopes[1:]
     sums = np.vstack([np.linalg.inv(differences[:, :-1]), np.zeros(free - 1)])
+    sums = np.column_stack([sums, np.ones(free)])
     squares = np.append(centres[0] / 2, centres) ** 2
     lowest = float(np.log(centres[0]))
-    return _Geometry(squares, lowest, log_extents, sums, differences)
+    return _Geometry(squares, lowest, (1 - lowest) / 2, log_extents, sums, differences)
 
 
 def _shapes(free: int, log_knee: float | Floats) -> Floats:

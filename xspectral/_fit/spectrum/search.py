@@ -13,10 +13,10 @@ from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import Optimum, State, maximise
 from xspectral._fit.spectrum.whittle import BinTerm, FrequencyBins
 from xspectral._linear.blocks import GIVEN, Blocks
+from xspectral._linear.quadratic import inverse_root
 from xspectral._statistics.sample import STRIDE, scatter
 
 _MOST_INFLATION = 30
-_LEAST_KNOWN = 0.25  # What a member is taken to know, over what the ensemble does.
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
@@ -39,36 +39,29 @@ def climb(
 
 def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Floats:
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
-    covariance = optimum.state.covariance
-    blocks = replace(optimum.blocks, weight=optimum.blocks.weight**2)
-    information = problem.informing(blocks).information(covariance)
+    covariance, prior = optimum.state.covariance, optimum.state.prior
+    blocks, information = optimum.blocks, optimum.information
+    if not optimum.fresh or (blocks.weight != 1).any():
+        blocks = replace(blocks, weight=blocks.weight**2)
+        information = problem.informing(blocks).information(covariance)
     if beyond := _beyond(problem, bins, blocks):
         information = information + beyond(covariance, information).information
-    root = replace(optimum, information=information).uncertainty()
-    return _with_disagreement(problem, optimum, root) if problem.sampling.copies > 1 else root
+    precision = information + prior.loose_precision(covariance.parameters)
+    root = inverse_root(precision, prior.lower < prior.upper)
+    return _with_disagreement(problem, covariance, root) if problem.sampling.copies > 1 else root
 
 
-def _with_disagreement(problem: Problem, optimum: Optimum, root: Floats) -> Floats:
+def _with_disagreement(problem: Problem, covariance: Covariance, root: Floats) -> Floats:
     """Add the scatter of the estimates that an ensemble's members would give, each on its own."""
     count, records = len(problem.points), problem.sampling.records
     # The members of one record are neighbours, and differ from other records by more than dates.
-    members = scatter(count, _MOST_MEMBERS * records)
-    covariance, spread = optimum.state.covariance, np.zeros((len(root.T),) * 2)
+    members, total = scatter(count, _MOST_MEMBERS * records), np.eye(len(root.T))
     for record in range(records):
         own = [problem.blocks.of_series(k) for k in members[members * records // count == record]]
-        if len(own) < 2:
-            continue
-        scores = np.array([problem.likelihood(each).score(covariance).gradient for each in own])
-        # Each steps by its own information: along the valley of nugget and tail, the mean misleads.
-        informations = np.array([problem.informing(each).information(covariance) for each in own])
-        excess = (
-            problem.sampling.copies * root.T @ (informations - informations.mean(axis=0)) @ root
-        )
-        sizes, axes = np.linalg.eigh(excess)
-        moves = np.einsum("mp,mpa->ma", problem.sampling.copies * scores @ root, axes)
-        moves = np.einsum("ma,mpa->mp", moves / np.maximum(1 + sizes, _LEAST_KNOWN), axes)
-        spread += np.cov(moves, rowvar=False)
-    return root @ np.linalg.cholesky(np.eye(len(spread)) + spread)
+        if len(own) > 1:
+            scores = np.array([problem.likelihood(each).score(covariance).gradient for each in own])
+            total += np.cov(problem.sampling.copies * scores @ root, rowvar=False)
+    return root @ np.linalg.cholesky(total)
 
 
 def _beyond(
@@ -77,8 +70,7 @@ def _beyond(
     """Discount each bin as much as the level of the blocks that sees its frequency."""
     if bins is None:
         return None
-    depths, first = np.unique(blocks.depth, return_index=True)
-    worth = np.interp(_level_seeing(problem, bins.omega), depths, blocks.weight[first])
+    worth = _at_frequencies(problem, blocks, blocks.weight, bins.omega)
     return partial(bins.beyond, worth=worth, same_points=bins is problem.bins)
 
 
@@ -88,14 +80,15 @@ def credence(problem: Problem, optimum: Optimum, omega: Floats) -> Floats:
     One loud stretch rings like a line. The kurtosis of the errors says how few of them decide.
     """
     blocks = optimum.blocks
+    inflation = _inflation(blocks, optimum.score.error)[0][blocks.depth + 1] * blocks.weight
+    return 1 / _at_frequencies(problem, blocks, np.maximum(inflation, 1), omega)
+
+
+def _at_frequencies(problem: Problem, blocks: Blocks, values: Floats, omega: Floats) -> Floats:
+    """Return the `values` of the blocks on the level that sees each frequency."""
     depths, first = np.unique(blocks.depth, return_index=True)
-    inflation = _inflation(blocks, optimum.score.error)[0][depths + 1] * blocks.weight[first]
-    return 1 / np.interp(_level_seeing(problem, omega), depths, np.maximum(inflation, 1))
-
-
-def _level_seeing(problem: Problem, omega: Floats) -> Floats:
     steps = 1 / (omega * problem.sampling.typical_step * problem.cutoff)
-    return np.maximum(np.log(steps) / np.log(STRIDE), 0)
+    return np.interp(np.maximum(np.log(steps) / np.log(STRIDE), 0), depths, values[first])
 
 
 def discounted(blocks: Blocks, error: Floats) -> Blocks:

@@ -6,7 +6,6 @@ quadratic in the linear change, and solves for the log weights by Gauss-Newton. 
 curved valley along which the nugget trades against the tail.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -20,11 +19,10 @@ from xspectral._fit.spectrum.likelihood import Score
 from xspectral._fit.spectrum.parameters import Line
 from xspectral._fit.spectrum.prior import Penalty, Prior
 from xspectral._linear.quadratic import bounded_step
-from xspectral._model.bands import SPACING
 
 MAX_RADIUS = 3.0
 """Of the trust region, in log weights. A larger one saves steps, but more of them fail."""
-_CORRECTIONS = 4  # Gauss-Newton passes. They cost no likelihood, but seldom gain after these.
+_PASSES = 6  # Of Gauss-Newton. They cost no likelihood, but seldom gain after these.
 
 
 class Scaling(Protocol):
@@ -51,40 +49,25 @@ class QuadraticModel:
     scaling: Scaling
 
     def best_step(self, radius: float) -> Floats:
-        """Return the best change of the parameters whose `length` is about `radius` at most."""
+        """Return the best change of the parameters whose `length` is `radius` at most."""
         low, high = self.scaling.bounds(radius)
-        step, squares = np.zeros(len(low)), self.scaling.units**2
+        most = radius / np.maximum(self.scaling.units, 1e-300)
+        low, high, step = np.maximum(low, -most), np.minimum(high, most), np.zeros(len(low))
         value, gradient, curvature = self._after(step)
-        start, damping = value, 0.0
-        for _ in range(40):
-            move = bounded_step(curvature + np.diag(damping * squares), gradient, low, high)
-            if self.length(move) <= radius:
-                break
-            damping = max(4 * damping, 0.1 * float(abs(gradient @ move) / (squares @ move**2)))
-
-        for _ in range(_CORRECTIONS):
-            promised = gradient @ move / 2
-            trial = step + move
-            outcome, trial_gradient, trial_curvature = self._after(trial)
-            gain = outcome - damping * float(squares @ trial**2) / 2 - value
-            if step.any() and gain < 0:
+        move = bounded_step(curvature, gradient, low, high)
+        for _ in range(_PASSES):
+            outcome, slope, bend = self._after(step + move)
+            if outcome < value:
                 move = move / 3
                 continue
-            step, value = trial, value + gain
-            if abs(gain - promised) < 0.02 + 0.02 * promised:
+            step, promised = step + move, gradient @ move - move @ curvature @ move / 2
+            if abs(outcome - value - promised) < 0.05 * (1 + promised):
                 break
-            gradient = trial_gradient - damping * squares * step
-            curvature = trial_curvature + np.diag(damping * squares)
+            value, gradient, curvature = outcome, slope, bend
             move = bounded_step(
                 curvature, gradient, np.minimum(low - step, 0), np.maximum(high - step, 0)
             )
-            move *= min(1, radius / 2 / (self.length(move) + 1e-30))
-        for _ in range(_CORRECTIONS if value < start else 0):
-            # The first move went so far round a bend that the corrections could not mend it.
-            step = step / 2
-            if self._after(step)[0] > start:
-                break
-        return step
+        return step if step.any() else move
 
     def length(self, step: Floats) -> float:
         """Return the largest change, in terms comparable with that of a log weight."""
@@ -117,29 +100,10 @@ class RecordScaling:
     score: Score
 
     def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
-        slots, growth = self.prior.slots, np.ones(len(step))
-        growth[slots.log_weights] = np.exp(step[slots.log_weights])
-        if len(self.covariance.lines):
-            growth[slots.lines] = np.repeat(np.exp(step[slots.of_lines(Line.VARIANCE)]), len(Line))
-        change = np.where(self._logarithmic, growth - 1, growth * step)
-        jacobian, level = np.diag(growth), float(growth[slots.tail_level])
-        here, above = (self._tail_change(float(step[slots.decay_rate]) + by) for by in (0, 1e-6))
-        for k, slot in enumerate((slots.tail_level, slots.decay_rate)):
-            change[slot], jacobian[slot, slots.tail_level] = (
-                level * here[k] - (not k),
-                level * here[k],
-            )
-            jacobian[slot, slots.decay_rate] = level * (above[k] - here[k]) / 1e-6
-        return change, jacobian
-
-    def _tail_change(self, rate_step: float) -> tuple[float, float]:
-        """Match the variance and mean log frequency of the tail after a change of its rate."""
-        excess = self.covariance.decay_rate - 1
-        before = 1 / math.expm1(SPACING * excess)
-        after = 1 / math.expm1(SPACING * (excess + rate_step))
-        tilt = (before - after) / (before * (1 + before))
-        growth = (1 + after) / (1 + before)
-        return growth * (1 + tilt * before), growth * tilt / SPACING
+        logarithmic = self._variances.diagonal() > 0
+        growth = np.exp(self._variances @ step)
+        change = np.where(logarithmic, growth - 1, growth * step)
+        return change, np.diag(growth) + (change * ~logarithmic)[:, None] * self._variances
 
     def bounds(self, radius: float) -> tuple[Floats, Floats]:
         parameters = self.covariance.parameters
@@ -156,11 +120,14 @@ class RecordScaling:
         return np.minimum(low, 0), np.maximum(high, 0)
 
     @cached_property
-    def _logarithmic(self) -> np.ndarray:
-        """Which parameters are the logs of variances."""
-        slots, marked = self.prior.slots, np.zeros(len(self.score.gradient), bool)
-        marked[slots.log_weights] = marked[slots.of_lines(Line.VARIANCE)] = True
-        return marked
+    def _variances(self) -> Floats:
+        """Row p marks the log variance to which ∂K/∂θ_p is proportional, if there is one."""
+        slots, own = self.prior.slots, np.eye(len(self.score.gradient))
+        marks = np.zeros(own.shape)
+        marks[slots.log_weights] = own[slots.log_weights]
+        marks[slots.decay_rate] = own[slots.tail_level]
+        marks[slots.lines] = own[slots.of_lines(Line.VARIANCE)].repeat(len(Line), axis=0)
+        return marks
 
     @cached_property
     def units(self) -> Floats:
