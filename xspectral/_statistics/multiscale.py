@@ -20,13 +20,10 @@ from xspectral._statistics.summary import read_only
 LAGS = 24
 """The longest lag of each grid, in nodes. More would resolve frequency finer than the bands do."""
 GROWTH = 4
-"""Of the nodes' width, from one grid to the next."""
-FIRST_NODE = 4
-"""In steps. Wider nodes need a longer variogram; narrower ones blur its exact lags too much."""
+"""Of the nodes' width, from the step to the first grid and from each grid to the next."""
 
 # In steps, up to where the first grid takes over. Far bins are 4% wide, which costs 0.1% in power.
-_REACH = FIRST_NODE * LAGS / GROWTH
-_EDGES = np.append([0, 1e-4, 3e-3, 0.015], np.sinh(np.linspace(0, np.arcsinh(_REACH), 94)[1:]))
+_EDGES = np.append([0, 1e-4, 3e-3, 0.015], np.sinh(np.linspace(0, np.arcsinh(LAGS), 94)[1:]))
 
 
 class Scales(NamedTuple):
@@ -37,12 +34,12 @@ class Scales(NamedTuple):
 
     @property
     def widths(self) -> Floats:
-        return self.step * FIRST_NODE * float(GROWTH) ** np.arange(self.grids)
+        return self.step * GROWTH ** np.arange(1.0, self.grids + 1)
 
 
 def choose_scales(step: float, span: float) -> Scales:
     """Return grids up to one with a single node for the span."""
-    return Scales(step, int(max(np.log(span / (FIRST_NODE * step)) / np.log(GROWTH), 0)) + 3)
+    return Scales(step, int(max(np.log(span / (GROWTH * step)) / np.log(GROWTH), 0)) + 3)
 
 
 class _OccupiedNodes(NamedTuple):
@@ -51,6 +48,11 @@ class _OccupiedNodes(NamedTuple):
     number: Integers
     sums: Floats
     """Their counts, their sums and their sums of squares, with shape (3, nodes)."""
+
+    def ends(self) -> "_OccupiedNodes":
+        """Keep those near enough to either end to pair with the nodes of another stretch."""
+        near = np.minimum(self.number - self.number[0], self.number[-1] - self.number) <= LAGS
+        return _OccupiedNodes(self.number[near], self.sums[:, near])
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,8 @@ class PairedStretch:
 
     pairs: Pairs
     close: variogram.BinnedStretch
-    heads: tuple[_OccupiedNodes, ...]
-    tails: tuple[_OccupiedNodes, ...]
+    ends: list[_OccupiedNodes]
+    """Of each grid."""
 
 
 def scan(x: Floats, residuals: Floats, origin: float, scales: Scales) -> PairedStretch:
@@ -93,7 +95,7 @@ def scan(x: Floats, residuals: Floats, origin: float, scales: Scales) -> PairedS
     count, _, squares = grids[-1].sums.sum(axis=1)
     gridded, occupancy = (np.array(list(map(total, grids))) for total in (_pair_sums, _occupancy))
     pairs = Pairs(close.totals, gridded, occupancy, count, squares)
-    return PairedStretch(pairs, close, tuple(map(_head, grids)), tuple(map(_tail, grids)))
+    return PairedStretch(pairs, close, [grid.ends() for grid in grids])
 
 
 def join(*stretches: PairedStretch) -> PairedStretch:
@@ -103,18 +105,15 @@ def join(*stretches: PairedStretch) -> PairedStretch:
 
 def _join_two(before: PairedStretch, after: PairedStretch) -> PairedStretch:
     close = variogram.join(before.close, after.close)
-    borders = list(zip(before.tails, after.heads, strict=True))
+    joined = list(map(_joined, before.ends, after.ends))
+    borders = list(zip(joined, before.ends, after.ends, strict=True))
     gridded, occupancy = (
-        np.array([total(_joined(a, b)) - total(a) - total(b) for a, b in borders])
+        np.array([total(both) - total(a) - total(b) for both, a, b in borders])
         for total in (_pair_sums, _occupancy)
     )
     across = Pairs(0 * close.totals, gridded, occupancy, 0.0, 0.0)
-    return PairedStretch(
-        replace(before.pairs + after.pairs + across, close=close.totals),
-        close,
-        tuple(map(_head, map(_joined, before.heads, after.heads))),
-        tuple(map(_tail, map(_joined, before.tails, after.tails))),
-    )
+    pairs = replace(before.pairs + after.pairs + across, close=close.totals)
+    return PairedStretch(pairs, close, [grid.ends() for grid in joined])
 
 
 def _pair_sums(nodes: _OccupiedNodes) -> Floats:
@@ -148,11 +147,3 @@ def _merged(nodes: _OccupiedNodes) -> _OccupiedNodes:
 def _joined(before: _OccupiedNodes, after: _OccupiedNodes) -> _OccupiedNodes:
     number = np.append(before.number, after.number)
     return _merged(_OccupiedNodes(number, np.hstack([before.sums, after.sums])))
-
-
-def _head(nodes: _OccupiedNodes) -> _OccupiedNodes:
-    return _OccupiedNodes(nodes.number[: LAGS + 1].copy(), nodes.sums[:, : LAGS + 1].copy())
-
-
-def _tail(nodes: _OccupiedNodes) -> _OccupiedNodes:
-    return _OccupiedNodes(nodes.number[-LAGS - 1 :].copy(), nodes.sums[:, -LAGS - 1 :].copy())

@@ -51,6 +51,19 @@ class State:
             stepped(self.parameters, step, self.prior.lower, self.prior.upper), self.prior
         )
 
+    def mended(self, information: Floats, score: Score) -> Floats:
+        """Mend the nugget's information where the sample of blocks has it far wrong.
+
+        A small error is left, since mending one entry would bend the valley of nugget and tail.
+        """
+        nugget, scale = self.prior.slots.nugget, np.ones(len(information))
+        if 2 / 3 < (ratio := score.nugget_information / information[nugget, nugget]) < 3 / 2:
+            return information
+        scale[nugget] = np.sqrt(min(ratio, 1))
+        mended = information * scale * scale[:, None]
+        mended[nugget, nugget] = score.nugget_information
+        return mended
+
     def adapted(self, gradient: Floats, information: Floats) -> Self:
         """Adapt the prior to a quadratic log-likelihood."""
         return type(self)(
@@ -121,6 +134,8 @@ class Searchable(Protocol):
 
     def moved(self, step: Floats) -> Self: ...
 
+    def mended(self, information: Floats, score: Any) -> Floats: ...
+
     def adapted(self, gradient: Floats, information: Floats) -> Self: ...
 
     def quadratic(self, score: Any, information: Floats) -> QuadraticModel: ...
@@ -162,12 +177,13 @@ def ascend(
     information, informed = sampled.information(state.covariance), (state, score)
     radius, gain, term = MAX_RADIUS, 0.0, None
     for count in range(limit + 1):
+        exact = state.mended(information, score)
         if beyond and count < _PATIENCE:
-            term = beyond(state.covariance, information)
+            term = beyond(state.covariance, exact)
         elif term:
             term = term.bins.weighted(state.covariance, term.weights)
         both = replace(score, gradient=score.gradient + term.gradient) if term else score
-        curvature = information + term.information if term else information
+        curvature = exact + term.information if term else exact
         if gain >= 0 and count < _PATIENCE:
             state = state.adapted(both.gradient, curvature)
         model = state.quadratic(both, curvature)
@@ -182,7 +198,7 @@ def ascend(
         # A step that the trust region cut short says nothing, unless the last one gained little.
         last = moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar)
         if last and size < _TRUSTED:
-            return trial, state, score, information, drift < 1 / 2, True
+            return trial, state, score, exact, drift < 1 / 2, True
         if count == limit and not last:
             break
 
@@ -190,7 +206,7 @@ def ascend(
         rise = outcome.value - score.value + (term.gain(trial.covariance) if term else 0)
         gain = -1 if np.isnan(gain := rise + state.penalty - trial.penalty) else gain
         if last:
-            return trial if gain > -bar else state, state, score, information, drift < 1 / 2, True
+            return trial if gain > -bar else state, state, score, exact, drift < 1 / 2, True
         if gain > moved / 4:
             radius = min(2 * radius, MAX_RADIUS)
         else:
@@ -200,7 +216,7 @@ def ascend(
         state, score = trial, outcome
         if drift > 1 or abs(informed[1].noise_share - score.noise_share) > _STALE_SHARE:
             information, informed = sampled.information(state.covariance), (state, score)
-    return state, state, score, information, False, False
+    return state, state, score, exact, False, False
 
 
 def stepped(parameters: Floats, step: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -28,7 +28,7 @@ def climb(
     limit: int,
     bins: FrequencyBins | None,
 ) -> Optimum:
-    """Take up to `limit` steps towards the maximum of these blocks' likelihood, and of any bins'."""
+    """Take up to `limit` steps up the likelihood of these blocks, and of any bins."""
     likelihood = problem.likelihood(blocks)
     start: Score | None = likelihood.score(state.covariance)
     if start and (weighed := discounted(blocks, start.error)) is not blocks:

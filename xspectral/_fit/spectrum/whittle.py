@@ -21,18 +21,13 @@ from xspectral._linear.quadratic import solve
 from xspectral._model.bands import SPACING, band_layout, band_semivariograms, band_spectra
 from xspectral._model.lines import line_semivariogram
 from xspectral._statistics.multiscale import GROWTH, LAGS, Pairs, Scales
-from xspectral._statistics.summary import TIE
 
 _WINDOW = 4 * np.pi  # In radians. A longer window resolves more than the bands can follow.
-_WINDOW_AREA = 3 / 4 * _WINDOW  # Of cos⁴, over both sides.
 _HIGHEST = np.pi / 2  # Radians a node or a step. Above it, aliasing swamps a bin.
-_BINS = 4  # Of each scale, two to an octave.
 _FEWEST_CYCLES = 3  # In the span. A fitted trend takes too much out of slower bins.
 _FEWEST_PAIRS = 100
-_SUBDIVISION = 4  # Of each node, in the quadrature of the expectation.
-_PER_CELL = 4  # Frequencies in the quadrature of the covariance.
+_SUBDIVISION = 4  # Of each node and of each band, in the quadratures.
 _QUADRATURE_ERROR = 1e-3  # No bin is believed more closely than this, however long the record.
-_SLOW_LEAKAGE = 2.0  # It comes from few places, so it varies more than white noise of its size.
 _LARGEST_SCORE = 4.0  # Of a bin's residual. A lower one is more robust, and less efficient.
 _OWN_VARIANCE = 0.05  # The share of a bin's variance that is not credited to its neighbours.
 
@@ -53,10 +48,6 @@ class BinTerm(NamedTuple):
     @property
     def information(self) -> Floats:
         return self.jacobian.T @ self.jacobian
-
-    def at(self, covariance: Covariance) -> "BinTerm":
-        """Return the term elsewhere, with the same weights."""
-        return self.bins.weighted(covariance, self.weights)
 
     def gain(self, covariance: Covariance) -> float:
         """Return the rise of the log-likelihood from where the term was made."""
@@ -122,10 +113,9 @@ class FrequencyBins:
         """Return that of the bins, if each ordinate of a periodogram is exponential."""
         rows, weights = self.rows, covariance.weights
         density = weights @ self.spectra + (rows.floor + self.leakage @ weights)[:, None]
-        root = self.response * np.sqrt(density * (density + rows.squaring[:, None]))
+        root = self.response * density
         matrix = root @ root.T
-        own = _OWN_VARIANCE * matrix.diagonal() + rows.rounding**2
-        own += (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
+        own = _OWN_VARIANCE * matrix.diagonal() + (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
         for line in covariance.lines:
             # A line's power is left to the likelihood: the bins may hold any amount of it.
             power = rows.contrast @ line_semivariogram(line[None], self.lags)
@@ -148,12 +138,9 @@ class _CellRows(NamedTuple):
     white: Floats
     """The density of white noise of unit variance."""
     floor: Floats
-    """The density of the noise, and of what leaks from beyond the window."""
-    squaring: Floats
-    """The density, in effect, of the squares that a variogram holds and a pair sum does not."""
+    """The density of the noise, and of what the squares and the far pairs add."""
     length: Floats
     """Of a stationary record that would be worth as much."""
-    rounding: Floats
 
 
 class _BinnedPairs(NamedTuple):
@@ -178,8 +165,7 @@ def bins_of(
     parts = []
     for number, bins in enumerate(tables):
         width = scales.widths[number - 1] if number else scales.step
-        omega = np.exp(-SPACING * np.arange(_BINS))
-        omega *= _HIGHEST / width
+        omega = _HIGHEST / width * np.exp(-SPACING * np.arange(2 * np.log2(GROWTH)))
         omega = omega[omega * span >= 2 * np.pi * _FEWEST_CYCLES]
         # Pairs favour the dense stretches, so a nonstationary record is worth less than its length.
         squares, fourths = pairs.occupancy[number + 1]
@@ -189,17 +175,16 @@ def bins_of(
     if not len(omega := rows.omega):
         return None
 
-    steps = np.arange(int(_PER_CELL * np.log(3 * omega[0] * span / np.pi) / SPACING))
-    frequency = np.pi / span * np.exp(SPACING / _PER_CELL * steps)
+    steps = np.arange(int(_SUBDIVISION * np.log(3 * omega[0] * span / np.pi) / SPACING))
+    frequency = np.pi / span * np.exp(SPACING / _SUBDIVISION * steps)
     response = rows.contrast @ waves(lags[:, None] * frequency / 2).imag ** 2
-    response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _PER_CELL / rows.length[:, None])
+    response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _SUBDIVISION / rows.length[:, None])
     response[frequency > 3 * omega[:, None]] = 0  # What folds down from there is in the floor.
 
     centres, widths = band_layout(basis.free, len(basis.tables) - basis.free)
     semivariograms = band_semivariograms(centres, widths, lags).T
     # A band reaches a bin through the window at the higher of their two frequencies.
     window = np.interp(np.maximum(centres, omega[:, None]), omega[::-1], rows.window[::-1])
-    window *= np.where(centres < omega[:, None] * (1 - TIE), _SLOW_LEAKAGE, 1)
     leakage = rows.white[:, None] * window * (rows.average @ semivariograms)
     spectra = band_spectra(centres, widths, frequency)
     return FrequencyBins(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
@@ -257,27 +242,24 @@ def _transform(
     contrast = weights * (fitted - wave)
 
     window = np.maximum(1 + 2 * total * mean(wave) / pairs.count, 0)
-    white = pairs.count * _WINDOW_AREA / omega / (4 * np.pi * total)
+    white = pairs.count * 3 / 4 * _WINDOW / omega / (4 * np.pi * total)  # cos⁴ has a mean of 3/8.
     variance, within = pairs.squares / pairs.count, np.maximum(mean(bins.semivariance), 0)
     beyond = np.maximum(variance - within, 0)
     # Pair sums suffer from the variance beyond the window, and squared differences from that
     # within it. Both have the same expectation, so the bin takes the least noisy blend.
     share = within**2 / (within**2 + beyond * (2 * within + beyond * window) + 1e-300)
     share *= bins.width > 0
-    observed = contrast @ bins.semivariance + share * (
-        contrast @ (bins.by_sums - bins.semivariance)
-    )
+    blend = bins.semivariance + share[:, None] * (bins.by_sums - bins.semivariance)
+    scatter = window * (share**2 * beyond + (1 - share) ** 2 * within / 2)
     # Nodes damp a frequency, and fold as much power from higher ones onto it.
     damping = np.sinc(omega * bins.width / (2 * np.pi)) ** 2
     return _CellRows(
         omega,
-        observed,
+        np.sum(contrast * blend, axis=1),
         contrast @ bins.spread,
         weights @ bins.spread,
         window,
         white,
-        floor=white * (_nearest_semivariance(pairs) + share**2 * beyond * window),
-        squaring=white * (1 - share) ** 2 * within * window,
+        floor=white * (_nearest_semivariance(pairs) + scatter),
         length=length * damping**2,
-        rounding=np.full(len(omega), 1e-14 * variance),
     )

@@ -13,14 +13,13 @@ from xspectral._base.normal import median
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._fit.spectrum.sampling import layout_of
-from xspectral._linear.regression import Regression, regression_under
+from xspectral._linear.regression import regression_under
 from xspectral._linear.trend import conditioned
 from xspectral._model.interface import Model
 from xspectral._statistics.sample import whole
 
 _DAMPING = 0.75  # Neighbours move at once, and each would do the work of all.
 _LEAST_GAIN = 1e-4  # The share of a prediction's variance that even a slack bound takes away.
-_LEAST_VARIANCE = 1e-6  # Of a prediction, over that of the reading itself.
 _FAR = 1e3  # Standard deviations, beyond which the moments are lost to rounding.
 _TREND_SPREAD = 3.0  # In standard deviations. It holds the mean of a stretch that is all censored.
 _FIRST_VARIANCE = 3.0  # Over the record's. Tight readings would be slow to let go.
@@ -73,7 +72,7 @@ class Bounds:
         used = diagonal[self.rows] > 0  # A copy of another point is in no block.
         total = 1 / np.where(used, diagonal[self.rows], 1 / self.variance)
         mean = self.beyond - weighted[self.rows] * total
-        variance = np.maximum(total - self.variance, _LEAST_VARIANCE * self.variance)
+        variance = np.maximum(total - self.variance, self.variance / _FAR**2)
         pull, gain = cut_off(self.side * mean / np.sqrt(variance))
         shift = self.side * np.sqrt(variance) * pull
         gain = np.clip(gain, _LEAST_GAIN, 1 - 1 / _FAR**2)
@@ -84,13 +83,6 @@ class Bounds:
         return replace(
             self, beyond=beyond, variance=1 / (new + old), expected=expected, moved=moved
         )
-
-
-def deviation_of(exact: Floats, share: float) -> float:
-    """Return that of a normal variable, given its values in a tail that holds such a `share`."""
-    from scipy.special import ndtri
-
-    return float(exact.std() / np.sqrt(1 - cut_off(ndtri(np.array(share)))[1]))
 
 
 def cut_off(score: Floats) -> tuple[Floats, Floats]:
@@ -115,14 +107,10 @@ def with_bounds(points: Points, side: Floats, model: Model, terms: TrendTerms) -
     for _ in range(_MOST_SWEEPS):
         moved = bounds.applied(points)
         regression = regression_under(model, moved, layout, design)
-        weighted = _weighted_residual(regression, moved.y - level, precision)
+        weighted = regression.whitener.solve(moved.y - level)
+        trend = np.linalg.solve(regression.information + precision, weighted @ regression.design)
+        weighted = weighted - regression.weighted_design @ trend
         bounds = bounds.swept(weighted, regression.whitener.diagonal)
         if bounds.moved < _SETTLED:
             break
     return bounds.applied(points)
-
-
-def _weighted_residual(regression: Regression, values: Floats, precision: Floats) -> Floats:
-    weighted = regression.whitener.solve(values)
-    coefficients = np.linalg.solve(regression.information + precision, weighted @ regression.design)
-    return weighted - regression.weighted_design @ coefficients

@@ -3,7 +3,7 @@
 The whitener is held meanwhile, but for its scale, which has a closed form.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,39 +51,40 @@ def first_transform(kind: ValueKind, y: Floats, greatest: float) -> Transform:
 def improved(
     transform: Transform, kind: ValueKind, series: Sequence[Transformed], rescale: bool
 ) -> tuple[Transform, float, float]:
-    """Take one Newton step. Also return the factor on the variable's scale, and the gain.
+    """Take a Newton step in the power, and then one in the log shift.
 
-    That is only what the step itself calls for, unless the present transform is to `rescale` too.
+    Also return the factor on the variable's scale, and the gain. That factor is only what the steps
+    call for, unless the present transform is to `rescale` too.
     """
-    base, free = fixed_shift(kind), np.array([kind.chosen, kind.shifted])
-
-    def at(point: Floats) -> Transform:
-        power = float(point[0]) if kind.chosen else transform.power
-        shift = base + float(np.exp(_SHIFT_UNIT * point[1])) if kind.shifted else transform.shift
-        return replace(transform, power=power, shift=shift)
-
-    def likelihood(point: Floats) -> tuple[float, float]:
-        value, factor = _likelihood(at(point), series)
-        return value - kind.chosen * (point[0] - 1) ** 2 / 2, factor
-
-    here = np.array([transform.power or 0.0, np.log(transform.shift - base or 1.0) / _SHIFT_UNIT])
-    start, best = likelihood(here)
-    factor = best if rescale else 1.0
-    if not free.any():
-        return transform, factor, 0.0
-    shifts = np.log(np.multiply(_SHIFTS, transform.top / _TOP)) / _SHIFT_UNIT
-    low, high = np.transpose([_POWERS, shifts])
-    step = _newton_step(lambda point: likelihood(point)[0], here, start, free, low, high)
-    for share in (1.0, 0.3):
-        point = np.where(free, np.clip(here + share * step, low, high), here)
-        value, moved = likelihood(point)
-        if value > start:
-            return at(point), moved * factor / best, value - start
-    return transform, factor, 0.0
+    base, shifts = fixed_shift(kind), np.multiply(_SHIFTS, transform.top / _TOP)
+    value, factor = start, first = _likelihood(transform, kind, series)
+    for axis in np.eye(2)[[kind.chosen, kind.shifted]]:
+        near = (_moved(transform, base, sign * _STENCIL * axis) for sign in (1, -1))
+        up, down = (_likelihood(each, kind, series)[0] for each in near)
+        step = _STENCIL * (up - down) / 2 / (abs(2 * value - up - down) + 1e-9)
+        trial = _moved(transform, base, np.clip(step, -_RADIUS, _RADIUS) * axis)
+        if kind.chosen:
+            trial = replace(trial, power=float(np.clip(trial.power or 0.0, *_POWERS)))
+        if kind.shifted:
+            trial = replace(trial, shift=float(np.clip(trial.shift, *base + shifts)))
+        if (outcome := _likelihood(trial, kind, series))[0] > value:
+            transform, (value, factor) = trial, outcome
+    return transform, factor if rescale else factor / first, value - start
 
 
-def _likelihood(transform: Transform, series: Sequence[Transformed]) -> tuple[float, float]:
-    """Return the most of -|W (z / s + rest)|² / 2 + Σ log(dz/dy / s), and the s that gives it."""
+def _moved(transform: Transform, base: float, step: Floats) -> Transform:
+    power = None if transform.power is None else transform.power + float(step[0])
+    shift = base + (transform.shift - base) * float(np.exp(_SHIFT_UNIT * step[1]))
+    return replace(transform, power=power, shift=shift)
+
+
+def _likelihood(
+    transform: Transform, kind: ValueKind, series: Sequence[Transformed]
+) -> tuple[float, float]:
+    """Return the most of -|W (z / s + rest)|² / 2 + Σ log(dz/dy / s), and the s that gives it.
+
+    A power that is chosen has a standard normal prior about one.
+    """
     products, jacobian, count = np.zeros(2), 0.0, 0
     for regression, y, rest, exact in series:
         z = transform.forward(y)
@@ -93,28 +94,7 @@ def _likelihood(transform: Transform, series: Sequence[Transformed]) -> tuple[fl
     square, mixed = products
     factor = (mixed + np.sqrt(mixed**2 + 4 * square * count)) / (2 * count)
     value = -square / (2 * factor**2) - mixed / factor + jacobian - count * np.log(factor)
-    return float(value), float(factor)
-
-
-def _newton_step(
-    function: Callable[[Floats], float],
-    here: Floats,
-    value: float,
-    free: Flags,
-    low: Floats,
-    high: Floats,
-) -> Floats:
-    """Return a step uphill in the `free` directions, by finite differences."""
-    moves = _STENCIL * np.eye(2)[free]
-    up, down = (np.array([function(here + sign * move) for move in moves]) for sign in (1, -1))
-    gradient, curvature = (up - down) / 2, np.diag(2 * value - up - down)
-    if free.all():
-        both = function(here + moves.sum(axis=0)) + function(here - moves.sum(axis=0))
-        curvature[0, 1] = curvature[1, 0] = (up.sum() + down.sum() - both - 2 * value) / 2
-    inside = np.where(gradient > 0, (here < high)[free], (here > low)[free])
-    sizes, axes = np.linalg.eigh(curvature[inside][:, inside])
-    step = axes @ (gradient[inside] @ axes / (np.abs(sizes) + 1e-9)) @ moves[inside]
-    return step / max(np.abs(step).max() / _RADIUS, 1.0)
+    return float(value - kind.chosen * ((transform.power or 0.0) - 1) ** 2 / 2), float(factor)
 
 
 def advice(points: Sequence[Points]) -> str | None:

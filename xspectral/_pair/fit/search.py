@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.scoring import MAX_STEPS, Relaxation, ascend
+from xspectral._fit.spectrum.scoring import MAX_STEPS, ascend
 from xspectral._fit.spectrum.search import discounted
 from xspectral._linear.blocks import Blocks
 from xspectral._pair.fit.covariance import PairCovariance
@@ -30,6 +29,7 @@ class PairOptimum(NamedTuple):
     """Where the likelihood was last evaluated, a short step before."""
     score: PairScore
     information: Floats
+    fresh: bool
     converged: bool
 
 
@@ -68,8 +68,7 @@ def _polish(
         problem.likelihood(blocks, delay),
         problem.likelihood(few, delay, stride=4),
     )
-    adapt = partial(PairState.adapted, relaxations=(Relaxation(), Relaxation()))
-    return PairOptimum(*ascend(state, adapt, likelihood, sampled, tolerance, MAX_STEPS))
+    return PairOptimum(*ascend(state, likelihood, sampled, tolerance, MAX_STEPS))
 
 
 def _pruned(

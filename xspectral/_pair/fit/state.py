@@ -1,6 +1,5 @@
 """A point of a pair's search, made of each record's own and of the link between them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.prior import Penalty, Prior
-from xspectral._fit.spectrum.scoring import Relaxation, State, stepped
+from xspectral._fit.spectrum.scoring import State, stepped
 from xspectral._fit.spectrum.step import QuadraticModel, RecordScaling
 from xspectral._linear.quadratic import inverse_root, solve
 from xspectral._pair.fit.covariance import PairCovariance, PairSlots
@@ -78,9 +77,6 @@ class PairState:
     def mended(self, information: Floats, score: PairScore) -> Floats:
         return information
 
-    def learnt(self, information: Floats, step: Floats, fall: Floats) -> Floats:
-        return information
-
     def quadratic(self, score: PairScore, information: Floats) -> QuadraticModel:
         records = list(map(RecordScaling, self.covariance.records, self.priors, score.records))
         scaling = PairScaling(self.covariance, self.bounds, records, information)
@@ -95,19 +91,15 @@ class PairState:
             precision[own, own] += prior.loose_precision(self.parameters[own])
         own, of_zeta = self.slots.cross, self._marginal(self.slots.zeta, gradient, information)
         precision[own, own] += self.link.loose_precision(self.parameters[own], *of_zeta)
-        root = np.eye(len(varying))[:, varying] @ inverse_root(precision[varying][:, varying])
+        root = inverse_root(precision, varying)
         root[self.slots.shapes[1]] = root[self.slots.shapes[0]]
         return root
 
-    def adapted(
-        self, gradient: Floats, information: Floats, relaxations: Sequence[Relaxation]
-    ) -> Self:
+    def adapted(self, gradient: Floats, information: Floats) -> Self:
         """Adapt each of the three priors to a quadratic log-likelihood."""
         first, second = (
-            adapt(record, *self._marginal(own, gradient, information)).prior
-            for adapt, record, own in zip(
-                relaxations, self.records, self.slots.records, strict=True
-            )
+            record.adapted(*self._marginal(own, gradient, information)).prior
+            for record, own in zip(self.records, self.slots.records, strict=True)
         )
         zeta = self.slots.zeta
         link = self.link.adapted(
