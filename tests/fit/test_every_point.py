@@ -30,7 +30,7 @@ def test_cells_are_unbiased_under_any_sampling(sampling):
     for _ in range(40):
         y = processes.oscillator(at, rng, 20) + 0.3 * rng.standard_normal(len(x))
         bins = whittle.bins_of(multiscale.scan(x, y, x[0], scales).pairs, scales, np.ptp(x), basis)
-        errors.append(bins.rows.observed + bins.rows.contrast @ np.expm1(-bins.lags / 20))
+        errors.append(bins.observed + bins.contrast @ np.expm1(-bins.lags / 20))
     assert len(bins.omega) > 12
     assert np.abs(np.mean(errors, axis=0) / np.std(errors, axis=0)).max() < 3.5 / np.sqrt(40)
 

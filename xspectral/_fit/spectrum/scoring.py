@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.covariance import Covariance
-from xspectral._fit.spectrum.likelihood import Likelihood, Score
+from xspectral._fit.spectrum.likelihood import Score
 from xspectral._fit.spectrum.prior import Prior
 from xspectral._fit.spectrum.step import MAX_RADIUS, QuadraticModel, RecordScaling
 from xspectral._fit.spectrum.whittle import BinTerm
@@ -19,8 +19,8 @@ MAX_STEPS = 60
 # The information is computed anew once a log weight, or the noise's share, has changed this much.
 # Sooner saves a few steps, but the information costs more than a step does.
 _STALE, _STALE_SHARE = 1.5, 0.2
-# After this many steps the prior and the bins' weights are held, and the tolerance has doubled. A
-# search that creeps is on a record unlike the model, whose errors are larger than it thinks.
+# After this many steps the prior is held, and the tolerance has doubled. A search that creeps is on
+# a record unlike the model, whose standard errors are larger than it thinks.
 _PATIENCE = 12
 # A last step that is shorter than this is taken on trust, which saves one evaluation. A longer one
 # can leave the curved valley between nugget and tail.
@@ -94,20 +94,24 @@ class State:
         return self.at(self.parameters[kept], self.prior.keeping(kept))
 
 
+Point = TypeVar("Point", bound=Any)
+"""A `State`, or that of two records, which has the same methods."""
+
+
 @dataclass(frozen=True)
-class Optimum:
+class Ascent(Generic[Point]):
     """Where a search ended. The likelihood was last evaluated a short step before, at `scored`."""
 
-    state: State
-    scored: State
-    score: Score
+    state: Point
+    scored: Point
+    score: Any
     information: Floats
     fresh: bool
     """Whether the information was computed close to the end."""
     converged: bool
     blocks: Blocks
 
-    def evidence(self) -> float:
+    def evidence(self: "Optimum") -> float:
         """Return the log marginal likelihood, by Laplace's method, up to a constant."""
         prior = self.scored.prior
         penalty = prior.penalty(self.scored.parameters)
@@ -120,68 +124,29 @@ class Optimum:
         return self.score.value - penalty.value + (before - after) / 2
 
 
-class Searchable(Protocol):
-    """What `ascend` needs of a point of the search, for one record or two."""
-
-    @property
-    def covariance(self) -> Any: ...
-
-    @property
-    def parameters(self) -> Floats: ...
-
-    @property
-    def penalty(self) -> float: ...
-
-    def moved(self, step: Floats) -> Self: ...
-
-    def mended(self, information: Floats, score: Any) -> Floats: ...
-
-    def adapted(self, gradient: Floats, information: Floats) -> Self: ...
-
-    def quadratic(self, score: Any, information: Floats) -> QuadraticModel: ...
-
-
-Point = TypeVar("Point", bound=Searchable)
+Optimum = Ascent[State]
 
 
 def maximise(
-    state: State,
-    likelihood: Likelihood,
-    sampled: Likelihood,
-    tolerance: float,
-    limit: int = MAX_STEPS,
-    beyond: Callable[[Covariance, Floats], BinTerm] | None = None,
-    start: Score | None = None,
-) -> Optimum:
-    """Find one record's optimum, as `ascend` does."""
-    found = ascend(state, likelihood, sampled, tolerance, limit, beyond, start)
-    return Optimum(*found, likelihood.blocks)
-
-
-def ascend(
     state: Point,
     likelihood: Any,
     sampled: Any,
     tolerance: float,
-    limit: int,
+    limit: int = MAX_STEPS,
     beyond: Callable[[Any, Floats], BinTerm] | None = None,
     start: Any = None,
-) -> tuple[Point, Point, Any, Floats, bool, bool]:
+) -> Ascent[Point]:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
     `likelihood` gives the `score`, and `sampled` the `information`, which needs less precision.
-    The result holds the fields of an `Optimum`, but for its blocks. `beyond` gives a `BinTerm`
-    that steers the search too, but is no part of the result.
+    `beyond` gives a term that steers the search too, but is no part of the result.
     """
     score = start or likelihood.score(state.covariance)
     information, informed = sampled.information(state.covariance), (state, score)
-    radius, gain, term = MAX_RADIUS, 0.0, None
+    radius, gain = MAX_RADIUS, 0.0
     for count in range(limit + 1):
         exact = state.mended(information, score)
-        if beyond and count < _PATIENCE:
-            term = beyond(state.covariance, exact)
-        elif term:
-            term = term.bins.weighted(state.covariance, term.weights)
+        term = beyond(state.covariance, exact) if beyond else None
         both = replace(score, gradient=score.gradient + term.gradient) if term else score
         curvature = exact + term.information if term else exact
         if gain >= 0 and count < _PATIENCE:
@@ -197,16 +162,15 @@ def ascend(
         bar = slack * tolerance
         # A step that the trust region cut short says nothing, unless the last one gained little.
         last = moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar)
-        if last and size < _TRUSTED:
-            return trial, state, score, exact, drift < 1 / 2, True
-        if count == limit and not last:
+        if (last and size < _TRUSTED) or (count == limit and not last):
             break
 
         outcome = likelihood.score(trial.covariance)
         rise = outcome.value - score.value + (term.gain(trial.covariance) if term else 0)
         gain = -1 if np.isnan(gain := rise + state.penalty - trial.penalty) else gain
         if last:
-            return trial if gain > -bar else state, state, score, exact, drift < 1 / 2, True
+            trial = trial if gain > -bar else state
+            break
         if gain > moved / 4:
             radius = min(2 * radius, MAX_RADIUS)
         else:
@@ -216,7 +180,8 @@ def ascend(
         state, score = trial, outcome
         if drift > 1 or abs(informed[1].noise_share - score.noise_share) > _STALE_SHARE:
             information, informed = sampled.information(state.covariance), (state, score)
-    return state, state, score, exact, False, False
+    end, fresh = trial if last else state, last and drift < 1 / 2
+    return Ascent(end, state, score, exact, fresh, last, likelihood.blocks)
 
 
 def stepped(parameters: Floats, step: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -16,7 +16,6 @@ from xspectral._linear.blocks import GIVEN, Blocks
 from xspectral._linear.quadratic import inverse_root
 from xspectral._statistics.sample import STRIDE, scatter
 
-_MOST_INFLATION = 30
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
@@ -104,7 +103,7 @@ def discounted(blocks: Blocks, error: Floats) -> Blocks:
     inflation -= 3 * np.sqrt(6 / (count + 1))
     if inflation.max() < 1.2:
         return blocks
-    return replace(blocks, weight=np.clip(inflation, 1, _MOST_INFLATION)[blocks.depth + 1] ** -0.5)
+    return replace(blocks, weight=np.maximum(inflation, 1)[blocks.depth + 1] ** -0.5)
 
 
 def _inflation(blocks: Blocks, error: Floats) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ leaks into a bin.
 Lags are in inverse cutoffs, and values in the problem's scale.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +26,6 @@ from xspectral._statistics.multiscale import GROWTH, LAGS, Pairs, Scales
 _WINDOW = 4 * np.pi  # In radians. A longer window resolves more than the bands can follow.
 _HIGHEST = np.pi / 2  # Radians a node or a step. Above it, aliasing swamps a bin.
 _FEWEST_CYCLES = 3  # In the span. A fitted trend takes too much out of slower bins.
-_FEWEST_PAIRS = 100
 _SUBDIVISION = 4  # Of each node and of each band, in the quadratures.
 _QUADRATURE_ERROR = 1e-3  # No bin is believed more closely than this, however long the record.
 _LARGEST_SCORE = 4.0  # Of a bin's residual. A lower one is more robust, and less efficient.
@@ -35,59 +35,35 @@ _OWN_VARIANCE = 0.05  # The share of a bin's variance that is not credited to it
 class BinTerm(NamedTuple):
     """Least squares in the bins, weighed to count only what the likelihood does not know."""
 
-    bins: "FrequencyBins"
-    weights: Floats
-    """Shape (combinations, bins)."""
-    residual: Floats
-    jacobian: Floats
-
-    @property
-    def gradient(self) -> Floats:
-        return self.residual @ self.jacobian
-
-    @property
-    def information(self) -> Floats:
-        return self.jacobian.T @ self.jacobian
-
-    def gain(self, covariance: Covariance) -> float:
-        """Return the rise of the log-likelihood from where the term was made."""
-        residual = self.weights @ self.bins.residual(covariance)
-        return float(self.residual @ self.residual - residual @ residual) / 2
+    gradient: Floats
+    information: Floats
+    gain: Callable[[Covariance], float]
+    """The rise of the log-likelihood on the way to another covariance."""
 
 
 @dataclass(frozen=True)
 class FrequencyBins:
     """The bins of one record or pool, with all that their mean and covariance need."""
 
-    rows: "_CellRows"
+    omega: Floats
+    observed: Floats
+    contrast: Floats
+    """Turns the semivariogram at the `lags` into each bin's expectation."""
+    floor: Floats
+    """The density, as in f(ω), of the noise and of what irregular sampling turns into noise."""
     lags: Floats
     by_band: Floats
     """Shape (bins, bands): the expectation under each band, at unit variance."""
-    leakage: Floats
-    """Likewise, the density of the white noise that irregular sampling makes of each band."""
     response: Floats
     """Shape (bins, frequencies): the standard deviation that a unit of density there brings."""
     spectra: Floats
     """Shape (bands, frequencies)."""
 
-    @property
-    def omega(self) -> Floats:
-        return self.rows.omega
-
     def residual(self, covariance: Covariance) -> Floats:
-        residual = self.rows.observed - self.by_band @ covariance.weights
+        residual = self.observed - self.by_band @ covariance.weights
         if len(covariance.lines):
-            residual -= self.rows.contrast @ line_semivariogram(covariance.lines, self.lags)
+            residual -= self.contrast @ line_semivariogram(covariance.lines, self.lags)
         return residual
-
-    def jacobian(self, covariance: Covariance) -> Floats:
-        jacobian = np.zeros((len(self.omega), len(covariance.parameters)))
-        jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
-        return jacobian
-
-    def weighted(self, covariance: Covariance, weights: Floats) -> BinTerm:
-        residual, jacobian = self.residual(covariance), self.jacobian(covariance)
-        return BinTerm(self, weights, weights @ residual, weights @ jacobian)
 
     def beyond(
         self, covariance: Covariance, information: Floats, worth: Floats, same_points: bool
@@ -98,49 +74,36 @@ class FrequencyBins:
         so that nothing counts twice. `worth` discounts each bin.
         """
         matrix = self.covariance(covariance) / np.sqrt(worth * worth[:, None])
+        residual, jacobian = self.residual(covariance), np.zeros((len(matrix), len(information)))
+        jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
         if same_points:
             # Then only a record unlike the model can set the two far apart, and the bins yield.
-            matrix += np.diag((self.residual(covariance) / _LARGEST_SCORE) ** 2)
+            matrix += np.diag((residual / _LARGEST_SCORE) ** 2)
         size = np.sqrt(matrix.diagonal())
         whitening = np.linalg.inv(np.linalg.cholesky(matrix / size / size[:, None])) / size
-        whitened = whitening @ self.jacobian(covariance)
+        whitened = whitening @ jacobian
         ridge = np.diag(1e-6 * information.diagonal())  # So that rounding decides nothing.
         unknown, axes = np.linalg.eigh(whitened @ solve(information + ridge, whitened.T))
-        shares = 1 - 1 / np.maximum(unknown, 1)
-        return self.weighted(covariance, np.sqrt(shares)[:, None] * axes.T @ whitening)
+        weights = np.sqrt(1 - 1 / np.maximum(unknown, 1))[:, None] * axes.T @ whitening
+        residual, jacobian = weights @ residual, weights @ jacobian
+
+        def gain(other: Covariance) -> float:
+            return float(residual @ residual - np.sum((weights @ self.residual(other)) ** 2)) / 2
+
+        return BinTerm(residual @ jacobian, jacobian.T @ jacobian, gain)
 
     def covariance(self, covariance: Covariance) -> Floats:
         """Return that of the bins, if each ordinate of a periodogram is exponential."""
-        rows, weights = self.rows, covariance.weights
-        density = weights @ self.spectra + (rows.floor + self.leakage @ weights)[:, None]
-        root = self.response * density
+        weights = covariance.weights
+        root = self.response * (weights @ self.spectra + self.floor[:, None])
         matrix = root @ root.T
         own = _OWN_VARIANCE * matrix.diagonal() + (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
         for line in covariance.lines:
             # A line's power is left to the likelihood: the bins may hold any amount of it.
-            power = rows.contrast @ line_semivariogram(line[None], self.lags)
+            power = self.contrast @ line_semivariogram(line[None], self.lags)
             matrix += 4 * np.outer(power, power)
             own += 1e-2 * power**2
         return matrix + np.diag(own)
-
-
-class _CellRows(NamedTuple):
-    """A row for each bin. Densities are in the units of f(ω)."""
-
-    omega: Floats
-    observed: Floats
-    contrast: Floats
-    """Turns the semivariogram at the quadrature's lags into the bin's expectation."""
-    average: Floats
-    """Turns it into the mean semivariance of the pairs in the bin's window."""
-    window: Floats
-    """The spectral window of the locations, over their number: 1 if random, 0 if regular."""
-    white: Floats
-    """The density of white noise of unit variance."""
-    floor: Floats
-    """The density of the noise, and of what the squares and the far pairs add."""
-    length: Floats
-    """Of a stationary record that would be worth as much."""
 
 
 class _BinnedPairs(NamedTuple):
@@ -151,8 +114,6 @@ class _BinnedPairs(NamedTuple):
     lag: Floats
     pairs: Floats
     semivariance: Floats
-    by_sums: Floats
-    """The semivariance again, but from the pair sums alone."""
     spread: Floats
     """Shape (bins, lags): where among the quadrature's lags each bin's pairs lie."""
 
@@ -161,33 +122,33 @@ def bins_of(
     pairs: Pairs, scales: Scales, span: float, basis: Basis, copies: float = 1
 ) -> FrequencyBins | None:
     """Transform the pairs, of which each is there `copies` times. None if they are too few."""
-    lags, tables = _binned(pairs, scales)
-    parts = []
+    (lags, tables), parts = _binned(pairs, scales), []
     for number, bins in enumerate(tables):
-        width = scales.widths[number - 1] if number else scales.step
-        omega = _HIGHEST / width * np.exp(-SPACING * np.arange(2 * np.log2(GROWTH)))
+        omega = (
+            _HIGHEST
+            / (bins.width or scales.step)
+            * np.exp(-SPACING * np.arange(2 * np.log2(GROWTH)))
+        )
         omega = omega[omega * span >= 2 * np.pi * _FEWEST_CYCLES]
         # Pairs favour the dense stretches, so a nonstationary record is worth less than its length.
         squares, fourths = pairs.occupancy[number + 1]
         length = squares**2 / fourths * min(scales.widths[number + 1], span) / copies
         parts.append(_transform(bins, lags, omega, pairs, length))
-    rows = _CellRows(*map(np.concatenate, zip(*parts, strict=True)))
-    if not len(omega := rows.omega):
+    omega, observed, contrast, floor, lengths = map(np.concatenate, zip(*parts, strict=True))
+    if not len(omega):
         return None
 
     steps = np.arange(int(_SUBDIVISION * np.log(3 * omega[0] * span / np.pi) / SPACING))
     frequency = np.pi / span * np.exp(SPACING / _SUBDIVISION * steps)
-    response = rows.contrast @ waves(lags[:, None] * frequency / 2).imag ** 2
-    response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _SUBDIVISION / rows.length[:, None])
+    response = contrast @ waves(lags[:, None] * frequency / 2).imag ** 2
+    response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _SUBDIVISION / lengths[:, None])
     response[frequency > 3 * omega[:, None]] = 0  # What folds down from there is in the floor.
-
-    centres, widths = band_layout(basis.free, len(basis.tables) - basis.free)
-    semivariograms = band_semivariograms(centres, widths, lags).T
-    # A band reaches a bin through the window at the higher of their two frequencies.
-    window = np.interp(np.maximum(centres, omega[:, None]), omega[::-1], rows.window[::-1])
-    leakage = rows.white[:, None] * window * (rows.average @ semivariograms)
-    spectra = band_spectra(centres, widths, frequency)
-    return FrequencyBins(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
+    bands = band_layout(basis.free, len(basis.tables) - basis.free)
+    by_band, spectra = (
+        contrast @ band_semivariograms(*bands, lags).T,
+        band_spectra(*bands, frequency),
+    )
+    return FrequencyBins(omega, observed, contrast, floor, lags, by_band, response, spectra)
 
 
 def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
@@ -199,19 +160,16 @@ def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
     lags = np.append(total_lag / count, np.outer(scales.widths[:used], between))
     gridded = [np.interp(between, nodes, n) / _SUBDIVISION for n in pairs.gridded[:used, 0]]
     density = np.append(count, gridded)
-    close = differences / (2 * count)
-    tables = [
-        _BinnedPairs(0.0, lags[: len(count)], count, close, close, np.eye(len(count), len(lags)))
-    ]
-    for width, (n, products, squares) in zip(scales.widths[:used], pairs.gridded, strict=False):
+    own = np.eye(len(count), len(lags))
+    tables = [_BinnedPairs(0.0, lags[: len(count)], count, differences / (2 * count), own)]
+    for width, (n, halves) in zip(scales.widths[:used], pairs.gridded, strict=False):
         # A pair's nodes are one of the two whole numbers about its lag apart.
         spread = density * np.maximum(1 - np.abs(lags / width - nodes[:, None]), 0)
         kept = (n > 0.5) & spread.any(axis=1)
         spread, n = spread[kept], n[kept]
-        semivariance = (squares - products)[kept] / n
-        by_sums = pairs.squares / pairs.count - products[kept] / n
+        semivariance = halves[kept] / n
         spread /= spread.sum(axis=1, keepdims=True)
-        tables.append(_BinnedPairs(width, width * nodes[kept], n, semivariance, by_sums, spread))
+        tables.append(_BinnedPairs(width, width * nodes[kept], n, semivariance, spread))
     return lags, tables
 
 
@@ -224,12 +182,15 @@ def _nearest_semivariance(pairs: Pairs) -> float:
 
 def _transform(
     bins: _BinnedPairs, lags: Floats, omega: Floats, pairs: Pairs, length: float
-) -> _CellRows:
-    """Return the bins of one scale, less those with too few pairs."""
+) -> tuple[Floats, ...]:
+    """Return the first four fields of `FrequencyBins` for one scale, less the bins with few pairs.
+
+    Last come the lengths of stationary records that would be worth as much.
+    """
     reach = bins.lag * omega[:, None] / _WINDOW
     weights = bins.pairs * np.cos(np.pi / 2 * np.minimum(reach, 1)) ** 4 * (reach < 1)
     total = weights.sum(axis=1)
-    enough = (total > _FEWEST_PAIRS) & ((weights > 0.01 * total[:, None]).sum(axis=1) > 3)
+    enough = (weights > np.maximum(0.01 * total[:, None], 1)).sum(axis=1) > 3
     omega, reach, total = omega[enough], reach[enough], total[enough]
     weights = weights[enough] / total[:, None]
 
@@ -241,25 +202,11 @@ def _transform(
     fitted = mean(wave)[:, None] + square * (mean(wave * square) / mean(square**2))[:, None]
     contrast = weights * (fitted - wave)
 
-    window = np.maximum(1 + 2 * total * mean(wave) / pairs.count, 0)
+    # The spectral window of the locations, over their number, is 1 if random and 0 if regular.
+    # Through it leaks the pairs' semivariance, and half as much again from the scatter of squares.
+    window = 1 + 2 * total * mean(wave) / pairs.count
+    noise = np.maximum(3 / 2 * window * mean(bins.semivariance), _nearest_semivariance(pairs))
     white = pairs.count * 3 / 4 * _WINDOW / omega / (4 * np.pi * total)  # cos⁴ has a mean of 3/8.
-    variance, within = pairs.squares / pairs.count, np.maximum(mean(bins.semivariance), 0)
-    beyond = np.maximum(variance - within, 0)
-    # Pair sums suffer from the variance beyond the window, and squared differences from that
-    # within it. Both have the same expectation, so the bin takes the least noisy blend.
-    share = within**2 / (within**2 + beyond * (2 * within + beyond * window) + 1e-300)
-    share *= bins.width > 0
-    blend = bins.semivariance + share[:, None] * (bins.by_sums - bins.semivariance)
-    scatter = window * (share**2 * beyond + (1 - share) ** 2 * within / 2)
     # Nodes damp a frequency, and fold as much power from higher ones onto it.
-    damping = np.sinc(omega * bins.width / (2 * np.pi)) ** 2
-    return _CellRows(
-        omega,
-        np.sum(contrast * blend, axis=1),
-        contrast @ bins.spread,
-        weights @ bins.spread,
-        window,
-        white,
-        floor=white * (_nearest_semivariance(pairs) + scatter),
-        length=length * damping**2,
-    )
+    lengths = length * np.sinc(omega * bins.width / (2 * np.pi)) ** 4
+    return omega, contrast @ bins.semivariance, contrast @ bins.spread, white * noise, lengths

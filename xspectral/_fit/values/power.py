@@ -19,11 +19,9 @@ _TOP = 10.0  # Times the greatest value.
 _POWERS = (0.0, 2.0)  # Below zero, an upper tail would be too heavy to have a mean.
 _SHIFTS = (1e-6, 10.0)  # Over the greatest value.
 _DECADES = 3  # From 1, within which a power keeps ten digits of the values.
-_STENCIL, _RADIUS = 0.02, 0.5
-_SHIFT_UNIT = 4.0  # A change of the log shift that bends the curve about as one of the power does.
+_STENCIL, _RADIUS = 0.02, 2.0  # Of the power, and of the log shift.
 _MUCH_BETTER = 0.15  # The logarithm of the ratio of two intervals' widths.
 _PAIRS = 1024
-_COMMON_ZEROS = 0.05
 
 
 class Transformed(NamedTuple):
@@ -56,26 +54,28 @@ def improved(
     Also return the factor on the variable's scale, and the gain. That factor is only what the steps
     call for, unless the present transform is to `rescale` too.
     """
-    base, shifts = fixed_shift(kind), np.multiply(_SHIFTS, transform.top / _TOP)
+    base = fixed_shift(kind)
+    here = np.array([transform.power or 0.0, np.log(transform.shift - base or 1.0)])
+    limits = _POWERS, np.log(np.multiply(_SHIFTS, transform.top / _TOP))
+
+    def at(point: Floats) -> Transform:
+        power = float(point[0]) if kind.chosen else transform.power
+        shift = base + float(np.exp(point[1])) if kind.shifted else transform.shift
+        return replace(transform, power=power, shift=shift)
+
     value, factor = start, first = _likelihood(transform, kind, series)
-    for axis in np.eye(2)[[kind.chosen, kind.shifted]]:
-        near = (_moved(transform, base, sign * _STENCIL * axis) for sign in (1, -1))
-        up, down = (_likelihood(each, kind, series)[0] for each in near)
+    for k in np.flatnonzero([kind.chosen, kind.shifted]):
+        axis = np.eye(2)[k]
+        up, down = (
+            _likelihood(at(here + h * axis), kind, series)[0] for h in (_STENCIL, -_STENCIL)
+        )
         step = _STENCIL * (up - down) / 2 / (abs(2 * value - up - down) + 1e-9)
-        trial = _moved(transform, base, np.clip(step, -_RADIUS, _RADIUS) * axis)
-        if kind.chosen:
-            trial = replace(trial, power=float(np.clip(trial.power or 0.0, *_POWERS)))
-        if kind.shifted:
-            trial = replace(trial, shift=float(np.clip(trial.shift, *base + shifts)))
-        if (outcome := _likelihood(trial, kind, series))[0] > value:
-            transform, (value, factor) = trial, outcome
-    return transform, factor if rescale else factor / first, value - start
-
-
-def _moved(transform: Transform, base: float, step: Floats) -> Transform:
-    power = None if transform.power is None else transform.power + float(step[0])
-    shift = base + (transform.shift - base) * float(np.exp(_SHIFT_UNIT * step[1]))
-    return replace(transform, power=power, shift=shift)
+        step = np.clip(here[k] + np.clip(step, -_RADIUS, _RADIUS), *limits[k]) - here[k]
+        for trial in (here + step * axis, here + step / 3 * axis):
+            if (outcome := _likelihood(at(trial), kind, series))[0] > value:
+                here, (value, factor) = trial, outcome
+                break
+    return at(here), factor if rescale else factor / first, value - start
 
 
 def _likelihood(
@@ -104,7 +104,6 @@ def advice(points: Sequence[Points]) -> str | None:
     before, after = y[:-1:stride], y[1::stride]
     if y.min() < 0 or not (changes := np.abs(after - before)).any():
         return None
-    dry = np.mean(after == 0) > _COMMON_ZEROS
     positive = (before > 0) & (after > 0) & (changes > 0)
     if np.count_nonzero(positive) < _PAIRS / 32:
         return None
@@ -117,4 +116,4 @@ def advice(points: Sequence[Points]) -> str | None:
     best = max(gains, key=gains.__getitem__)
     if gains[best] + np.log(changes.mean()) < _MUCH_BETTER:
         return None
-    return 'transform="auto", limits=(0, None)' if dry or not y.min() else f'transform="{best}"'
+    return 'transform="auto", limits=(0, None)' if not y.min() else f'transform="{best}"'

@@ -21,7 +21,7 @@ from xspectral._fit.spectrum.covariance import Covariance
 from xspectral._fit.spectrum.gradient import LagSums, add_moments, pair_weights, predict
 from xspectral._fit.spectrum.information import Derivatives, information_of
 from xspectral._fit.spectrum.likelihood import Likelihood, Score, log_likelihood
-from xspectral._linear.blocks import GIVEN, Nodes
+from xspectral._linear.blocks import GIVEN, Blocks, Nodes
 from xspectral._linear.cholesky import TILE, whiten
 from xspectral._linear.matrices import add_drift, fill_semivariograms, wave_space
 from xspectral._pair.fit.covariance import PairCovariance
@@ -50,6 +50,10 @@ class PairLikelihood:
     batches: Sequence[PairBatch]
     stride: int = 1
     """As in `Likelihood`."""
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.first.blocks
 
     def score(self, covariance: PairCovariance) -> PairScore:
         parts = self._over_batches(partial(self._sums, covariance))

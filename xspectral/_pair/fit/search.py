@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.scoring import MAX_STEPS, ascend
+from xspectral._fit.spectrum.scoring import Ascent, maximise
 from xspectral._fit.spectrum.search import discounted
 from xspectral._linear.blocks import Blocks
 from xspectral._pair.fit.covariance import PairCovariance
@@ -21,19 +20,7 @@ _TOLERANCE = 0.15  # The coherence is approached from below, so a looser one wou
 _NEEDED = 5.0  # The log-likelihood that a line must add to the record that it is offered to.
 
 
-class PairOptimum(NamedTuple):
-    """Where a search ended. The `information` steered it, and is too rough for the bands."""
-
-    state: PairState
-    scored: PairState
-    """Where the likelihood was last evaluated, a short step before."""
-    score: PairScore
-    information: Floats
-    fresh: bool
-    converged: bool
-
-
-def climb(problem: PairProblem, state: PairState) -> PairOptimum:
+def climb(problem: PairProblem, state: PairState) -> Ascent[PairState]:
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
     blocks = [record.blocks for record in problem.records]
     excess = np.bincount(blocks[1].depth + 1).max() / _STAGE
@@ -58,7 +45,7 @@ def information_at(problem: PairProblem, covariance: PairCovariance, score: Pair
 
 def _polish(
     problem: PairProblem, blocks: Sequence[Blocks], state: PairState, tolerance: float
-) -> PairOptimum:
+) -> Ascent[PairState]:
     """Maximise the likelihood of these blocks. More in the sample would seldom save a step."""
     delay, few = (
         state.covariance.delay,
@@ -68,7 +55,7 @@ def _polish(
         problem.likelihood(blocks, delay),
         problem.likelihood(few, delay, stride=4),
     )
-    return PairOptimum(*ascend(state, likelihood, sampled, tolerance, MAX_STEPS))
+    return maximise(state, likelihood, sampled, tolerance)
 
 
 def _pruned(

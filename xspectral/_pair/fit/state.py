@@ -22,7 +22,7 @@ _MOST_ZETA = 6.0  # A coherence within 3e-5 of one. Beyond it, rounding would de
 
 @dataclass(frozen=True)
 class PairState:
-    """What `ascend` searches."""
+    """What `maximise` searches."""
 
     covariance: PairCovariance
     priors: tuple[Prior, Prior]
