@@ -24,8 +24,8 @@ def test_pairs_are_those_of_brute_force_whatever_the_stretches(edges):
     np.testing.assert_allclose(pairs.close.sum(axis=0), expected)
     for width, sums, occupancy in zip(SCALES.widths, pairs.gridded, pairs.occupancy, strict=True):
         node = ((X - X[0] + 0.5) // width).astype(int)
-        weights = [np.ones(len(i)), (Y[i] - Y[j]) ** 2 / 2]
+        weights = [np.ones(len(i)), Y[i] * Y[j], (Y[i] ** 2 + Y[j] ** 2) / 2]
         expected = [np.bincount(node[j] - node[i], w, 25)[:25] for w in weights]
         np.testing.assert_allclose(sums, expected, atol=1e-8)
         assert list(occupancy) == [np.sum(np.bincount(node) ** power) for power in (2.0, 4.0)]
-    assert pairs.count == 900
+    assert (pairs.count, pairs.squares) == pytest.approx((900, Y @ Y))

@@ -62,10 +62,12 @@ class Pairs:
     close: Floats
     """Totals of the variogram's bins: pairs, their lags, and their squared differences."""
     gridded: Floats
-    """Shape (grids, 2, LAGS + 1): n_k, then Σ (y_i² + y_j²)/2 less the pair sum S_k = Σ y_i y_j."""
+    """Shape (grids, 3, LAGS + 1): n_k, then S_k = Σ y_i y_j, then Σ (y_i² + y_j²)/2."""
     occupancy: Floats
     """Shape (grids, 2): the sums of the second and fourth powers of the nodes' counts."""
     count: float
+    squares: float
+    """Σ y²."""
 
     def __add__(self, other: "Pairs") -> "Pairs":
         return Pairs(*map(add, vars(self).values(), vars(other).values()))
@@ -90,8 +92,9 @@ def scan(x: Floats, residuals: Floats, origin: float, scales: Scales) -> PairedS
     grids = [_merged(_OccupiedNodes(number, np.array([np.ones(len(x)), residuals, residuals**2])))]
     while len(grids) < scales.grids:
         grids.append(_merged(_OccupiedNodes(grids[-1].number // GROWTH, grids[-1].sums)))
+    count, _, squares = grids[-1].sums.sum(axis=1)
     gridded, occupancy = (np.array(list(map(total, grids))) for total in (_pair_sums, _occupancy))
-    pairs = Pairs(close.totals, gridded, occupancy, len(x))
+    pairs = Pairs(close.totals, gridded, occupancy, count, squares)
     return PairedStretch(pairs, close, [grid.ends() for grid in grids])
 
 
@@ -108,7 +111,7 @@ def _join_two(before: PairedStretch, after: PairedStretch) -> PairedStretch:
         np.array([total(both) - total(a) - total(b) for both, a, b in borders])
         for total in (_pair_sums, _occupancy)
     )
-    across = Pairs(0 * close.totals, gridded, occupancy, 0)
+    across = Pairs(0 * close.totals, gridded, occupancy, 0.0, 0.0)
     pairs = replace(before.pairs + after.pairs + across, close=close.totals)
     return PairedStretch(pairs, close, [grid.ends() for grid in joined])
 
@@ -119,10 +122,10 @@ def _pair_sums(nodes: _OccupiedNodes) -> Floats:
     padded = np.zeros((3, place[-1] + 1 + LAGS))
     padded[:, place] = nodes.sums
     count, total, squares = padded
-    halves = (_lagged(count, squares) + _lagged(squares, count)) / 2 - _lagged(total, total)
-    sums = np.array([_lagged(count, count), halves])
+    sums = np.array([_lagged(count, count), _lagged(total, total), _lagged(count, squares)])
+    sums[2] = (sums[2] + _lagged(squares, count)) / 2
     # Lag zero has counted each pair twice, and each point with itself.
-    sums[:, 0] = (sums[:, 0] - [count.sum(), 0]) / 2
+    sums[:, 0] = (sums[:, 0] - nodes.sums.sum(axis=1)[[0, 2, 2]]) / 2
     return sums
 
 

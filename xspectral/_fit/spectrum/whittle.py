@@ -47,13 +47,15 @@ class FrequencyBins:
 
     omega: Floats
     observed: Floats
+    lags: Floats
     contrast: Floats
     """Turns the semivariogram at the `lags` into each bin's expectation."""
     floor: Floats
-    """The density, as in f(ω), of the noise and of what irregular sampling turns into noise."""
-    lags: Floats
+    """The density, as in f(ω), of the noise and of what scatters like it."""
+    leakage: Floats
+    """Shape (bins, bands): the density of the noise that irregular sampling makes of each."""
     by_band: Floats
-    """Shape (bins, bands): the expectation under each band, at unit variance."""
+    """Likewise, the expectation under each band, at unit variance."""
     response: Floats
     """Shape (bins, frequencies): the standard deviation that a unit of density there brings."""
     spectra: Floats
@@ -95,7 +97,9 @@ class FrequencyBins:
     def covariance(self, covariance: Covariance) -> Floats:
         """Return that of the bins, if each ordinate of a periodogram is exponential."""
         weights = covariance.weights
-        root = self.response * (weights @ self.spectra + self.floor[:, None])
+        root = self.response * (
+            weights @ self.spectra + (self.floor + self.leakage @ weights)[:, None]
+        )
         matrix = root @ root.T
         own = _OWN_VARIANCE * matrix.diagonal() + (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
         for line in covariance.lines:
@@ -114,6 +118,8 @@ class _BinnedPairs(NamedTuple):
     lag: Floats
     pairs: Floats
     semivariance: Floats
+    by_sums: Floats
+    """The semivariance again, but from the pair sums alone."""
     spread: Floats
     """Shape (bins, lags): where among the quadrature's lags each bin's pairs lie."""
 
@@ -134,7 +140,8 @@ def bins_of(
         squares, fourths = pairs.occupancy[number + 1]
         length = squares**2 / fourths * min(scales.widths[number + 1], span) / copies
         parts.append(_transform(bins, lags, omega, pairs, length))
-    omega, observed, contrast, floor, lengths = map(np.concatenate, zip(*parts, strict=True))
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    omega, observed, contrast, floor, leaking, window, lengths = columns
     if not len(omega):
         return None
 
@@ -144,11 +151,13 @@ def bins_of(
     response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _SUBDIVISION / lengths[:, None])
     response[frequency > 3 * omega[:, None]] = 0  # What folds down from there is in the floor.
     bands = band_layout(basis.free, len(basis.tables) - basis.free)
-    by_band, spectra = (
-        contrast @ band_semivariograms(*bands, lags).T,
-        band_spectra(*bands, frequency),
+    semivariograms, spectra = band_semivariograms(*bands, lags).T, band_spectra(*bands, frequency)
+    # A band reaches a bin through the window at the higher of their two frequencies.
+    window = np.interp(np.maximum(bands[0], omega[:, None]), omega[::-1], window[::-1])
+    leakage, by_band = window * (leaking @ semivariograms), contrast @ semivariograms
+    return FrequencyBins(
+        omega, observed, lags, contrast, floor, leakage, by_band, response, spectra
     )
-    return FrequencyBins(omega, observed, contrast, floor, lags, by_band, response, spectra)
 
 
 def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
@@ -160,16 +169,17 @@ def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
     lags = np.append(total_lag / count, np.outer(scales.widths[:used], between))
     gridded = [np.interp(between, nodes, n) / _SUBDIVISION for n in pairs.gridded[:used, 0]]
     density = np.append(count, gridded)
-    own = np.eye(len(count), len(lags))
-    tables = [_BinnedPairs(0.0, lags[: len(count)], count, differences / (2 * count), own)]
-    for width, (n, halves) in zip(scales.widths[:used], pairs.gridded, strict=False):
+    close, own = differences / (2 * count), np.eye(len(count), len(lags))
+    tables = [_BinnedPairs(0.0, lags[: len(count)], count, close, close, own)]
+    for width, (n, products, squares) in zip(scales.widths[:used], pairs.gridded, strict=False):
         # A pair's nodes are one of the two whole numbers about its lag apart.
         spread = density * np.maximum(1 - np.abs(lags / width - nodes[:, None]), 0)
         kept = (n > 0.5) & spread.any(axis=1)
         spread, n = spread[kept], n[kept]
-        semivariance = halves[kept] / n
+        semivariance = (squares - products)[kept] / n
+        by_sums = pairs.squares / pairs.count - products[kept] / n
         spread /= spread.sum(axis=1, keepdims=True)
-        tables.append(_BinnedPairs(width, width * nodes[kept], n, semivariance, spread))
+        tables.append(_BinnedPairs(width, width * nodes[kept], n, semivariance, by_sums, spread))
     return lags, tables
 
 
@@ -183,9 +193,11 @@ def _nearest_semivariance(pairs: Pairs) -> float:
 def _transform(
     bins: _BinnedPairs, lags: Floats, omega: Floats, pairs: Pairs, length: float
 ) -> tuple[Floats, ...]:
-    """Return the first four fields of `FrequencyBins` for one scale, less the bins with few pairs.
+    """Return columns with a row for each bin of one scale, less those with too few pairs.
 
-    Last come the lengths of stationary records that would be worth as much.
+    They are the `omega`, `observed`, `contrast` and `floor` of `FrequencyBins`; what turns the
+    semivariogram into the density that random locations would leak; the spectral window, which is 1
+    for those and 0 for regular ones; and the length of a stationary record that is worth as much.
     """
     reach = bins.lag * omega[:, None] / _WINDOW
     weights = bins.pairs * np.cos(np.pi / 2 * np.minimum(reach, 1)) ** 4 * (reach < 1)
@@ -202,11 +214,18 @@ def _transform(
     fitted = mean(wave)[:, None] + square * (mean(wave * square) / mean(square**2))[:, None]
     contrast = weights * (fitted - wave)
 
-    # The spectral window of the locations, over their number, is 1 if random and 0 if regular.
-    # Through it leaks the pairs' semivariance, and half as much again from the scatter of squares.
-    window = 1 + 2 * total * mean(wave) / pairs.count
-    noise = np.maximum(3 / 2 * window * mean(bins.semivariance), _nearest_semivariance(pairs))
+    window = np.maximum(1 + 2 * total * mean(wave) / pairs.count, 0)
     white = pairs.count * 3 / 4 * _WINDOW / omega / (4 * np.pi * total)  # cos⁴ has a mean of 3/8.
+    within = np.maximum(mean(bins.semivariance), 0)
+    beyond = np.maximum(pairs.squares / pairs.count - within, 0)
+    # Pair sums suffer from the variance beyond the window, and squared differences from that
+    # within it. Both have the same expectation, so the bin takes the least noisy blend.
+    share = within**2 / (within**2 + beyond * (2 * within + beyond * window) + 1e-300)
+    share *= bins.width > 0
+    blend = bins.semivariance + share[:, None] * (bins.by_sums - bins.semivariance)
+    scatter = window * (share**2 * beyond + (1 - share) ** 2 * within / 2)
+    floor, leaking = white * (_nearest_semivariance(pairs) + scatter), white[:, None] * weights
     # Nodes damp a frequency, and fold as much power from higher ones onto it.
     lengths = length * np.sinc(omega * bins.width / (2 * np.pi)) ** 4
-    return omega, contrast @ bins.semivariance, contrast @ bins.spread, white * noise, lengths
+    observed = np.sum(contrast * blend, axis=1)
+    return omega, observed, contrast @ bins.spread, floor, leaking @ bins.spread, window, lengths
