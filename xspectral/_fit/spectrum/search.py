@@ -16,6 +16,7 @@ from xspectral._linear.blocks import GIVEN, Blocks
 from xspectral._linear.quadratic import inverse_root
 from xspectral._statistics.sample import STRIDE, scatter
 
+_LEAST_KNOWN = 0.25  # What a member is taken to know, over what the ensemble does.
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
@@ -52,14 +53,20 @@ def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) 
 
 def _with_disagreement(problem: Problem, covariance: Covariance, root: Floats) -> Floats:
     """Add the scatter of the estimates that an ensemble's members would give, each on its own."""
-    count, records = len(problem.points), problem.sampling.records
+    count, records, copies = len(problem.points), problem.sampling.records, problem.sampling.copies
     # The members of one record are neighbours, and differ from other records by more than dates.
     members, total = scatter(count, _MOST_MEMBERS * records), np.eye(len(root.T))
     for record in range(records):
         own = [problem.blocks.of_series(k) for k in members[members * records // count == record]]
-        if len(own) > 1:
-            scores = np.array([problem.likelihood(each).score(covariance).gradient for each in own])
-            total += np.cov(problem.sampling.copies * scores @ root, rowvar=False)
+        if len(own) < 2:
+            continue
+        scores = np.array([problem.likelihood(each).score(covariance).gradient for each in own])
+        # Each steps by its own information: along the valley of nugget and tail, the mean misleads.
+        known = root.T @ [problem.informing(each).information(covariance) for each in own] @ root
+        sizes, axes = np.linalg.eigh(copies * (known - known.mean(axis=0)))
+        moves = np.einsum("mp,mpa->ma", copies * scores @ root, axes)
+        moves = np.einsum("ma,mpa->mp", moves / np.maximum(1 + sizes, _LEAST_KNOWN), axes)
+        total += np.cov(moves, rowvar=False)
     return root @ np.linalg.cholesky(total)
 
 
