@@ -34,7 +34,7 @@ _MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1]), np.array([1, 0.15, 0.15])
 _ROUGHNESS_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 # Of the log knee and the log roughness. A quadratic likelihood holds only nearby.
-_CHANGES = np.linspace(-1.1, 1.1, 15)
+_CHANGES = np.linspace(-1.1, 1.1, 45)
 
 
 class Penalty(NamedTuple):
@@ -92,21 +92,29 @@ class Prior:
 
     def adapted(self, parameters: Floats, gradient: Floats, information: Floats) -> Self:
         """Move the knee, β and the roughness to their means under a quadratic likelihood."""
-        free, geometry = self.free, _geometry(self.free)
+        free, geometry, rate = self.free, _geometry(self.free), self.slots.decay_rate
         gradient, information = self._marginal(parameters, gradient, information)
-        sizes, axes = np.linalg.eigh(information)
-        sizes, score = np.maximum(sizes, 0), gradient @ axes
+        sizes, axes = np.linalg.eigh(information[:-1, :-1])
+        sizes, score, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
 
         knees = (self.log_knee + _CHANGES).clip(geometry.log_lowest - 1, 0)
-        choices = (self.roughness * np.exp(_CHANGES)).clip(*_ROUGHNESS_RANGE)
-        rate = parameters[self.slots.decay_rate]
-        centres = smooth_log_weights(free, knees[:, None], rate, _MEMORIES[:, None, None])
-        steps = (parameters[self.slots.log_weights] - centres) @ (geometry.differences.T @ axes)
+        choices = (self.roughness * np.exp(_CHANGES[::4])).clip(*_ROUGHNESS_RANGE)
+        rotated, memories = geometry.differences.T @ axes, _MEMORIES[:, None, None]
+        centres = smooth_log_weights(free, knees[:, None], parameters[rate], memories)
+        steps = (parameters[self.slots.log_weights] - centres) @ rotated
         inflation, straight = 1 + sizes[:, None] * choices**2, score + sizes * steps
+        variance = choices**2 / inflation
 
         # Twice the log marginal likelihood of each (β, knee, roughness), and of its prior.
-        belief = straight**2 @ (choices**2 / inflation) - np.log(inflation).sum(axis=0)
+        belief = straight**2 @ variance - np.log(inflation).sum(axis=0)
         belief -= (steps * (score + straight)).sum(axis=2, keepdims=True)
+        if self.lower[rate] < parameters[rate] < self.upper[rate]:
+            # γ trades against the knee, so it is integrated out under each.
+            tilt = link + sizes * (by_rate := _shapes(free, knees[:, None]) @ rotated)
+            slope = gradient[-1] + (by_rate * score + steps * tilt).sum(axis=2, keepdims=True)
+            curve = information[-1, -1] + (by_rate * (tilt + link)).sum(axis=1, keepdims=True)
+            curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
+            belief += (slope - (straight * tilt) @ variance) ** 2 / curve - np.log(curve)
         belief -= (np.log(choices / _TYPICAL_ROUGHNESS) / _ROUGHNESS_SPREAD) ** 2
         belief -= ((knees[:, None] - geometry.log_lowest / 2) / geometry.knee_spread) ** 2
         weights = np.exp((belief - belief.max()) / 2) * _MEMORY_ODDS[:, None, None]
@@ -160,18 +168,19 @@ class Prior:
     def _marginal(
         self, parameters: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the quadratic in the steps of the free form, with all else integrated out."""
-        (score, precision, _), slots = self._single_beliefs(parameters), self.slots
-        axes, steps = np.eye(len(parameters)), self.free - 1
-        axes[slots.log_weights, slots.log_weights] = _geometry(self.free).sums
-        axes[slots.log_weights, slots.decay_rate] = _shapes(self.free, self.log_knee)
-        axes = axes[:, (self.lower < parameters) & (parameters < self.upper)]
+        """Return the quadratic in the steps of the free form and γ, the rest integrated out."""
+        free, (score, precision, _) = self.free, self._single_beliefs(parameters)
+        varying = (self.lower < parameters) & (parameters < self.upper)
+        varying[: free + 1] = True
+        axes = np.eye(len(parameters))[:, varying]
+        axes[:free, : free - 1] = _geometry(free).sums
+        axes[:, free - 1], axes[:, free] = axes[:, free], np.arange(len(axes)) < free
         gradient = (gradient + score) @ axes
         information = axes.T @ (information + np.diag(precision)) @ axes
-        explained = solve(information[steps:, steps:], information[steps:, :steps])
+        explained = solve(information[free:, free:], information[free:, :free])
         return (
-            gradient[:steps] - gradient[steps:] @ explained,
-            information[:steps, :steps] - information[:steps, steps:] @ explained,
+            gradient[:free] - gradient[free:] @ explained,
+            information[:free, :free] - information[:free, free:] @ explained,
         )
 
     @cached_property
@@ -216,7 +225,7 @@ class _Geometry(NamedTuple):
     log_extents: Floats
     """Log weights of a white spectrum."""
     sums: Floats
-    """Turns the steps of the free form, and then a constant, into their sum."""
+    """Turns the steps of the free form into d."""
     differences: Floats
     """Turns d, plus any constant, into its steps."""
 
@@ -228,7 +237,6 @@ def _geometry(free: int) -> _Geometry:
     slopes = -np.diff(np.eye(free)[[*range(free), -1]], axis=0)
     differences = slopes[:-1] - _SLOPE_MEMORY * slopes[1:]
     sums = np.vstack([np.linalg.inv(differences[:, :-1]), np.zeros(free - 1)])
-    sums = np.column_stack([sums, np.ones(free)])
     squares = np.append(centres[0] / 2, centres) ** 2
     lowest = float(np.log(centres[0]))
     return _Geometry(squares, lowest, (1 - lowest) / 2, log_extents, sums, differences)

@@ -21,9 +21,8 @@ from xspectral._statistics.sample import whole
 _DAMPING = 0.75  # Neighbours move at once, and each would do the work of all.
 _LEAST_GAIN = 1e-4  # The share of a prediction's variance that even a slack bound takes away.
 _FAR = 1e3  # Standard deviations, beyond which the moments are lost to rounding.
-# A variance, over the record's: that of the first readings, since tight ones would be slow to let
-# go, and that of the trend, which holds the mean of a stretch that is all censored.
-_VAGUE = 9.0
+_TREND_SPREAD = 3.0  # In standard deviations. It holds the mean of a stretch that is all censored.
+_FIRST_VARIANCE = 3.0  # Over the record's. Tight readings would be slow to let go.
 _MOST_SWEEPS, _SETTLED = 30, 0.005
 
 
@@ -51,7 +50,7 @@ class Bounds:
         own = side[rows]
         score = ndtri(np.where(own > 0, np.sum(own > 0), np.sum(own < 0)) / (len(side) + 1))
         beyond = own * deviation * (score + cut_off(score)[0])
-        return cls(rows, own, beyond, np.full(len(rows), _VAGUE * deviation**2), beyond)
+        return cls(rows, own, beyond, np.full(len(rows), _FIRST_VARIANCE * deviation**2), beyond)
 
     def scaled(self, factor: float) -> Self:
         beyond, expected = factor * self.beyond, factor * self.expected
@@ -102,7 +101,9 @@ def with_bounds(points: Points, side: Floats, model: Model, terms: TrendTerms) -
     bounds = Bounds.first(side, np.sqrt(model.variance + model.nugget))
     design = np.matmul(*conditioned(terms, points, (points.x[0] + points.x[-1]) / 2))
     layout, level = layout_of(whole(points).centred()), median(points.y) * bool(terms.powers)
-    precision = np.eye(len(terms)) / (_VAGUE * (model.variance + model.nugget + points.y.var()))
+    precision = np.eye(len(terms)) / (
+        _TREND_SPREAD**2 * (model.variance + model.nugget + points.y.var())
+    )
     for _ in range(_MOST_SWEEPS):
         moved = bounds.applied(points)
         regression = regression_under(model, moved, layout, design)

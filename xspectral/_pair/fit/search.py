@@ -10,7 +10,6 @@ from xspectral._fit.spectrum.scoring import Ascent, maximise
 from xspectral._linear.blocks import Blocks
 from xspectral._pair.fit.covariance import PairCovariance
 from xspectral._pair.fit.guess import sharing_lines, unshared
-from xspectral._pair.fit.likelihood import PairScore
 from xspectral._pair.fit.problem import PairProblem
 from xspectral._pair.fit.state import PairState
 
