@@ -6,6 +6,7 @@ quadratic in the linear change, and solves for the log weights by Gauss-Newton. 
 curved valley along which the nugget trades against the tail.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -19,6 +20,7 @@ from xspectral._fit.spectrum.likelihood import Score
 from xspectral._fit.spectrum.parameters import Line
 from xspectral._fit.spectrum.prior import Penalty, Prior
 from xspectral._linear.quadratic import bounded_step
+from xspectral._model.bands import SPACING
 
 MAX_RADIUS = 3.0
 """Of the trust region, in log weights. A larger one saves steps, but more of them fail."""
@@ -100,10 +102,29 @@ class RecordScaling:
     score: Score
 
     def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
-        logarithmic = self._variances.diagonal() > 0
-        growth = np.exp(self._variances @ step)
-        change = np.where(logarithmic, growth - 1, growth * step)
-        return change, np.diag(growth) + (change * ~logarithmic)[:, None] * self._variances
+        slots, growth = self.prior.slots, np.ones(len(step))
+        growth[slots.log_weights] = np.exp(step[slots.log_weights])
+        if len(self.covariance.lines):
+            growth[slots.lines] = np.repeat(np.exp(step[slots.of_lines(Line.VARIANCE)]), len(Line))
+        change = np.where(self._logarithmic, growth - 1, growth * step)
+        jacobian, level = np.diag(growth), float(growth[slots.tail_level])
+        here, above = (self._tail_change(float(step[slots.decay_rate]) + by) for by in (0, 1e-6))
+        for k, slot in enumerate((slots.tail_level, slots.decay_rate)):
+            change[slot], jacobian[slot, slots.tail_level] = (
+                level * here[k] - (not k),
+                level * here[k],
+            )
+            jacobian[slot, slots.decay_rate] = level * (above[k] - here[k]) / 1e-6
+        return change, jacobian
+
+    def _tail_change(self, rate_step: float) -> tuple[float, float]:
+        """Match the variance and mean log frequency of the tail after a change of its rate."""
+        excess = self.covariance.decay_rate - 1
+        before = 1 / math.expm1(SPACING * excess)
+        after = 1 / math.expm1(SPACING * (excess + rate_step))
+        tilt = (before - after) / (before * (1 + before))
+        growth = (1 + after) / (1 + before)
+        return growth * (1 + tilt * before), growth * tilt / SPACING
 
     def bounds(self, radius: float) -> tuple[Floats, Floats]:
         parameters = self.covariance.parameters
@@ -120,14 +141,11 @@ class RecordScaling:
         return np.minimum(low, 0), np.maximum(high, 0)
 
     @cached_property
-    def _variances(self) -> Floats:
-        """Row p marks the log variance to which ∂K/∂θ_p is proportional, if there is one."""
-        slots, own = self.prior.slots, np.eye(len(self.score.gradient))
-        marks = np.zeros(own.shape)
-        marks[slots.log_weights] = own[slots.log_weights]
-        marks[slots.decay_rate] = own[slots.tail_level]
-        marks[slots.lines] = own[slots.of_lines(Line.VARIANCE)].repeat(len(Line), axis=0)
-        return marks
+    def _logarithmic(self) -> np.ndarray:
+        """Which parameters are the logs of variances."""
+        slots, marked = self.prior.slots, np.zeros(len(self.score.gradient), bool)
+        marked[slots.log_weights] = marked[slots.of_lines(Line.VARIANCE)] = True
+        return marked
 
     @cached_property
     def units(self) -> Floats:
