@@ -36,7 +36,7 @@ def first_guess(problem: Problem) -> State:
     # From here on, the axes are those of the rate, the knee, the noise and the lag.
     shape = (weights @ by_band[: basis.free] + weights[..., -1:] * tails)[:, :, None]
     signal = np.repeat(shape / shape[..., -1:], len(noises), axis=2)
-    for _ in range(4):  # Gauss-Newton steps in the log level.
+    for _ in range(8):  # Gauss-Newton steps in the log level.
         fitted = signal + noises[:, None]
         share, error = signal / fitted, np.log(semivariance / fitted)
         signal *= np.exp((share * error) @ weight / (share**2 @ weight + 1))[..., None]

@@ -85,6 +85,13 @@ class Bounds:
         )
 
 
+def deviation_of(exact: Floats, share: float) -> float:
+    """Return that of a normal variable, given its values in a tail that holds such a `share`."""
+    from scipy.special import ndtri
+
+    return float(exact.std() / np.sqrt(1 - cut_off(ndtri(np.array(share)))[1]))
+
+
 def cut_off(score: Floats) -> tuple[Floats, Floats]:
     """Return the mean of a standard normal variable above -`score`, and what its variance loses."""
     from scipy.special import erfcx

@@ -18,7 +18,7 @@ from xspectral._base.points import Floats, Points
 from xspectral._base.threads import Map
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.values import instruments, power
-from xspectral._fit.values.censoring import Bounds
+from xspectral._fit.values.censoring import Bounds, deviation_of
 from xspectral._linear.regression import Regression
 from xspectral._model.circle import Circle
 from xspectral._model.interface import Estimate
@@ -81,7 +81,7 @@ class Underlying:
         values, bounds = _first_values(readings, summaries, kind), []
         for own in readings:
             exact = values.transform.forward(own.points.y[own.side == 0])
-            bounds.append(Bounds.first(own.side, float(exact.std())))
+            bounds.append(Bounds.first(own.side, deviation_of(exact, len(exact) / len(own.side))))
         return cls(readings, samples, summaries, options, values, bounds)
 
     @property
