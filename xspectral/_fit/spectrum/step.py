@@ -24,7 +24,7 @@ from xspectral._model.bands import SPACING
 
 MAX_RADIUS = 3.0
 """Of the trust region, in log weights. A larger one saves steps, but more of them fail."""
-_PASSES = 6  # Of Gauss-Newton. They cost no likelihood, but seldom gain after these.
+_PASSES = 4  # Of Gauss-Newton. They cost no likelihood, but seldom gain after these.
 
 
 class Scaling(Protocol):
@@ -51,25 +51,40 @@ class QuadraticModel:
     scaling: Scaling
 
     def best_step(self, radius: float) -> Floats:
-        """Return the best change of the parameters whose `length` is `radius` at most."""
+        """Return the best change of the parameters whose `length` is about `radius` at most."""
         low, high = self.scaling.bounds(radius)
-        most = radius / np.maximum(self.scaling.units, 1e-300)
-        low, high, step = np.maximum(low, -most), np.minimum(high, most), np.zeros(len(low))
+        step, squares = np.zeros(len(low)), self.scaling.units**2
         value, gradient, curvature = self._after(step)
-        move = bounded_step(curvature, gradient, low, high)
+        start, damping = value, 0.0
+        for _ in range(40):
+            move = bounded_step(curvature + np.diag(damping * squares), gradient, low, high)
+            if self.length(move) <= radius:
+                break
+            damping = max(4 * damping, 0.1 * float(abs(gradient @ move) / (squares @ move**2)))
+
         for _ in range(_PASSES):
-            outcome, slope, bend = self._after(step + move)
-            if outcome < value:
+            promised = gradient @ move / 2
+            trial = step + move
+            outcome, trial_gradient, trial_curvature = self._after(trial)
+            gain = outcome - damping * float(squares @ trial**2) / 2 - value
+            if step.any() and gain < 0:
                 move = move / 3
                 continue
-            step, promised = step + move, gradient @ move - move @ curvature @ move / 2
-            if abs(outcome - value - promised) < 0.05 * (1 + promised):
+            step, value = trial, value + gain
+            if abs(gain - promised) < 0.02 + 0.02 * promised:
                 break
-            value, gradient, curvature = outcome, slope, bend
+            gradient = trial_gradient - damping * squares * step
+            curvature = trial_curvature + np.diag(damping * squares)
             move = bounded_step(
                 curvature, gradient, np.minimum(low - step, 0), np.maximum(high - step, 0)
             )
-        return step if step.any() else move
+            move *= min(1, radius / 2 / (self.length(move) + 1e-30))
+        for _ in range(_PASSES if value < start else 0):
+            # The first move went so far round a bend that the corrections could not mend it.
+            step = step / 2
+            if self._after(step)[0] > start:
+                break
+        return step
 
     def length(self, step: Floats) -> float:
         """Return the largest change, in terms comparable with that of a log weight."""
