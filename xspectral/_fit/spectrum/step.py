@@ -24,7 +24,7 @@ from xspectral._model.bands import SPACING
 
 MAX_RADIUS = 3.0
 """Of the trust region, in log weights. A larger one saves steps, but more of them fail."""
-_CORRECTIONS = 4  # Gauss-Newton passes. They cost no likelihood, but seldom gain after these.
+_PASSES = 4  # Of Gauss-Newton. They cost no likelihood, but seldom gain after these.
 
 
 class Scaling(Protocol):
@@ -62,7 +62,7 @@ class QuadraticModel:
                 break
             damping = max(4 * damping, 0.1 * float(abs(gradient @ move) / (squares @ move**2)))
 
-        for _ in range(_CORRECTIONS):
+        for _ in range(_PASSES):
             promised = gradient @ move / 2
             trial = step + move
             outcome, trial_gradient, trial_curvature = self._after(trial)
@@ -79,7 +79,7 @@ class QuadraticModel:
                 curvature, gradient, np.minimum(low - step, 0), np.maximum(high - step, 0)
             )
             move *= min(1, radius / 2 / (self.length(move) + 1e-30))
-        for _ in range(_CORRECTIONS if value < start else 0):
+        for _ in range(_PASSES if value < start else 0):
             # The first move went so far round a bend that the corrections could not mend it.
             step = step / 2
             if self._after(step)[0] > start:

@@ -9,6 +9,7 @@ leaks into a bin.
 Lags are in inverse cutoffs, and values in the problem's scale.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,18 +22,12 @@ from xspectral._linear.quadratic import solve
 from xspectral._model.bands import SPACING, band_layout, band_semivariograms, band_spectra
 from xspectral._model.lines import line_semivariogram
 from xspectral._statistics.multiscale import GROWTH, LAGS, Pairs, Scales
-from xspectral._statistics.summary import TIE
 
 _WINDOW = 4 * np.pi  # In radians. A longer window resolves more than the bands can follow.
-_WINDOW_AREA = 3 / 4 * _WINDOW  # Of cos⁴, over both sides.
 _HIGHEST = np.pi / 2  # Radians a node or a step. Above it, aliasing swamps a bin.
-_BINS = 4  # Of each scale, two to an octave.
 _FEWEST_CYCLES = 3  # In the span. A fitted trend takes too much out of slower bins.
-_FEWEST_PAIRS = 100
-_SUBDIVISION = 4  # Of each node, in the quadrature of the expectation.
-_PER_CELL = 4  # Frequencies in the quadrature of the covariance.
+_SUBDIVISION = 4  # Of each node and of each band, in the quadratures.
 _QUADRATURE_ERROR = 1e-3  # No bin is believed more closely than this, however long the record.
-_SLOW_LEAKAGE = 2.0  # It comes from few places, so it varies more than white noise of its size.
 _LARGEST_SCORE = 4.0  # Of a bin's residual. A lower one is more robust, and less efficient.
 _OWN_VARIANCE = 0.05  # The share of a bin's variance that is not credited to its neighbours.
 
@@ -40,63 +35,37 @@ _OWN_VARIANCE = 0.05  # The share of a bin's variance that is not credited to it
 class BinTerm(NamedTuple):
     """Least squares in the bins, weighed to count only what the likelihood does not know."""
 
-    bins: "FrequencyBins"
-    weights: Floats
-    """Shape (combinations, bins)."""
-    residual: Floats
-    jacobian: Floats
-
-    @property
-    def gradient(self) -> Floats:
-        return self.residual @ self.jacobian
-
-    @property
-    def information(self) -> Floats:
-        return self.jacobian.T @ self.jacobian
-
-    def at(self, covariance: Covariance) -> "BinTerm":
-        """Return the term elsewhere, with the same weights."""
-        return self.bins.weighted(covariance, self.weights)
-
-    def gain(self, covariance: Covariance) -> float:
-        """Return the rise of the log-likelihood from where the term was made."""
-        residual = self.weights @ self.bins.residual(covariance)
-        return float(self.residual @ self.residual - residual @ residual) / 2
+    gradient: Floats
+    information: Floats
+    gain: Callable[[Covariance], float]
+    """The rise of the log-likelihood on the way to another covariance."""
 
 
 @dataclass(frozen=True)
 class FrequencyBins:
     """The bins of one record or pool, with all that their mean and covariance need."""
 
-    rows: "_CellRows"
+    omega: Floats
+    observed: Floats
     lags: Floats
-    by_band: Floats
-    """Shape (bins, bands): the expectation under each band, at unit variance."""
+    contrast: Floats
+    """Turns the semivariogram at the `lags` into each bin's expectation."""
+    floor: Floats
+    """The density, as in f(ω), of the noise and of what scatters like it."""
     leakage: Floats
-    """Likewise, the density of the white noise that irregular sampling makes of each band."""
+    """Shape (bins, bands): the density of the noise that irregular sampling makes of each."""
+    by_band: Floats
+    """Likewise, the expectation under each band, at unit variance."""
     response: Floats
     """Shape (bins, frequencies): the standard deviation that a unit of density there brings."""
     spectra: Floats
     """Shape (bands, frequencies)."""
 
-    @property
-    def omega(self) -> Floats:
-        return self.rows.omega
-
     def residual(self, covariance: Covariance) -> Floats:
-        residual = self.rows.observed - self.by_band @ covariance.weights
+        residual = self.observed - self.by_band @ covariance.weights
         if len(covariance.lines):
-            residual -= self.rows.contrast @ line_semivariogram(covariance.lines, self.lags)
+            residual -= self.contrast @ line_semivariogram(covariance.lines, self.lags)
         return residual
-
-    def jacobian(self, covariance: Covariance) -> Floats:
-        jacobian = np.zeros((len(self.omega), len(covariance.parameters)))
-        jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
-        return jacobian
-
-    def weighted(self, covariance: Covariance, weights: Floats) -> BinTerm:
-        residual, jacobian = self.residual(covariance), self.jacobian(covariance)
-        return BinTerm(self, weights, weights @ residual, weights @ jacobian)
 
     def beyond(
         self, covariance: Covariance, information: Floats, worth: Floats, same_points: bool
@@ -107,53 +76,38 @@ class FrequencyBins:
         so that nothing counts twice. `worth` discounts each bin.
         """
         matrix = self.covariance(covariance) / np.sqrt(worth * worth[:, None])
+        residual, jacobian = self.residual(covariance), np.zeros((len(matrix), len(information)))
+        jacobian[:, covariance.slots.background] = self.by_band @ covariance.weight_derivatives.T
         if same_points:
             # Then only a record unlike the model can set the two far apart, and the bins yield.
-            matrix += np.diag((self.residual(covariance) / _LARGEST_SCORE) ** 2)
+            matrix += np.diag((residual / _LARGEST_SCORE) ** 2)
         size = np.sqrt(matrix.diagonal())
         whitening = np.linalg.inv(np.linalg.cholesky(matrix / size / size[:, None])) / size
-        whitened = whitening @ self.jacobian(covariance)
+        whitened = whitening @ jacobian
         ridge = np.diag(1e-6 * information.diagonal())  # So that rounding decides nothing.
         unknown, axes = np.linalg.eigh(whitened @ solve(information + ridge, whitened.T))
-        shares = 1 - 1 / np.maximum(unknown, 1)
-        return self.weighted(covariance, np.sqrt(shares)[:, None] * axes.T @ whitening)
+        weights = np.sqrt(1 - 1 / np.maximum(unknown, 1))[:, None] * axes.T @ whitening
+        residual, jacobian = weights @ residual, weights @ jacobian
+
+        def gain(other: Covariance) -> float:
+            return float(residual @ residual - np.sum((weights @ self.residual(other)) ** 2)) / 2
+
+        return BinTerm(residual @ jacobian, jacobian.T @ jacobian, gain)
 
     def covariance(self, covariance: Covariance) -> Floats:
         """Return that of the bins, if each ordinate of a periodogram is exponential."""
-        rows, weights = self.rows, covariance.weights
-        density = weights @ self.spectra + (rows.floor + self.leakage @ weights)[:, None]
-        root = self.response * np.sqrt(density * (density + rows.squaring[:, None]))
+        weights = covariance.weights
+        root = self.response * (
+            weights @ self.spectra + (self.floor + self.leakage @ weights)[:, None]
+        )
         matrix = root @ root.T
-        own = _OWN_VARIANCE * matrix.diagonal() + rows.rounding**2
-        own += (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
+        own = _OWN_VARIANCE * matrix.diagonal() + (_QUADRATURE_ERROR * self.by_band @ weights) ** 2
         for line in covariance.lines:
             # A line's power is left to the likelihood: the bins may hold any amount of it.
-            power = rows.contrast @ line_semivariogram(line[None], self.lags)
+            power = self.contrast @ line_semivariogram(line[None], self.lags)
             matrix += 4 * np.outer(power, power)
             own += 1e-2 * power**2
         return matrix + np.diag(own)
-
-
-class _CellRows(NamedTuple):
-    """A row for each bin. Densities are in the units of f(ω)."""
-
-    omega: Floats
-    observed: Floats
-    contrast: Floats
-    """Turns the semivariogram at the quadrature's lags into the bin's expectation."""
-    average: Floats
-    """Turns it into the mean semivariance of the pairs in the bin's window."""
-    window: Floats
-    """The spectral window of the locations, over their number: 1 if random, 0 if regular."""
-    white: Floats
-    """The density of white noise of unit variance."""
-    floor: Floats
-    """The density of the noise, and of what leaks from beyond the window."""
-    squaring: Floats
-    """The density, in effect, of the squares that a variogram holds and a pair sum does not."""
-    length: Floats
-    """Of a stationary record that would be worth as much."""
-    rounding: Floats
 
 
 class _BinnedPairs(NamedTuple):
@@ -174,35 +128,36 @@ def bins_of(
     pairs: Pairs, scales: Scales, span: float, basis: Basis, copies: float = 1
 ) -> FrequencyBins | None:
     """Transform the pairs, of which each is there `copies` times. None if they are too few."""
-    lags, tables = _binned(pairs, scales)
-    parts = []
+    (lags, tables), parts = _binned(pairs, scales), []
     for number, bins in enumerate(tables):
-        width = scales.widths[number - 1] if number else scales.step
-        omega = np.exp(-SPACING * np.arange(_BINS))
-        omega *= _HIGHEST / width
+        omega = (
+            _HIGHEST
+            / (bins.width or scales.step)
+            * np.exp(-SPACING * np.arange(2 * np.log2(GROWTH)))
+        )
         omega = omega[omega * span >= 2 * np.pi * _FEWEST_CYCLES]
         # Pairs favour the dense stretches, so a nonstationary record is worth less than its length.
         squares, fourths = pairs.occupancy[number + 1]
         length = squares**2 / fourths * min(scales.widths[number + 1], span) / copies
         parts.append(_transform(bins, lags, omega, pairs, length))
-    rows = _CellRows(*map(np.concatenate, zip(*parts, strict=True)))
-    if not len(omega := rows.omega):
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    omega, observed, contrast, floor, leaking, window, lengths = columns
+    if not len(omega):
         return None
 
-    steps = np.arange(int(_PER_CELL * np.log(3 * omega[0] * span / np.pi) / SPACING))
-    frequency = np.pi / span * np.exp(SPACING / _PER_CELL * steps)
-    response = rows.contrast @ waves(lags[:, None] * frequency / 2).imag ** 2
-    response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _PER_CELL / rows.length[:, None])
+    steps = np.arange(int(_SUBDIVISION * np.log(3 * omega[0] * span / np.pi) / SPACING))
+    frequency = np.pi / span * np.exp(SPACING / _SUBDIVISION * steps)
+    response = contrast @ waves(lags[:, None] * frequency / 2).imag ** 2
+    response *= 4 * np.sqrt(2 * np.pi * frequency * SPACING / _SUBDIVISION / lengths[:, None])
     response[frequency > 3 * omega[:, None]] = 0  # What folds down from there is in the floor.
-
-    centres, widths = band_layout(basis.free, len(basis.tables) - basis.free)
-    semivariograms = band_semivariograms(centres, widths, lags).T
+    bands = band_layout(basis.free, len(basis.tables) - basis.free)
+    semivariograms, spectra = band_semivariograms(*bands, lags).T, band_spectra(*bands, frequency)
     # A band reaches a bin through the window at the higher of their two frequencies.
-    window = np.interp(np.maximum(centres, omega[:, None]), omega[::-1], rows.window[::-1])
-    window *= np.where(centres < omega[:, None] * (1 - TIE), _SLOW_LEAKAGE, 1)
-    leakage = rows.white[:, None] * window * (rows.average @ semivariograms)
-    spectra = band_spectra(centres, widths, frequency)
-    return FrequencyBins(rows, lags, rows.contrast @ semivariograms, leakage, response, spectra)
+    window = np.interp(np.maximum(bands[0], omega[:, None]), omega[::-1], window[::-1])
+    leakage, by_band = window * (leaking @ semivariograms), contrast @ semivariograms
+    return FrequencyBins(
+        omega, observed, lags, contrast, floor, leakage, by_band, response, spectra
+    )
 
 
 def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
@@ -214,10 +169,8 @@ def _binned(pairs: Pairs, scales: Scales) -> tuple[Floats, list[_BinnedPairs]]:
     lags = np.append(total_lag / count, np.outer(scales.widths[:used], between))
     gridded = [np.interp(between, nodes, n) / _SUBDIVISION for n in pairs.gridded[:used, 0]]
     density = np.append(count, gridded)
-    close = differences / (2 * count)
-    tables = [
-        _BinnedPairs(0.0, lags[: len(count)], count, close, close, np.eye(len(count), len(lags)))
-    ]
+    close, own = differences / (2 * count), np.eye(len(count), len(lags))
+    tables = [_BinnedPairs(0.0, lags[: len(count)], count, close, close, own)]
     for width, (n, products, squares) in zip(scales.widths[:used], pairs.gridded, strict=False):
         # A pair's nodes are one of the two whole numbers about its lag apart.
         spread = density * np.maximum(1 - np.abs(lags / width - nodes[:, None]), 0)
@@ -239,12 +192,17 @@ def _nearest_semivariance(pairs: Pairs) -> float:
 
 def _transform(
     bins: _BinnedPairs, lags: Floats, omega: Floats, pairs: Pairs, length: float
-) -> _CellRows:
-    """Return the bins of one scale, less those with too few pairs."""
+) -> tuple[Floats, ...]:
+    """Return columns with a row for each bin of one scale, less those with too few pairs.
+
+    They are the `omega`, `observed`, `contrast` and `floor` of `FrequencyBins`; what turns the
+    semivariogram into the density that random locations would leak; the spectral window, which is 1
+    for those and 0 for regular ones; and the length of a stationary record that is worth as much.
+    """
     reach = bins.lag * omega[:, None] / _WINDOW
     weights = bins.pairs * np.cos(np.pi / 2 * np.minimum(reach, 1)) ** 4 * (reach < 1)
     total = weights.sum(axis=1)
-    enough = (total > _FEWEST_PAIRS) & ((weights > 0.01 * total[:, None]).sum(axis=1) > 3)
+    enough = (weights > np.maximum(0.01 * total[:, None], 1)).sum(axis=1) > 3
     omega, reach, total = omega[enough], reach[enough], total[enough]
     weights = weights[enough] / total[:, None]
 
@@ -257,27 +215,17 @@ def _transform(
     contrast = weights * (fitted - wave)
 
     window = np.maximum(1 + 2 * total * mean(wave) / pairs.count, 0)
-    white = pairs.count * _WINDOW_AREA / omega / (4 * np.pi * total)
-    variance, within = pairs.squares / pairs.count, np.maximum(mean(bins.semivariance), 0)
-    beyond = np.maximum(variance - within, 0)
+    white = pairs.count * 3 / 4 * _WINDOW / omega / (4 * np.pi * total)  # cos⁴ has a mean of 3/8.
+    within = np.maximum(mean(bins.semivariance), 0)
+    beyond = np.maximum(pairs.squares / pairs.count - within, 0)
     # Pair sums suffer from the variance beyond the window, and squared differences from that
     # within it. Both have the same expectation, so the bin takes the least noisy blend.
     share = within**2 / (within**2 + beyond * (2 * within + beyond * window) + 1e-300)
     share *= bins.width > 0
-    observed = contrast @ bins.semivariance + share * (
-        contrast @ (bins.by_sums - bins.semivariance)
-    )
+    blend = bins.semivariance + share[:, None] * (bins.by_sums - bins.semivariance)
+    scatter = window * (share**2 * beyond + (1 - share) ** 2 * within / 2)
+    floor, leaking = white * (_nearest_semivariance(pairs) + scatter), white[:, None] * weights
     # Nodes damp a frequency, and fold as much power from higher ones onto it.
-    damping = np.sinc(omega * bins.width / (2 * np.pi)) ** 2
-    return _CellRows(
-        omega,
-        observed,
-        contrast @ bins.spread,
-        weights @ bins.spread,
-        window,
-        white,
-        floor=white * (_nearest_semivariance(pairs) + share**2 * beyond * window),
-        squaring=white * (1 - share) ** 2 * within * window,
-        length=length * damping**2,
-        rounding=np.full(len(omega), 1e-14 * variance),
-    )
+    lengths = length * np.sinc(omega * bins.width / (2 * np.pi)) ** 4
+    observed = np.sum(contrast * blend, axis=1)
+    return omega, observed, contrast @ bins.spread, floor, leaking @ bins.spread, window, lengths

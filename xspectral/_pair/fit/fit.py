@@ -69,9 +69,8 @@ def link(problem: PairProblem, singles: Sequence[Estimate]) -> Link:
         for record, own in zip(problem.records, state.covariance.records, strict=True)
     ]
     optima = (climb(problem, blocks, start) for start in starts)
-    state, _, score, information, converged = max(
-        optima, key=lambda o: o.score.value - o.scored.penalty
-    )
+    best = max(optima, key=lambda o: o.score.value - o.scored.penalty)
+    state, score, information, converged = best.state, best.score, best.information, best.converged
     # Near a coherence of one, the likelihood is flat in ζ at the optimum and steep below it. So
     # the errors are taken where they matter, one of them lower.
     rough = state.uncertainty(score.gradient, information)[state.slots.zeta]

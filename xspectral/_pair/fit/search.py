@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.scoring import MAX_STEPS, Relaxation, ascend
+from xspectral._fit.spectrum.scoring import Ascent, maximise
 from xspectral._linear.blocks import Blocks
 from xspectral._pair.fit.covariance import PairCovariance
 from xspectral._pair.fit.guess import sharing_lines, unshared
-from xspectral._pair.fit.likelihood import PairScore
 from xspectral._pair.fit.problem import PairProblem
 from xspectral._pair.fit.state import PairState
 
@@ -21,18 +18,7 @@ _TOLERANCE = 0.15  # The coherence is approached from below, so a looser one wou
 _NEEDED = 5.0  # The log-likelihood that a line must add to the record that it is offered to.
 
 
-class PairOptimum(NamedTuple):
-    """Where a search ended. The `information` steered it, and is too rough for the bands."""
-
-    state: PairState
-    scored: PairState
-    """Where the likelihood was last evaluated, a short step before."""
-    score: PairScore
-    information: Floats
-    converged: bool
-
-
-def climb(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> PairOptimum:
+def climb(problem: PairProblem, blocks: Sequence[Blocks], state: PairState) -> Ascent[PairState]:
     """Find the optimum from a state with no coherence, and decide which lines are shared."""
     excess = np.bincount(blocks[1].depth + 1).max() / _STAGE
     some = blocks if excess < 2 else [each.thinned(_STAGE) for each in blocks]
@@ -55,7 +41,7 @@ def information_at(
 
 def _polish(
     problem: PairProblem, blocks: Sequence[Blocks], state: PairState, tolerance: float
-) -> PairOptimum:
+) -> Ascent[PairState]:
     """Maximise the likelihood of these blocks. More in the sample would seldom save a step."""
     delay, few = (
         state.covariance.delay,
@@ -65,8 +51,7 @@ def _polish(
         problem.likelihood(blocks, delay),
         problem.likelihood(few, delay, stride=4),
     )
-    adapt = partial(PairState.adapted, relaxations=(Relaxation(), Relaxation()))
-    return PairOptimum(*ascend(state, adapt, likelihood, sampled, tolerance, MAX_STEPS))
+    return maximise(state, likelihood, sampled, tolerance)
 
 
 def _pruned(
