@@ -83,7 +83,10 @@ class Proposer:
         if not ((score := clear * slope / np.sqrt(curvature)) > _RISES[0]).any():
             return None
         score *= np.sqrt(worth := credence(problem, self.optimum, omega))
-        if not score[best := score.argmax()] > _RISES[0]:
+        best = score.argmax()
+        if not score[best] > _RISES[0] or problem.sampling.looks_slow(
+            omega[[best]] * problem.cutoff
+        ):
             return None
         # The peak takes over from the bands the variance that they had risen by.
         parameters, centre = state.parameters.copy(), omega[best]

@@ -25,7 +25,7 @@ class Predictions(NamedTuple):
 def predictions(
     layout: Layout, kernel: Kernel, points: Points, signal: Floats, noise: Floats
 ) -> Predictions:
-    """Predict the points of some blocks of the finest level, given the local factor on the signal."""
+    """Predict the points of some blocks of the finest level, given the factor on the signal."""
     rows, present = layout.groups
     signal = signal[rows]
     noise, known = (each[rows] / signal * present for each in (noise, points.known))
