@@ -23,7 +23,7 @@ from distributed import Client
 import xspectral
 from examples import cluster as example
 from xspectral._chunked import record as records
-from xspectral._chunked.fitting import fit as fitting
+from xspectral._chunked.fitting import refined as fitting
 from xspectral._fit.spectrum.sampling import Sampling
 from xspectral._statistics import sample
 
@@ -146,7 +146,7 @@ def test_a_worker_that_dies_during_a_fit_does_not_change_it(
 ):
     # Workers draw the whole of so short a record. This makes the fit read it again all the same.
     monkeypatch.setattr(Sampling, "sampled", fatal_read == 3)
-    monkeypatch.setattr("xspectral._chunked.fitting.fit.in_hand", lambda survey, sample: survey)
+    monkeypatch.setattr("xspectral._chunked.fitting.refined.in_hand", lambda survey, sample: survey)
     tally, tester = tmp_path / "reads", os.getpid()
 
     def die_once(block, name, number):
@@ -315,8 +315,8 @@ def test_the_example_runs_from_zarr_to_zarr_on_a_given_scheduler(client, tmp_pat
 
 @pytest.mark.parametrize(("size", "reads"), [(0.0, 1), (1e4, 2)])
 def test_only_spikes_that_matter_cost_another_read(monkeypatch, size, reads):
-    rng, calls, read = np.random.default_rng(0), [], fitting.read
-    monkeypatch.setattr(fitting, "read", lambda *given: calls.append(1) or read(*given))
+    rng, calls, read = np.random.default_rng(0), [], fitting._read
+    monkeypatch.setattr(fitting, "_read", lambda *a, **k: calls.append(1) or read(*a, **k))
     values = rng.normal(size=300_000).cumsum()
     values[[1000, 200_000]] += 4, size
     xspectral.fit_yz(xr.DataArray(values, {"x": np.arange(300_000.0)}))

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from xspectral._base.caching import cached_property, with_cached
+from xspectral._base.normal import median
 from xspectral._base.points import Floats, Points
 from xspectral._fit.cycles.proposals import Proposer
 from xspectral._fit.cycles.whitening import Whitened, regressions
@@ -39,7 +40,7 @@ _BLOCKS = 256  # Of each level, while the loop runs. A pass over fewer costs les
 # Mean squares of the change that the parts make in the errors of some level: one that needs no new
 # spectrum, and one that needs a new first guess.
 _SETTLED, _FAR = 0.02, 0.3
-_SLIGHT = 0.02  # A noise, over the semivariance of neighbours.
+_SLIGHT = 0.02  # A noise, over the variance of predicting a point from the others.
 _CENSORED = 0.1  # A share. More bounds would pass for quiet stretches.
 
 
@@ -170,28 +171,17 @@ def _converged(fit: Fit) -> Fit:
 
 def _with_peaks(fit: Fit, moved: Moved) -> Fit | None:
     """Fit any peaks that are proposed. Return the result if it raises the marginal likelihood."""
-    parts = fit.parts
-    proposal = Proposer(
-        fit.problem, fit.optimum, moved.record, parts.solution, moved.spectra
-    ).best()
-    if proposal is None:
-        return None
-    parts = replace(parts, solution=proposal.solution)
-    problem = fit.problem.with_points(parts.remainder)
-    # The blocks keep their weights, so that the two likelihoods can be compared.
-    blocks = replace(fit.optimum.blocks, nodes=problem.blocks.nodes)
-    optimum = maximise(
-        proposal.state,
-        problem.likelihood(blocks),
-        problem.informing(blocks),
-        TOLERANCE / 5,
-        _STEPS,
-    )
-    trial, gain = (
-        replace(fit, parts=parts, problem=problem, optimum=optimum),
-        optimum.evidence() - fit.optimum.evidence(),
-    )
-    return trial if gain > proposal.bar else None
+    proposer = Proposer(fit.problem, fit.optimum, moved.record, fit.parts.solution, moved.spectra)
+    for state, solution, bar in proposer.proposals():
+        parts = replace(fit.parts, solution=solution)
+        problem = fit.problem.with_points(parts.remainder)
+        # The blocks keep their weights, so that the two likelihoods can be compared.
+        blocks = replace(fit.optimum.blocks, nodes=problem.blocks.nodes)
+        both = problem.likelihood(blocks), problem.informing(blocks)
+        optimum = maximise(state, *both, TOLERANCE / 5, _STEPS)
+        if optimum.evidence() - fit.optimum.evidence() > bar:
+            return replace(fit, parts=parts, problem=problem, optimum=optimum)
+    return None
 
 
 def _with_scales(fit: Fit, record: Whitened) -> Fit:
@@ -204,7 +194,8 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
         return fit
     runs = [own[np.sort(rows)] for own, rows in zip(residuals, parts.sampling.finest, strict=True)]
     # A loud stretch can hide this much noise from the spectrum.
-    slight = _SLIGHT * model.semivariogram(np.array([parts.sampling.typical_step]))[0]
+    precision = np.hstack([record.regression(k).whitener.diagonal for k in range(len(runs))])
+    slight = _SLIGHT / median(precision[precision > 0])
     start = model if given else replace(model, nugget=max(model.nugget, slight))
     found = fit_scale_process(runs, start, parts.resolution, None, given)
     if found is None or given:

@@ -5,6 +5,7 @@ So candidates are scored against the spectrum as a stiff prior would have it: on
 are as wide as those, and else on the periodogram, in windows that double in width.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -58,10 +59,10 @@ class Proposer:
     spectra: list[Periodogram]
     """Of what the sinusoids leave."""
 
-    def best(self) -> Proposal | None:
-        if len(self.record.model.lines) >= _MOST_PEAKS:
-            return None
-        return self._on_bands() or self._on_periodogram()
+    def proposals(self) -> Iterator[Proposal]:
+        """Yield those to try in turn."""
+        if len(self.record.model.lines) < _MOST_PEAKS:
+            yield from filter(None, (test() for test in (self._on_bands, self._on_periodogram)))
 
     def _on_bands(self) -> Proposal | None:
         """Put a peak where the bands most want to rise."""
@@ -83,10 +84,7 @@ class Proposer:
         if not ((score := clear * slope / np.sqrt(curvature)) > _RISES[0]).any():
             return None
         score *= np.sqrt(worth := credence(problem, self.optimum, omega))
-        best = score.argmax()
-        if not score[best] > _RISES[0] or problem.sampling.looks_slow(
-            omega[[best]] * problem.cutoff
-        ):
+        if not score[best := score.argmax()] > _RISES[0]:
             return None
         # The peak takes over from the bands the variance that they had risen by.
         parameters, centre = state.parameters.copy(), omega[best]
@@ -217,10 +215,10 @@ def _windows(
 
     start, stop = _spans(grid.size)
     centre, width = grid.first + grid.step * (start + stop - 1) / 2, grid.step * (stop - start)
-    (power, height, cost), ordinates = (
-        sums[:, stop] - sums[:, start],
-        spectrum.share * (stop - start),
-    )
+    power, height, cost = sums[:, stop] - sums[:, start]
+    ordinates, pure = spectrum.share * (stop - start), stop - start == stop[0]
+    # A sinusoid shows in the top of its window alone.
+    power[pure] = (ordinates * (spectrum.power * lift)[(start + stop) // 2])[pure]
     levels = np.maximum(np.array([power, power + height]) / ordinates, 1)
     beside, instead = power - ordinates * (1 + np.log(levels))
     # The bar is the log of the number of places tried. Each octave has an equal share of the
@@ -228,8 +226,10 @@ def _windows(
     places = np.minimum(centre * np.log(grid.last / record.cycle), grid.last) / width
     bar, replacing = np.log(2 * places) + _MARGIN, instead + cost > beside
     gain = spectrum.degrees * np.maximum(beside, instead + cost) - bar
-    pure, lift = stop - start == stop[0], lift[(start + stop) // 2]
+    lift = lift[(start + stop) // 2]
     wide = (width < 2 * _BROAD * centre) & (centre > _SLOWEST * record.cycle) & (ordinates > 1.5)
+    # Among clusters, a wider window would hold the same few ordinates again and again.
+    wide &= width * record.sampling.scales.step < np.pi * record.sampling.cutoff
     own = np.flatnonzero((gain > 0) & np.where(pure, (lift > _HIDDEN) & (height == 0), wide))
     centre, width, replacing = centre[own], width[own], replacing[own]
     excess = (levels[1 * replacing, own] - 1) * ordinates[own]

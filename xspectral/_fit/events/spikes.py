@@ -82,7 +82,7 @@ def _set_free(
     (sizes, direction), last = np.zeros((2, len(weighted))), np.inf
     for _ in range(_REFINEMENTS if len(runs.start) else 0):
         moves = runs.freed(regression.whitener.band, weighted, sizes, sizes).moves
-        if (gain := moves @ weighted) <= typical(series.scores(weighted)) / 100:
+        if (gain := float(moves @ weighted)) <= typical(series.scores(weighted)) / 100:
             break
         direction, last = moves + gain / last * direction, gain
         response = regression.residual(direction).weighted
