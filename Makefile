@@ -1,23 +1,16 @@
-# Each target sets up what it needs in .venv. Choose the interpreter with `make PYTHON=python3.12`.
+# Each target sets up what it needs in .venv. Choose the interpreter with `make PYTHON=python3.15`.
 
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs install-check clean
+.PHONY: demo test lint docs install-check clean
 
 demo: $(VENV)/.extra-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -n 2
-
-# Every direct dependency at its floor, in an environment of its own. It needs Python 3.11 or 3.12.
-test-oldest: $(VENV)/.extra-test
-	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(VENV)/oldest
-	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --upgrade --resolution lowest-direct \
-		--editable ".[test]"
-	$(VENV)/oldest/bin/python -m pytest -n 2 $(TESTS)
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff check .

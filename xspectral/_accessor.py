@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate
 
 import xarray as xr
 
@@ -11,11 +11,8 @@ from xspectral._labelled.cross_fit import CrossFit
 from xspectral._labelled.fit_cross import fit_cross
 from xspectral._labelled.fit_yz import fit_hhc, fit_yz
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
-
-def _method(
+def _method[**Arguments, Result](
     function: Callable[Concatenate[Any, Arguments], Result],
 ) -> Callable[Concatenate[Any, Arguments], Result]:
     """Make a method that has the function's signature and docstring."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -19,8 +19,6 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 
 from xspectral._base import lanes
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SWITCHED_OFF = cast(Any, numba.config).DISABLE_JIT
 _OPTIONS: dict[str, Any] = {
@@ -32,7 +30,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def compiled(function: Function) -> Function:
+def compiled[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile on first call: serial, without the GIL, and cached on disk where that is possible."""
     if _SWITCHED_OFF:
         return function
@@ -42,7 +40,7 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def inlined(function: Function) -> Function:
+def inlined[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a small helper into the `compiled` loops that call it. Python cannot call it."""
     if _SWITCHED_OFF:
         return function

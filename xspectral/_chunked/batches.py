@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
@@ -21,8 +21,6 @@ from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.table import Table
 from xspectral._chunked.tasks import apply, each, evaluate, in_turn, is_watched, on_one_core
-
-Result = TypeVar("Result")
 
 BATCH_POINTS = 2**20
 """The most points that one task loads."""
@@ -66,7 +64,7 @@ class _SeriesWork(NamedTuple):
     lazy: bool
 
 
-def for_each_pool(
+def for_each_pool[Result](
     function: Callable[[list[Source], Any], Result],
     records: Records,
     pools: Sequence[Sequence[int]],
@@ -161,7 +159,7 @@ def _filled(table: Table, *columns: Any) -> Table:
 
 
 @serial_blas()  # Once for the batch: setting the limit anew would take a millisecond a series.
-def _run_pools(
+def _run_pools[Result](
     function: Callable[[list[Source], Any], Result],
     records: Records,
     numbers: Sequence[int],

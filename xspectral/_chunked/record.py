@@ -6,6 +6,7 @@ order, so a rising or falling record is never shuffled.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,7 +14,6 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
-from xspectral._base.caching import cached_property
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
 from xspectral._chunked.arrays import is_lazy

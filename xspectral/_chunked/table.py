@@ -37,7 +37,7 @@ class Table:
         row, group = divmod(series, len(self.groups))
         return [c if c is None else c[row % len(c)][self.groups[group]] for c in self.columns]
 
-    def part(self, series: Sequence[int]) -> tuple["Table", list[int]]:
+    def part(self, series: Sequence[int]) -> tuple[Table, list[int]]:
         """Return a table cut down to what `series` need, and their numbers in it."""
         row, group = np.divmod(series, len(self.groups))
         rows, row = np.unique(row, return_inverse=True)

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 import dask.local
@@ -23,7 +23,6 @@ from dask.system import CPU_COUNT
 
 from xspectral._base.threads import serial_blas
 
-Result = TypeVar("Result")
 Job = tuple[Any, ...]
 """The arguments of one call. Any of them may be a `Delayed`."""
 
@@ -32,7 +31,7 @@ _SERIAL = ("sync", "synchronous", "single-threaded")
 _sharing_cores = ContextVar("sharing_cores", default=False)
 
 
-def apply(function: Callable[..., Result], *arguments: Any) -> Result | Delayed:
+def apply[Result](function: Callable[..., Result], *arguments: Any) -> Result | Delayed:
     """Call `function` now, or lazily if any argument is a `Delayed`."""
     if not _is_lazy(arguments):
         return function(*arguments)
@@ -41,14 +40,14 @@ def apply(function: Callable[..., Result], *arguments: Any) -> Result | Delayed:
     return delayed(function)(*wrapped)
 
 
-def each(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result] | Delayed:
+def each[Result](function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result] | Delayed:
     """Return `function` of every job: a list now, or one `Delayed` list if any job is lazy."""
     if any(map(_is_lazy, jobs)):
         return apply(listed, *(apply(function, *job) for job in jobs))
     return _run(function, jobs)
 
 
-def in_threads(function: Callable[[Any], Result], arguments: Sequence[Any]) -> list[Result]:
+def in_threads[Result](function: Callable[[Any], Result], arguments: Sequence[Any]) -> list[Result]:
     """Map over arguments in memory, unseen by dask's progress bar.
 
     This is for the steps of a search, each of which would otherwise draw a bar and wait for it.
@@ -56,7 +55,7 @@ def in_threads(function: Callable[[Any], Result], arguments: Sequence[Any]) -> l
     return _run(function, [(argument,) for argument in arguments], callbacks=())
 
 
-def in_turn(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result]:
+def in_turn[Result](function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result]:
     """Run jobs one after another, as the steps of one progress bar. Each may use every core."""
     if not is_watched():
         return [function(*job) for job in jobs]
@@ -64,7 +63,7 @@ def in_turn(function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result
     return list(dask.local.get_sync(graph, list(graph)))
 
 
-def on_one_core(function: Callable[..., Result], *arguments: Any) -> Result:
+def on_one_core[Result](function: Callable[..., Result], *arguments: Any) -> Result:
     """Call one of several jobs that run at once. Threads of its own would only fight the others."""
     token = _sharing_cores.set(True)
     try:
@@ -78,7 +77,7 @@ def is_watched() -> bool:
     return bool(Callback.active) and not _sharing_cores.get()
 
 
-def reduce(
+def reduce[Result](
     function: Callable[..., Result], combine: Callable[..., Result], jobs: Sequence[Job]
 ) -> Result | Delayed:
     """Combine `function` of every job in a tree of fixed order, lazily if any job is lazy."""
@@ -98,7 +97,9 @@ def evaluate(*values: Any) -> tuple[Any, ...]:
     return tuple(Delayed(together.key, dict(together.dask)).compute())
 
 
-def _run(function: Callable[..., Result], jobs: Sequence[Job], **options: Any) -> list[Result]:
+def _run[Result](
+    function: Callable[..., Result], jobs: Sequence[Job], **options: Any
+) -> list[Result]:
     serial = dask.config.get("scheduler", None) in _SERIAL
     if len(jobs) < 2 or _sharing_cores.get() or (serial and options):
         return [function(*job) for job in jobs]
@@ -129,7 +130,7 @@ def _opaque(value: Any) -> Any:
     return value if plain else delayed(value, traverse=False)
 
 
-def listed(*values: Result) -> list[Result]:
+def listed[Result](*values: Result) -> list[Result]:
     return list(values)
 
 

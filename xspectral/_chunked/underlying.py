@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dask.delayed import Delayed
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Points
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of

@@ -8,11 +8,12 @@ the spikes, the jumps, the sinusoids and any unknown readings. Once those rest, 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property, with_cached
+from xspectral._base.caching import with_cached
 from xspectral._base.normal import median
 from xspectral._base.points import Floats, Points
 from xspectral._fit.cycles.proposals import Proposer

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.normal import median
 from xspectral._base.points import Floats, Points
 from xspectral._fit.cycles.detection import CycleSearch
@@ -35,7 +35,7 @@ _SINUSOID_ERROR = 1e-6
 class Moved(NamedTuple):
     """Parts that have just been weighed under a model, and what that left at hand."""
 
-    parts: "Parts"
+    parts: Parts
     record: Whitened
     spectra: list[Periodogram]
     """Of what the sinusoids leave."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,8 +19,6 @@ from xspectral._labelled.reading.selection import look_up, variables_of
 from xspectral._labelled.reading.validity import valid
 from xspectral._labelled.units import Unit, attach, convert, strip
 
-Track = TypeVar("Track", xr.DataArray, xr.Dataset)
-
 
 class _Angle(NamedTuple):
     option: str
@@ -35,7 +33,7 @@ _LONGITUDE = _Angle(
 _LATITUDE = _Angle("lat", "latitude", "north", ("lat", "latitude", "lats", "nav_lat"))
 
 
-def along_track(
+def along_track[Track: (xr.DataArray, xr.Dataset)](
     obj: Track,
     lon: Hashable | None = None,
     lat: Hashable | None = None,

@@ -40,7 +40,7 @@ class Unit:
     def __bool__(self) -> bool:
         return bool(self.factors)
 
-    def __mul__(self, other: "Unit") -> "Unit":
+    def __mul__(self, other: Unit) -> Unit:
         powers = dict(self.factors)
         for name, power in other.factors:
             powers[name] = powers.get(name, 0) + power
@@ -50,7 +50,7 @@ class Unit:
             return Unit((), registry, unknowable=True)
         return Unit(factors or ((("1", 1),) if powers else ()), registry)
 
-    def __pow__(self, exponent: int) -> "Unit":
+    def __pow__(self, exponent: int) -> Unit:
         return replace(self, factors=tuple((name, p * exponent) for name, p in self.factors))
 
     def __str__(self) -> str:
@@ -69,13 +69,13 @@ class Unit:
         return self
 
     @property
-    def difference(self) -> "Unit":
+    def difference(self) -> Unit:
         """The unit of a difference of two values: of a lag, or of a standard deviation."""
         names = [(_of_differences(split_epoch(name)[0]), power) for name, power in self.factors]
         return replace(self, factors=tuple(names))
 
     @property
-    def angular(self) -> "Unit":
+    def angular(self) -> Unit:
         """Radians for each of this unit."""
         return Unit.named("rad") * self**-1 if self else self
 

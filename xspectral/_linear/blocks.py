@@ -8,12 +8,12 @@ conditionals of its own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base import lanes
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._statistics.sample import STRIDE, TOP, Level, Sample, scatter
 
@@ -46,7 +46,7 @@ class Layout:
     depth: Integers
     """The level of each block, or -1 for the coarsest."""
 
-    def take(self, which: Any) -> "Layout":
+    def take(self, which: Any) -> Layout:
         return Layout(self.rows[which], self.present[which], self.depth[which])
 
     @cached_property
@@ -60,12 +60,12 @@ class Layout:
         return lanes.grouped(self.rows), lanes.grouped(self.present)
 
     @cached_property
-    def finest(self) -> "Layout":
+    def finest(self) -> Layout:
         """The blocks of the first level, which may be the coarsest too."""
         return self.take(self.depth == min(self.depth.max(), 0))
 
     @cached_property
-    def complete(self) -> "Layout":
+    def complete(self) -> Layout:
         """The same with the levels in rising order, and one more above them for the first point.
 
         That last block is the coarsest again.

@@ -23,12 +23,12 @@ class Measurements(NamedTuple):
     width: Floats | None = None
     """Of the interval that each value is a mean over."""
 
-    def take(self, index: Integers) -> "Measurements":
+    def take(self, index: Integers) -> Measurements:
         """Return the observations at `index`."""
         width = None if self.width is None else self.width[index]
         return Measurements(self.x[index], self.noise[index], self.columns[:, index], width)
 
-    def then(self, other: "Measurements") -> "Measurements":
+    def then(self, other: Measurements) -> Measurements:
         """Return these observations, followed by others of the same record."""
         both = zip(self, other, strict=True)
         return Measurements._make(a if a is None else np.concatenate([a, b], -1) for a, b in both)

@@ -49,7 +49,7 @@ class Effort(NamedTuple):
     tolerance: float
     """The share of a probe's variance that the last third of them may explain."""
 
-    def attempts(self) -> Iterator["Effort"]:
+    def attempts(self) -> Iterator[Effort]:
         """Yield itself, and then ever more runs. The last attempt always suffices."""
         size = self.size
         while size < _MOST_RUNS:

@@ -1,11 +1,11 @@
 """Generalised least squares, from the products of whitened columns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import Map
 from xspectral._linear.blocks import Layout

@@ -50,7 +50,7 @@ class System(NamedTuple):
         """Return that from some targets to the observations."""
         return between(kernel, Intervals(at, width), Intervals(self.x, self.width))
 
-    def take(self, index: Flags | int) -> "System":
+    def take(self, index: Flags | int) -> System:
         """Return some systems of a stack."""
         return System._make([self.sill, *(a if a is None else a[index] for a in self[1:])])
 

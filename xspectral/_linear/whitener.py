@@ -7,12 +7,12 @@ information is cᵀQc: that is all that the searches for spikes, jumps, cycles a
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from xspectral._base import lanes
-from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.elementary import waves
 from xspectral._base.lanes import WIDTH, LaneArray, in_lanes, spread

@@ -1,11 +1,11 @@
 """Yang and Zhu's model: a cosine spline, less its aliases, up to the cutoff, and then a tail."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xspectral._base.batching import batches
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
 from xspectral._model.bands import FINEST_OCTAVE

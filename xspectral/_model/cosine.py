@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xspectral._base.batching import batches
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 
 _TAPS = np.arange(-11, 13)

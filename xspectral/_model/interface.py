@@ -86,11 +86,11 @@ class SeriesFit:
     spikes: Spikes | None = None
     fingerprint: Floats | None = None
     """As `Summary.fingerprint`. With it, `spikes` lists all that the series has."""
-    along: "SeriesFit | None" = None
+    along: SeriesFit | None = None
     """For directions, the fit of the second component. This one is that of the first."""
 
     @property
-    def components(self) -> tuple["SeriesFit", ...]:
+    def components(self) -> tuple[SeriesFit, ...]:
         return (self,) if self.along is None else (replace(self, along=None), self.along)
 
     @property
@@ -138,11 +138,11 @@ class Estimate:
     constant: bool = False
     """Whether the values are all the same, so that the model has no variance."""
 
-    def of_underlying(self, series: Sequence[SeriesFit]) -> "Estimate":
+    def of_underlying(self, series: Sequence[SeriesFit]) -> Estimate:
         """Return that of some series of the underlying variable itself."""
         return replace(self, series=tuple(series), values=None)
 
-    def without_uncertainty(self) -> "Estimate":
+    def without_uncertainty(self) -> Estimate:
         """Leave out the spectrum's, which is most of its size, and which kriging does not use."""
         if not isinstance(self.model, RefinedModel):
             return self

@@ -79,11 +79,11 @@ class Spikes:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, chosen: object) -> "Spikes":
+    def __getitem__(self, chosen: object) -> Spikes:
         return Spikes(*(column[chosen] for column in vars(self).values()))
 
     @property
-    def likely(self) -> "Spikes":
+    def likely(self) -> Spikes:
         """Those that are counted and flagged."""
         return self[self.chance > 0.5]
 
@@ -91,12 +91,12 @@ class Spikes:
     def sizes(self) -> Floats:
         return self.value - self.expected
 
-    def among(self, offset: int, count: int) -> "Spikes":
+    def among(self, offset: int, count: int) -> Spikes:
         """Return those of `count` points that follow `offset` others, indexed from the first."""
         own = self[slice(*np.searchsorted(self.rows, [offset, offset + count]))]
         return replace(own, rows=own.rows - offset)
 
-    def at(self, rows: Integers) -> "Spikes":
+    def at(self, rows: Integers) -> Spikes:
         """Return those among some rising rows of the record, by their place in them."""
         places = np.minimum(np.searchsorted(rows, self.rows), len(rows) - 1)
         return replace(self, rows=places)[rows[places] == self.rows]
@@ -124,11 +124,11 @@ class Jumps:
     def __len__(self) -> int:
         return len(self.size)
 
-    def __getitem__(self, chosen: object) -> "Jumps":
+    def __getitem__(self, chosen: object) -> Jumps:
         return Jumps(*(column[chosen] for column in vars(self).values()))
 
     @property
-    def likely(self) -> "Jumps":
+    def likely(self) -> Jumps:
         """Those that are listed. The others are shrunk to next to nothing."""
         return self[self.p_value < 0.5]
 
@@ -175,17 +175,17 @@ class Events:
         return bool(self.spikes or self.jumps)
 
     @property
-    def trimmed(self) -> "Events":
+    def trimmed(self) -> Events:
         """The same, with every point that stands apart taken for an error."""
         return replace(self, spikes=replace(self.spikes, chance=self.spikes.apart))
 
     @property
-    def errors(self) -> "Events":
+    def errors(self) -> Events:
         """The same without the points that are surely real."""
         return replace(self, spikes=self.spikes[self.spikes.chance > 0])
 
     @classmethod
-    def joined(cls, *stretches: "Events") -> "Events":
+    def joined(cls, *stretches: Events) -> Events:
         """Join those of consecutive stretches."""
         kinds = [each.spikes for each in stretches], [each.jumps for each in stretches]
         spikes, jumps = (

@@ -79,17 +79,17 @@ class RefinedModel:
         )
 
     @recent_property
-    def without_sinusoids(self) -> "RefinedModel":
+    def without_sinusoids(self) -> RefinedModel:
         return self._with_first_lines(len(self.lines) - len(self.sinusoids))
 
     @recent_property
-    def background(self) -> "RefinedModel":
+    def background(self) -> RefinedModel:
         """The same without any line or sinusoid."""
         return self._with_first_lines(0)
 
     def with_sinusoids(
         self, omega: Floats, variance: Floats, error: Floats, span: float
-    ) -> "RefinedModel":
+    ) -> RefinedModel:
         """Add sinusoids from a record of length `span`. `error` is that of each log variance."""
         own = np.kron(np.diag(error), [[1], [0], [0], [0]])
         before = self.uncertainty
@@ -105,7 +105,7 @@ class RefinedModel:
             sinusoid_count=self.sinusoid_count + len(omega),
         )
 
-    def rescaled(self, cutoff: float, factor: float, nugget: float) -> "RefinedModel":
+    def rescaled(self, cutoff: float, factor: float, nugget: float) -> RefinedModel:
         """Stretch a model without lines, and multiply its variance, with no new tabulation."""
         model = replace(self, cutoff=cutoff, weights=factor * self.weights, nugget=nugget)
         own = self.kernel
@@ -233,7 +233,7 @@ class RefinedModel:
         error = np.linalg.norm(contrast @ self.log_errors(omega))
         return float(contrast @ np.log(self.spectrum(omega))), float(error)
 
-    def _with_first_lines(self, count: int) -> "RefinedModel":
+    def _with_first_lines(self, count: int) -> RefinedModel:
         if count == len(self.lines):
             return self
         uncertainty = self.uncertainty[: len(self.weights) + 1 + 4 * count]

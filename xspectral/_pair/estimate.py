@@ -68,7 +68,7 @@ class PairEstimate:
     def records(self) -> tuple[Estimate, Estimate]:
         return self.first, self.second
 
-    def swapped(self) -> "PairEstimate":
+    def swapped(self) -> PairEstimate:
         return replace(self, first=self.second, second=self.first, cross=self.cross.swapped())
 
     def relation(self, omega: Floats, errors: bool = True) -> Relation:

@@ -10,13 +10,13 @@ spectrum, and so is the sum.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xspectral._base.batching import batches
-from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
 from xspectral._model.bands import band_layout, band_lobes, band_semivariograms
@@ -66,7 +66,7 @@ class CrossModel:
     """For each of the last lines that are sinusoids, half the difference of its two frequencies."""
 
     @cached_property
-    def without_sinusoids(self) -> "CrossModel":
+    def without_sinusoids(self) -> CrossModel:
         """The link between what the two trends leave. It has no uncertainty."""
         weights, lines = (
             each[: len(each) - len(self.detunings)] for each in (self.weights, self.lines)
@@ -134,7 +134,7 @@ class CrossModel:
             [(part(line * np.exp(m)) - part(line * np.exp(-m))) / (2 * s) for m, s in moves]
         )
 
-    def swapped(self) -> "CrossModel":
+    def swapped(self) -> CrossModel:
         signs = np.append(np.repeat([1, -1], len(self.weights)), -1)
         return CrossModel(
             self.cutoff,

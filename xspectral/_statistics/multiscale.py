@@ -49,7 +49,7 @@ class _OccupiedNodes(NamedTuple):
     sums: Floats
     """Their counts, their sums and their sums of squares, with shape (3, nodes)."""
 
-    def ends(self) -> "_OccupiedNodes":
+    def ends(self) -> _OccupiedNodes:
         """Keep those near enough to either end to pair with the nodes of another stretch."""
         near = np.minimum(self.number - self.number[0], self.number[-1] - self.number) <= LAGS
         return _OccupiedNodes(self.number[near], self.sums[:, near])
@@ -69,7 +69,7 @@ class Pairs:
     squares: float
     """Σ y²."""
 
-    def __add__(self, other: "Pairs") -> "Pairs":
+    def __add__(self, other: Pairs) -> Pairs:
         return Pairs(*map(add, vars(self).values(), vars(other).values()))
 
 

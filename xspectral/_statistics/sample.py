@@ -6,11 +6,11 @@ of consecutive points are kept, spread over the record.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Integers, Points
 
 STRIDE = 4
@@ -71,7 +71,7 @@ class Sample:
             own = places[-first % stride :: stride]
             yield Level(-(-first // stride) + np.arange(len(own)), own)
 
-    def centred(self) -> "Sample":
+    def centred(self) -> Sample:
         """Count the levels from beside the steepest step, towards the longer side of the record.
 
         Which points are coarse then belongs to the record and not to where it starts, so that

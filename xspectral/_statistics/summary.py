@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.compiled import compiled
 from xspectral._base.errors import Role
 from xspectral._base.hashing import mixed

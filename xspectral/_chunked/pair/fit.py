@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Points
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.cleaning import cleaned_surveys

@@ -1,11 +1,11 @@
 """The search for sinusoids: fit the periodogram's maxima, and look again at what is left."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats
 from xspectral._fit.cycles.periodogram import OVERSAMPLING, Periodogram, level_at, periodograms
 from xspectral._fit.cycles.significance import threshold

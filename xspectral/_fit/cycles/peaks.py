@@ -1,11 +1,11 @@
 """The sinusoids and lines of a record, with p-values against its smooth background."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.cycles.detection import FEW, SIDELOBES, CycleSearch
 from xspectral._fit.cycles.periodogram import OVERSAMPLING, Periodogram, level_at

@@ -7,12 +7,11 @@ sampling.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.cycles.sinusoids import Sinusoids
 from xspectral._fit.cycles.transform import Grid, on_grid

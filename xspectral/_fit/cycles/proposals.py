@@ -7,12 +7,11 @@ are as wide as those, and else on the periodogram, in windows that double in wid
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._fit.cycles.periodogram import Periodogram
 from xspectral._fit.cycles.sinusoids import Solution, fit_sinusoids

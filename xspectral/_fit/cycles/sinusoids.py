@@ -5,12 +5,11 @@ Gauss-Newton steps.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.elementary import waves
 from xspectral._base.points import Floats, Integers
 from xspectral._fit.cycles.whitening import Stretch, Whitened

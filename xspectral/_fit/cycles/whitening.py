@@ -5,12 +5,11 @@ Everything here is in the record's own units, and locations count from the centr
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.sampling import Sampling

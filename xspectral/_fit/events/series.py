@@ -1,10 +1,10 @@
 """One series under a model, as the searches for spikes and jumps take it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Flags, Floats, Points
 from xspectral._fit.events.tails import CANDIDATE, usual
 from xspectral._linear.regression import Regression

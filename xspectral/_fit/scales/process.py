@@ -50,7 +50,7 @@ class Found(NamedTuple):
     realised: float
     """What the scales alone predict, and what the values show. That has their far tail too."""
 
-    def for_nugget(self, nugget: float) -> "Found":
+    def for_nugget(self, nugget: float) -> Found:
         """Return the same noise, as factors on another nugget."""
         change = np.log(nugget / self.nugget) if nugget * self.nugget > 0 else 0.0
         process = replace(self.process, mean=self.process.mean - np.array([0, change]))

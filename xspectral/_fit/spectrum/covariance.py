@@ -4,11 +4,10 @@ Lags are in inverse cutoffs. `Slots` names the parameters.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.gradient import LagSums
 from xspectral._fit.spectrum.information import Derivatives
@@ -41,7 +40,7 @@ class Basis:
     """
 
     @cached_property
-    def blurred(self) -> "Basis":
+    def blurred(self) -> Basis:
         return replace(self, exact=False) if self.exact else self
 
     @cached_property
@@ -106,7 +105,7 @@ class Covariance:
         return float(self.parameters[self.slots.nugget])
 
     @property
-    def background(self) -> "Covariance":
+    def background(self) -> Covariance:
         """The same without its lines."""
         return Covariance(self.basis, self.parameters[self.slots.background])
 

@@ -9,14 +9,13 @@ With K = L Lᵀ for a block, z = L⁻¹y and M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
 from xspectral._base import lanes
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._base.threads import TASKS, THREADED, Map
 from xspectral._fit.spectrum.covariance import Covariance

@@ -11,12 +11,11 @@ itself and gains a normal step. The marginal likelihood chooses the knee, β and
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.parameters import Slots
 from xspectral._linear.quadratic import solve

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import Map

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.elementary import waves
 from xspectral._base.options import Options
 from xspectral._base.points import Flags, Floats, Integers, Points

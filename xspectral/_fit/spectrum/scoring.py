@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
@@ -94,12 +94,11 @@ class State:
         return self.at(self.parameters[kept], self.prior.keeping(kept))
 
 
-Point = TypeVar("Point", bound=Any)
 """A `State`, or that of two records, which has the same methods."""
 
 
 @dataclass(frozen=True)
-class Ascent(Generic[Point]):
+class Ascent[Point: Any]:
     """Where a search ended. The likelihood was last evaluated a short step before, at `scored`."""
 
     state: Point
@@ -111,7 +110,7 @@ class Ascent(Generic[Point]):
     converged: bool
     blocks: Blocks
 
-    def evidence(self: "Optimum") -> float:
+    def evidence(self: Optimum) -> float:
         """Return the log marginal likelihood, by Laplace's method, up to a constant."""
         prior = self.scored.prior
         penalty = prior.penalty(self.scored.parameters)
@@ -127,7 +126,7 @@ class Ascent(Generic[Point]):
 Optimum = Ascent[State]
 
 
-def maximise(
+def maximise[Point: Any](
     state: Point,
     likelihood: Any,
     sampled: Any,

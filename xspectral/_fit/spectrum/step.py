@@ -9,11 +9,11 @@ curved valley along which the nugget trades against the tail.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.covariance import Covariance
 from xspectral._fit.spectrum.likelihood import Score

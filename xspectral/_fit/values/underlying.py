@@ -5,12 +5,12 @@ Unknown are any of the transform, the instruments and the readings of censored v
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import cycle
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.errors import EmptySeriesError
 from xspectral._base.normal import median
 from xspectral._base.options import Options, ValueKind
@@ -37,7 +37,7 @@ _SETTLED = 0.03
 class Step(NamedTuple):
     """Where one step has led."""
 
-    readings: "Underlying"
+    readings: Underlying
     factor: float
     """On the variable's scale."""
     nugget: float

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.options import Options
 from xspectral._base.points import Flags, Floats
 from xspectral._labelled.reading.dimensions import Dimensions

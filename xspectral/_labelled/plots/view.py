@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xspectral._base.caching import cached_property
 from xspectral._base.errors import EmptySeriesError
 from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats, Points
@@ -168,7 +168,7 @@ def _matching(series: Dimensions, labels: Any) -> list[int]:
     numbers = xr.DataArray(np.arange(series.size).reshape(series.shape), series.coords, series.dims)
     try:
         return numbers.sel(labels).values.ravel().tolist()
-    except (KeyError, IndexError, ValueError, TypeError):
+    except KeyError, IndexError, ValueError, TypeError:
         raise ValueError(
             f"series={labels!r} matches none. Give a mapping from dimension to label; "
             f"the dimensions are: {quoted(series.dims)}."

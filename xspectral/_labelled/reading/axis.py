@@ -41,7 +41,7 @@ class Label:
         return self.name if self.level is None else f"{self.name}_{self.level}"
 
     @classmethod
-    def of(cls, name: object, variable: xr.Variable, unit: Unit | None = None) -> "Label":
+    def of(cls, name: object, variable: xr.Variable, unit: Unit | None = None) -> Label:
         long_name = str(variable.attrs.get("long_name", name))
         return cls(str(name), long_name, strip(variable)[1] if unit is None else unit)
 

@@ -35,7 +35,7 @@ class Dimensions:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def without(self, dims: Collection[Hashable]) -> "Dimensions":
+    def without(self, dims: Collection[Hashable]) -> Dimensions:
         if not dims:
             return self
         sizes = {dim: size for dim, size in self.sizes.items() if dim not in dims}
@@ -63,7 +63,7 @@ class Dimensions:
             parts.append([f"{dim}={own}" for own in (range(size) if labels is None else labels)])
         return list(map(" ".join, product(*parts)))
 
-    def locate(self, other: "Dimensions", dim: Hashable) -> Integers | None:
+    def locate(self, other: Dimensions, dim: Hashable) -> Integers | None:
         """Return where along `dim` each of `other`'s entries is here, or -1 where it is not.
 
         Entries are matched by label, or else by position. None says that neither is possible.

@@ -109,7 +109,7 @@ def _source(obj: Labelled, values: xr.DataArray, given: Any, ragged: Ragged | No
     if isinstance(given, str) and given not in variables_of(obj) and is_known(obj, given):
         try:
             given = obj[given]
-        except (KeyError, AttributeError):
+        except KeyError, AttributeError:
             raise ValueError(f"by={given!r} is no part of a date, as 'time.month' is.") from None
     found = look_up(obj, given, "by") if isinstance(given, str) else given
     if ragged and getattr(found, "dims", None) == (ragged.instance_dim,):

@@ -58,7 +58,7 @@ class Observations:
     intervals: GivenIntervals | None = None
     standard_name: str | None = None
 
-    def on_axis(self, axis: Axis, x: xr.Variable) -> "Observations":
+    def on_axis(self, axis: Axis, x: xr.Variable) -> Observations:
         """Count the locations on another axis, on which the coordinate is `x`."""
         schema, columns = replace(self.schema, axis=axis), list(self.records.table.columns)
         lay_out = partial(as_rows, rows=self.points.without(self.along.dims), along=self.along)
@@ -71,7 +71,7 @@ class Observations:
         table = replace(self.records.table, columns=(lay_out(x.data, x.dims), *columns[1:]))
         return replace(self, schema=schema, records=Records(table, self.records.x_precision))
 
-    def released(self) -> "Observations":
+    def released(self) -> Observations:
         """Let go of the chunk that was kept from finding a date origin: it may be on a cluster."""
         coordinate, table = self.coordinate, self.records.table
         if self.schema.axis.kind != "date" or coordinate.chunks is None:
@@ -96,7 +96,7 @@ class _Sources(NamedTuple):
     instrument: xr.Variable | None
     intervals: GivenIntervals | None
 
-    def copy(self) -> "_Sources":
+    def copy(self) -> _Sources:
         # An index cannot be changed through xarray or pandas, and may be long.
         coords = self.values.coords.variables
         copies = {name: coords[name].copy() for name in coords if name not in self.values.xindexes}

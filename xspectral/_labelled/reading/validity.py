@@ -74,7 +74,7 @@ def _declared(variable: xr.Variable, name: object) -> tuple[tuple[float, float],
     try:
         fills = [fill for key in _FILLS for fill in _as_stored(attrs.get(key, []), variable)]
         return _limits(variable), fills
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         found = ", ".join(f"{key}={attrs[key]!r}" for key in sorted(attrs.keys() & _DECLARING))
         raise ValueError(
             f"{name!r} has {found}, which is no range of numbers. Correct or delete the attribute."

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from functools import partial
 from math import tau
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,8 +21,6 @@ from xspectral._labelled.messages import listed, warn
 from xspectral._labelled.reading.options import read_frequency
 from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.interface import Estimate
-
-Result = TypeVar("Result")
 
 
 def peaks(fitted: Fitted, low: Any, high: Any, data: Any) -> xr.Dataset:
@@ -66,7 +64,7 @@ def read_range(fitted: Fitted, low: Any, high: Any) -> cycles.Range:
     return lowest and tau * lowest, highest and tau * highest
 
 
-def of_each_model(
+def of_each_model[Result](
     function: Callable[[Estimate, list[Source]], Result], fitted: Fitted, data: Any, purpose: str
 ) -> list[Result | None]:
     """Apply a function to each estimate that exists, and the series that it was fitted to."""

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._linear.measurements import Measurements
 from xspectral._model.kernel import Kernel

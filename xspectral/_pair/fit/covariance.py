@@ -9,11 +9,11 @@ weights are raised by most of what that mixing loses. The sum is then checked by
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._fit.spectrum.covariance import Covariance, envelope_derivatives
 from xspectral._fit.spectrum.parameters import Line

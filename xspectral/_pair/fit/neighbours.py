@@ -5,11 +5,11 @@ given. The useful ones lie nearest to the block's own, once the delay is taken o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.lanes import WIDTH, grouped
 from xspectral._base.points import Floats, Integers
 from xspectral._linear.blocks import ROWS, Batch, Blocks, Nodes

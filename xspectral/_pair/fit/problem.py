@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats, Integers
 from xspectral._fit.spectrum.covariance import Basis, Covariance, band_basis
 from xspectral._fit.spectrum.problem import Problem

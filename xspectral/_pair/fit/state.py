@@ -1,12 +1,12 @@
 """A point of a pair's search, made of each record's own and of the link between them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.prior import Penalty, Prior
 from xspectral._fit.spectrum.scoring import State, stepped

@@ -6,10 +6,10 @@ trades against the phases.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.step import RecordScaling
 from xspectral._pair.fit.covariance import PairCovariance

@@ -19,8 +19,8 @@ _SLOW = 0.5  # A cell that spans fewer radians of a line holds its cosine in its
 class Piecewise:
     """P(h) + Re Σ A(h) exp(iωh) at scaled lags h ≥ 0, with piecewise polynomials P and A."""
 
-    plain: "PPoly"
-    waves: tuple[tuple[float, "PPoly"], ...]
+    plain: PPoly
+    waves: tuple[tuple[float, PPoly], ...]
 
     @classmethod
     def of(cls, kernel: Kernel) -> Self:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from xspectral._base.caching import cached_property
 from xspectral._base.options import TrendTerms
 from xspectral._base.points import Flags, Floats
 from xspectral._linear.system import System, between, project, unexplained

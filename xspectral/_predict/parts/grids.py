@@ -47,7 +47,7 @@ class Gridded:
         return cls(first, _splines(places - first, count).T @ (weights[:, None] * columns))
 
     @classmethod
-    def joined(cls, grids: list["Gridded"], low: float, high: float) -> Self:
+    def joined(cls, grids: list[Gridded], low: float, high: float) -> Self:
         """Add up what some grids hold between two places."""
         start = int(max(min(grid.first for grid in grids), low))
         stop = int(max(min(max(g.first + len(g.columns) for g in grids), high), start + 1))
@@ -86,7 +86,7 @@ def filter_taps(taper: float) -> Floats:
     return np.roll(np.fft.irfft(gain), half)[: 2 * half + 1] * np.kaiser(2 * half + 1, _KAISER)
 
 
-def _splines(places: Floats, count: int) -> "csr_array":
+def _splines(places: Floats, count: int) -> csr_array:
     """Return the (places, nodes) weights. A place must have all its nodes among the `count`."""
     from scipy.interpolate import BSpline
     from scipy.sparse import csr_array

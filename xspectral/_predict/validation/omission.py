@@ -136,9 +136,6 @@ class Omission:
 def _conditioned(state: _Open, known: NDArray[np.bool_], rest: NDArray[np.bool_]) -> _Open:
     from scipy.linalg import solve_triangular
 
-    if not known.any():  # SciPy 1.13 cannot solve an empty system.
-        left = state.items[rest], state.covariance[rest][:, rest], state.columns[rest]
-        return _Open(*left, state.products)
     rows = state.covariance[known]
     factor = np.linalg.cholesky(rows[:, known])
     loadings, whitened = (
