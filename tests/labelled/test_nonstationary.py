@@ -74,7 +74,7 @@ def test_realisations_have_the_quantiles_and_the_variance_of_kriging(troubled, n
 
 def test_block_means_agree_with_points(troubled):
     fit, at = troubled[1], X[[400, 799]] + 0.2
-    assert_allclose(fit.krige(at, block=1e-5).to_array(), fit.krige(at).to_array(), rtol=1e-3)
+    assert_allclose(fit.krige(at, block=1e-5).to_dataarray(), fit.krige(at).to_array(), rtol=1e-3)
     across = xr.DataArray(at[:, None] + np.linspace(-5, 5, 401)[1::2], dims=["block", "along"])
     means, blocks = fit.simulate(across, size=600, seed=0).mean("along"), fit.krige(at, block=10)
     assert_allclose(blocks["prediction"], fit.krige(across)["prediction"].mean("along"), atol=0.02)
@@ -105,7 +105,7 @@ def test_the_plots_show_the_scales_and_leave_jumps_out_of_the_variogram(troubled
 def test_adaptive_false_keeps_one_variance(troubled):
     with pytest.warns(xspectral.SpectralWarning, match="spikes"):
         plain = series(red()[0] + 90 * (INDEX == 7)).spectral.fit_yz(adaptive=False)
-    assert (plain.local_scales().to_array() == 1).all()
+    assert (plain.local_scales().to_dataarray() == 1).all()
     assert "Nonstationarity" not in repr(plain)
 
 

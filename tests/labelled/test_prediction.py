@@ -201,11 +201,11 @@ def test_max_gap_leaves_only_wider_gaps_empty(walk):
 def test_each_block_may_have_its_own_width(walk):
     _, fitted = walk
     at, widths = xr.DataArray([20.0, 5.1, 12.0, 9.0], dims="bin"), [0.1, 45.0, 2.0, np.nan]
-    alone = [fitted.krige(at[k], block=widths[k]).to_array() for k in range(3)]
+    alone = [fitted.krige(at[k], block=widths[k]).to_dataarray() for k in range(3)]
     wanted = np.transpose([*alone, [np.nan] * 2])
     for targets in (at, at.chunk(3)):
         np.testing.assert_allclose(
-            fitted.krige(targets, block=widths).to_array(), wanted, rtol=1e-6
+            fitted.krige(targets, block=widths).to_dataarray(), wanted, rtol=1e-6
         )
     with pytest.raises(ValueError, match="positive, finite widths"):
         fitted.krige(at, block=[1, 2, 3, -4])

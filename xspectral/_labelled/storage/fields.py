@@ -7,10 +7,11 @@ import json
 from collections.abc import Collection, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
-from types import NoneType, UnionType
+from types import NoneType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 Leaves = dict[str, Any]
 """Floats, float arrays and JSON text, by name."""
@@ -85,8 +86,8 @@ def _numbers(hint: Any, leaf: Any) -> Any:
     if get_origin(hint) is tuple:
         items = _item_hints(hint, len(leaf))
         return tuple(_numbers(item, part) for item, part in zip(items, leaf, strict=True))
-    if get_origin(hint) is np.ndarray:
-        (dtype,) = get_args(get_args(hint)[1])
+    if get_origin(hint) is NDArray:
+        (dtype,) = get_args(hint)
         return np.asarray(leaf, float if dtype is Any else dtype)
     return leaf
 
@@ -100,7 +101,7 @@ def _fields(kind: Any) -> dict[str, Any]:
 
 def _required(hint: Any) -> Any:
     """Take None out of an optional type."""
-    if get_origin(hint) not in (Union, UnionType):
+    if get_origin(hint) is not Union:
         return hint
     return next(each for each in get_args(hint) if each is not NoneType)
 
@@ -123,4 +124,4 @@ def _item_hints(hint: Any, count: int) -> tuple[Any, ...]:
 def _is_ragged(hint: Any) -> bool:
     """Whether this is a tuple whose items do not make one array."""
     items = get_args(hint) if get_origin(hint) is tuple else ()
-    return any(_is_record(item) or get_origin(item) is np.ndarray for item in items)
+    return any(_is_record(item) or get_origin(item) is NDArray for item in items)
