@@ -158,7 +158,10 @@ def test_records_that_start_on_other_dates_can_be_joined():
     restored = SpectralFit.from_dataset(saved)
     for site, data, alone in zip("ab", records, fits, strict=True):
         assert restored.params.trend_origin.sel(site=site) == alone.params.trend_origin
-        at, named = data.x.values[[3, -1]] + np.timedelta64(9999, "ns"), data.assign_coords(site=site)
+        at, named = (
+            data.x.values[[3, -1]] + np.timedelta64(9999, "s"),
+            data.assign_coords(site=site),
+        )
         assert_same(restored.krige(at, data=named).prediction, alone.krige(at).prediction, 1e-6)
 
 

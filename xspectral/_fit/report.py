@@ -16,6 +16,7 @@ from xspectral._fit.spectrum.whittle import FrequencyBins
 from xspectral._fit.values.power import advice
 from xspectral._linear.trend import fitted_series
 from xspectral._model.interface import Estimate
+from xspectral._model.kernel import Kernel
 from xspectral._model.nonstationarity import Events, Nonstationarity
 from xspectral._model.refined import NuggetRange, RefinedModel
 
@@ -31,6 +32,7 @@ def report(fit: Fit, record: Whitened, bins: FrequencyBins | None) -> Estimate:
         # After a search on a small part, one step removes its sampling noise.
         tolerance = max(len(optimum.state.parameters) * excess / 2 * (excess > 4), TOLERANCE)
         optimum = climb(problem, problem.blocks, optimum.state, tolerance, MAX_STEPS, bins)
+        fit = replace(fit, optimum=optimum)
     if options.nugget is None:  # It may have been held, but is no better known for that.
         optimum = replace(optimum, state=optimum.state.with_nugget_between(0.0, np.inf))
     root, slots = uncertainty(problem, optimum, bins), optimum.state.prior.slots
@@ -61,7 +63,9 @@ def report(fit: Fit, record: Whitened, bins: FrequencyBins | None) -> Estimate:
         *(_left_out(fit, sizes) if options.adaptive else _as_noise(fit, spared.sum())),
     )
     better = advice(fit.parts.cleaned) if options.kind is None else None
-    return Estimate(model, options, (), diagnostics, notes, nonstationarity, advice=better)
+    estimate = Estimate(model, options, (), diagnostics, notes, nonstationarity, advice=better)
+    kernel = fit.model.kernel
+    return _with_series(estimate, problem.sampling, fit.parts.events, kernel)
 
 
 def _with_sinusoids(model: RefinedModel, fit: Fit, record: Whitened) -> RefinedModel:
@@ -92,13 +96,15 @@ def _nonstationarity(fit: Fit, sizes: Floats, nugget: float) -> Nonstationarity 
     )
 
 
-def with_series(estimate: Estimate, sampling: Sampling, events: Sequence[Events]) -> Estimate:
+def _with_series(
+    estimate: Estimate, sampling: Sampling, events: Sequence[Events], kernel: Kernel
+) -> Estimate:
     """Add each series' trend and events. A fit that does not adapt keeps none of the events."""
     series, set_aside = [], list[tuple[float, float, float]]()
     for k, (sample, summary) in enumerate(zip(sampling.samples, sampling.summaries, strict=True)):
         own = events[k].errors if estimate.options.adaptive else Events()
         sample = replace(sample, points=own.cleaned(sample.points, sample.rows))
-        series.append(fitted_series(estimate, k, sample, summary).with_events(own))
+        series.append(fitted_series(estimate, k, sample, summary, kernel).with_events(own))
         for extreme in (summary.highest.value, summary.lowest.value):
             spikes = own.spikes[own.spikes.value == extreme][:1]
             set_aside += zip(spikes.location, spikes.value, spikes.expected, strict=True)

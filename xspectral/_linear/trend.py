@@ -1,9 +1,11 @@
 """The trend's coefficients, by generalised least squares."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
+from xspectral._base.caching import with_cached
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.normal import median
 from xspectral._base.options import TrendTerms
@@ -14,6 +16,7 @@ from xspectral._linear.regression import inverse
 from xspectral._linear.system import EXACT_POINTS, factorise, standardised
 from xspectral._linear.whitener import Whitener
 from xspectral._model.interface import Estimate, Model, SeriesFit
+from xspectral._model.kernel import Kernel
 from xspectral._statistics.sample import Sample, scatter
 from xspectral._statistics.summary import Summary
 
@@ -132,9 +135,13 @@ def series_of(
     return SeriesFit(*extent, coefficients, covariance, fingerprint=summary.fingerprint)
 
 
-def fitted_series(estimate: Estimate, series: int, sample: Sample, summary: Summary) -> SeriesFit:
-    """Return the trend of one series under an estimate's model."""
+def fitted_series(
+    estimate: Estimate, series: int, sample: Sample, summary: Summary, kernel: Kernel | None = None
+) -> SeriesFit:
+    """Return the trend of one series under an estimate's model, whose `kernel` may be at hand."""
     model, terms = estimate.residual_model, estimate.terms(series)
+    if kernel is not None:
+        model = with_cached(copy(model), kernel=kernel)
     fitted = series_of(summary, *estimate_trend(model, terms, sample, summary.centre))
     if terms.powers < 2 or estimate.options.method != "refined":
         return fitted

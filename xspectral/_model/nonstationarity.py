@@ -98,6 +98,8 @@ class Spikes:
 
     def at(self, rows: Integers) -> Spikes:
         """Return those among some rising rows of the record, by their place in them."""
+        if not len(self):
+            return self
         places = np.minimum(np.searchsorted(rows, self.rows), len(rows) - 1)
         return replace(self, rows=places)[rows[places] == self.rows]
 

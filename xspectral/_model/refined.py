@@ -165,9 +165,12 @@ class RefinedModel:
 
     def smooth_spectrum(self, omega: Floats) -> Floats:
         """Return that of the `background` sooner, to within a few parts in a thousand."""
+        return np.exp(np.interp(np.log(omega / self.cutoff), *self._on_knots))
+
+    @recent_property
+    def _on_knots(self) -> tuple[Floats, Floats]:
         log_knots, spectra = spectra_on_knots(len(self.weights), _TAIL_BANDS)
-        logs = np.log(self._bands[2] @ spectra / self.cutoff + 1e-300)
-        return np.exp(np.interp(np.log(omega / self.cutoff), log_knots, logs))
+        return log_knots, np.log(self._bands[2] @ spectra / self.cutoff + 1e-300)
 
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
         from scipy.special import ndtri

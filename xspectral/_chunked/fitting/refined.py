@@ -16,7 +16,7 @@ from xspectral._fit.cycles.whitening import Whitened
 from xspectral._fit.events.search import SEARCH_MARGIN
 from xspectral._fit.every_point import Frame, disturb_pairs, frames_of
 from xspectral._fit.loop import Fit, refine
-from xspectral._fit.report import report, with_series
+from xspectral._fit.report import report
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.values.reader import Reader
 from xspectral._fit.values.underlying import Underlying
@@ -70,7 +70,7 @@ def _fitted(
     if surveys and problem.sampling.sampled:
         fit, pairs = _with_every_point(fit, surveys)
         bins = fit.problem.bins_of(pairs)
-    return with_series(report(fit, record, bins), problem.sampling, fit.parts.events)
+    return report(fit, record, bins)
 
 
 def _with_every_point(fit: Fit, surveys: Sequence[Survey]) -> tuple[Fit, multiscale.Pairs]:

@@ -34,7 +34,8 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, marked: Flags) -> Self:
         """Return the runs of marked points that are no longer than `LONGEST`."""
-        start, stop = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).T
+        padded = np.concatenate([[False], marked, [False]])
+        start, stop = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2).T
         short = stop - start <= LONGEST
         return cls(start[short], stop[short])
 
