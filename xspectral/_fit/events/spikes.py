@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xspectral._base.normal import median
 from xspectral._base.points import Flags, Floats
 from xspectral._fit.events.runs import Runs
 from xspectral._fit.events.series import Series
@@ -54,6 +55,11 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     of_points[
         (of_points <= of_runs.repeat(lengths)) | (stepping | (lengths == 1)).repeat(lengths)
     ] = 0
+    # Beyond a long gap a quiet record promises nothing, and the model's own variance holds.
+    unknown = variance[rows] - 1 / median(series.precision[series.usable])
+    least = np.clip(unknown / series.values.var(), 1e-100, 1)
+    most = np.maximum.reduceat(sizes[rows] ** 2 / variance[rows] / least, firsts)
+    of_runs = np.minimum(of_runs, most)
     candidates = np.append(of_runs, of_points)
     moves = np.append(np.add.reduceat(sizes[rows], firsts), sizes[rows])
     ordinary = recurring(candidates, moves, len(points))
