@@ -175,8 +175,10 @@ def _with_peaks(fit: Fit, moved: Moved) -> Fit | None:
     proposer = Proposer(fit.problem, fit.optimum, moved.record, fit.parts.solution, moved.spectra)
     for state, solution, bar in proposer.proposals():
         parts = replace(fit.parts, solution=solution)
-        problem = fit.problem.with_points(parts.remainder)
-        # The blocks keep their weights, so that the two likelihoods can be compared.
+        # Only the sinusoids may change, and no value's variance or block's weight, so that the two
+        # likelihoods can be compared.
+        each = zip(fit.problem.points, parts.remainder, fit.parts.remainder, strict=True)
+        problem = fit.problem.with_points([replace(p, y=p.y + a.y - b.y) for p, a, b in each])
         blocks = replace(fit.optimum.blocks, nodes=problem.blocks.nodes)
         both = problem.likelihood(blocks), problem.informing(blocks)
         optimum = maximise(state, *both, TOLERANCE / 5, _STEPS)
