@@ -7,6 +7,7 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._fit.cycles.whitening import Whitened
+from xspectral._fit.direction import turned_back
 from xspectral._fit.loop import TOLERANCE, Fit
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.sampling import Sampling
@@ -25,8 +26,11 @@ _ROUNDING, _SMOOTH = 1e-8, 4.0  # Of the sinusoids' amplitude, and a decay rate.
 _MATERIAL_VARIANCE, _MATERIAL_MEAN = 0.25, 0.05  # Of what is left, and in its standard deviations.
 
 
-def report(fit: Fit, record: Whitened, bins: FrequencyBins | None) -> Estimate:
-    """Finish the spectrum on all the blocks, with the `bins` of every point's pairs."""
+def report(fit: Fit, record: Whitened, bins: FrequencyBins | None, sampling: Sampling) -> Estimate:
+    """Finish the spectrum on all the blocks, with the `bins` of every point's pairs.
+
+    The `sampling` is that of the series in their own direction.
+    """
     problem, optimum, options = fit.problem, fit.optimum, fit.problem.options
     if (excess := len(problem.blocks) / len(optimum.blocks)) > 1 or bins is not problem.bins:
         # After a search on a small part, one step removes its sampling noise.
@@ -64,8 +68,8 @@ def report(fit: Fit, record: Whitened, bins: FrequencyBins | None) -> Estimate:
     )
     better = advice(fit.parts.cleaned) if options.kind is None else None
     estimate = Estimate(model, options, (), diagnostics, notes, nonstationarity, advice=better)
-    kernel = fit.model.kernel
-    return _with_series(estimate, problem.sampling, fit.parts.events, kernel)
+    events = list(map(turned_back, fit.parts.events, problem.sampling.samples, sampling.samples))
+    return _with_series(estimate, sampling, events, fit.model.kernel)
 
 
 def _with_sinusoids(model: RefinedModel, fit: Fit, record: Whitened) -> RefinedModel:

@@ -13,6 +13,7 @@ from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._chunked.underlying import underlying_survey
 from xspectral._fit.cycles.whitening import Whitened
+from xspectral._fit.direction import turned
 from xspectral._fit.events.search import SEARCH_MARGIN
 from xspectral._fit.every_point import Frame, disturb_pairs, frames_of
 from xspectral._fit.loop import Fit, refine
@@ -65,12 +66,12 @@ def _fitted(
     problem: Problem, surveys: Sequence[Survey] | None, found: tuple[Fit, Whitened] | None = None
 ) -> Estimate:
     """Run the loop, unless it has `found` the fit, and read any `surveys` that it only sampled."""
-    fit, record = found or refine(problem)
+    fit, record = found or refine(turned(problem))
     bins = fit.problem.bins
     if surveys and problem.sampling.sampled:
         fit, pairs = _with_every_point(fit, surveys)
         bins = fit.problem.bins_of(pairs)
-    return report(fit, record, bins)
+    return report(fit, record, bins, problem.sampling)
 
 
 def _with_every_point(fit: Fit, surveys: Sequence[Survey]) -> tuple[Fit, multiscale.Pairs]:

@@ -100,7 +100,7 @@ class CycleSearch:
             if len(held) >= self.most or not len(found) + len(known):
                 break
             # Among gaps a sinusoid lifts its surroundings, so the best is judged once it is gone.
-            bars = self.bar(found) * np.append(1, level_at(spectra, found[1:]))
+            bars = self.bar(found) * np.append(1, self._level(spectra, found[1:]))
             equations = Equations.of(self.record, held.joined(np.append(known, found)))
             chosen = equations.select(len(held), np.append(self.known_bar(known), bars))
             if len(chosen) == len(held):
@@ -150,7 +150,7 @@ class CycleSearch:
         bar = _nearly(self.bar(omega))
         order = np.argsort(bar - height)[: np.sum(height > bar) + at_least * _PER_ROUND]
         order = order[self._clear(omega[order], held.omega)]
-        passing = height[order] > bar[order] * level_at(spectra, omega[order])
+        passing = height[order] > bar[order] * self._level(spectra, omega[order])
         passing[: max(at_least, not self.rough)] = True
         return self._tried(omega[order[passing]], SIDELOBES)
 
@@ -180,6 +180,10 @@ class CycleSearch:
         reach[: len(others)] = _RESOLVED
         reach[len(reach) - len(lines) :] += np.minimum(widths / record.cycle, 1)
         return (apart > reach * record.cycle).all(axis=1)
+
+    def _level(self, spectra: list[Periodogram], omega: Floats) -> Floats:
+        """Return the factor on each bar. That of a rough model has been raised already."""
+        return np.maximum(level_at(spectra, omega) / (_CONSPICUOUS if self.rough else 1), 1)
 
     def _threshold(self, degrees: float, breadth: Any) -> Any:
         return (_CONSPICUOUS if self.rough else 1) * threshold(self.chance, degrees, breadth)

@@ -34,9 +34,10 @@ _BELOW = 6.0  # It draws the knee to its flank. That starts again this many time
 # Standard errors of a rise, and the evidence that its peak then needs. Where the rise is beyond
 # chance, the peak need only describe it better than bends do.
 _RISES, _BARS = (2.5, 3.4), (3.5, 0.0)
-_HIDDEN = 1.3  # The least rise of the bands that hides a sinusoid from its own search.
+_HIDDEN = 1.3  # The least rise that is a peak, or that hides a sinusoid from its own search.
 _MARGIN = 2.5  # Over chance, in log-likelihood: one record in a hundred then tries a false peak.
-_TOGETHER, _MOST_PEAKS = 4, 6
+_MOST_PEAKS = 8
+_CROWDED = 8  # Sinusoids. Among so many, a hump of the bands is made of weak ones.
 
 
 class Proposal(NamedTuple):
@@ -60,8 +61,11 @@ class Proposer:
 
     def proposals(self) -> Iterator[Proposal]:
         """Yield those to try in turn."""
+        tests = [self._on_bands] * (len(self.solution.sinusoids) < _CROWDED) + [
+            self._on_periodogram
+        ]
         if len(self.record.model.lines) < _MOST_PEAKS:
-            yield from filter(None, (test() for test in (self._on_bands, self._on_periodogram)))
+            yield from filter(None, (test() for test in tests))
 
     def _on_bands(self) -> Proposal | None:
         """Put a peak where the bands most want to rise."""
@@ -119,8 +123,10 @@ class Proposer:
         left = np.flatnonzero(
             ~(_overlap(lines, known) & (lines[:, :1] < known[:, 0] / 5)).any(axis=1)
         )
-        while len(left) and len(chosen) < min(_TOGETHER, _MOST_PEAKS - len(known)):
-            chosen.append(best := left[gain[left].argmax()])
+        while len(left) and len(chosen) < _MOST_PEAKS - len(known):
+            chosen.append(
+                best := left[(gain / np.sqrt(lines[:, Line.WIDTH] + record.cycle))[left].argmax()]
+            )
             alone = (
                 lines[left, Line.WIDTH] * lines[best, Line.WIDTH] == 0
             )  # As a sinusoid is tried.
@@ -229,6 +235,7 @@ def _windows(
     wide = (width < 2 * _BROAD * centre) & (centre > _SLOWEST * record.cycle) & (ordinates > 1.5)
     # Among clusters, a wider window would hold the same few ordinates again and again.
     wide &= width * record.sampling.scales.step < np.pi * record.sampling.cutoff
+    wide &= np.where(replacing, levels[1], levels[0]) > _HIDDEN
     own = np.flatnonzero((gain > 0) & np.where(pure, (lift > _HIDDEN) & (height == 0), wide))
     centre, width, replacing = centre[own], width[own], replacing[own]
     excess = (levels[1 * replacing, own] - 1) * ordinates[own]

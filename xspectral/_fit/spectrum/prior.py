@@ -60,6 +60,8 @@ class Prior:
     memory_error: float = 0.0
     roughness_error: float = 0.0
     """Of its logarithm."""
+    stride: float = 0.0
+    """The last change of that logarithm."""
     averaged: bool = False
     """Whether the values are means over intervals."""
 
@@ -122,10 +124,15 @@ class Prior:
         # Weighed by its bare chance, the mere possibility of long memory would lift the lowest
         # frequencies of every short record. The band allows for it in full.
         memory, roughness = _MEMORIES @ chances**2 / (chances @ chances), choices @ by_size
+        # Where the roughness turns back, it goes half as far as before at most, so that it settles.
+        stride = np.log(roughness / self.roughness)
+        if stride * self.stride < 0:
+            stride = np.sign(stride) * min(abs(stride), abs(self.stride)) / 2
         return replace(
             self,
+            stride=stride,
             log_knee=knees @ weights.sum(axis=(0, 2)),
-            roughness=roughness,
+            roughness=self.roughness * np.exp(stride),
             memory=memory,
             # The data narrow it again in `loose_precision`, so it starts wider than they leave it.
             memory_error=np.sqrt(2 * (_MEMORIES - memory) ** 2 @ chances),
