@@ -235,7 +235,10 @@ def _windows(
     wide = (width < 2 * _BROAD * centre) & (centre > _SLOWEST * record.cycle) & (ordinates > 1.5)
     # Among clusters, a wider window would hold the same few ordinates again and again.
     wide &= width * record.sampling.scales.step < np.pi * record.sampling.cutoff
-    wide &= np.where(replacing, levels[1], levels[0]) > _HIDDEN
+    # A peak stands above the windows beside it too. A rise that goes on is left to the bands.
+    flanks = np.clip([start, stop] + (stop - start) * np.array([[[-2], [1]], [[-1], [2]]]), 0, grid.size)
+    around = np.diff(sums[0, flanks], axis=0)[0].max(axis=0) / ordinates
+    wide &= np.where(replacing, levels[1], levels[0]) > _HIDDEN * np.maximum(around, 1)
     own = np.flatnonzero((gain > 0) & np.where(pure, (lift > _HIDDEN) & (height == 0), wide))
     centre, width, replacing = centre[own], width[own], replacing[own]
     excess = (levels[1 * replacing, own] - 1) * ordinates[own]

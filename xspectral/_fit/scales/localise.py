@@ -65,7 +65,8 @@ def _scales(residuals: Points, model: Model, nonstationarity: Nonstationarity) -
     sample, freedom = whole(residuals).centred(), process.degrees_of_freedom
     layout = layout_of(sample)
     local = find_scales(process, sample, layout, model, nonstationarity.resolution)
-    envelope, size = _envelope(local.signal), np.exp(local.noise / 2)
+    envelope, size = np.empty(len(residuals)), np.exp(local.noise / 2)
+    envelope[sample.finest] = _envelope(local.signal[sample.finest])
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
     followed = np.sum(size - noise.variance / np.exp(envelope) * noise.whitener.solve(size))
     skew = size * _lost(noise.error) / max(followed, 1e-300)
