@@ -6,7 +6,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 from tests.values.simulated import coverage, record, sampled
-from xspectral._fit.values import reader
+from xspectral._linear.section import Section
 
 
 def gibbs(covariance, values, below, sweeps=1500):
@@ -63,7 +63,7 @@ def test_stretches_of_a_long_record_join_without_a_seam(monkeypatch):
     values = record(x, np.maximum(z, 0))
     fit = values.spectral.fit_yz(limits=(0, None))
     whole = fit.krige(x + 0.3)["prediction"]
-    monkeypatch.setattr(reader, "_STRETCH", 1024)
+    monkeypatch.setattr(Section.stretches, "__defaults__", (1024, 512))
     np.testing.assert_allclose(fit.krige(x + 0.3, data=values)["prediction"], whole, atol=0.02)
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from xspectral._base.options import Options
+from xspectral._fit.spectrum.sampling import FEWEST_BANDS
 from xspectral._linear.trend import series_of
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics.summary import Summary
 
-_BANDS = 4
 _DIAGNOSTICS = {
     "smoothing": np.nan,
     "decay_rate_error": np.nan,
@@ -21,8 +21,10 @@ _DIAGNOSTICS = {
 
 def constant_estimate(summary: Summary, options: Options) -> Estimate:
     """Return one of no variance. Its level is unknown in the terms of a transform."""
-    none = np.empty((_BANDS + 1, 0))
-    model = RefinedModel(np.pi / summary.step, np.zeros(_BANDS), 2.0, 0.0, np.empty((0, 4)), none)
+    none = np.empty((FEWEST_BANDS + 1, 0))
+    model = RefinedModel(
+        np.pi / summary.step, np.zeros(FEWEST_BANDS), 2.0, 0.0, np.empty((0, 4)), none
+    )
     coefficients = np.zeros(len(options.trend))
     plain = not options.kind or options.kind.power is None
     coefficients[: min(options.trend.powers, 1)] = summary.lowest.value if plain else np.nan

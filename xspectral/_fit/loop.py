@@ -25,7 +25,7 @@ from xspectral._fit.scales.process import Found, fit_scale_process, looks_statio
 from xspectral._fit.spectrum.guess import first_guess
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import MAX_STEPS, Optimum, State, maximise
-from xspectral._fit.spectrum.search import climb
+from xspectral._fit.spectrum.search import climb, discount_holds
 from xspectral._fit.values.underlying import Underlying
 from xspectral._linear.blocks import PREDICTED
 from xspectral._linear.regression import Regression
@@ -208,7 +208,8 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     state = fit.optimum.state.with_nugget_between(*[nugget / fit.problem.scale**2] * 2)
     problem = replace(fit.problem, held_nugget=nugget, given_scale=fit.problem.scale)
     fit = replace(fit, problem=problem, scales=found)
-    if abs(nugget - model.nugget) < 2 * (slight + _SLIGHT * model.nugget):
+    same = abs(nugget - model.nugget) < 2 * (slight + _SLIGHT * model.nugget)
+    if same and discount_holds(fit.optimum):
         return replace(fit, optimum=replace(fit.optimum, state=state))
     fit, last = fit.following(state, MAX_STEPS), found.for_nugget(nugget).process
     return replace(fit, scales=fit_scale_process(runs, fit.model, parts.resolution, last, given))

@@ -18,8 +18,7 @@ from xspectral._base.points import Flags, Floats, Integers
 from xspectral._statistics.sample import STRIDE, TOP, Level, Sample, scatter
 
 _LENGTH = 32
-_NEAR = [*range(0, 49, STRIDE), *range(-1, -9, -1), -12, -16]
-_GIVEN = [*(k for k in _NEAR if k != 44), -32, -64, -128, 64, 96, 160]
+_GIVEN = [*range(0, 41, STRIDE), 48, *range(-1, -9, -1), -12, -16, -32, -64, -128, 64, 96, 160]
 OFFSETS = np.array([*_GIVEN, *(k for k in range(_LENGTH) if k % STRIDE)])
 """Of a block's rows from its first point: the given points, then those that it predicts."""
 GIVEN, ROWS = len(_GIVEN), len(OFFSETS)

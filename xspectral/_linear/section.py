@@ -10,6 +10,10 @@ import numpy as np
 from xspectral._base.points import Points
 from xspectral._linear.tiles import MARGIN, borders_among
 
+_STRETCH, _OVERLAP = 2**14, 2**10
+STRETCH_MARGIN = _STRETCH + 2 * _OVERLAP
+"""What is found in default `Section.stretches` depends on no point that lies further away."""
+
 
 @dataclass(frozen=True)
 class Section:
@@ -43,7 +47,9 @@ class Section:
             if self.low <= self.points.x[own.start] < self.high:
                 yield own, wide
 
-    def stretches(self, size: int, overlap: int) -> Iterator[tuple[slice, slice]]:
+    def stretches(
+        self, size: int = _STRETCH, overlap: int = _OVERLAP
+    ) -> Iterator[tuple[slice, slice]]:
         """Cut the points at the record's multiples of `size`, whatever the section's own ends.
 
         Yield each stretch, and the same with `overlap` more points on each side. A margin of

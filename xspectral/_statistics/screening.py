@@ -13,7 +13,7 @@ _SPARE_POINTS = 3
 _LARGEST = 1e100
 _NULLS = (99.9, 99.99, 999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 _SENTINELS = np.array(
-    [*_NULLS, *(-null for null in _NULLS), -9.99, -99, -32767, -32768, 32767, 65535, 1e20, -1e20]
+    [*_NULLS, *np.negative(_NULLS), -9.99, -99, -32767, -32768, 32767, 65535, 1e20, -1e20]
 )
 _FILL_VALUES_FROM = 2e9
 """The limits of int32, and the fill values of floats, lie beyond this."""

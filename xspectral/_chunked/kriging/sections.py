@@ -15,8 +15,8 @@ from xspectral._chunked.fitting.samples import sample_of, survey_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import borders_of, sections_of
 from xspectral._chunked.tasks import apply
-from xspectral._fit.scales.localise import SCALE_MARGIN, localise
-from xspectral._linear.section import Section
+from xspectral._fit.scales.localise import localise
+from xspectral._linear.section import STRETCH_MARGIN, Section
 from xspectral._linear.system import EXACT_POINTS
 from xspectral._linear.tiles import MARGIN
 from xspectral._linear.trend import estimate_trend
@@ -82,7 +82,7 @@ def cover(
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
     trend = _trend(estimate, series, source.survey, events)
-    margin = MARGIN + max(margin, SCALE_MARGIN * (estimate.nonstationarity is not None))
+    margin = MARGIN + max(margin, STRETCH_MARGIN * (estimate.nonstationarity is not None))
     predictors = [
         apply(_of_section, estimate, series, trend, events, section, extent)
         for section in sections_of(source.survey, margin, slack)
@@ -114,7 +114,7 @@ def _whole(
     ):
         return solve(points)
     section = Section.whole(points)
-    needed = section.around(*extent, MARGIN + SCALE_MARGIN)
+    needed = section.around(*extent, MARGIN + STRETCH_MARGIN)
     last = found and found.get("prepared")
     if last and last.serves(estimate, series, needed):
         predictor = last.predictor
@@ -138,7 +138,7 @@ def _of_section(
 ) -> Predictor:
     if estimate.nonstationarity is None:
         return Predictor(trend, section)
-    section = section.around(*extent, MARGIN + SCALE_MARGIN)
+    section = section.around(*extent, MARGIN + STRETCH_MARGIN)
     design = estimate.terms(series).design_of(section.points, trend.centre)
     mean, model = design @ trend.coefficients[:, 0], estimate.residual_model
     points, scales = localise(section, mean, events, model, estimate.nonstationarity)

@@ -141,7 +141,7 @@ class Proposer:
             state = self._with_peaks(state, lines / problem.line_units)
         else:
             solution = fit_sinusoids(stiff, solution.sinusoids.joined(lines[:, Line.FREQUENCY]))
-            saved = -_cost(solution.height[-1], record.degrees)
+            saved = -_cost(solution.height[-1:], record.degrees).sum()
         worth = credence(problem, self.optimum, lines[0, Line.FREQUENCY] / problem.cutoff)
         return Proposal(state, solution, float(bar[chosen[0]] / worth - record.degrees * saved))
 
@@ -236,7 +236,9 @@ def _windows(
     # Among clusters, a wider window would hold the same few ordinates again and again.
     wide &= width * record.sampling.scales.step < np.pi * record.sampling.cutoff
     # A peak stands above the windows beside it too. A rise that goes on is left to the bands.
-    flanks = np.clip([start, stop] + (stop - start) * np.array([[[-2], [1]], [[-1], [2]]]), 0, grid.size)
+    flanks = np.clip(
+        [start, stop] + (stop - start) * np.array([[[-2], [1]], [[-1], [2]]]), 0, grid.size
+    )
     around = np.diff(sums[0, flanks], axis=0)[0].max(axis=0) / ordinates
     wide &= np.where(replacing, levels[1], levels[0]) > _HIDDEN * np.maximum(around, 1)
     own = np.flatnonzero((gain > 0) & np.where(pure, (lift > _HIDDEN) & (height == 0), wide))

@@ -140,5 +140,5 @@ class EventSearch:
         # In a rough stretch, a step must stand out among those around it too.
         groups = np.pad(scores, (0, -len(scores) % _GROUP), "symmetric").reshape(-1, _GROUP)
         usual = np.pad(np.sort(groups)[:, _GROUP // 2] / MEDIAN_SQUARE, 1, "edge")
-        usual = np.max([usual[:-2], usual[1:-1], usual[2:]], axis=0)
-        return bool((groups.max(axis=1) > bar * np.maximum(usual, 1)).any())
+        around = np.max([usual[:-2], usual[1:-1], usual[2:]], axis=0)
+        return bool((groups.max(axis=1) > bar * np.maximum(around, 1)).any())

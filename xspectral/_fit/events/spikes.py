@@ -93,7 +93,7 @@ def _set_free(
         direction, last = moves + gain / last * direction, gain
         response = regression.residual(direction).weighted
         # A run at an end may be the same as a step, and then has nothing left to explain.
-        step = gain / max(direction @ response, 1e-6 * gain)
+        step = gain / max(float(direction @ response), 1e-6 * gain)
         sizes, weighted = sizes + step * direction, weighted - step * response
     return sizes, weighted
 

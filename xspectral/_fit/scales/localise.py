@@ -13,9 +13,6 @@ from xspectral._model.local import LocalScales
 from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity
 from xspectral._statistics.sample import whole
 
-_STRETCH, _OVERLAP = 2**14, 2**10
-SCALE_MARGIN = _STRETCH + 2 * _OVERLAP
-"""No scale or weight depends on a point that lies further from it."""
 _IGNORED = 1e4  # The noise of a spike's replacement, over the variance of predicting it.
 _SLOPE = 0.15  # At each point. More smooths quiet stretches better, but lets loud ones leak in.
 _CHANCE = 1.5  # Standard errors.
@@ -36,7 +33,7 @@ def localise(
     found[-1] = model.nugget
     if process is not None:
         residuals = replace(points, y=points.y - trend)
-        for own, wide in section.stretches(_STRETCH, _OVERLAP):
+        for own, wide in section.stretches():
             part = _scales(residuals[wide], model, nonstationarity)
             found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
     log_signal, log_noise, log_envelope, spread, skew, weighted = found

@@ -9,7 +9,7 @@ import numpy as np
 from xspectral._base import lanes
 from xspectral._base.points import Floats, Points
 from xspectral._fit.scales import smoother
-from xspectral._fit.scales.scales import ScaleSmoother, student, weigh_noise
+from xspectral._fit.scales.scales import TURNS, ScaleSmoother, student, weigh_noise
 from xspectral._fit.spectrum.sampling import layout_of
 from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
@@ -18,12 +18,8 @@ from xspectral._statistics.sample import RUN, scatter, whole
 _JUDGED = 2**14  # Points. More would know the process better, but the scales hardly follow it.
 _GROUPS = (6, 32, 256)  # Errors whose variances are compared.
 _ALARM = 0.004  # The chance that one comparison sends a stationary record on to the search.
-_NEEDED, _NEEDED_EACH = (
-    7.0,
-    0.005,
-)  # The log-likelihood that the process must add, and for each point.
+_NEEDED, _NEEDED_EACH = 7.0, 0.005  # The log-likelihood that it must add, and for each point.
 
-_TURNS = 3
 _FEWEST_DEGREES = 2.0
 # Of the signal's mean, the noise's over that, the logs of their deviations, atanh of the
 # correlation, and log persistence.
@@ -99,7 +95,7 @@ def fit_scale_process(
     errors = scales.rows[scales.informed, 3]
     even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
     scales.sweep(process := _held(process) if held else process)
-    for turn in range(1 if last else _TURNS):
+    for turn in range(1 if last else TURNS):
         if turn:
             scales.whiten()
         scales.sweep(process := _held(process) if held else process)

@@ -20,7 +20,8 @@ from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
 from xspectral._statistics.sample import Sample
 
-_TURNS, _REWEIGHTINGS = 3, 2
+TURNS = 3
+"""Of finding the weights of the points from the whitener, and the whitener from them."""
 _ROUNDING = 1 / 24  # Of the resolution's square. Without it, runs of equal values claim no error.
 
 
@@ -74,7 +75,7 @@ def weigh_noise(
     """Under Student's law, a point's noise follows from what its neighbours expect of it."""
     (signal, usual), shift = local.variances(model), np.exp(student(freedom)[0])
     noise = usual
-    for left in reversed(range(1 + _REWEIGHTINGS * (freedom < GAUSSIAN))):
+    for left in reversed(range(TURNS if freedom < GAUSSIAN else 1)):
         whitener = Whitener.of(layout, model.kernel, residuals, (noise + residuals.known) / signal)
         error = noise / signal * whitener.solve(residuals.y)
         square = error**2 + noise * np.maximum(1 - noise / signal * whitener.diagonal, 0)
@@ -173,7 +174,7 @@ def find_scales(
 ) -> Local:
     scales = ScaleSmoother([residuals], [layout], model, resolution)
     scales.start(process)
-    for _ in range(_TURNS):
+    for _ in range(TURNS):
         scales.whiten()
         scales.sweep(process)
         scales.sweep(process)

@@ -17,7 +17,6 @@ from xspectral._base.points import Floats
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_MIDDLE, _SIDES = _WEIGHTS[2], tuple(zip(_NODES[3:].tolist(), _WEIGHTS[3:].tolist(), strict=True))
 
 Normal = tuple[float, float, float, float, float]
 """Two means and three entries of a covariance. Or the natural parameters, likewise."""
@@ -79,8 +78,9 @@ def tilted(square: float, prior: float, freedom: float) -> tuple[float, float, f
         mode, ratio = mode + step, ratio * math.exp(-step)
         if step * step < 1e-3 * width:
             break
-    top, total, first, second = math.log(1 + ratio), _MIDDLE, 0.0, 0.0
-    for node, weight in _SIDES:
+    top, total, first, second = math.log(1 + ratio), _WEIGHTS[2], 0.0, 0.0
+    for k in range(3, len(_NODES)):  # Those on each side of the middle one.
+        node, weight = _NODES[k], _WEIGHTS[k]
         offset = math.sqrt(width) * node
         factor, bend = math.exp(offset), (offset * offset / prior - node * node) / 2
         tilt = offset * (0.5 + mode / prior)

@@ -132,7 +132,7 @@ class Likelihood:
 
     @cached_property
     def _points(self) -> float:
-        return self.blocks.weight @ self.blocks.layout.present[:, GIVEN:].sum(axis=1)
+        return float(self.blocks.weight @ self.blocks.layout.present[:, GIVEN:].sum(axis=1))
 
     @cached_property
     def _slices(self) -> list[slice]:

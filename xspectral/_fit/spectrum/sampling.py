@@ -21,7 +21,7 @@ from xspectral._statistics.summary import Summary
 
 CUTOFF_LIMIT = 1e4
 """The most that a cutoff may exceed the default."""
-_FEWEST_BANDS = 4
+FEWEST_BANDS = 4
 _COINCIDENT = 1e-7  # Of the mean step. Closer points say nothing about the sampling rate.
 _NEIGHBOURS = 16  # More would blur bursts into their gaps; fewer would be misled by repeats.
 # A wave is followed through runs of neighbouring points, and looks slow if it keeps so much of
@@ -104,7 +104,7 @@ class Sampling:
     @cached_property
     def basis(self) -> Basis:
         """Its lowest band has about one radian in the span."""
-        free = np.clip(np.log(self.span) / SPACING + 2, _FEWEST_BANDS, MOST_BANDS)
+        free = np.clip(np.log(self.span) / SPACING + 2, FEWEST_BANDS, MOST_BANDS)
         return self.basis_of(int(free))
 
     def basis_of(self, free: int) -> Basis:

@@ -113,6 +113,12 @@ def discounted(blocks: Blocks, error: Floats) -> Blocks:
     return replace(blocks, weight=np.maximum(inflation, 1)[blocks.depth + 1] ** -0.5)
 
 
+def discount_holds(optimum: Optimum) -> bool:
+    """Say whether the errors at the end of a search call for about the discount that it had."""
+    wanted = discounted(optimum.blocks, optimum.score.error).weight
+    return bool(np.allclose(optimum.blocks.weight, wanted, rtol=1 / 3))
+
+
 def _inflation(blocks: Blocks, error: Floats) -> tuple[Floats, Floats]:
     """Return the variance of each level's squared errors over a Gaussian's, and their number."""
     rows, present, depth = blocks.layout.rows, blocks.layout.present, blocks.depth

@@ -90,7 +90,8 @@ def _likelihood(
         z = transform.forward(y)
         own = regression.residual(z - z[0] * bool(regression.design.size))
         products += own.weighted @ own.values, own.weighted @ rest
-        jacobian, count = jacobian + np.log(transform.slope(y[exact])).sum(), count + exact.sum()
+        jacobian += np.log(transform.slope(y[exact])).sum()
+        count += int(exact.sum())
     square, mixed = products
     factor = (mixed + np.sqrt(mixed**2 + 4 * square * count)) / (2 * count)
     value = -square / (2 * factor**2) - mixed / factor + jacobian - count * np.log(factor)

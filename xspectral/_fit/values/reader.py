@@ -9,12 +9,10 @@ from xspectral._base.options import TrendTerms, ValueKind
 from xspectral._base.points import Points
 from xspectral._base.threads import serial_blas
 from xspectral._fit.values.censoring import with_bounds
-from xspectral._linear.section import Section
+from xspectral._linear.section import STRETCH_MARGIN, Section
 from xspectral._model.interface import Estimate, Model
 from xspectral._model.readings import Readings, require_in_range
 from xspectral._model.values import ValueModel
-
-_STRETCH, _OVERLAP = 2**15, 2**9
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Reader:
     @property
     def margin(self) -> int:
         """No reading depends on a point that lies further from it."""
-        return (_STRETCH + 2 * _OVERLAP) * self.kind.censored
+        return STRETCH_MARGIN * self.kind.censored
 
     @serial_blas()
     def read(self, section: Section) -> Points:
@@ -53,7 +51,7 @@ class Reader:
             return points[own]
         assert self.model is not None
         y, known = points.y.copy(), points.known.copy()
-        for inner, wide in section.stretches(_STRETCH, _OVERLAP):
+        for inner, wide in section.stretches():
             if inner.stop > own.start and inner.start < own.stop:
                 moved = with_bounds(points[wide], readings.side[wide], self.model, self.terms)
                 moved = moved[inner.start - wide.start : inner.stop - wide.start]

@@ -35,7 +35,7 @@ def variogram(view: View, ax: Axes) -> None:
     fitted = model.nugget + model.semivariogram(lags)
     ax.plot(lags, fitted, color=MODEL, label="fit")
     if (empirical := view.empirical_variogram(longest)) is not None:
-        sizes = 8 + 22 * np.sqrt(empirical.counts / max(empirical.counts.max(), 1))
+        sizes = 8 + 22 * np.sqrt(empirical.counts / empirical.counts.max(initial=1))
         ax.scatter(
             empirical.lag, empirical.semivariance, sizes, DATA, lw=0, zorder=3, label="empirical"
         )

@@ -35,7 +35,7 @@ class Ragged(NamedTuple):
                 )
             return np.maximum(codes, -1).astype(np.int64), lengths, count
         lengths = np.nan_to_num(np.asarray(data)).astype(np.int64)
-        spare = samples - lengths.sum()
+        spare = samples - int(lengths.sum())
         if spare < 0 or (lengths < 0).any() or (spare and self._filled(obj, spare)):
             raise ValueError(
                 f"The ragged array's counts {self.name!r} add up to {lengths.sum():,}, but "

@@ -19,7 +19,7 @@ _SIDES = ("left", "right")
 
 
 def write(series: Dimensions) -> dict[str, xr.Variable]:
-    coords = {}
+    coords: dict[str, xr.Variable] = {}
     levels: dict[Hashable, dict[str, int]] = {}
     for dim, index in series.coords.indexes.items():
         if isinstance(index, pd.MultiIndex) and dim in series.sizes:

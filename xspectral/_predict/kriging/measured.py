@@ -5,9 +5,8 @@ with the nugget and without, and totals are those of the data. Variances come fr
 the transform in Hermite polynomials, as in disjunctive kriging (Rivoirard, 1994).
 """
 
-from math import factorial
-
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
 
 from xspectral._base.batching import batches
 from xspectral._base.points import Floats
@@ -16,8 +15,9 @@ from xspectral._model.transform import SCORES, WEIGHTS, Transform
 
 _ORDERS = np.arange(1, 6)
 """The last stands for itself and all above it."""
-_HERMITE = np.polynomial.hermite_e.hermevander(SCORES, len(_ORDERS) - 1)[:, 1:]
-_HERMITE = _HERMITE * WEIGHTS[:, None] / np.sqrt([factorial(k) for k in _ORDERS[:-1]])
+_HERMITE = hermevander(SCORES, len(_ORDERS) - 1)[:, 1:] * np.outer(
+    WEIGHTS, _ORDERS[:-1].cumprod() ** -0.5
+)
 _NEWTON_STEPS = 6
 _TINY = float(np.finfo(float).tiny)
 
