@@ -40,7 +40,7 @@ _ITERATIONS, _STEPS, _TRIALS = 50, 12, 2
 _BLOCKS = 256  # Of each level, while the loop runs. A pass over fewer costs less than a step does.
 # Mean squares of the change that the parts make in the errors of some level: one that needs no new
 # spectrum, and one that needs a new first guess.
-_SETTLED, _FAR = 0.02, 0.3
+_SETTLED, _FAR = 0.005, 0.3
 _SLIGHT = 0.02  # A noise, over the variance of predicting a point from the others.
 _CENSORED = 0.1  # A share. More bounds would pass for quiet stretches.
 
@@ -183,8 +183,19 @@ def _with_peaks(fit: Fit, moved: Moved) -> Fit | None:
         both = problem.likelihood(blocks), problem.informing(blocks)
         optimum = maximise(state, *both, TOLERANCE / 5, _STEPS)
         if optimum.evidence() - fit.optimum.evidence() > bar:
-            return replace(fit, parts=parts, problem=problem, optimum=optimum)
+            return _without_tops(replace(fit, parts=parts, problem=problem, optimum=optimum))
     return None
+
+
+def _without_tops(fit: Fit) -> Fit:
+    """Give each peak the sinusoids that may be only its top. A true one will be found again."""
+    solution, (variance, centre, width, _) = fit.parts.solution, fit.model.lines.T
+    inside = np.abs(solution.sinusoids.omega[:, None] - centre) < 2 * width
+    tops = (inside & (solution.variance[:, None] < 2 * variance)).any(axis=1)
+    if not tops.any():
+        return fit
+    fit = replace(fit, parts=replace(fit.parts, solution=solution[~tops]))
+    return fit.following(fit.optimum.state, _STEPS)
 
 
 def _with_scales(fit: Fit, record: Whitened) -> Fit:

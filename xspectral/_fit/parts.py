@@ -27,7 +27,7 @@ _FALSE_SINUSOIDS = 0.002  # The share of records that gain a sinusoid by chance.
 _BLOCKS = 6  # Of each level. More would make the expectation smoother, and every fit slower.
 _ORDINATES = 4  # For each point. More would resolve fast sinusoids in a record that is mostly gaps.
 _ROUNDS = 3
-_LIKELY_AND_SURE = np.array([[0.5], [0.01]])  # The p-values of jumps.
+_POSSIBLE_AND_SURE = np.array([[0.8], [0.01]])  # The p-values of jumps.
 # Of the amplitudes. What sinusoids leave of a noiseless record is their own error.
 _SINUSOID_ERROR = 1e-6
 
@@ -77,9 +77,9 @@ class Parts:
         return [replace(p, y=p.y - self._sinusoids(k)) for k, p in enumerate(self.cleaned)]
 
     def has_more_than(self, other: Self) -> tuple[bool, bool]:
-        """Say whether it has more sinusoids, and whether more jumps that are likely or are sure."""
+        """Say whether it has more sinusoids, and whether more jumps that are possible or sure."""
         new, old = (
-            np.sum(Events.joined(*own.events).jumps.p_value < _LIKELY_AND_SURE, axis=1)
+            np.sum(Events.joined(*own.events).jumps.p_value < _POSSIBLE_AND_SURE, axis=1)
             for own in (self, other)
         )
         return len(self.solution.sinusoids) > len(other.solution.sinusoids), bool((new > old).any())
