@@ -239,3 +239,15 @@ def test_a_strong_sinusoid_whose_amplitude_wanders_a_little_keeps_a_line_for_tha
     flanks = np.array([[0.84, 0.88], [0.92, 0.96]]) / TURN
     found = sum(result.band_variance(*ends) for ends in flanks)
     assert found == pytest.approx(2 / np.pi * (np.arctan(3) - np.arctan(1)), rel=0.3)
+
+
+def test_the_top_of_a_wandering_cycle_is_no_sinusoid_beside_it():
+    """In so few cycles its highest ordinate passes for one, until the peak is in the model."""
+    both = 0
+    for rng in map(np.random.default_rng, range(12)):
+        cycle = signal.lfilter([1], [1, -2 * 0.985 * np.cos(0.4), 0.985**2], rng.normal(size=1100))
+        y = cycle[500:] / cycle[500:].std() + signal.lfilter([0.2], [1, -0.9], rng.normal(size=600))
+        kept = np.sort(rng.choice(600, 400, replace=False))
+        model = fit(1.0 * kept, y[kept])._fitted.estimates[0].model
+        both += 0 < len(model.sinusoids) < len(model.lines)
+    assert both <= 2
