@@ -41,7 +41,7 @@ _BLOCKS = 256  # Of each level, while the loop runs. A pass over fewer costs les
 # Mean squares of the change that the parts make in the errors of some level: one that needs no new
 # spectrum, and one that needs a new first guess.
 _SETTLED, _FAR = 0.005, 0.3
-_SLIGHT = 0.02  # A noise, over the variance of predicting a point from the others.
+_SLIGHT = 0.02  # A share of the variance between neighbours, or of predicting a point.
 _CENSORED = 0.1  # A share. More bounds would pass for quiet stretches.
 
 
@@ -207,10 +207,12 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     if looks_stationary(_finest_errors(residuals, record)):
         return fit
     runs = [own[np.sort(rows)] for own, rows in zip(residuals, parts.sampling.finest, strict=True)]
-    # A loud stretch can hide this much noise from the spectrum.
     precision = np.hstack([record.regression(k).whitener.diagonal for k in range(len(runs))])
-    slight = _SLIGHT / median(precision[precision > 0])
-    start = model if given else replace(model, nugget=max(model.nugget, slight))
+    predicting = 1 / median(precision[precision > 0])
+    # A loud stretch can hide this much noise from the spectrum, but never more than all the error.
+    between = model.semivariogram(np.array([parts.sampling.typical_step]))[0]
+    hidden = min(_SLIGHT * between, predicting)
+    start = model if given else replace(model, nugget=max(model.nugget, hidden))
     found = fit_scale_process(runs, start, parts.resolution, None, given)
     if found is None or given:
         return replace(fit, scales=found)
@@ -219,7 +221,7 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     state = fit.optimum.state.with_nugget_between(*[nugget / fit.problem.scale**2] * 2)
     problem = replace(fit.problem, held_nugget=nugget, given_scale=fit.problem.scale)
     fit = replace(fit, problem=problem, scales=found)
-    same = abs(nugget - model.nugget) < 2 * (slight + _SLIGHT * model.nugget)
+    same = abs(nugget - model.nugget) < 2 * _SLIGHT * (predicting + model.nugget)
     if same and discount_holds(fit.optimum):
         return replace(fit, optimum=replace(fit.optimum, state=state))
     fit, last = fit.following(state, MAX_STEPS), found.for_nugget(nugget).process
