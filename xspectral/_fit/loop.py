@@ -91,6 +91,8 @@ def refine(measured: Problem, readings: Underlying | None = None) -> tuple[Fit, 
             continue
         bounding, moved = False, fit.parts.moved(regression, fit.model)
         change, (sinusoids, jumps) = _change(fit, moved), moved.parts.has_more_than(fit.parts)
+        if change > _FAR and _spoils(fit, moved):
+            break
         fit = replace(fit, parts=moved.parts)
         if fit.readings and (following := _with_readings(fit, regression)):
             fit = following
@@ -107,6 +109,8 @@ def refine(measured: Problem, readings: Underlying | None = None) -> tuple[Fit, 
         elif trials and (peaked := _with_peaks(fit := _converged(fit), moved)):
             fit, trials = peaked, trials - 1
         else:
+            # What patience has let pass must not be missing from both the parts and the spectrum.
+            fit = fit.following(fit.optimum.state, _STEPS) if change > _SETTLED else fit
             break
     return _with_scales(_converged(fit), moved.record), moved.record
 
@@ -138,6 +142,15 @@ def _change(fit: Fit, moved: Moved) -> float:
     counts = sum(map(len, fit.problem.points)) / float(STRIDE) ** np.arange(len(totals))
     # A move of two standard errors is no more than chance gives.
     return float(np.max((totals - 2**2) / np.maximum(counts, PREDICTED)))
+
+
+def _spoils(fit: Fit, moved: Moved) -> bool:
+    """Say whether new parts leave a far greater χ² than the old, as rounding can make them do."""
+    squares = np.zeros(2)
+    for k, both in enumerate(zip(moved.parts.remainder, fit.problem.points, strict=True)):
+        left = (moved.record.regression(k).residual(fit.parts.centred(own.y)) for own in both)
+        squares += [abs(own.values @ own.weighted) for own in left]
+    return bool(squares[0] > 100 * max(squares[1], fit.parts.sampling.count))
 
 
 def _with_readings(fit: Fit, regression: Callable[[int], Regression]) -> Fit | None:
