@@ -56,7 +56,7 @@ def find_spikes(series: Series, last: Events) -> Spikes:
         (of_points <= of_runs.repeat(lengths)) | (stepping | (lengths == 1)).repeat(lengths)
     ] = 0
     # Beyond a long gap a quiet record promises nothing, and the model's own variance holds.
-    unknown = variance[rows] - 1 / median(series.precision[series.usable])
+    unknown = (variance - points.known)[rows] - 1 / median(series.precision[series.usable])
     least = np.clip(unknown / series.values.var(), 1e-100, 1)
     most = np.maximum.reduceat(sizes[rows] ** 2 / variance[rows] / least, firsts)
     of_runs = np.minimum(of_runs, most)
