@@ -61,11 +61,12 @@ class Proposer:
 
     def proposals(self) -> Iterator[Proposal]:
         """Yield those to try in turn."""
-        tests = [self._on_bands] * (len(self.solution.sinusoids) < _CROWDED) + [
-            self._on_periodogram
-        ]
-        if len(self.record.model.lines) < _MOST_PEAKS:
-            yield from filter(None, (test() for test in tests))
+        if len(self.record.model.lines) >= _MOST_PEAKS:
+            return
+        if len(self.solution.sinusoids) < _CROWDED and (broad := self._on_bands()):
+            yield broad
+        if narrow := self._on_periodogram():
+            yield narrow
 
     def _on_bands(self) -> Proposal | None:
         """Put a peak where the bands most want to rise."""
@@ -82,7 +83,7 @@ class Proposer:
         rises[bands] = np.exp(-(((np.arange(free)[:, None] - place) / _FOOTPRINT) ** 2) / 2)
         # The slope and curvature of the marginal likelihood in each rise's size.
         pushed = penalty.curvature @ rises
-        slope = (penalty.gradient + penalty.curvature @ self._stiffening) @ rises
+        slope = (penalty.gradient + penalty.curvature @ self._solved(self._slope)) @ rises
         curvature = np.maximum(np.sum(pushed * (rises - self._solved(pushed)), axis=0), 1e-9)
         if not ((score := clear * slope / np.sqrt(curvature)) > _RISES[0]).any():
             return None
@@ -102,14 +103,12 @@ class Proposer:
 
     def _on_periodogram(self) -> Proposal | None:
         """Put peaks in the best windows that lie apart."""
-        state, problem, record, solution = (
-            self.optimum.scored,
-            self.problem,
-            self.record,
-            self.solution,
-        )
+        state, problem = self.optimum.scored, self.problem
+        record, solution = self.record, self.solution
         parameters, bands = state.parameters.copy(), state.prior.slots.log_weights
-        parameters[bands] += np.minimum(self._stiffening[bands], 0)
+        # The noise is held. Else the bands would give way to a nugget that they are not given.
+        curvature = (self.optimum.information + self._penalty.curvature)[bands, bands]
+        parameters[bands] += np.minimum(solve(curvature, self._slope[bands]), 0)
         state, known = state.at(parameters, self._stiff), record.model.lines
         stiff = replace(record, model=problem.model_of(state.covariance))
         found = [
@@ -123,14 +122,11 @@ class Proposer:
         left = np.flatnonzero(
             ~(_overlap(lines, known) & (lines[:, :1] < known[:, 0] / 5)).any(axis=1)
         )
+        merit, pure = gain / np.sqrt(lines[:, Line.WIDTH] + record.cycle), lines[:, Line.WIDTH] == 0
         while len(left) and len(chosen) < _MOST_PEAKS - len(known):
-            chosen.append(
-                best := left[(gain / np.sqrt(lines[:, Line.WIDTH] + record.cycle))[left].argmax()]
-            )
-            alone = (
-                lines[left, Line.WIDTH] * lines[best, Line.WIDTH] == 0
-            )  # As a sinusoid is tried.
-            left = left[~(_overlap(lines[left], lines[[best]])[:, 0] | alone)]
+            chosen.append(best := left[merit[left].argmax()])
+            # A sinusoid is tried alone.
+            left = left[~(_overlap(lines[left], lines[[best]])[:, 0] | pure[left] | pure[best])]
         replaced = {k: np.abs(solution.sinusoids.omega - lines[k, 1]) < reach[k] for k in chosen}
         chosen = [k for k in chosen if self._plausible(lines[k], solution[replaced[k]])]
         if not chosen:
@@ -181,10 +177,10 @@ class Proposer:
     def _penalty(self) -> Penalty:
         return self._stiff.penalty(self.optimum.scored.parameters)
 
-    @cached_property
-    def _stiffening(self) -> Floats:
-        """The step to the optimum under the stiff prior."""
-        return self._solved(self.optimum.score.gradient - self._penalty.gradient)
+    @property
+    def _slope(self) -> Floats:
+        """The gradient under the stiff prior."""
+        return self.optimum.score.gradient - self._penalty.gradient
 
     def _solved(self, gradients: Floats) -> Floats:
         state, steps = self.optimum.scored, np.zeros(gradients.shape)
