@@ -21,7 +21,7 @@ from xspectral._fit.cycles.whitening import Whitened, regressions
 from xspectral._fit.events.search import random_walk
 from xspectral._fit.events.series import resolution_of
 from xspectral._fit.parts import Moved, Parts
-from xspectral._fit.scales.process import Found, fit_scale_process, looks_stationary
+from xspectral._fit.scales.process import Found, fit_scale_process, looks_stationary, refitted
 from xspectral._fit.spectrum.guess import first_guess
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import MAX_STEPS, Optimum, State, maximise
@@ -226,7 +226,9 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     between = model.semivariogram(np.array([parts.sampling.typical_step]))[0]
     hidden = min(_SLIGHT * between, predicting)
     start = model if given else replace(model, nugget=max(model.nugget, hidden))
-    found = fit_scale_process(runs, start, parts.resolution, None, given)
+    found = fit_scale_process(
+        runs, with_cached(start, kernel=model.kernel), parts.resolution, given
+    )
     if found is None or given:
         return replace(fit, scales=found)
     # The nugget is the mean of the local noise, and the spectrum is fitted to suit that.
@@ -237,8 +239,8 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     same = abs(nugget - model.nugget) < 2 * _SLIGHT * (predicting + model.nugget)
     if same and discount_holds(fit.optimum):
         return replace(fit, optimum=replace(fit.optimum, state=state))
-    fit, last = fit.following(state, MAX_STEPS), found.for_nugget(nugget).process
-    return replace(fit, scales=fit_scale_process(runs, fit.model, parts.resolution, last, given))
+    fit = fit.following(state, MAX_STEPS)
+    return replace(fit, scales=refitted(found, runs, fit.model, parts.resolution))
 
 
 def _finest_errors(residuals: Sequence[Points], record: Whitened) -> Floats:

@@ -93,6 +93,18 @@ class Layout:
             parts.append((own, points, places.reshape(-1, ROWS)))
         return parts
 
+    def averaged(self, factor: Floats) -> Floats:
+        """Return a local factor at each row, averaged over the distance that its level spans.
+
+        A quiet stretch need not be quiet at long wavelengths too, so there it returns to one.
+        """
+        depth, sums = self.depth[:, None], np.append(0.0, np.cumsum(factor))
+        half = 2 * (STRIDE**depth - 1)
+        low, high = np.maximum(self.rows - half, 0), np.minimum(self.rows + half + 1, len(factor))
+        # The sums may have rounded a quiet stretch away.
+        mean = np.maximum((sums[high] - sums[low]) / (high - low), factor.min())
+        return np.where(depth, np.maximum(mean, mean ** (2 / (1 + depth))), factor[self.rows])
+
     def standing_for_all(self, fewest: int, root: float = 0.0) -> tuple[Integers, Floats]:
         """Choose and weigh `fewest` blocks of each level, or `root` times the root of its size."""
         wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in self.levels]

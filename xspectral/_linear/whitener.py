@@ -57,13 +57,21 @@ class Whitener:
 
     @classmethod
     def of(
-        cls, layout: Layout, kernel: Kernel, points: Points, noise: Floats, map: Map = map
+        cls,
+        layout: Layout,
+        kernel: Kernel,
+        points: Points,
+        noise: Floats,
+        map: Map = map,
+        signal: Floats | None = None,
     ) -> Self:
-        """`noise` is the whole variance of each point about the signal."""
+        """Each point has the variance `noise` about the signal, whose own has a local factor."""
         layout = layout.complete
         (rows, present), (columns, places), count = layout.groups, layout.rising, len(layout.depth)
-        unit, batches = factorised(layout, kernel, points.x, noise[rows], points.width)
-        wanted = present[:, GIVEN:] / np.sqrt(unit)
+        local = np.ones(rows.shape) if signal is None else lanes.grouped(layout.averaged(signal))
+        unit, batches = factorised(layout, kernel, points.x, noise[rows] / local, points.width)
+        local *= unit
+        wanted = present[:, GIVEN:] / np.sqrt(local[:, GIVEN:])
         wanted[-1, :, (count - 1) % WIDTH] = 0.0
         matrix = np.zeros((len(rows) * WIDTH, ROWS, PREDICTED))
         diagonal = np.empty(rows.shape)
@@ -79,7 +87,7 @@ class Whitener:
         precision = lanes.ungrouped((diagonal[:, GIVEN:] * wanted) ** 2)[:count]
         # The last block has one row, which predicts the very first point from no other.
         predicted, last = layout.rows[:, GIVEN:].copy(), (-1, 0, (count - 1) % WIDTH)
-        predicted[-1, 0], precision[-1, 0] = layout.rows[-1, 0], diagonal[last] ** 2 / unit
+        predicted[-1, 0], precision[-1, 0] = layout.rows[-1, 0], diagonal[last] ** 2 / local[last]
         matrix[count - 1, int(places[last]) % ROWS, 0] = np.sqrt(precision[-1, 0])
         return cls(points.x, columns, matrix[:count], predicted, precision, layout, map)
 

@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from xspectral._base.points import Floats, Points
-from xspectral._fit.scales.scales import find_scales, student, weigh_noise
-from xspectral._fit.spectrum.sampling import layout_of
+from xspectral._fit.scales.scales import TURNS, ScaleSmoother, student, weigh_noise
 from xspectral._linear.section import Section
-from xspectral._linear.system import EXACT_POINTS
 from xspectral._model.interface import Model
 from xspectral._model.local import LocalScales
 from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity
@@ -34,9 +32,8 @@ def localise(
     found[-1] = model.nugget
     if process is not None:
         residuals = replace(points, y=points.y - trend)
-        free_mean = section.total <= EXACT_POINTS and bool(trend.any())
         for own, wide in section.stretches():
-            part = _scales(residuals[wide], model, nonstationarity, free_mean)
+            part = _scales(residuals[wide], model, nonstationarity)
             found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
     log_signal, log_noise, log_envelope, spread, skew, weighted = found
     noise = model.nugget * np.exp(log_noise) + raw.known
@@ -57,28 +54,23 @@ def localise(
     return replace(points, y=points.y + skew, error_variance=weighted - model.nugget), scales
 
 
-def _scales(
-    residuals: Points, model: Model, nonstationarity: Nonstationarity, free_mean: bool
-) -> Floats:
-    """Return the logs and the spread of `LocalScales`, and the mean and weight of each noise.
-
-    Kriging of a short record has a `free_mean`: it finds that anew, under these very weights.
-    """
+def _scales(residuals: Points, model: Model, nonstationarity: Nonstationarity) -> Floats:
+    """Return the logs and the spread of `LocalScales`, and the mean and weight of each noise."""
     process = nonstationarity.scales
     assert process is not None
     sample, freedom = whole(residuals).centred(), process.degrees_of_freedom
-    layout = layout_of(sample)
-    local = find_scales(process, sample, layout, model, nonstationarity.resolution)
+    scales = ScaleSmoother([sample], model, nonstationarity.resolution)
+    scales.start(process)
+    for _ in range(TURNS):
+        scales.whiten()
+        scales.sweep(process)
+        scales.sweep(process)
+    local, (layout,) = scales.local(0), scales.layouts
     envelope, size = np.empty(len(residuals)), np.exp(local.noise / 2)
     envelope[sample.finest] = _envelope(local.signal[sample.finest])
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
-    relative, solve = noise.variance / np.exp(envelope), noise.whitener.solve
-    weighted = np.array([solve(size), solve(residuals.y)])
-    if free_mean:
-        level = solve(np.ones(len(size)))
-        weighted -= np.outer(weighted.sum(axis=1), level / level.sum())
-    missed, errors = relative * weighted
-    skew = size * _lost(errors) / max(np.sum(size - missed), 1e-300)
+    followed = np.sum(size - noise.variance * noise.whitener.solve(size))
+    skew = size * _lost(noise.error) / max(followed, 1e-300)
     spread = local.spread + student(freedom)[1]
     return np.array([local.signal, local.noise, envelope, spread, skew, noise.variance])
 

@@ -10,7 +10,6 @@ from xspectral._base import lanes
 from xspectral._base.points import Floats, Points
 from xspectral._fit.scales import smoother
 from xspectral._fit.scales.scales import TURNS, ScaleSmoother, student, weigh_noise
-from xspectral._fit.spectrum.sampling import layout_of
 from xspectral._model.interface import Model
 from xspectral._model.nonstationarity import GAUSSIAN, ScaleProcess
 from xspectral._statistics.sample import RUN, scatter, whole
@@ -74,45 +73,51 @@ def looks_stationary(errors: Floats) -> bool:
 
 
 def fit_scale_process(
-    residuals: Sequence[Points],
-    model: Model,
-    resolution: float,
-    last: ScaleProcess | None,
-    held: bool,
+    residuals: Sequence[Points], model: Model, resolution: float, held: bool
 ) -> Found | None:
-    """Return the process of some series, if it earns its place.
-
-    The noise may be `held` constant.
-    """
-    complete = sum(map(len, residuals)) <= _JUDGED
-    samples = [whole(points).centred() for points in (residuals if complete else _some(residuals))]
-    scales = ScaleSmoother(samples, layouts := list(map(layout_of, samples)), model, resolution)
-    process = last or _law(_TYPICAL, 10.0)
-    if last:
-        scales.start(process)
+    """Return the process of some series, if it earns its place. The noise may be `held` even."""
+    scales, process = _smoother(residuals, model, resolution), _law(_TYPICAL, 10.0)
     scales.whiten()
     variance = scales.rows[scales.informed, :3].sum(axis=1)
     errors = scales.rows[scales.informed, 3]
     even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
     scales.sweep(process := _held(process) if held else process)
-    for turn in range(1 if last else TURNS):
+    for turn in range(TURNS):
         if turn:
             scales.whiten()
-        scales.sweep(process := _held(process) if held else process)
-        process = replace(_better(scales, process), degrees_of_freedom=_freedom(scales, process))
-    scales.sweep(process := _held(process) if held else process)
-    if not last and scales.evidence(process) - even < max(_NEEDED, _NEEDED_EACH * len(errors)):
+        process = _improved(scales, process)
+        process = _held(process) if held else process
+    scales.sweep(process)
+    if scales.evidence(process) - even < max(_NEEDED, _NEEDED_EACH * len(errors)):
         return None
     squares, tails = [], student(process.degrees_of_freedom)[1]
-    for k, (sample, layout) in enumerate(zip(samples, layouts, strict=True)):
+    for k, (sample, layout) in enumerate(zip(scales.samples, scales.layouts, strict=True)):
         local = scales.local(k)
         noise = weigh_noise(sample.points, layout, model, local, process.degrees_of_freedom)
-        squares.append(
-            [model.nugget * np.exp(local.noise + (local.spread + tails) / 2), noise.square]
-        )
+        expected = model.nugget * np.exp(local.noise + (local.spread + tails) / 2)
+        squares.append([expected, noise.square])
     # No more noise is there than would make all of the differences between neighbours.
-    most = np.mean(np.concatenate([np.diff(sample.points.y) for sample in samples]) ** 2) / 2
+    most = np.mean(np.concatenate([np.diff(own.points.y) for own in scales.samples]) ** 2) / 2
     return Found(process, model.nugget, *np.minimum(np.hstack(squares).mean(axis=1), most).tolist())
+
+
+def refitted(found: Found, residuals: Sequence[Points], model: Model, resolution: float) -> Found:
+    """Let a process follow its spectrum and nugget to another `model`."""
+    scales, found = _smoother(residuals, model, resolution), found.for_nugget(model.nugget)
+    scales.start(found.process)
+    scales.whiten()
+    scales.sweep(found.process)
+    return found._replace(process=_improved(scales, found.process))
+
+
+def _smoother(residuals: Sequence[Points], model: Model, resolution: float) -> ScaleSmoother:
+    judged = residuals if sum(map(len, residuals)) <= _JUDGED else _some(residuals)
+    return ScaleSmoother([whole(points).centred() for points in judged], model, resolution)
+
+
+def _improved(scales: ScaleSmoother, process: ScaleProcess) -> ScaleProcess:
+    scales.sweep(process)
+    return replace(_better(scales, process), degrees_of_freedom=_freedom(scales, process))
 
 
 def _some(residuals: Sequence[Points]) -> list[Points]:
@@ -138,12 +143,8 @@ def _held(process: ScaleProcess) -> ScaleProcess:
 def _better(scales: ScaleSmoother, process: ScaleProcess) -> ScaleProcess:
     """Take a Newton step towards the most probable process, under the present sites."""
     rest = np.arctanh(process.correlation), np.log(process.persistence)
-    start = np.clip(
-        np.concatenate([np.diff(process.mean, prepend=0), np.log(process.deviation), rest]),
-        _LOWEST,
-        _HIGHEST,
-    )
-
+    start = np.concatenate([np.diff(process.mean, prepend=0), np.log(process.deviation), rest])
+    start = start.clip(_LOWEST, _HIGHEST)
     worth = min(_WORTH / len(scales.sites), 1)
     trials = start + _DIFFERENCE * _TRIALS
     costs = np.sum(((trials - _TYPICAL) / _SPREADS) ** 2, axis=1) / 2

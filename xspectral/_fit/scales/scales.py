@@ -14,6 +14,7 @@ import numpy as np
 from xspectral._base.points import Floats, Points
 from xspectral._fit.scales import smoother
 from xspectral._fit.scales.predictions import predictions
+from xspectral._fit.spectrum.sampling import layout_of
 from xspectral._linear.blocks import Layout
 from xspectral._linear.whitener import Whitener
 from xspectral._model.interface import Model
@@ -63,8 +64,9 @@ class Noise(NamedTuple):
 
     variance: Floats
     """That of the normal law that weighs the point as Student's does."""
+    error: Floats
     square: Floats
-    """The mean of the noise's square."""
+    """The mean of the noise, and of its square."""
     whitener: Whitener
 
 
@@ -73,24 +75,22 @@ def weigh_noise(
 ) -> Noise:
     """Under Student's law, a point's noise follows from what its neighbours expect of it."""
     (signal, usual), shift = local.variances(model), np.exp(student(freedom)[0])
-    noise = usual
+    noise, known = usual, residuals.known
     for left in reversed(range(TURNS if freedom < GAUSSIAN else 1)):
-        whitener = Whitener.of(layout, model.kernel, residuals, (noise + residuals.known) / signal)
-        error = noise / signal * whitener.solve(residuals.y)
-        square = error**2 + noise * np.maximum(1 - noise / signal * whitener.diagonal, 0)
+        whitener = Whitener.of(layout, model.kernel, residuals, noise + known, signal=signal)
+        error = noise * whitener.solve(residuals.y)
+        square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
         if left:
             noise = (freedom * usual / shift + square) / (freedom + 1)
-    return Noise(noise, square, whitener)
+    return Noise(noise, error, square, whitener)
 
 
 class ScaleSmoother:
     """The search for the scales of some series of residuals, which lie end to end."""
 
-    def __init__(
-        self, samples: Sequence[Sample], layouts: Sequence[Layout], model: Model, resolution: float
-    ) -> None:
-        self._samples, self._model, self._resolution = samples, model, resolution
-        self._layouts = layouts
+    def __init__(self, samples: Sequence[Sample], model: Model, resolution: float) -> None:
+        self.samples, self.layouts = samples, list(map(layout_of, samples))
+        self._model, self._resolution = model, resolution
         self._orders = [sample.finest for sample in samples]
         self._edges = np.cumsum([0, *map(len, self._orders)])
         steps = [np.abs(np.diff(s.points.x[o])) for s, o in zip(samples, self._orders, strict=True)]
@@ -133,15 +133,15 @@ class ScaleSmoother:
         found, informed = self.found[own, :3].T.copy(), np.flatnonzero(self.informed[own])
         if len(informed):
             found[2] = np.interp(np.arange(len(order)), informed, found[2, informed])
-        local = np.repeat(found.mean(axis=1), len(self._samples[series].rows)).reshape(3, -1)
+        local = np.repeat(found.mean(axis=1), len(self.samples[series].rows)).reshape(3, -1)
         for row, values in zip(local, found, strict=True):
             row[order] = values
         return Local(*local)
 
     def _rows(self, series: int) -> Floats:
         """Return the rows that `smoother.sweep` takes, for all points of one sample."""
-        points, local = self._samples[series].points, self.local(series)
-        layout = self._layouts[series].finest
+        points, local = self.samples[series].points, self.local(series)
+        layout = self.layouts[series].finest
         at, variance, noise, known, error, slope = predictions(
             layout, self._model.kernel, points, *local.variances(self._model)
         )
@@ -166,15 +166,3 @@ class ScaleSmoother:
         rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
         kept = np.exp(-self.apart / process.persistence)
         return smoother.sweep(rows, kept, stationary(process), freedom, backwards, *arrays)
-
-
-def find_scales(
-    process: ScaleProcess, residuals: Sample, layout: Layout, model: Model, resolution: float
-) -> Local:
-    scales = ScaleSmoother([residuals], [layout], model, resolution)
-    scales.start(process)
-    for _ in range(TURNS):
-        scales.whiten()
-        scales.sweep(process)
-        scales.sweep(process)
-    return scales.local(0)
