@@ -5,7 +5,7 @@ import pytest
 from xspectral._base.errors import DataError
 from xspectral._base.points import Points
 from xspectral._chunked import record as record_module
-from xspectral._chunked.record import Record, Source, load, survey
+from xspectral._chunked.record import Record, Source, survey
 from xspectral._chunked.tasks import evaluate
 
 
@@ -35,12 +35,12 @@ def test_pieces_are_the_sorted_valid_record(order, chunk):
         x, y = dask.array.from_array(x, chunk), dask.array.from_array(y, chunk + 4)
     record = Record(x, y, errors, (covariate,))
     found = survey(record)
-    whole, *parts = evaluate(load(record), *(piece.points for piece in found.pieces))
+    whole, *parts = evaluate(Source(record).points(), *(piece.points for piece in found.pieces))
 
     for points in (whole, Points.concatenate(parts)):
         np.testing.assert_array_equal(points.x, expected[:, 0])
         # The order within a location is shuffled, in a way that the input's order does not change.
-        np.testing.assert_array_equal(points.y, load(Record(*expected.T[:3])).y)
+        np.testing.assert_array_equal(points.y, Source(Record(*expected.T[:3])).points().y)
         table = np.column_stack([points.x, points.y, points.error_variance, points.covariates])
         np.testing.assert_array_equal(sorted(table.tolist()), expected)
     offset, stop = 0, -np.inf

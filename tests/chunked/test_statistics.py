@@ -3,7 +3,9 @@ import tracemalloc
 import dask.array
 import numpy as np
 import pytest
+import xarray as xr
 
+import xspectral
 from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options, TrendTerms
 from xspectral._chunked import record as record_module
@@ -23,6 +25,11 @@ def awkward_record(size=150):
     parts = [random.uniform(0, 30, size // 3), random.normal(12, 0.1, size // 3)]
     x = np.concatenate([*parts, random.integers(70, 90, size // 3)])
     return random.permutation(x), 5 + random.normal(size=len(x))
+
+
+def labelled():
+    x, y = awkward_record()
+    return xr.DataArray(y, {"x": x})
 
 
 def all_pair_sums(x, y, step):
@@ -136,13 +143,13 @@ def test_a_far_off_point_costs_no_memory_and_leaves_the_grid_alone(far):
         ({"bins": [-1, 2]}, "from zero"),
         ({"bins": [0, np.inf]}, "finite"),
         ({"bins": [0, 1], "max_lag": 3}, "Leave max_lag out"),
-        ({"max_lag": -1}, "positive"),
+        ({"max_lag": -1}, "above 0"),
         ({"estimator": "robust"}, "cressie-hawkins"),
     ],
 )
 def test_bad_variogram_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
-        variogram(source(*awkward_record()), **arguments)
+        xspectral.empirical_variogram(labelled(), **arguments)
 
 
 def test_only_chunked_records_have_a_limit_on_their_lags(monkeypatch):
@@ -161,7 +168,7 @@ def test_what_cannot_be_computed_is_refused():
         pair_sums(source(np.append(x[1:], 1e9), y), Options(max_lag=1e9))
     with pytest.raises(DataError, match="far-off"):
         pair_sums(source(np.append(x[1:], -1e30), y), Options())
-    with pytest.raises(ValueError, match="Subtract"):
-        pair_sums(source(x, y), Options(trend=TrendTerms(2)))
+    with pytest.raises(ValueError, match="'zero', 'constant'"):
+        xspectral.pair_sums(labelled(), trend="linear")
     with pytest.raises(EmptySeriesError, match="too few"):
         variogram(source(x[:1], y[:1]))

@@ -15,11 +15,6 @@ def is_lazy(data: object) -> bool:
     return isinstance(data, dask.array.Array)
 
 
-def specimen(data: Any) -> Any:
-    """Return an array of the type of the blocks of `data`, computing nothing."""
-    return data._meta if is_lazy(data) else data
-
-
 def blockwise(function: Callable[[Any], Any], data: Any, dtype: DTypeLike = float) -> Any:
     """Apply an elementwise function: at once in memory, and otherwise lazily."""
     if not is_lazy(data):

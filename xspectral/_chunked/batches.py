@@ -6,7 +6,8 @@ to the function as it is, and so is worked on out of core.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from xspectral._base.threads import serial_blas
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.table import Table
-from xspectral._chunked.tasks import apply, each, evaluate, in_turn, is_watched, on_one_core
+from xspectral._chunked.tasks import apply, each, evaluate, in_turn, is_watched, listed, on_one_core
 
 BATCH_POINTS = 2**20
 """The most points that one task loads."""
@@ -50,18 +51,10 @@ class Records:
 class Call(NamedTuple):
     """The work on one series."""
 
-    argument: Any
+    arguments: tuple[Any, ...] | None
     """The function's first. None gives NaN without a call."""
     shapes: Sequence[tuple[int, ...]]
     """Of the arrays that it returns, or those with a leading axis of one added."""
-
-
-class _SeriesWork(NamedTuple):
-    function: Callable[..., Sequence[Any]]
-    calls: Sequence[Call]
-    alone: bool
-    """Whether an empty series is an error, since there is no other."""
-    lazy: bool
 
 
 def for_each_pool[Result](
@@ -81,7 +74,8 @@ def for_each_pool[Result](
     jobs = []
     for batch in _batches(lengths, records.table.lazy):
         part, numbers = _part(records, [series for pool in pools[batch] for series in pool])
-        jobs.append((function, part, numbers, list(map(len, pools[batch])), arguments[batch]))
+        renumbered = np.split(np.array(numbers), np.cumsum(list(map(len, pools[batch])))[:-1])
+        jobs.append((function, part, renumbered, arguments[batch]))
     if len(jobs) == 1 and not records.table.lazy:
         return in_turn(_run_pools, jobs)[0]
     run = partial(on_one_core, _run_pools) if len(jobs) > 1 else _run_pools
@@ -98,28 +92,29 @@ def for_each_series(
     targets: Table | None,
     calls: Sequence[Call],
 ) -> list[Any]:
-    """Return the float arrays of `function(argument, source, *targets)`, joined over all series.
+    """Return the float arrays of `function(*arguments, source, *targets)` for all series.
 
     They are joined along the first axis, and are lazy if any input is.
     """
     tables = [table for table in (records.table if records else None, targets) if table]
     series = range(len(calls))
     lengths = [sum(t.length(k) for t in tables) + math.prod(calls[k].shapes[0]) for k in series]
-    work = _SeriesWork(function, calls, len(calls) == 1, any(table.lazy for table in tables))
-    if work.alone or max(lengths) > BATCH_POINTS:
-        return _run_series(work, records, series, targets, series)
+    if len(calls) == 1 or max(lengths) > BATCH_POINTS:
+        return _run_series(function, calls, records, series, targets, series, alone=len(calls) == 1)
+    lazy = any(table.lazy for table in tables)
     jobs: list[tuple[Any, ...]] = [
         (
-            work._replace(calls=calls[batch], lazy=False),
+            function,
+            calls[batch],
             # In memory, the fit's own sources are used, which remember what was found in them.
-            *(_part(records, series[batch]) if work.lazy else (records, series[batch])),
+            *(_part(records, series[batch]) if lazy else (records, series[batch])),
             *_table_part(targets, series[batch]),
         )
-        for batch in _batches(lengths, work.lazy)
+        for batch in _batches(lengths, lazy)
     ]
-    if not work.lazy:
+    if not lazy:
         return _join(each(_run_batch, jobs))
-    return _join([_arrays(apply(_run_batch, *job), job[0].calls) for job in jobs])
+    return _join([_arrays(apply(_run_batch, *job), job[1]) for job in jobs])
 
 
 def _batches(lengths: Sequence[int], lazy: bool) -> list[slice]:
@@ -151,53 +146,42 @@ def _table_part(table: Table | None, series: Sequence[int]) -> tuple[Any, Sequen
         column.rechunk(-1).to_delayed(optimize_graph=False)[0, 0] if is_lazy(column) else column
         for column in part.columns
     ]
-    return apply(_filled, replace(part, columns=()), *blocks), numbers
-
-
-def _filled(table: Table, *columns: Any) -> Table:
-    return replace(table, columns=columns)
+    return apply(Table, apply(listed, *blocks), part.groups), numbers
 
 
 @serial_blas()  # Once for the batch: setting the limit anew would take a millisecond a series.
-def _run_pools[Result](
-    function: Callable[[list[Source], Any], Result],
-    records: Records,
-    numbers: Sequence[int],
-    sizes: Sequence[int],
-    arguments: Sequence[Any],
-) -> list[Result]:
-    sources = map(records.source, numbers)
-    pools = ([next(sources) for _ in range(size)] for size in sizes)
-    return list(map(function, pools, arguments))
+def _run_pools(function: Callable, records: Records, pools: Any, arguments: Sequence) -> list[Any]:
+    sources = (list(map(records.source, pool.tolist())) for pool in pools)
+    return list(map(function, sources, arguments))
 
 
 def _run_series(
-    work: _SeriesWork,
+    function: Callable[..., Sequence[Any]],
+    calls: Sequence[Call],
     records: Records | None,
     numbers: Sequence[int],
     targets: Table | None,
     target_numbers: Sequence[int],
+    alone: bool = False,
 ) -> list[Any]:
-    sources = [records.source(number) if records else None for number in numbers]
-    places = [targets.series(number) if targets else () for number in target_numbers]
-    return _join([_run(work, *parts) for parts in zip(work.calls, sources, places, strict=True)])
+    """An empty series gives NaN, but is an error if it is `alone`."""
+    lazy = (records and records.table.lazy) or (targets and targets.lazy)
+    full: Any = dask.array.full if lazy else np.full
+
+    def run(call: Call, number: int, target_number: int) -> list[Any]:
+        if call.arguments is not None and 0 not in call.shapes[0]:
+            source = records.source(number) if records else None
+            places = targets.series(target_number) if targets else ()
+            with nullcontext() if alone else suppress(EmptySeriesError):
+                return list(map(_shaped, function(*call.arguments, source, *places), call.shapes))
+        return [full(shape, np.nan) for shape in call.shapes]
+
+    return _join(map(run, calls, numbers, target_numbers))
 
 
 @serial_blas()
 def _run_batch(*job: Any) -> list[Any]:
     return _run_series(*job)
-
-
-def _run(work: _SeriesWork, call: Call, source: Source | None, targets: Sequence[Any]) -> list[Any]:
-    if call.argument is not None and 0 not in call.shapes[0]:
-        try:
-            arrays = work.function(call.argument, source, *targets)
-            return [_shaped(*pair) for pair in zip(arrays, call.shapes, strict=True)]
-        except EmptySeriesError:
-            if work.alone:
-                raise
-    full: Any = dask.array.full if work.lazy else np.full
-    return [full(shape, np.nan) for shape in call.shapes]
 
 
 def _shaped(array: Any, shape: tuple[int, ...]) -> Any:

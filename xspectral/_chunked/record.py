@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from operator import getitem
 from typing import Any, NamedTuple
 
 import dask.array
@@ -15,9 +16,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from xspectral._base.errors import DataError
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats, Integers, Points
 from xspectral._chunked.arrays import is_lazy
-from xspectral._chunked.losses import Losses, count_losses
 from xspectral._chunked.tasks import Job, apply, each, evaluate
 from xspectral._statistics.summary import Summary, in_order, merge, summarise, tidy
 
@@ -27,6 +27,11 @@ SORT_LIMIT = 20_000_000
 """The most points of a chunked record that are sorted in one task."""
 
 Column = Floats | dask.array.Array
+INVALID = np.uint64(0x7FF8_0000_0000_00CF).view(np.float64)
+"""A NaN that says why it is one, as R's NA does: the value lay outside its declared range.
+
+It is missing to all other code, and lets the first pass count such values with no further read.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,14 @@ class Piece:
     """The arrays are contiguous, and may be read-only views of the input."""
 
 
+class Losses(NamedTuple):
+    """Counts for each column of a `Record`."""
+
+    invalid: Integers
+    missing: Integers
+    """Of points that have a location and a value, but nothing in this column."""
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     """What the first pass learns."""
@@ -85,7 +98,10 @@ class Source:
 
     def points(self) -> Points | Delayed:
         """Return all the valid points in order, computing nothing if the record is lazy."""
-        return load(self.record)
+        if not self.record.lazy:
+            return tidy(*self.record.columns)
+        chunks = (apply(tidy, *job) for job in _chunk_columns(self.record))
+        return apply(_join, -np.inf, np.inf, *chunks)
 
     @property
     def losses(self) -> Losses | None:
@@ -93,24 +109,13 @@ class Source:
         return self.survey.losses if "survey" in vars(self) else None
 
 
-class _Outline(NamedTuple):
-    """A chunk's summary, and what is needed to move the points at its first location."""
+class _Chunk(NamedTuple):
+    """A chunk with its summary, and what is needed to move the points at its first location."""
 
     summary: Summary
     at_start: int
     second_location: float
-
-
-class _Chunk(NamedTuple):
-    outline: _Outline
     points: Points | Delayed
-
-
-def load(record: Record) -> Points | Delayed:
-    """Return all the valid points in order, computing nothing if the record is lazy."""
-    if not record.lazy:
-        return tidy(*record.columns)
-    return apply(_join, -np.inf, np.inf, *(apply(tidy, *job) for job in _chunk_columns(record)))
 
 
 def survey(record: Record) -> Survey:
@@ -119,10 +124,10 @@ def survey(record: Record) -> Survey:
     stretches = (
         [apply(tidy, *job) for job in jobs] if record.lazy else _sorted_stretches(record, [])
     )
-    chunks, counts = _read(stretches, each(count_losses, jobs))
-    if record.lazy and _overlap(chunks):
+    chunks, counts = _read(stretches, each(_count_losses, jobs))
+    if record.lazy and any(b.summary.start < a.summary.stop for a, b in pairwise(chunks)):
         chunks, _ = _read(_sorted_stretches(record, chunks))
-    summary = replace(merge([c.outline.summary for c in chunks]), x_precision=record.x_precision)
+    summary = replace(merge([c.summary for c in chunks]), x_precision=record.x_precision)
     losses = np.sum(counts, axis=0)
     return Survey(summary, _pieces(chunks), Losses(*losses) if losses.any() else None)
 
@@ -148,7 +153,7 @@ def _chunk_columns(record: Record) -> list[Job]:
 
 
 def _sorted_stretches(record: Record, chunks: list[_Chunk]) -> list[Points | Delayed]:
-    count = sum(chunk.outline.summary.count for chunk in chunks)
+    count = sum(chunk.summary.count for chunk in chunks)
     if count > SORT_LIMIT:
         raise DataError(
             f"is neither rising nor falling, and its {count:,} points are more than the "
@@ -156,27 +161,23 @@ def _sorted_stretches(record: Record, chunks: list[_Chunk]) -> list[Points | Del
             "or load it into memory.",
             "coordinate",
         )
-    whole = load(record)
+    whole = Source(record).points()
     starts = range(0, len(whole) if isinstance(whole, Points) else count, PIECE_POINTS)
-    return [apply(_cut, whole, start, start + PIECE_POINTS) for start in starts]
+    return [apply(getitem, whole, slice(start, start + PIECE_POINTS)) for start in starts]
 
 
 def _read(stretches: list[Points | Delayed], also: Any = None) -> tuple[list[_Chunk], Any]:
     """Return the stretches that hold any point, by position, and `also` from the same read."""
     outlines, also = evaluate(each(_outline, [(stretch,) for stretch in stretches]), also)
-    chunks = [_Chunk(*pair) for pair in zip(outlines, stretches, strict=True)]
-    filled = [chunk for chunk in chunks if chunk.outline.summary.count]
-    return sorted(filled, key=lambda c: (c.outline.summary.start, c.outline.summary.stop)), also
+    chunks = [_Chunk._make((*own, points)) for own, points in zip(outlines, stretches, strict=True)]
+    filled = [chunk for chunk in chunks if chunk.summary.count]
+    return sorted(filled, key=lambda c: (c.summary.start, c.summary.stop)), also
 
 
-def _outline(points: Points) -> _Outline:
+def _outline(points: Points) -> tuple[Summary, int, float]:
     at_start = int(np.searchsorted(points.x, points.x[0], "right")) if len(points) else 0
     second_location = float(points.x[at_start]) if at_start < len(points) else np.nan
-    return _Outline(summarise(points), at_start, second_location)
-
-
-def _overlap(chunks: list[_Chunk]) -> bool:
-    return any(b.outline.summary.start < a.outline.summary.stop for a, b in pairwise(chunks))
+    return summarise(points), at_start, second_location
 
 
 def _pieces(chunks: list[_Chunk]) -> tuple[Piece, ...]:
@@ -184,7 +185,7 @@ def _pieces(chunks: list[_Chunk]) -> tuple[Piece, ...]:
     pieces: list[Piece] = []
     members: list[Points | Delayed] = []
     offset, count, start, stop = 0, 0, np.nan, np.nan
-    for (summary, at_start, second_location), points in chunks:
+    for summary, at_start, second_location, points in chunks:
         arriving, first = summary.count, summary.start
         if members and count + arriving > PIECE_POINTS:
             if first == stop:
@@ -203,13 +204,21 @@ def _pieces(chunks: list[_Chunk]) -> tuple[Piece, ...]:
     return tuple(pieces)
 
 
-def _cut(points: Points, low: int, high: int) -> Points:
-    return points[low:high]
-
-
 def _join(start: float, stop: float, *stretches: Points) -> Points:
     """Return the points of sorted stretches from `start` to `stop` inclusive, in order."""
     parts = [
         s[np.searchsorted(s.x, start) : np.searchsorted(s.x, stop, "right")] for s in stretches
     ]
     return parts[0] if len(parts) == 1 else in_order(Points.concatenate(parts))
+
+
+def _count_losses(x: Floats, y: Floats, *others: Floats | None) -> Any:
+    """Return the two rows of `Losses` as an array, which adds up over chunks."""
+    counts = np.zeros((2, 2 + len(others)), np.int64)
+    for place, column in enumerate((x, y, *others)):
+        if column is not None and np.isnan(column.min(initial=0.0)):
+            rows = np.flatnonzero(np.isnan(column))
+            invalid = np.abs(column[rows]).view(np.uint64) == INVALID.view(np.uint64)
+            lost = ~(invalid | np.isnan(x[rows]) | np.isnan(y[rows]))
+            counts[:, place] = invalid.sum(), lost.sum()
+    return counts

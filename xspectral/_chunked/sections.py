@@ -1,11 +1,9 @@
 """A surveyed record as overlapping sections, one for each piece."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from dask.delayed import Delayed
 
-from xspectral._base.points import Floats, Integers, Points
+from xspectral._base.points import Floats, Points
 from xspectral._chunked.record import Piece, Survey
 from xspectral._chunked.tasks import apply
 from xspectral._linear.section import Section
@@ -20,24 +18,17 @@ def sections_of(survey: Survey, margin: int, slack: float = 0.0) -> list[Section
     """Give each piece `margin` more points on each side, counted from `slack` beyond its ends."""
     pieces, total = survey.pieces, survey.summary.count
     bounds = np.concatenate([[-np.inf], borders_of(survey), [np.inf]])
-    offsets = np.array([piece.offset for piece in pieces])
+    offsets = np.array([*(piece.offset for piece in pieces), total])
+    # The index in the record at which each section starts, and at which it stops.
+    starts = offsets[np.searchsorted(bounds, bounds[:-1] - slack, "right") - 1] - margin
+    stops = offsets[np.searchsorted(bounds, bounds[1:] + slack)] + margin
+    extents = zip(starts.clip(0), stops.clip(max=total), bounds[:-1], bounds[1:], strict=True)
     sections = []
-    extents = zip(*_extents(pieces, bounds, margin, slack), bounds[:-1], bounds[1:], strict=True)
     for start, stop, low, high in extents:
         first, last = np.searchsorted(offsets, [start, stop - 1], "right") - 1
         parts = [_slice(piece, start, stop) for piece in pieces[first : last + 1]]
         sections.append(apply(_joined, total, int(start), float(low), float(high), *parts))
     return sections
-
-
-def _extents(
-    pieces: Sequence[Piece], bounds: Floats, margin: int, slack: float
-) -> tuple[Integers, Integers]:
-    """Return the index in the record at which each section starts, and at which it stops."""
-    offsets = np.array([*(piece.offset for piece in pieces), pieces[-1].offset + pieces[-1].count])
-    first = np.searchsorted(bounds, bounds[:-1] - slack, "right") - 1
-    last = np.searchsorted(bounds, bounds[1:] + slack)
-    return np.maximum(offsets[first] - margin, 0), np.minimum(offsets[last] + margin, offsets[-1])
 
 
 def _slice(piece: Piece, start: int, stop: int) -> Points | Delayed:

@@ -21,7 +21,7 @@ class Table:
     for every row has only one, and an absent column is None.
     """
 
-    columns: tuple[Any, ...]
+    columns: Sequence[Any]
     groups: tuple[Selection, ...]
 
     @property

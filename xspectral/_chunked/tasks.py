@@ -35,9 +35,14 @@ def apply[Result](function: Callable[..., Result], *arguments: Any) -> Result | 
     """Call `function` now, or lazily if any argument is a `Delayed`."""
     if not _is_lazy(arguments):
         return function(*arguments)
-    # Left to itself, dask would take dataclasses apart in search of collections.
-    wrapped = [a if isinstance(a, Delayed) else _opaque(a) for a in arguments]
+    wrapped = [a if a is None or isinstance(a, int | float) else shared(a) for a in arguments]
     return delayed(function)(*wrapped)
+
+
+def shared(value: Any) -> Delayed:
+    """Put a value in the graph once, however many tasks take it."""
+    # Left to itself, dask would take dataclasses apart in search of collections.
+    return value if isinstance(value, Delayed) else delayed(value, traverse=False)
 
 
 def each[Result](function: Callable[..., Result], jobs: Sequence[Job]) -> list[Result] | Delayed:
@@ -123,11 +128,6 @@ def _threads() -> AbstractContextManager[Executor | None]:
 
 def _is_lazy(arguments: Job) -> bool:
     return any(isinstance(argument, Delayed) for argument in arguments)
-
-
-def _opaque(value: Any) -> Any:
-    plain = value is None or isinstance(value, int | float)
-    return value if plain else delayed(value, traverse=False)
 
 
 def listed[Result](*values: Result) -> list[Result]:

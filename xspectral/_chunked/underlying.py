@@ -19,7 +19,7 @@ Series = tuple[Estimate, int, Source]
 """An estimate, the place of a series in it, and the data of that series."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class UnderlyingSource(Source):
     """Its `record` is still the one that was measured. Its points keep the order of that."""
 
@@ -42,10 +42,9 @@ class UnderlyingSource(Source):
 def underlying_survey(measured: Survey, reader: Reader, whole: Points | None = None) -> Survey:
     """Read a record once more, unless all of its readings are at hand."""
     pieces = measured.pieces
+    parts: list[Points | Delayed]
     if whole is not None or not pieces:
-        parts: list[Points | Delayed] = [
-            whole[p.offset : p.offset + p.count] for p in pieces if whole
-        ]
+        parts = [whole[p.offset : p.offset + p.count] for p in pieces if whole]
     else:
         parts = [apply(Reader.read, reader, own) for own in sections_of(measured, reader.margin)]
     summary = merge(evaluate(each(summarise, [(part,) for part in parts]))[0])
@@ -61,8 +60,8 @@ def underlying(estimate: Estimate, series: int, source: Source) -> list[Series]:
         return kept[2]
     reader, fit, parts = Reader.under(estimate, series), estimate.series[series], list[Series]()
     for component, own in enumerate(fit.components):
-        read = replace(reader, component=component)
-        parts.append((estimate.of_underlying([own]), 0, _source(source, read)))
+        read = UnderlyingSource(source.record, source, replace(reader, component=component))
+        parts.append((estimate.of_underlying([own]), 0, read))
     source.found["underlying"] = estimate, series, parts
     return parts
 
@@ -83,11 +82,8 @@ def offset_errors(estimate: Estimate, series: int, source: Source) -> list[Serie
     reader = Reader.under(estimate, series)
     even = replace(estimate.of_underlying([estimate.series[series]]), nonstationarity=None)
     errors = range(estimate.values.instruments.offset_root.shape[1])
-    return [(even, 0, _source(source, replace(reader, offset_error=k))) for k in errors]
-
-
-def _source(measured: Source, reader: Reader) -> Source:
-    return UnderlyingSource(measured.record, measured=measured, reader=reader)
+    readers = (replace(reader, offset_error=k) for k in errors)
+    return [(even, 0, UnderlyingSource(source.record, source, own)) for own in readers]
 
 
 def _read_whole(reader: Reader, points: Points) -> Points:

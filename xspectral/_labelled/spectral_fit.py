@@ -11,12 +11,10 @@ from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._labelled.results import (
     curves,
-    instruments,
     jumps,
     params,
     parts,
     peaks,
-    periodograms,
     prediction,
     summary,
     validation,
@@ -169,7 +167,7 @@ class SpectralFit:
             ``threshold`` that the smooth background passes, anywhere in the range, in one record
             of twenty.
         """
-        return periodograms.periodogram(self._fitted, low, high, data)
+        return peaks.periodogram(self._fitted, low, high, data)
 
     def spectrogram(
         self, window: Any = None, frequency: Any = None, *, data: Labelled | None = None
@@ -190,7 +188,7 @@ class SpectralFit:
         DataArray
             On the coordinate and ``frequency``, in the units of `psd`.
         """
-        return periodograms.spectrogram(self._fitted, window, frequency, data)
+        return peaks.spectrogram(self._fitted, window, frequency, data)
 
     def krige(
         self,
@@ -387,7 +385,7 @@ class SpectralFit:
             nuggets are those of the underlying variable. An offset that no series links to the
             least noisy instrument has an infinite error.
         """
-        return instruments.instruments(self._fitted)
+        return params.instruments(self._fitted)
 
     def local_scales(self, at: Any = None, *, data: Labelled | None = None) -> xr.Dataset:
         """Return how much rougher and noisier than the fit the record is, along the coordinate.

@@ -15,12 +15,11 @@ from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.every_series import pool_of, report
-from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import one_of, resolve, scalar
 from xspectral._labelled.reading.records import Observations, read
 from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.selection import Labelled
-from xspectral._labelled.units import as_coordinate, attach
+from xspectral._labelled.units import attach
 from xspectral._statistics.screening import screen_statistic
 from xspectral._statistics.summary import Summary
 
@@ -79,18 +78,16 @@ def pair_sums(
     options = resolve(request, observations)[0]
     if series.size > 1 and options.cutoff is None:
         options = replace(options, cutoff=_typical(observations, lambda own: np.pi / own.step))
-    results = _each(observations, partial(statistics.pair_sums, options=options))
-    results = _pooled(results, series, pooled, statistics.pool_pair_sums)
+    compute = partial(statistics.pair_sums, options=options)
+    results = _pooled(observations, compute, pooled, statistics.pool_pair_sums)
     lag = max((result.lag for result in results if result), key=len)
     empty = statistics.PairSums(lag, np.full(len(lag), np.nan), np.zeros(0, np.int64))
     _, sums, counts = zip(*(result or empty for result in results), strict=True)
     long_name = f"sum of products of {schema.values.long_name}"
-    return _on_lags(
-        observations,
-        pooled,
-        lag,
+    return series.without(pooled).table(
+        attach("lag", lag, "lag", schema.axis.lag_unit),
         pair_sum=(padded(sums, 0.0), long_name, schema.values.unit.difference**2),
-        count=(padded(counts, 0), "number of pairs", None),
+        count=(padded(counts, 0), "number of pairs"),
     )
 
 
@@ -153,54 +150,36 @@ def empirical_variogram(
         longest = _typical(observations, statistics.default_max_lag)
     compute = partial(statistics.variogram, max_lag=longest, bins=bins, estimator=estimator)
     combine = partial(statistics.pool_variograms, estimator=estimator)
-    results = _pooled(_each(observations, compute), observations.series, pooled, combine)
+    results = _pooled(observations, compute, pooled, combine)
     edges = next(result.edges for result in results if result)
     empty = np.full(len(edges) - 1, np.nan)
     counts = np.array([np.zeros(len(empty), np.int64) if r is None else r.counts for r in results])
     lags = np.where(counts > 0, [empty if r is None else r.lag for r in results], np.nan)
     values = np.array([empty if r is None else r.semivariance for r in results])
     long_name = f"semivariance of {schema.values.long_name}"
-    return _on_lags(
-        observations,
-        pooled,
-        (edges[:-1] + edges[1:]) / 2,
-        semivariance=(values, long_name, schema.values.unit.difference**2),
-        count=(counts, "number of pairs", None),
-        mean_lag=(lags, "mean lag of the pairs", schema.lag_unit),
-    ).assign_coords(
-        lag_lower=attach("lag", edges[:-1].copy(), "lower edge of the bin", unit),
-        lag_upper=attach("lag", edges[1:].copy(), "upper edge of the bin", unit),
+    return (
+        observations.series.without(pooled)
+        .table(
+            attach("lag", (edges[:-1] + edges[1:]) / 2, "lag", unit),
+            semivariance=(values, long_name, schema.values.unit.difference**2),
+            count=(counts, "number of pairs"),
+            mean_lag=(lags, "mean lag of the pairs", schema.lag_unit),
+        )
+        .assign_coords(
+            lag_lower=attach("lag", edges[:-1].copy(), "lower edge of the bin", unit),
+            lag_upper=attach("lag", edges[1:].copy(), "upper edge of the bin", unit),
+        )
     )
 
 
 def _pooled(
-    results: list[Any], series: Dimensions, pool: tuple[Hashable, ...], combine: Callable[..., Any]
+    observations: Observations, statistic: Statistic, pool: Sequence[Hashable], combine: Callable
 ) -> list[Any]:
-    found = ([results[k] for k in numbers if results[k]] for numbers in series.pools(pool))
-    return [combine(each) if each else None for each in found] if pool else results
-
-
-def _on_lags(
-    observations: Observations,
-    pool: tuple[Hashable, ...],
-    lag: Any,
-    **columns: tuple[Any, str, Any],
-) -> xr.Dataset:
-    series = observations.series.without(pool)
-    series.require_free("lag")
-    variables = {
-        name: attach((*series.dims, "lag"), values.reshape(*series.shape, -1), long_name, unit)
-        for name, (values, long_name, unit) in columns.items()
-    }
-    lags = attach("lag", lag, "lag", observations.schema.axis.lag_unit)
-    return series.dataset(variables, [as_coordinate("lag", lags)])
-
-
-def _each(observations: Observations, statistic: Statistic) -> list[Any]:
-    """Return the statistic of each series, or None with a warning where there is too little."""
+    """Return the statistic of each pool, or None with a warning where there is too little."""
     results, errors, notes, losses = zip(*_attempts(observations, statistic), strict=True)
     report(observations, errors, notes, observations.series, losses)
-    return list(results)
+    found = ([results[k] for k in own if results[k]] for own in observations.series.pools(pool))
+    return [combine(each) if each else None for each in found]
 
 
 def _typical(observations: Observations, default: Callable[[Summary], float]) -> float | None:

@@ -2,15 +2,14 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
-from xspectral._chunked.jitter import jitter
 from xspectral._chunked.table import group_runs, ungroup
-from xspectral._chunked.track import distance_along
+from xspectral._chunked.track import distance_along, jitter
 from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.reading.arrays import numbers
 from xspectral._labelled.reading.options import whole
@@ -19,18 +18,10 @@ from xspectral._labelled.reading.selection import look_up, variables_of
 from xspectral._labelled.reading.validity import valid
 from xspectral._labelled.units import Unit, attach, convert, strip
 
-
-class _Angle(NamedTuple):
-    option: str
-    standard_name: str
-    direction: str
-    names: tuple[str, ...]
-
-
-_LONGITUDE = _Angle(
-    "lon", "longitude", "east", ("lon", "long", "longitude", "lng", "lons", "nav_lon")
-)
-_LATITUDE = _Angle("lat", "latitude", "north", ("lat", "latitude", "lats", "nav_lat"))
+_USUAL_NAMES = {
+    "longitude": ("lon", "long", "longitude", "lng", "lons", "nav_lon"),
+    "latitude": ("lat", "latitude", "lats", "nav_lat"),
+}
 
 
 def along_track[Track: (xr.DataArray, xr.Dataset)](
@@ -79,7 +70,7 @@ def along_track[Track: (xr.DataArray, xr.Dataset)](
     >>> xspectral.along_track(ship)["distance"].values.round(1)
     array([  0. , 111.3])
     """
-    names = _find(obj, lon, _LONGITUDE), _find(obj, lat, _LATITUDE)
+    names = _find(obj, lon, "lon", "longitude", "east"), _find(obj, lat, "lat", "latitude", "north")
     east, north = (_degrees(name, variables_of(obj)[name]) for name in names)
     sizes = {**north.sizes, **east.sizes}
     is_grid = len(sizes) > max(east.ndim, north.ndim)
@@ -125,25 +116,25 @@ def _check(lon: Floats, lat: Floats, name: str, window: int | None) -> None:
         )
 
 
-def _find(obj: Any, given: Hashable | None, angle: _Angle) -> Hashable:
+def _find(obj: Any, given: Hashable | None, option: str, angle: str, direction: str) -> Hashable:
     if given is not None:
-        look_up(obj, given, angle.option)
+        look_up(obj, given, option)
         return given
     variables = variables_of(obj)
-    tails = (f"_{angle.direction}", f"_{angle.direction[0]}", angle.direction[0])
+    tails = (f"_{direction}", f"_{direction[0]}", direction[0])
     units = {head + tail for head in ("degree", "degrees") for tail in tails}
     by_attributes = [
         name
         for name, variable in variables.items()
-        if str(variable.attrs.get("standard_name")) == angle.standard_name
+        if str(variable.attrs.get("standard_name")) == angle
         or str(variable.attrs.get("units")).lower() in units
     ]
-    by_name = [name for name in variables if str(name).lower() in angle.names]
+    by_name = [name for name in variables if str(name).lower() in _USUAL_NAMES[angle]]
     found = [name for name in by_attributes if variables[name].ndim] or by_name
     if len(found) != 1:
-        problem = f"Several variables may be the {angle.standard_name}: {quoted(found)}"
-        missing = f"No {angle.standard_name} was found among {quoted(variables)}"
-        raise ValueError(f"{problem if found else missing}. Name it with `{angle.option}=`.")
+        problem = f"Several variables may be the {angle}: {quoted(found)}"
+        missing = f"No {angle} was found among {quoted(variables)}"
+        raise ValueError(f"{problem if found else missing}. Name it with `{option}=`.")
     return found[0]
 
 

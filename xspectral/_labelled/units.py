@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xspectral._chunked.arrays import blockwise, specimen
+from xspectral._chunked.arrays import blockwise, is_lazy
 from xspectral._labelled.messages import warn
 from xspectral._labelled.udunits import for_pint, split_epoch, without_homonyms
 
@@ -128,7 +128,7 @@ def strip(argument: Any) -> tuple[Any, Unit]:
     if isinstance(argument, list | tuple) and argument and all(map(is_quantity, argument)):
         argument = type(argument[0]).from_sequence(argument)
     # `.chunk()` hides a Quantity inside the dask array.
-    quantity = specimen(argument)
+    quantity = argument._meta if is_lazy(argument) else argument
     if not is_quantity(quantity):
         return argument, Unit()
     unit = Unit.named(f"{quantity.units:D}", quantity._REGISTRY)
@@ -197,16 +197,13 @@ def as_coordinate(name: str, variable: xr.Variable) -> xr.Coordinates:
         return xr.Coordinates({name: variable}, indexes={})
     if not unit:
         return xr.Coordinates({name: variable})
+    holds_arrays = unit.registry.force_ndarray or unit.registry.force_ndarray_like
     # Importing pint-xarray alters the global registry, and it refuses any that is not so altered.
-    if "pint_xarray" not in sys.modules or not _holds_arrays(unit.registry):
+    if "pint_xarray" not in sys.modules or not holds_arrays:
         attrs = variable.attrs | {"units": str(unit)}
         return xr.Coordinates({name: (name, data, attrs)})
     bare = xr.Dataset(coords={name: (name, data, variable.attrs)})
     return bare.pint.quantify({name: unit.parse(unit.registry)}).coords
-
-
-def _holds_arrays(registry: Any) -> bool:
-    return bool(registry.force_ndarray or registry.force_ndarray_like)
 
 
 def _default_registry() -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from xspectral._base.threads import serial_blas
-from xspectral._chunked.fitting.samples import sample_of
+from xspectral._chunked.fitting.samples import samples_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply, evaluate, reduce
@@ -60,6 +60,6 @@ def without(events: Events, survey: Survey) -> Survey:
 def _search(estimate: Estimate, series: int, survey: Survey) -> Events:
     search, count = EventSearch.under(estimate, series), survey.summary.count
     if count <= sample.BUDGETS[0]:
-        return search.of_whole(sample_of(survey).points, count)
+        return search.of_whole(samples_of([survey])[0].points, count)
     jobs = [(search, section, Events()) for section in sections_of(survey, SEARCH_MARGIN)]
     return evaluate(reduce(EventSearch.of_section, Events.joined, jobs))[0]

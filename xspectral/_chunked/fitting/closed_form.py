@@ -1,6 +1,7 @@
 """The closed form of one or several records, from one read of each."""
 
 from collections.abc import Sequence
+from functools import partial
 from functools import reduce as fold
 from typing import NamedTuple
 
@@ -16,15 +17,7 @@ from xspectral._model.interface import Estimate, SeriesFit
 from xspectral._paper import decay_rate
 from xspectral._paper.estimate import Evidence, estimate
 from xspectral._statistics import pair_sums, variogram
-from xspectral._statistics.summary import mean_step
-
-
-class _Plan(NamedTuple):
-    """What every piece of every record is scanned for."""
-
-    options: Options
-    grid: pair_sums.NodeGrid
-    mean_step: float
+from xspectral._statistics.summary import Summary, mean_step
 
 
 class _SummedStretch(NamedTuple):
@@ -44,45 +37,32 @@ def fit_closed_form(
         check_reach(survey, options.max_lag or 0.0)
     summaries = [survey.summary for survey in surveys]
     grid = pair_sums.choose_grid(summaries, options.cutoff, MOST_LAGS)
-    plan = _Plan(options, grid, mean_step(summaries))
-    records = evaluate(
-        *(
-            reduce(_scan, _combine, [(piece.points, fitted, plan) for piece in survey.pieces])
-            for survey, fitted in zip(surveys, series, strict=True)
-        )
-    )
-    small_lags = [
-        _small_lags(record, summary.error_variance)
-        for record, summary in zip(records, summaries, strict=True)
-    ]
+    scan = partial(_scan, options, grid, mean_step(summaries))
+    each = zip(surveys, series, strict=True)
+    jobs = ([(piece.points, fitted) for piece in survey.pieces] for survey, fitted in each)
+    records = evaluate(*(reduce(scan, _combine, own) for own in jobs))
     evidence = Evidence(
         cutoff=options.cutoff or np.pi / grid.step,
         pairs=fold(np.add, (record.gridded.pairs for record in records)),
         squares=sum(record.squares for record in records),
         error_variance=sum(summary.count * summary.error_variance for summary in summaries),
-        small_lags=np.sum(small_lags, axis=0),
+        small_lags=np.sum(list(map(_small_lags, records, summaries)), axis=0),
     )
     return estimate(evidence, series, options)
 
 
-def _scan(points: Points, fitted: SeriesFit, plan: _Plan) -> _SummedStretch:
-    options = plan.options
-    x, y = points.x, _residuals(points, fitted, options)
+def _scan(
+    options: Options, grid: pair_sums.NodeGrid, step: float, points: Points, fitted: SeriesFit
+) -> _SummedStretch:
+    x, y = points.x, points.y - options.trend.at(points, fitted.centre, fitted.coefficients)
     neighbours = binned = None
     if options.method != "hhc" and options.decay_rate is None:
         if options.max_lag is None:
-            neighbours = decay_rate.scan(Points(x, y, points.error_variance), plan.mean_step)
+            neighbours = decay_rate.scan(Points(x, y, points.error_variance), step)
         else:
             binned = variogram.scan(x, y, variogram.Bins(decay_rate.edges_up_to(options.max_lag)))
-    gridded = pair_sums.scan(x, y, fitted.start, plan.grid)
+    gridded = pair_sums.scan(x, y, fitted.start, grid)
     return _SummedStretch(float(np.einsum("i,i", y, y)), gridded, neighbours, binned)
-
-
-def _residuals(points: Points, fitted: SeriesFit, options: Options) -> Floats:
-    terms = options.trend
-    if terms.flat:  # A constant needs no design matrix.
-        return points.y - fitted.coefficients.sum()
-    return points.y - terms.design_of(points, fitted.centre) @ fitted.coefficients
 
 
 def _combine(*stretches: _SummedStretch) -> _SummedStretch:
@@ -95,11 +75,11 @@ def _combine(*stretches: _SummedStretch) -> _SummedStretch:
     )
 
 
-def _small_lags(record: _SummedStretch, error_variance: float) -> Floats:
+def _small_lags(record: _SummedStretch, summary: Summary) -> Floats:
     """Return the variogram's totals, without the known measurement errors."""
     if record.neighbours:
         return record.neighbours.totals
     if record.binned:
         totals = record.binned.totals
-        return totals - np.outer(totals[:, 0], [0, 0, 2 * error_variance])
+        return totals - np.outer(totals[:, 0], [0, 0, 2 * summary.error_variance])
     return np.empty((0, 3))

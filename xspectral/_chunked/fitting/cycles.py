@@ -11,15 +11,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from xspectral._base.options import Options, TrendTerms
-from xspectral._base.points import Floats
+from xspectral._base.options import Options
+from xspectral._base.points import Floats, Points
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.cleaning import cleaned_surveys
 from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.samples import problem_of, samples_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import sections_of
-from xspectral._chunked.tasks import Job, evaluate, reduce
+from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._chunked.underlying import underlying_pool
 from xspectral._fit.cycles import peaks, spectrogram
 from xspectral._fit.cycles.periodogram import default_range
@@ -97,32 +97,25 @@ def _whitened(
     if not record.sampled:
         return record, start
     counts = [-(-survey.summary.count // sample.BUDGETS[0]) for survey in surveys]
-    jobs = list(map(_sections, surveys, counts))
-    works = [
-        (series, problem.options.trend, trend, survey.summary.centre, model)
-        for series, (trend, survey) in enumerate(zip(problem.trends, surveys, strict=True))
-    ]
+    jobs, terms = [], problem.options.trend
+    for series, (survey, count) in enumerate(zip(surveys, counts, strict=True)):
+        size, centre = -(-survey.summary.count // count), survey.summary.centre
+        trend = partial(terms.at, centre=centre, coefficients=problem.trends[series])
+        jobs.append([(series, trend, centre, size, own) for own in sections_of(survey, size)])
 
     def sums(function: Callable[[Stretch], Sequence[Any]]) -> tuple[Any, ...]:
-        each = zip(works, jobs, strict=True)
-        return evaluate(*(reduce(partial(_apply, function, *w), _added, own) for w, own in each))
+        return evaluate(*(reduce(partial(_apply, function, model), _added, own) for own in jobs))
 
     return replace(record, sums=sums, segments=max(round(np.mean(counts)), 2)), start
-
-
-def _sections(survey: Survey, stretches: int) -> list[Job]:
-    size = -(-survey.summary.count // stretches)
-    return [(size, section) for section in sections_of(survey, size)]
 
 
 @serial_blas()
 def _apply(
     function: Callable[[Stretch], Sequence[Any]],
-    series: int,
-    terms: TrendTerms,
-    trend: Floats,
-    centre: float,
     model: RefinedModel,
+    series: int,
+    trend: Callable[[Points], Floats | float],
+    centre: float,
     size: int,
     section: Section,
 ) -> Sequence[Any]:
@@ -130,7 +123,7 @@ def _apply(
     results: list[Any] = []
     for own, _ in section.own_stretches(size, 0):
         points = section.points[own]
-        left, layout = points.y - terms.at(points, centre, trend), layout_of(sample.whole(points))
+        left, layout = points.y - trend(points), layout_of(sample.whole(points))
         regression = regression_under(model, points, layout, np.empty((len(left), 0)))
         results = _added(results, function(Stretch(series, points.x - centre, left, regression)))
     return results

@@ -1,14 +1,18 @@
 """Fitting: a survey of each record, then one more read for the estimator."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import dask.array
 import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.options import Options
 from xspectral._base.threads import own_turn, serial_blas
+from xspectral._chunked.arrays import computed, is_lazy
 from xspectral._chunked.fitting.closed_form import fit_closed_form
 from xspectral._chunked.fitting.refined import fit_readings, fit_refined
 from xspectral._chunked.fitting.samples import in_hand, samples_of
@@ -83,3 +87,31 @@ def _fit_closed_form(surveys: Sequence[Survey], options: Options) -> Estimate:
 def _with_variance(series: SeriesFit, model: Model) -> SeriesFit:
     variance = variance_of_average(model, series.start, series.stop, series.count)
     return replace(series, coefficient_covariance=variance * np.eye(len(series.coefficients)))
+
+
+def ensemble_records(sources: Sequence[Source]) -> int:
+    """Count the distinct records of an ensemble: the same values at alternative locations.
+
+    In one, every series has another's values, row by row. Independent series give 0.
+    """
+    if len(sources) < 2:
+        return 0
+    # Members may lack a location for some rows, so their summaries need not agree in full.
+    # A shared extreme is enough to rule out independent series, and spares them a further read.
+    extremes = [(s.survey.summary.lowest.value, s.survey.summary.highest.value) for s in sources]
+    seen = Counter(extreme for pair in extremes for extreme in set(pair))
+    if 2 * sum(seen[low] == seen[high] == 1 for low, high in extremes) > len(sources):
+        return 0
+    prints = np.sort(computed(*(_fingerprint(source.record.y) for source in sources)))
+    twins = np.isclose(prints[1:], prints[:-1], rtol=1e-12, atol=0)
+    repeated = (np.append(twins, False) | np.append(False, twins)).all()
+    return int(len(sources) - twins.sum()) if repeated else 0
+
+
+def _fingerprint(values: Any) -> Any:
+    rows = (
+        dask.array.arange(len(values), chunks=values.chunks)
+        if is_lazy(values)
+        else np.arange(len(values))
+    )
+    return np.nansum(values * np.cos(rows))

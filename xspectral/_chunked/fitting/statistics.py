@@ -6,13 +6,14 @@ Both refuse what `screen_statistic` refuses; its notes are for the caller to pas
 from collections.abc import Callable, Sequence
 from functools import partial
 from functools import reduce as fold
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers, Points
+from xspectral._chunked.arrays import padded
 from xspectral._chunked.record import SORT_LIMIT, Source, Survey
 from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._statistics import pair_sums as gridded
@@ -42,8 +43,6 @@ class Variogram(NamedTuple):
 
 def pair_sums(source: Source, options: Options) -> PairSums:
     """Return S_k and n_k up to `options.max_lag`, about a mean that is zero or constant."""
-    if len(options.trend) > min(options.trend.powers, 1):
-        raise ValueError('Pair sums take trend="zero" or "constant". Subtract any other first.')
     summary = source.survey.summary
     screen_statistic(summary)
     grid = _grid(summary, options)
@@ -51,9 +50,7 @@ def pair_sums(source: Source, options: Options) -> PairSums:
     jobs = [(piece.points, mean, summary.start, grid) for piece in source.survey.pieces]
     (whole,) = evaluate(reduce(_scan_nodes, partial(_joined, gridded.join), jobs))
     sums, counts = whole.pairs
-    return PairSums(
-        np.arange(grid.lags + 1, dtype=float) * grid.step, sums, counts.astype(np.int64)
-    )
+    return PairSums(np.arange(grid.lags + 1.0) * grid.step, sums, counts.astype(np.int64))
 
 
 def variogram(
@@ -64,8 +61,6 @@ def variogram(
     estimator: binned.Estimator = "classical",
 ) -> Variogram:
     """Return the semivariance in `bins`: a number of equal ones up to `max_lag`, or their edges."""
-    if estimator not in (known := get_args(binned.Estimator)):
-        raise ValueError(f"estimator={estimator!r} is unknown. Choose from {known}.")
     summary = source.survey.summary
     screen_statistic(summary)
     edges = _edges(summary, max_lag, np.asarray(DEFAULT_BINS if bins is None else bins))
@@ -78,11 +73,8 @@ def variogram(
 def pool_pair_sums(parts: Sequence[PairSums]) -> PairSums:
     """Add up the sums of several series on one grid."""
     lag = max((part.lag for part in parts), key=len)
-    sums, counts = np.zeros(len(lag)), np.zeros(len(lag), np.int64)
-    for part in parts:
-        sums[: len(part.lag)] += part.sums
-        counts[: len(part.lag)] += part.counts
-    return PairSums(lag, sums, counts)
+    _, sums, counts = zip(*parts, strict=True)
+    return PairSums(lag, padded(sums, 0.0).sum(axis=0), padded(counts, 0).sum(axis=0))
 
 
 def pool_variograms(
@@ -134,8 +126,6 @@ def _edges(summary: Summary, max_lag: float | None, bins: np.ndarray) -> Floats:
                 f"bins={bins} must be a whole number from 1 to {MOST_BINS:,}, or edges."
             )
         max_lag = default_max_lag(summary) if max_lag is None else max_lag
-        if not 0 < max_lag < np.inf:
-            raise ValueError(f"max_lag={max_lag} must be positive and finite.")
         return np.linspace(0, max_lag, int(bins) + 1)
     if max_lag is not None:
         raise ValueError("The last of the edges in `bins` is the largest lag. Leave max_lag out.")

@@ -53,7 +53,8 @@ def as_measured(
     if options.get("block") is None:
         finish = partial(measured.at_points, values.transform, options.get("include_nugget", False))
         return _by_chunk(finish, rows, components[0](at, **options, detailed=True))
-    blocks, nodes = components[0](at, **bare), _at_nodes(data[0], components[0], at, **bare)
+    blocks = components[0](at, **bare)
+    nodes = _at_nodes(data[0], components[0], at, options["block"], options.get("covariates", ()))
     return _by_chunk(partial(_over_blocks, values.transform, levels), rows, blocks, nodes)
 
 
@@ -100,18 +101,12 @@ def _widened(levels: int, answers: Floats, added: Floats) -> Floats:
 
 
 def _at_nodes(
-    estimate: Estimate,
-    own: Kriging,
-    at: Column,
-    *,
-    block: Any,
-    covariates: Sequence[Column] = (),
-    **_: Any,
+    estimate: Estimate, own: Kriging, at: Column, block: Any, covariates: Sequence[Column]
 ) -> Any:
     """Krige at points across each block, close enough to follow the data."""
     widest = prediction.widest(block) if np.ndim(block) else block
     count = max(math.ceil(_NODES_PER_STEP * widest * estimate.model.cutoff / np.pi), _FEWEST_NODES)
-    check_targets(at, (), 0, count)
+    check_targets(at, count)
     across = (np.arange(count) + 0.5) / count - 0.5
     nodes = at[:, None] + (block[:, None] if np.ndim(block) else block) * across
     return own(nodes.ravel(), covariates=[c.repeat(count) for c in covariates], detailed=True)

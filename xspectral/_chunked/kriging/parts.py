@@ -1,4 +1,7 @@
-"""The bands and the components of a record's underlying variable, at any targets."""
+"""The bands and the components of a record's underlying variable, at any targets.
+
+Beside the `covariates` at the targets, the options are those of a `Prediction`.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,7 +12,7 @@ import numpy as np
 from xspectral._chunked.kriging import prediction
 from xspectral._chunked.kriging.measured import with_offset_errors
 from xspectral._chunked.kriging.sections import cover
-from xspectral._chunked.kriging.targets import Context, answer, check_targets, extent_of
+from xspectral._chunked.kriging.targets import answer, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
 from xspectral._chunked.tasks import apply, in_threads
 from xspectral._chunked.underlying import offset_errors, underlying
@@ -30,42 +33,23 @@ def filtered(estimate: Estimate, series: int, source: Source, at: Column, **opti
 
 
 def _filtered(
-    estimate: Estimate,
-    series: int,
-    source: Source,
-    at: Column,
-    *,
-    band: Band,
-    covariates: Sequence[Column] = (),
-    max_gap: float | None = None,
-    levels: tuple[float, ...] = (),
+    estimate: Estimate, series: int, source: Source, at: Column, *, band: Band, **options: Any
 ) -> Column:
     if not band.edges:
-        return prediction.krige(
-            estimate, series, source, at, covariates=covariates, max_gap=max_gap, levels=levels
-        )
-    check_targets(at, (), 0, 2 + len(levels))
+        return prediction.krige(estimate, series, source, at, **options)
+    covariates = options.pop("covariates", ())
+    check_targets(at, 2 + len(options.get("levels", ())))
     model, fit = estimate.residual_model, estimate.series[series]
     tops = [each.top for each in band.slices[:-1]]
     edges = np.outer([f for f, _ in band.edges], 1 + band.taper * np.linspace(-0.5, 0.5, 9))
     omega = 2 * np.pi * np.append(edges, tops)
     errors = ErrorSpectra.of(model, fit.stop - fit.start, omega, band.squared_gains)
-    asked = Values(model), estimate.terms(series), False, max_gap
-    question = Filtering(*asked, levels=levels, band=band, errors=errors, origin=fit.centre)
+    asked = Values(model), estimate.terms(series)
+    question = Filtering(*asked, band=band, errors=errors, origin=fit.centre, **options)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at, band.reach))
-    sums = [
-        apply(
-            Filtering.sums,
-            question,
-            own,
-            extent_of(at),
-            in_threads if isinstance(own, Predictor) else map,
-        )
-        for own in parts.predictors
-    ]
-    return answer(
-        question, parts, at, covariates, context=Context(Filtering.given, sums, band.reach)
-    )
+    over = in_threads if isinstance(parts.predictors[0], Predictor) else map
+    sums = [apply(Filtering.sums, question, own, extent_of(at), over) for own in parts.predictors]
+    return answer(question, parts, at, covariates, sums=sums)
 
 
 def decomposed(
@@ -76,16 +60,13 @@ def decomposed(
     *,
     separate: tuple[float | tuple[int, ...], ...] = (),
     covariates: Sequence[Column] = (),
-    max_gap: float | None = None,
-    levels: tuple[float, ...] = (),
+    **options: Any,
 ) -> Any:
     """Return the same for each component in turn."""
     estimate, series, source = underlying(estimate, series, source)[0]
     model, terms, fit = estimate.residual_model, estimate.terms(series), estimate.series[series]
     members = tuple(members_of(model, terms, span := fit.stop - fit.start, separate))
-    question = Components(
-        Values(model), terms, False, max_gap, levels=levels, members=members, span=span
-    )
-    check_targets(at, covariates, terms.covariates, question.outputs)
+    question = Components(Values(model), terms, members=members, span=span, **options)
+    check_targets(at, question.outputs)
     parts = cover(question.solve, estimate, series, source, extent=extent_of(at))
     return tuple(answer(question, parts, at, covariates))

@@ -11,7 +11,7 @@ from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import serial_blas
 from xspectral._chunked import record as records
 from xspectral._chunked.fitting.cleaning import events_of
-from xspectral._chunked.fitting.samples import sample_of, survey_of
+from xspectral._chunked.fitting.samples import samples_of, survey_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import borders_of, sections_of
 from xspectral._chunked.tasks import apply
@@ -73,12 +73,10 @@ def cover(
     record = source.record
     long = record.lazy and len(record.x) > records.PIECE_POINTS
     if not long or source.survey.summary.count <= EXACT_POINTS:
-        points = source.points()
         # A task's graph would carry whatever its source remembers.
-        predictor = apply(
-            _whole, solve, estimate, series, points, extent, None if record.lazy else source.found
-        )
-        return Cover(apply(_trend_of, predictor), [predictor], np.empty(0))
+        found = None if record.lazy else source.found
+        predictor = apply(_whole, solve, estimate, series, source.points(), extent, found)
+        return Cover(apply(getattr, predictor, "trend"), [predictor], np.empty(0))
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
     trend = _trend(estimate, series, source.survey, events)
@@ -145,17 +143,13 @@ def _of_section(
     return Predictor(trend, replace(section, points=points), scales)
 
 
-def _trend_of(predictor: Predictor) -> Trend:
-    return predictor.trend
-
-
 def _trend(estimate: Estimate, series: int, survey: Survey, events: Events) -> Trend:
     """Return the fit's own trend if these are its data, and otherwise find it."""
     fit, centre = estimate.series[series], survey.summary.centre
     if survey.summary.was_fitted(fit):
         trend = Trend.from_covariance(fit.centre, fit.coefficients, fit.coefficient_covariance)
     else:
-        sample = sample_of(survey)
+        (sample,) = samples_of([survey])
         sample = replace(sample, points=events.cleaned(sample.points, sample.rows))
         found = estimate_trend(estimate.residual_model, estimate.terms(series), sample, centre)
         trend = Trend.from_covariance(centre, *found)

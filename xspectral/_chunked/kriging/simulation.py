@@ -38,9 +38,7 @@ def simulate(
     """
     model = estimate.residual_model
     fitted, terms = estimate.series[series], estimate.terms(series)
-    if size < 1:
-        raise ValueError(f"`size` is the number of realisations, and must be positive, not {size}.")
-    check_targets(at, covariates, terms.covariates, size)
+    check_targets(at, size)
     check_size(size * (1 if source is None else min(len(source.record.x), EXACT_POINTS)))
     field = Field.of(model, fitted.start, size, seed)
     asked = Values(model), terms, include_nugget, max_gap, estimate.expected_spikes

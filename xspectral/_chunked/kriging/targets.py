@@ -1,7 +1,7 @@
 """Taking targets, in memory or lazy, to the sections of a record that answer for them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import dask.array
 import numpy as np
@@ -12,24 +12,15 @@ from dask.highlevelgraph import HighLevelGraph
 from xspectral._base.points import Floats, Integers
 from xspectral._chunked.kriging.sections import EVERYWHERE, Cover, Extent, touched
 from xspectral._chunked.record import Column
-from xspectral._chunked.tasks import apply, each, evaluate
+from xspectral._chunked.tasks import apply, each, evaluate, shared
 from xspectral._predict.kriging.predictor import Predictor, Question, assemble, contribute
+from xspectral._predict.parts.filtering import Filtering
 
 VALUE_LIMIT = 2**27
 """The most values that are computed in memory, or in one chunk: a gibibyte of each output."""
 _CHUNK_VALUES = 2**21
 _JOB_TARGETS = 2**16
 _THREADED_TARGETS = 2**11
-
-
-class Context(NamedTuple):
-    """What a question needs of all the record within `reach` of its targets, before it answers."""
-
-    given: Callable[..., Question]
-    """Takes the question, the targets and some of the `parts`, and returns the question anew."""
-    parts: Sequence[Any]
-    """One for each predictor."""
-    reach: float
 
 
 def check_size(count: int) -> None:
@@ -42,13 +33,8 @@ def check_size(count: int) -> None:
         )
 
 
-def check_targets(at: Column, covariates: Sequence[Column], expected: int, size: int = 1) -> None:
-    """Check that targets bring their covariates, and that `size` values for each will fit."""
-    if len(covariates) != expected:
-        raise ValueError(
-            f"The trend has {expected} covariates, and {len(covariates)} were given at the "
-            "targets. Give the value of each covariate at every target."
-        )
+def check_targets(at: Column, size: int = 1) -> None:
+    """Check that `size` values for each target will fit."""
     check_size(size * (max(at.chunks[0]) if isinstance(at, dask.array.Array) else len(at)))
 
 
@@ -64,31 +50,31 @@ def answer(
     at: Column,
     covariates: Sequence[Column],
     widths: Any = None,
-    context: Context | None = None,
+    sums: Sequence[Any] = (),
 ) -> Any:
     """Return the (outputs, targets) answers, as a dask array if anything is lazy.
 
     The targets' own `widths` take the place of the question's, which is the greatest of them.
+    A filter first needs the `sums` of each predictor that its band reaches from the targets.
     """
     columns = [at, *covariates] + ([] if widths is None else [widths])
     lazy = any(isinstance(column, dask.array.Array) for column in columns)
     if not lazy and isinstance(cover.predictors[0], Predictor):
         question = question if widths is None else question.with_widths(widths)
-        if context is not None:
-            question = context.given(question, np.asarray(at), *context.parts)
+        if isinstance(question, Filtering):
+            question = question.given(np.asarray(at), *sums)
         return _answer_now(question, cover.predictors[0], np.asarray(at), _stacked(*covariates))
     chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
     blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
     common, trend = shared(question), shared(cover.trend)
     predictors = [shared(predictor) for predictor in cover.predictors]
-    routes = route(cover, question.radius, at, [block[0] for block in blocks])
+    places = [block[0] for block in blocks]
+    routes = route(cover, question.radius, at, places)
     questions: list[Any] = [common] * len(blocks)
-    if context is not None:
-        known, firsts = list(map(shared, context.parts)), [block[0] for block in blocks]
-        each = zip(firsts, route(cover, context.reach, at, firsts), strict=True)
-        questions = [
-            apply(context.given, common, own, *(known[k] for k in near)) for own, near in each
-        ]
+    if isinstance(question, Filtering):
+        known, reached = list(map(shared, sums)), route(cover, question.band.reach, at, places)
+        each = zip(places, reached, strict=True)
+        questions = [apply(Filtering.given, common, x, *(known[k] for k in own)) for x, own in each]
     answers = []
     for (targets, *given), numbers, own in zip(blocks, routes, questions, strict=True):
         asked = own if widths is None else apply(Question.with_widths, own, given.pop())
@@ -157,8 +143,3 @@ def _answer(question: Question, predictor: Predictor, at: Floats, given: Floats 
 
 def _stacked(*covariates: Any) -> Floats | None:
     return np.column_stack(covariates) if covariates else None
-
-
-def shared(value: Any) -> Delayed:
-    """Put a value in the graph once, however many tasks take it."""
-    return value if isinstance(value, Delayed) else dask.delayed(value, traverse=False)

@@ -1,7 +1,6 @@
 """Cross-validation of a record, row by row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.kriging.sections import Cover, cover
-from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route, shared
+from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route
 from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.sections import sections_of
-from xspectral._chunked.tasks import apply, listed
+from xspectral._chunked.tasks import apply, listed, shared
 from xspectral._chunked.underlying import underlying
 from xspectral._fit.events.search import SEARCH_MARGIN, EventSearch
 from xspectral._fit.values.reader import Reader
@@ -42,33 +41,17 @@ class Validation(NamedTuple):
     """One less the ratio of the RMSE to linear interpolation's."""
 
 
-@dataclass(frozen=True)
-class _Validator:
-    search: EventSearch
-    gap: float | None
-    spikes: tuple[float, float]
-
-    @serial_blas()
-    def tabulate(self, predictor: Predictor) -> Withheld:
-        search, section = self.search, predictor.section
-        # A stationary fit has set nothing aside, so its data are searched now.
-        outliers = predictor.scales.spikes if predictor.scales else search.outliers(section)
-        return validate(predictor, search.model, search.terms, self.gap, self.spikes, outliers)
-
-
 def cross_validate(
     estimate: Estimate, series: int, source: Source, *, gap: float | None = None
 ) -> Validation:
     """Predict each row without itself, or without all the rows in a `gap` centred on it."""
-    if gap is not None and not 0 <= gap < np.inf:
-        raise ValueError(f"`gap` must be a finite width of zero or more, not {gap!r}.")
     slack, tables = 0.51 * (gap or 0.0), []
     for own, place, data in underlying(estimate, series, source):
-        validator = _Validator(EventSearch.under(own, place), gap, own.expected_spikes)
-        plain = Question(Values(validator.search.model), validator.search.terms)
+        search, spikes = EventSearch.under(own, place), own.expected_spikes
+        plain = Question(Values(search.model), search.terms)
         parts = cover(plain.solve, own, place, data, slack, margin=SEARCH_MARGIN)
-        common = shared(validator) if source.record.lazy else validator
-        tables.append([apply(_Validator.tabulate, common, each) for each in parts.predictors])
+        common = shared(search) if source.record.lazy else search
+        tables.append([apply(_tabulate, common, gap, spikes, each) for each in parts.predictors])
     if estimate.values is not None:
         sections = (
             sections_of(source.survey, SEARCH_MARGIN, slack)
@@ -86,6 +69,15 @@ def cross_validate(
         coverage = (found.inside == 1).sum() / (~np.isnan(found.residual)).sum()
         scores = rmse, coverage, 1 - rmse / baseline
     return Validation(*found[:3], found.outlier == 1, found.linear, *scores)
+
+
+@serial_blas()
+def _tabulate(
+    search: EventSearch, gap: float | None, spikes: tuple[float, float], predictor: Predictor
+) -> Withheld:
+    # A stationary fit has set nothing aside, so its data are searched now.
+    outliers = predictor.scales.spikes if predictor.scales else search.outliers(predictor.section)
+    return validate(predictor, search.model, search.terms, gap, spikes, outliers)
 
 
 def _as_measured(

@@ -10,11 +10,9 @@ from xspectral._base.errors import DataError, EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._base.points import Integers
 from xspectral._chunked.batches import BATCH_POINTS, Records, for_each_pool
-from xspectral._chunked.ensembles import ensemble_records
-from xspectral._chunked.fitting.fit import fit, refusal
-from xspectral._chunked.losses import Losses
+from xspectral._chunked.fitting.fit import ensemble_records, fit, refusal
 from xspectral._chunked.pair.fit import fit_pair
-from xspectral._chunked.record import Source
+from xspectral._chunked.record import Losses, Source
 from xspectral._chunked.table import Table, indices, selection
 from xspectral._pair.estimate import PairEstimate
 from xspectral._statistics.summary import Summary

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,8 @@ from xspectral._base.errors import ConstantSeriesError, DataError, EmptySeriesEr
 from xspectral._base.options import Options
 from xspectral._base.points import Flags
 from xspectral._chunked.batches import for_each_pool
-from xspectral._chunked.ensembles import ensemble_records
-from xspectral._chunked.fitting.fit import fit, refusal
-from xspectral._chunked.losses import Losses
-from xspectral._chunked.record import Source
+from xspectral._chunked.fitting.fit import ensemble_records, fit, refusal
+from xspectral._chunked.record import Losses, Source
 from xspectral._fit.constant import constant_estimate
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import listed, quoted, warn
@@ -28,13 +26,6 @@ from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import Labelled
 from xspectral._model.interface import Estimate
 from xspectral._model.values import ValueModel
-
-
-class _PoolOutcome(NamedTuple):
-    estimate: Estimate | None
-    errors: list[DataError | None]
-    """For each series of the pool, why it was left out."""
-    losses: list[Losses | None]
 
 
 def estimate(obj: Labelled, request: Request) -> Fitted:
@@ -140,13 +131,19 @@ def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
     """Count, over all series, the points that were lost though they had a value."""
     if not any(losses):
         return []
-    columns = [
+    columns: list[tuple[str, Any]] = [
         ("The coordinate ", schema.axis.label.name),
         ("", schema.values.name),
         ("The standard error ", schema.error),
         *(("The covariate ", label.name) for label in schema.covariates),
-        *schema.further_columns,
     ]
+    block = schema.block if isinstance(schema.block, str) else schema.block and "block"
+    further = [
+        ("The flag ", schema.censored),
+        ("The instrument ", schema.instrument and schema.instrument.name),
+        ("The interval ", block),
+    ]
+    columns += [(role, name) for role, name in further if name]
     totals = np.sum([each for each in losses if each], axis=0).T
     sentences = []
     for (role, name), (invalid, missing) in dict(zip(columns, totals, strict=True)).items():
@@ -164,8 +161,11 @@ def _dropped(schema: Schema, losses: Sequence[Losses | None]) -> list[str]:
     return sentences
 
 
-def _fit_pool(constants: bool, sources: list[Source], options: Options) -> _PoolOutcome:
-    """With `constants`, a constant series gets a model of no variance and is no error."""
+def _fit_pool(constants: bool, sources: list[Source], options: Options) -> tuple[Any, ...]:
+    """Return the estimate, why each series was left out, and the losses of each.
+
+    With `constants`, a constant series gets a model of no variance and is no error.
+    """
     errors = [refusal(source, options) if len(sources) > 1 else None for source in sources]
     usable = [source for source, error in zip(sources, errors, strict=True) if error is None]
     options = replace(options, ensemble=ensemble_records(usable))
@@ -175,4 +175,4 @@ def _fit_pool(constants: bool, sources: list[Source], options: Options) -> _Pool
         estimate, errors = None, [error or failure.with_traceback(None) for error in errors]
     if constants and isinstance(errors[0], ConstantSeriesError):
         estimate, errors = constant_estimate(sources[0].survey.summary, options), [None]
-    return _PoolOutcome(estimate, errors, [source.losses for source in sources])
+    return estimate, errors, [source.losses for source in sources]

@@ -13,7 +13,7 @@ from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.records import Observations
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.units import Unit
-from xspectral._model.interface import Estimate, Model, SeriesFit
+from xspectral._model.interface import Estimate, SeriesFit
 
 
 class Member(NamedTuple):
@@ -81,10 +81,7 @@ class Fitted:
         values = [np.nan if estimate is None else read(estimate) for estimate in self.estimates]
         return np.array(values, float).reshape(self.models.shape)
 
-    def of_models(self, read: Callable[[Model], Any]) -> Floats:
-        return self.of_estimates(lambda estimate: read(estimate.model))
-
-    def of_series(self, read: Callable[[SeriesFit], Any]) -> Floats:
+    def of_members(self, read: Callable[[Member], Any]) -> Floats:
         """Lay out one number of each series."""
-        values = [np.nan if member is None else read(member.fit) for member in self.members]
+        values = [np.nan if member is None else read(member) for member in self.members]
         return np.array(values, float).reshape(self.series.shape)

@@ -10,8 +10,13 @@ import xarray as xr
 
 from xspectral._base.points import Floats
 from xspectral._labelled.pair.state import FittedPair
-from xspectral._labelled.results.curves import read_frequencies, read_lags, tabulate
-from xspectral._labelled.results.grids import default_lags, default_omega
+from xspectral._labelled.results.curves import (
+    default_lags,
+    default_omega,
+    read_frequencies,
+    read_lags,
+    tabulate,
+)
 from xspectral._labelled.units import Unit, attach, convert
 from xspectral._pair.estimate import PairEstimate, Relation
 

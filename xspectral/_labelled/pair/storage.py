@@ -3,7 +3,7 @@
 import xarray as xr
 
 from xspectral._labelled.pair.state import FittedPair
-from xspectral._labelled.storage import dataset, names
+from xspectral._labelled.storage import dataset, labels
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild
 from xspectral._labelled.storage.variables import pack, unpack
 from xspectral._pair.estimate import PairEstimate
@@ -19,9 +19,9 @@ def to_dataset(fitted: FittedPair) -> xr.Dataset:
     ]
     saved = xr.merge(parts, compat="override", join="exact", combine_attrs="no_conflicts")
     entries = [_leaves(each) if each else None for each in fitted.estimates]
-    saved = names.restored(saved)
+    saved = labels.restored(saved)
     saved.update(pack("link", entries, fitted.first.models, _seed(saved)))
-    return names.escaped(saved)
+    return labels.escaped(saved)
 
 
 def from_dataset(saved: xr.Dataset) -> FittedPair:
@@ -32,7 +32,7 @@ def from_dataset(saved: xr.Dataset) -> FittedPair:
     first, second = (dataset.from_dataset(saved, prefix) for prefix in ("first_", "second_"))
     estimates: list[PairEstimate | None] = []
     with dataset.reading(saved):
-        saved = names.restored(saved)
+        saved = labels.restored(saved)
         entries = unpack(saved, "link", first.models, _seed(saved))
         for leaves, one, other in zip(entries, first.estimates, second.estimates, strict=True):
             if leaves is None or one is None or other is None:

@@ -1,5 +1,6 @@
 """The plots along the coordinate and the lag. Each draws one view on one Axes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ from matplotlib.axes import Axes
 
 from xspectral._base.normal import NORMAL_95
 from xspectral._base.points import Floats
-from xspectral._chunked.excerpts import thinned_and_flagged
-from xspectral._chunked.fitting.cleaning import jumps_of
-from xspectral._chunked.kriging import validation
+from xspectral._chunked.arrays import computed
+from xspectral._chunked.fitting.cleaning import events_of, jumps_of
+from xspectral._chunked.fitting.samples import thinned_and_flagged
+from xspectral._chunked.kriging import measured, prediction, validation
+from xspectral._chunked.underlying import underlying
 from xspectral._labelled.plots.style import (
     ACCENT,
     BAND,
@@ -23,7 +26,7 @@ from xspectral._labelled.plots.style import (
     titled,
 )
 from xspectral._labelled.plots.view import MOST_POINTS, View
-from xspectral._labelled.results.grids import reach
+from xspectral._labelled.results.curves import reach
 from xspectral._model.circle import Circle
 
 _ABOVE: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
@@ -48,11 +51,18 @@ def variogram(view: View, ax: Axes) -> None:
 
 
 def kriging(view: View, ax: Axes) -> None:
-    schema, points = view.fitted.schema, view.points
-    at, mean, low, high = view.kriged()
+    schema, points, values = view.fitted.schema, view.readings.points, view.member.estimate.values
+    at, covariates = view.along_record()
+    mean, _, low, high = measured.krige(
+        *view.member, view.source, at, covariates=covariates, levels=(0.025, 0.975)
+    )
+    mean, low, high = computed(mean, low, high)
     x = along(ax, schema.axis, at)
     label = "data" if len(points) == view.source.survey.summary.count else "data (thinned)"
-    spikes = view.spikes()
+    # All the spikes that are counted are shown, even where the points are thinned.
+    estimate, series, source = underlying(*view.member, view.source)[0]
+    spikes = events_of(estimate, series, source.survey).spikes.likely
+    spikes = replace(spikes, value=values.transform.inverse(spikes.value)) if values else spikes
     flagged, struck = view.readings.flagged, np.isin(points.x, spikes.location)
     if view.fitted.options.kind is None:  # Of several values at a location, only one is the spike.
         struck &= np.isin(points.y, spikes.value)
@@ -62,7 +72,7 @@ def kriging(view: View, ax: Axes) -> None:
         if len(bounds := points[flagged == side]):
             style: dict[str, Any] = dots(len(points)) | {"marker": marker, "color": ACCENT}
             ax.plot(along(ax, schema.axis, bounds.x), bounds.y, **style, label=name)
-    if (values := view.member.estimate.values) and values.circle:
+    if values and values.circle:
         _round_the_circle(ax, values.circle, x, mean, low, high)
     else:
         ax.plot(x, mean, color=MODEL, linewidth=1, label="kriged")
@@ -101,8 +111,8 @@ def _mark_jumps(view: View, ax: Axes) -> None:
 
 
 def local_scales(view: View, ax: Axes) -> None:
-    axis, (at, signal, noise) = view.fitted.schema.axis, view.local_scales()
-    x, model = along(ax, axis, at), view.model
+    signal, noise = computed(*prediction.local_scales(*view.member, view.source, view.targets))
+    x, model = along(ax, view.fitted.schema.axis, view.targets), view.model
     ax.plot(x, signal, color=MODEL, linewidth=1.2, label="signal")
     # The scale of a noise that no step could show would mean nothing.
     step = np.full(1, view.source.survey.summary.step)

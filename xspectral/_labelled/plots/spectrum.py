@@ -1,32 +1,29 @@
-"""The plot of the spectrum."""
+"""The plots of the spectrum and of the spectrogram."""
 
+from dataclasses import replace
 from math import tau
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator
 
 from xspectral._base.points import Floats
 from xspectral._chunked.fitting import cycles
 from xspectral._fit.cycles.peaks import LISTED, Density, Findings
-from xspectral._labelled.plots.style import (
-    ACCENT,
-    BAND,
-    DATA,
-    GUIDE,
-    MODEL,
-    finish,
-    titled,
-)
+from xspectral._labelled.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, along, finish, titled
 from xspectral._labelled.plots.view import View
-from xspectral._labelled.results.findings import MOST_LISTED
-from xspectral._labelled.results.grids import default_omega
+from xspectral._labelled.results.curves import default_omega
+from xspectral._labelled.results.peaks import read_windows
+from xspectral._labelled.results.summary import MOST_LISTED
 from xspectral._model.refined import RefinedModel
 
 MOST_TESTED = 50_000
 _MOST_OTHERS = 60
 _COLUMNS = 2000
 _UNDER_LEGEND = 3  # Decades under a flat spectrum, which keep the legend clear of the periodogram.
+_DECADES = 4  # Of colour, down from the highest power. More would flatten the peaks.
 
 
 def spectrum(view: View, ax: Axes) -> None:
@@ -82,16 +79,12 @@ def _mark_peaks(ax: Axes, omega: Floats, heights: Floats, label: str) -> None:
     frequency, power = omega / tau, 2 * tau * heights
     ax.plot(frequency, power, linestyle="", marker=7, color=ACCENT, ms=5, label=label)
     named: list[float] = []
+    text: dict[str, Any] = {"color": ACCENT, "fontsize": "small", "ha": "center"}
     spacing = np.log(np.divide(*ax.get_xlim()[::-1])) / 18
     for at, height in zip(frequency, power, strict=True):
         if len(named) < MOST_LISTED and all(abs(np.log(at / n)) > spacing for n in named):
             named.append(at)
-            place: dict[str, Any] = {
-                "xytext": (0, 8),
-                "textcoords": "offset points",
-                "ha": "center",
-            }
-            ax.annotate(f"{1 / at:.4g}", (at, height), color=ACCENT, fontsize="small", **place)
+            ax.annotate(f"{1 / at:.4g}", (at, height), (0, 8), textcoords="offset points", **text)
 
 
 def _reciprocal(values: Any) -> Any:
@@ -129,3 +122,27 @@ def _peaks(view: View, evidence: Findings | None) -> tuple[Floats, Floats, str]:
     lines = model.lines if isinstance(model, RefinedModel) else np.empty((0, 4))
     omega = lines[np.argsort(-lines[:, 0]), 1]
     return omega, model.spectrum(omega), "fitted peaks"
+
+
+def spectrogram(view: View, ax: Axes, window: Any, frequency: Any) -> None:
+    estimate = replace(view.member.estimate, series=(view.member.fit,))
+    axis = view.fitted.schema.axis
+    windows = read_windows(view.fitted, [estimate], window, frequency)
+    windows = windows._replace(frequency=np.unique(windows.frequency))
+    (power,) = windows.power(estimate, [view.source])
+    shown = power[power > 0] if (power > 0).any() else np.ones(1)
+    norm = LogNorm(max(np.quantile(shown, 0.25), shown.max() / 10**_DECADES), shown.max())
+    places = along(ax, axis, windows.centres)
+    mesh = ax.pcolormesh(
+        places, 1 / windows.frequency, power.T, norm=norm, cmap="magma", rasterized=True
+    )
+    ax.set(
+        yscale="log", ylim=1 / windows.frequency[[-1, 0]], ylabel=titled("period", axis.lag_unit)
+    )
+    short, long = ax.get_ylim()
+    if short > 1e-4 and long < 1e5:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if long < 1e3 * short else (1,)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("{x:g}" if long < 3 * short else "")
+    label = titled("power spectral density", view.fitted.density_unit)
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend="min", pad=0.02)

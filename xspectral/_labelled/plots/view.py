@@ -1,7 +1,7 @@
 """The one series that a figure shows, and the plain arrays that it draws of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,9 @@ import xarray as xr
 from xspectral._base.errors import EmptySeriesError
 from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats, Points
-from xspectral._chunked.arrays import computed
-from xspectral._chunked.excerpts import excerpt
 from xspectral._chunked.fitting import statistics
 from xspectral._chunked.fitting.cleaning import events_of, without
-from xspectral._chunked.kriging import measured, prediction
+from xspectral._chunked.fitting.samples import excerpt
 from xspectral._chunked.record import Record, Source
 from xspectral._chunked.underlying import underlying
 from xspectral._labelled.estimation.matching import pair
@@ -24,7 +22,6 @@ from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._model.averaging import MeanKernel
 from xspectral._model.interface import Model
-from xspectral._model.nonstationarity import Spikes
 from xspectral._model.readings import Readings
 
 MOST_POINTS = 20_000
@@ -53,10 +50,6 @@ class View:
             raise ValueError("A saved fit holds no data to draw. Pass them as `data=`.")
         return self.data
 
-    @property
-    def points(self) -> Points:
-        return self.readings.points
-
     @cached_property
     def readings(self) -> Readings:
         """An even share of the data."""
@@ -68,32 +61,12 @@ class View:
 
     def along_record(self) -> tuple[Floats, tuple[Floats, ...]]:
         """Return targets across the record, and the covariates. Only the data have those."""
-        known = self.points.covariates
-        return (self._targets, ()) if known is None else (self.points.x, tuple(known.T))
-
-    def kriged(self) -> tuple[Floats, ...]:
-        """Return targets across the record, and the prediction and its 95% interval there."""
-        at, covariates = self.along_record()
-        mean, _, *limits = measured.krige(
-            *self.member, self.source, at, covariates=covariates, levels=(0.025, 0.975)
-        )
-        return at, *computed(mean, *limits)
-
-    def spikes(self) -> Spikes:
-        """Return all that are counted, even where `points` are thinned."""
-        estimate, series, source = underlying(*self.member, self.source)[0]
-        spikes = events_of(estimate, series, source.survey).spikes.likely
-        values = self.member.estimate.values
-        return replace(spikes, value=values.transform.inverse(spikes.value)) if values else spikes
-
-    def local_scales(self) -> tuple[Floats, ...]:
-        """Return targets across the record, and the scales of the signal and the noise there."""
-        at = self._targets
-        return at, *computed(*prediction.local_scales(*self.member, self.source, at))
+        points, known = self.readings.points, self.readings.points.covariates
+        return (self.targets, ()) if known is None else (points.x, tuple(known.T))
 
     @property
-    def _targets(self) -> Floats:
-        return np.linspace(self.points.x[0], self.source.survey.summary.stop, _TARGETS)
+    def targets(self) -> Floats:
+        return np.linspace(self.readings.points.x[0], self.source.survey.summary.stop, _TARGETS)
 
     def empirical_variogram(self, longest: float) -> statistics.Variogram | None:
         """Bin the residuals of all the series that share the model, less their known errors.
@@ -102,20 +75,16 @@ class View:
         """
         if self.data is None or self.readings.side.any():
             return None
-        each = (part for m, source in self.pool for part in underlying(*m, source))
-        pool = [
-            (Member(own, k), source)
-            for own, k, source in each
-            if source.survey.summary.locations > 1
-        ]
+        each = (part for member, source in self.pool for part in underlying(*member, source))
+        pool = [(Member(own, k), s) for own, k, s in each if s.survey.summary.locations > 1]
         most = max(MOST_POINTS // max(len(pool), 1), _FEWEST_POINTS)
         parts = [_variogram(member, source, longest, most) for member, source in pool]
         if not parts:
             return None
         known = [source.survey.summary.error_variance for _, source in pool]
         error = np.average(known, weights=[part.counts.sum() + 1 for part in parts])
-        if self.points.width is not None:
-            error -= MeanKernel.of(self.model.kernel).within(self.points.width).mean()
+        if self.readings.points.width is not None:
+            error -= MeanKernel.of(self.model.kernel).within(self.readings.points.width).mean()
         result = statistics.pool_variograms(parts)
         return result._replace(semivariance=result.semivariance - error)
 

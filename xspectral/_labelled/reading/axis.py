@@ -47,9 +47,10 @@ class Label:
 
     def numbers(self, argument: Any, what: str) -> Any:
         """Return `argument` as floats in this variable's unit."""
-        data, unit = strip(argument)
         if self.level is not None:
-            return blockwise(partial(self._indicator, what=what), plain(data))
+            codes = self.codes(argument, what)
+            return np.where(np.isnan(codes), np.nan, codes == self.levels.index(self.level))
+        data, unit = strip(argument)
         return convert(numbers(data, what), unit, self.unit, what)
 
     def differences(self, argument: Any, what: str, power: int = 1) -> Any:
@@ -60,10 +61,6 @@ class Label:
     def codes(self, argument: Any, what: str) -> Any:
         """Return the place of each label among the `levels`, as floats."""
         return blockwise(partial(self._codes, what=what), plain(strip(argument)[0]))
-
-    def _indicator(self, block: Any, what: str) -> Floats:
-        codes = self._codes(block, what)
-        return np.where(np.isnan(codes), np.nan, codes == self.levels.index(str(self.level)))
 
     def _codes(self, block: Any, what: str) -> Floats:
         codes, found = pd.factorize(np.ravel(block))

@@ -13,7 +13,7 @@ import xarray as xr
 from xspectral._base.points import Integers
 from xspectral._chunked.arrays import reshaped, runs
 from xspectral._labelled.reading.arrays import plain
-from xspectral._labelled.units import strip
+from xspectral._labelled.units import as_coordinate, attach, strip
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +108,18 @@ class Dimensions:
                 del coords[name]
                 indexes.pop(name, None)
         return xr.Dataset(variables, xr.Coordinates(coords, indexes))
+
+    def table(self, along: xr.Variable, **columns: tuple[Any, ...]) -> xr.Dataset:
+        """Label results that have a row for each entry here, and lie `along` a new dimension.
+
+        Each column is its values, its long name and any unit.
+        """
+        self.require_free(dim := str(along.dims[0]))
+        variables = {
+            name: attach((*self.dims, dim), np.reshape(values, (*self.shape, along.size)), *label)
+            for name, (values, *label) in columns.items()
+        }
+        return self.dataset(variables, [as_coordinate(dim, along)])
 
     def require_free(self, *dims: Hashable) -> None:
         for dim in dims:

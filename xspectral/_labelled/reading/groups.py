@@ -1,12 +1,16 @@
 """`by=`, in the forms that `groupby` takes, as the points of each series."""
 
 import copy
+import datetime
+import json
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray import groupers
 from xarray.groupers import Grouper, Resampler, UniqueGrouper
 
 from xspectral._base.points import Integers
@@ -14,9 +18,11 @@ from xspectral._chunked.table import Selection, crossed_groups
 from xspectral._labelled.reading.companions import companion, name_of
 from xspectral._labelled.reading.dimensions import Dimensions, label_runs
 from xspectral._labelled.reading.ragged import Ragged, ragged_along
-from xspectral._labelled.reading.recipes import recipe_of
 from xspectral._labelled.reading.schema import Key
 from xspectral._labelled.reading.selection import Labelled, look_up, variables_of
+
+_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+_KNOWN = ("UniqueGrouper", "BinGrouper", "TimeResampler", "SeasonGrouper", "SeasonResampler")
 
 
 class Grouping(NamedTuple):
@@ -128,7 +134,7 @@ def _factorize(
     else:
         grouper = copy.deepcopy(grouper)  # Groupers remember what they have seen.
         name, codes, index = _apply(grouper, labels, key.name, getattr(source.dtype, "tz", None))
-        recipe = recipe_of(grouper)
+        recipe = _recipe_of(grouper)
         key = Key(name, name) if recipe is None else Key(name, key.source, recipe)
     coords = xr.Coordinates({key.name: (key.name, index, dict(source.attrs))})
     return Grouping(key, along.dims, codes, lengths, Dimensions({key.name: len(index)}, coords))
@@ -150,3 +156,54 @@ def _apply(grouper: Grouper, labels: Any, name: str, zone: Any) -> tuple[str, In
     own = str(encoded.unique_coord.dims[0])
     own = f"{name}_bins" if own == name and not isinstance(grouper, UniqueGrouper) else own
     return own, np.append(codes, -1)[places].astype(np.int64), encoded.full_index.rename(None)
+
+
+def _recipe_of(grouper: Any) -> str | None:
+    """Write a grouper as JSON, so that a saved fit can split new data as it split its own.
+
+    Return None for a grouper of the user's own, or one with unusual arguments.
+    """
+    name = type(grouper).__name__
+    if name not in _KNOWN or type(grouper) is not getattr(groupers, name):
+        return None
+    arguments = {each.name: getattr(grouper, each.name) for each in fields(grouper) if each.init}
+    try:
+        return json.dumps([name, arguments], default=_written)
+    except TypeError:
+        return None
+
+
+def grouper_from(recipe: str) -> Any:
+    name, arguments = json.loads(recipe, object_hook=_read)
+    if name not in _KNOWN:
+        raise ValueError(f"The fit was grouped by {name!r}, which is no grouper of xarray.")
+    return getattr(groupers, name)(**arguments)
+
+
+def _written(value: Any) -> Any:
+    if isinstance(value, datetime.date | np.datetime64):
+        return {"date": str(value)}
+    if hasattr(value, "calendar"):
+        parts = {name: getattr(value, name) for name in _FIELDS}
+        return {"fields": parts, "calendar": value.calendar}
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return {"duration": str(pd.Timedelta(value))}
+    if isinstance(value, pd.IntervalIndex):
+        return {"intervals": list(value.to_tuples()), "closed": value.closed}
+    if isinstance(value, np.generic):
+        return value.item()
+    return value.freqstr if isinstance(value, pd.offsets.BaseOffset) else list(value)
+
+
+def _read(written: dict[str, Any]) -> Any:
+    if "intervals" in written:
+        ends = list(map(tuple, written["intervals"]))
+        return pd.IntervalIndex.from_tuples(ends, written["closed"])
+    if "calendar" in written:
+        import cftime
+
+        date = cftime.num2date(0, "days since 2000-01-01", written["calendar"])
+        return date.replace(**written["fields"])
+    if "date" in written:
+        return pd.Timestamp(written["date"])
+    return pd.Timedelta(written["duration"]) if "duration" in written else written

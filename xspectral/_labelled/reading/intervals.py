@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,11 +32,6 @@ class GivenIntervals:
     summed: bool = False
     declared: bool = False
     """Whether they are CF's bounds, which fall along a falling coordinate."""
-
-    def copy(self) -> Self:
-        if isinstance(self.given, tuple):
-            return replace(self, given=tuple(end.copy() for end in self.given))
-        return self if self.recipe is None else replace(self, given=self.given.copy())
 
     def recipe_on(self, axis: Axis) -> Recipe:
         return self.recipe or float(_checked(axis.lengths(self.given, "`block`"), False).item())
@@ -97,12 +92,9 @@ def declared_intervals(
         return None
     said = f"{values.name or 'Each value'!r} is a {method} over the cell bounds {name!r}"
     if name not in variables_of(obj) or not usable:
-        remedy = (
-            "Fit the Dataset that holds them, or give `block`"
-            if usable
-            else "Leave out `refine=False`"
-        )
-        cause = "the data do not carry" if usable else "the closed form cannot use"
+        cause, remedy = "the data do not carry", "Fit the Dataset that holds them, or give `block`"
+        if not usable:
+            cause, remedy = "the closed form cannot use", "Leave out `refine=False`"
         warn(
             f"{said}, which {cause}, so the values are taken for points. {remedy}; or pass "
             "`block=0` to keep them as points."
@@ -142,13 +134,11 @@ def _both_ends(block: Any, values: xr.DataArray) -> tuple[Any, Any] | None:
 
 def _lengths(axis: Axis, widths: xr.Variable) -> Any:
     data = plain(strip(widths)[0])
-    if is_lazy(data) and kind_of(data) == "duration":
+    if not is_lazy(data):
+        return axis.lengths(widths, "`block`")
+    if kind_of(data) == "duration":
         return blockwise(partial(axis.lengths, what="`block`"), data)
-    return (
-        axis.label.differences(widths, "`block`")
-        if is_lazy(data)
-        else axis.lengths(widths, "`block`")
-    )
+    return axis.label.differences(widths, "`block`")
 
 
 def _checked(widths: Floats, summed: bool) -> Floats:
@@ -158,4 +148,4 @@ def _checked(widths: Floats, summed: bool) -> Floats:
             f"`block` holds an interval of width {widths[bad].flat[0]:g}. Each must be finite, and "
             "must not end before it starts. Give (start, end) in that order, or mask that value."
         )
-    return widths
+    return widths.copy()  # The input may change.

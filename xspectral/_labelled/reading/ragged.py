@@ -45,13 +45,9 @@ class Ragged(NamedTuple):
 
     def _filled(self, obj: Any, spare: int) -> bool:
         """Tell whether the last samples hold anything. CF lets a file keep unused room there."""
-        rest = obj.isel({self.sample_dim: slice(-spare, None)})
-        columns = (
-            v
-            for name, v in variables_of(rest).items()
-            if self.sample_dim in v.dims and name != self.sample_dim
-        )
-        return any(map(_holds_anything, columns))
+        dim = self.sample_dim
+        rest = variables_of(obj.isel({dim: slice(-spare, None)}))
+        return any(_holds_anything(v) for name, v in rest.items() if dim in v.dims and name != dim)
 
 
 def _holds_anything(column: Any) -> bool:
@@ -59,13 +55,10 @@ def _holds_anything(column: Any) -> bool:
     if column.dtype.kind not in "iu":
         return column.dtype.kind in "fmM" and bool(column.notnull().any())
     limits = np.iinfo(column.dtype)
-    defaults = (
-        [0, limits.min + 1, limits.min + 2] if limits.min else [0, limits.max - 1, limits.max]
-    )
+    netcdf = [limits.min + 1, limits.min + 2] if limits.min else [limits.max - 1, limits.max]
     declared = [np.ravel(column.attrs.get(key, 0)) for key in ("_FillValue", "missing_value")]
-    return not np.isin(
-        column.data, np.concatenate([np.array(defaults, column.dtype), *declared])
-    ).all()
+    fills = np.concatenate([np.array([0, *netcdf], column.dtype), *declared])
+    return not np.isin(column.data, fills).all()
 
 
 def ragged_arrays(obj: Labelled) -> list[Ragged]:

@@ -14,12 +14,18 @@ from xspectral._chunked.table import Table
 from xspectral._labelled.messages import quoted, warn
 from xspectral._labelled.reading.arrays import plain
 from xspectral._labelled.reading.axis import Axis, Label, read_axis
-from xspectral._labelled.reading.categories import beside_values, instrument_label, terms_of
+from xspectral._labelled.reading.categories import beside_values, instrument_label, sides, terms_of
 from xspectral._labelled.reading.companions import companion, name_of
 from xspectral._labelled.reading.dates import time_unit_named
 from xspectral._labelled.reading.dimensions import Dimensions, as_rows
-from xspectral._labelled.reading.flags import sides
-from xspectral._labelled.reading.groups import Grouping, group_by, is_known, read_groupings, split
+from xspectral._labelled.reading.groups import (
+    Grouping,
+    group_by,
+    grouper_from,
+    is_known,
+    read_groupings,
+    split,
+)
 from xspectral._labelled.reading.intervals import (
     GivenIntervals,
     bounds_names,
@@ -28,7 +34,6 @@ from xspectral._labelled.reading.intervals import (
     names_in,
 )
 from xspectral._labelled.reading.ragged import describing_instances
-from xspectral._labelled.reading.recipes import grouper_from
 from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import (
@@ -96,30 +101,14 @@ class _Sources(NamedTuple):
     instrument: xr.Variable | None
     intervals: GivenIntervals | None
 
-    def copy(self) -> _Sources:
-        # An index cannot be changed through xarray or pandas, and may be long.
-        coords = self.values.coords.variables
-        copies = {name: coords[name].copy() for name in coords if name not in self.values.xindexes}
-        values = self.values.copy(False, self.values.variable.copy().data).assign_coords(copies)
-        coordinate = copies.get(self.coord, self.coordinate)
-        if self.coord not in copies and not _is_sealed_index(coordinate):
-            coordinate = coordinate.copy()
-        covariates = {name: covariate.copy() for name, covariate in self.covariates.items()}
-        intervals = self.intervals and self.intervals.copy()
-        return self._replace(
-            values=values, coordinate=coordinate, covariates=covariates, intervals=intervals
-        )
-
 
 def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations:
     """Read `obj`. To `keep` the result, copy what is in memory, since the input may change."""
     time_unit = time_unit_named(request.time_unit)
-    parts = _find(obj, request)
-    parts = parts.copy() if keep else parts
+    parts = _find(obj, request, keep)
     values = Label.of(_name(parts.values), parts.values.variable)
-    axis, x = read_axis(
-        str(parts.coord), valid(parts.coordinate, parts.coord), time_unit, values.unit
-    )
+    coordinate = valid(parts.coordinate, parts.coord)
+    axis, x = read_axis(str(parts.coord), coordinate, time_unit, values.unit)
     if axis.kind != "number" and has_range(parts.coordinate):
         x = valid_places(axis, parts.coordinate, parts.coord)
     error: str | float | None = None if parts.error is None else name_of(request.error, "error")
@@ -132,23 +121,17 @@ def read(obj: Labelled, request: Request, *, keep: bool = False) -> Observations
         constant = str(request.trend) != "zero" or any(term.levels for term in terms)
         terms += terms_of(name, covariate, parts.values.variable, constant)
     schema = Schema(values, axis, str(parts.dim), None, error, tuple(terms))
-    return _observe(parts, _with_kinds(schema, parts, request), x)
-
-
-def _with_kinds(schema: Schema, parts: _Sources, request: Request) -> Schema:
-    """Add the names of the flags, the instruments and the intervals."""
     if parts.censored is not None:
         schema = replace(schema, censored=name_of(request.censored, "censored"))
     if (labels := parts.instrument) is not None:
-        label = instrument_label(
-            name_of(request.instrument, "instrument"), labels, parts.values.variable
-        )
+        name = name_of(request.instrument, "instrument")
+        label = instrument_label(name, labels, parts.values.variable)
         numeric = str(labels.dtype) if labels.dtype.kind in "iuf" else None
         schema = replace(schema, instrument=label, instrument_type=numeric)
     if (own := parts.intervals) is not None:
-        block = own.recipe_on(schema.axis)
+        block = own.recipe_on(axis)
         schema = replace(schema, block=block, declared=own.declared, summed=own.summed)
-    return schema
+    return _observe(parts, schema, x)
 
 
 def read_like(obj: Labelled, schema: Schema) -> Observations:
@@ -182,7 +165,7 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
     dim = schema.dim if schema.dim in obj.dims else None
     kinds = schema.censored, schema.block, instrument
     request = Request(variable, coord, dim, by, (), schema.error, covariates, *kinds)
-    parts = _find(obj, request).copy()
+    parts = _find(obj, request, keep=True)
     if points:
         parts = parts._replace(intervals=GivenIntervals(0.0))
     elif parts.intervals is not None:
@@ -192,7 +175,7 @@ def read_like(obj: Labelled, schema: Schema) -> Observations:
     return _observe(parts, schema, x)
 
 
-def _find(obj: Labelled, request: Request) -> _Sources:
+def _find(obj: Labelled, request: Request, keep: bool) -> _Sources:
     by = group_by(request.by, obj)
     # What a grouper bins, such as time, may still be the coordinate.
     labels = [
@@ -202,9 +185,8 @@ def _find(obj: Labelled, request: Request) -> _Sources:
     roles += [request.censored, request.instrument, *names_in(request.block), *bounds_names(obj)]
     taken = [role for role in roles if isinstance(role, str | int)] + describing_instances(obj)
     arrays = [role.name for role in roles if isinstance(role, xr.DataArray)]
-    values = choose_values(
-        obj, request.variable, [*taken, *arrays, *(name_of(g, "") for g, _ in by)]
-    )
+    grouped = [name_of(given, "") for given, _ in by]
+    values = choose_values(obj, request.variable, [*taken, *arrays, *grouped])
     if not values.ndim:
         raise ValueError(f"{_name(values)!r} is one value. A fit needs a series along a dimension.")
     groupings = read_groupings(obj, values, by)
@@ -214,9 +196,15 @@ def _find(obj: Labelled, request: Request) -> _Sources:
     coordinate = look_up(obj, coord, "coord")
     dim = choose_dimension(coord, coordinate, dims)
     values = _for_each_member(values, coordinate, obj)
+    if keep:
+        values = _copied(values)
+        if coord in values.coords and coord not in values.xindexes:
+            coordinate = variables_of(values)[coord]
+        elif not isinstance(coordinate, xr.IndexVariable):
+            coordinate = coordinate.copy()
     error = None if request.error is None else companion(obj, values, request.error, "error", dim)
     covariates = {
-        name: companion(obj, values, given, "covariates", dim)
+        name: companion(obj, values, given, "covariates", dim).copy()
         for name, given in request.covariates.items()
     }
     censored, instrument = (
@@ -228,18 +216,15 @@ def _find(obj: Labelled, request: Request) -> _Sources:
         intervals = given_intervals(obj, values, request.block, dim)
     elif request.method != "hhc":
         intervals = declared_intervals(obj, values, coord, dim, request.method == "refined")
-    return _Sources(
-        values,
-        coord,
-        coordinate,
-        dim,
-        groupings,
-        error,
-        covariates,
-        censored,
-        instrument,
-        intervals,
-    )
+    companions = error, covariates, censored, instrument, intervals
+    return _Sources(values, coord, coordinate, dim, groupings, *companions)
+
+
+def _copied(values: xr.DataArray) -> xr.DataArray:
+    # An index cannot be changed through xarray or pandas, and may be long.
+    coords = values.coords.variables
+    copies = {name: coords[name].copy() for name in coords if name not in values.xindexes}
+    return values.copy(False, values.variable.copy().data).assign_coords(copies)
 
 
 def _for_each_member(values: xr.DataArray, coordinate: xr.Variable, obj: Labelled) -> xr.DataArray:
@@ -290,7 +275,9 @@ def _observe(parts: _Sources, schema: Schema, x: Any) -> Observations:
         columns.append(width)
         if schema.summed:
             columns[1:3] = _per_width(columns[1], columns[2], width)
-    records = Records(Table(tuple(columns), groups), _precision(parts.coordinate))
+    dtype = getattr(parts.coordinate.dtype, "numpy_dtype", parts.coordinate.dtype)
+    precision = float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
+    records = Records(Table(columns, groups), precision)
     labelled = series, points, parts.dim, parts.coordinate, along
     return Observations(
         schema, records, *labelled, parts.intervals, values.attrs.get("standard_name")
@@ -300,12 +287,6 @@ def _observe(parts: _Sources, schema: Schema, x: Any) -> Observations:
 def _per_width(y: Any, error_variance: Any, width: Any) -> tuple[Any, Any]:
     """Turn sums into rates."""
     return y / width, None if error_variance is None else error_variance / width**2
-
-
-def _is_sealed_index(coordinate: xr.Variable) -> bool:
-    """Before pandas 3, an index is a writable view of the array that it was made from."""
-    data = coordinate.data if isinstance(coordinate, xr.IndexVariable) else None
-    return isinstance(data, np.ndarray) and not data.flags.writeable
 
 
 def _name(values: xr.DataArray) -> Hashable:
@@ -325,8 +306,3 @@ def _possible_dims(values: xr.DataArray, request: Request, by: list[Grouping]) -
             "Pool only the dimensions that tell one series from another."
         )
     return dims
-
-
-def _precision(coordinate: xr.Variable) -> float:
-    dtype = getattr(coordinate.dtype, "numpy_dtype", coordinate.dtype)
-    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0

@@ -67,19 +67,6 @@ class Schema:
         return replace(own, long_name=f"{self.form}({own.long_name})", unit=unit)
 
     @property
-    def further_columns(self) -> list[tuple[str, str]]:
-        """The role and the name of those that follow the covariates in a record."""
-        columns = [
-            ("The flag ", self.censored),
-            ("The instrument ", self.instrument and self.instrument.name),
-            (
-                "The interval ",
-                self.block and (self.block if isinstance(self.block, str) else "block"),
-            ),
-        ]
-        return [(role, name) for role, name in columns if name]
-
-    @property
     def covariate_names(self) -> list[str]:
         return list(dict.fromkeys(label.name for label in self.covariates))
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xspectral._base.points import Floats
 from xspectral._chunked.arrays import blockwise
-from xspectral._chunked.losses import INVALID
+from xspectral._chunked.record import INVALID
 from xspectral._labelled.reading.arrays import numbers
 from xspectral._labelled.reading.axis import Axis
 from xspectral._labelled.units import attach, strip

@@ -16,9 +16,15 @@ from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.reading.dimensions import align
 from xspectral._labelled.reading.options import read_levels
 from xspectral._labelled.reading.targets import Targets, as_data_array, place
-from xspectral._labelled.results.grids import default_lags, default_omega
 from xspectral._labelled.units import Unit, as_coordinate, attach
-from xspectral._model.interface import Estimate, Model
+from xspectral._model.interface import Estimate, Model, lines_of
+
+_PER_OCTAVE = 64
+MOST_FREQUENCIES = 2048
+_MOST_LINES = 64
+_LAGS = 201
+# Where each line is sampled, in half-widths from its centre.
+_ACROSS_LINE = np.append(0, np.outer([-1, 1], 2.0 ** np.arange(-1, 8)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +110,7 @@ def variogram(fitted: Fitted, lag: Any) -> xr.DataArray:
 
 def band_variance(fitted: Fitted, low: Any, high: Any) -> xr.DataArray:
     edges = _band(fitted, low, high)
-    values = fitted.of_models(lambda model: model.band_variance(*edges))
+    values = fitted.of_estimates(lambda estimate: estimate.model.band_variance(*edges))
     long_name = f"variance of {fitted.schema.underlying.long_name} in the band"
     variable = attach(fitted.models.dims, values, long_name, fitted.variance_unit)
     return fitted.models.dataset({"band_variance": variable})["band_variance"]
@@ -116,12 +122,9 @@ def slope(fitted: Fitted, low: Any, high: Any) -> xr.Dataset:
         raise ValueError(f"A slope needs 0 < low < high < inf, but they are {low} and {high}.")
     pairs = [(np.nan, np.nan) if e is None else e.model.slope(*edges) for e in fitted.estimates]
     value, error = np.transpose(pairs).reshape(2, *fitted.models.shape)
-    return fitted.models.dataset(
-        {
-            "slope": attach(dims, value, "slope of log spectrum on log frequency"),
-            "slope_error": attach(dims, error, "standard error of the slope"),
-        }
-    )
+    value = attach(dims, value, "slope of log spectrum on log frequency")
+    error = attach(dims, error, "standard error of the slope")
+    return fitted.models.dataset({"slope": value, "slope_error": error})
 
 
 def _band(fitted: Fitted, low: Any, high: Any) -> tuple[float, float]:
@@ -164,3 +167,32 @@ def _read(
     values = xr.Variable(array.dims, np.array(read(array, f"`{name}`")))
     coordinate = as_coordinate(name, attach(values.dims, values.data, long_name, unit))
     return Argument(values, targets, [targets.own.coords, coordinate])
+
+
+def default_omega(estimates: Sequence[Estimate]) -> Floats:
+    """Run from one cycle a record to past the cutoff, in log steps, and across every line."""
+    cutoff = max(estimate.model.cutoff for estimate in estimates)
+    low = min(2 * np.pi / max(map(_span, estimates)), cutoff / 8)
+    high = cutoff if estimates[0].options.method == "hhc" else 2 * cutoff
+    count = min(round(_PER_OCTAVE * np.log2(high / low)), MOST_FREQUENCIES)
+    lines = np.vstack([lines_of(e.model) for e in estimates])
+    strongest = lines[np.argsort(-lines[:, 0])[:_MOST_LINES]]
+    across = (strongest[:, 1:2] + strongest[:, 2:3] * _ACROSS_LINE).ravel()
+    return np.union1d(np.geomspace(low, high, count), across[(across > low) & (across < high)])
+
+
+def default_lags(estimates: Sequence[Estimate]) -> Floats:
+    return np.linspace(0, np.median([reach(estimate) for estimate in estimates]), _LAGS)
+
+
+def reach(estimate: Estimate) -> float:
+    """Return a lag that shows the variogram level off, or else a tenth of the record."""
+    model, longest = estimate.model, _span(estimate) / 2
+    shortest = min(20 * np.pi / model.cutoff, longest)
+    lags = np.geomspace(shortest / 4, longest, 64)
+    levelled = lags[model.semivariogram(lags) >= 0.9 * model.variance]
+    return float(np.clip(3 * levelled[0] if len(levelled) else longest / 5, shortest, longest))
+
+
+def _span(estimate: Estimate) -> float:
+    return max(series.stop - series.start for series in estimate.series)

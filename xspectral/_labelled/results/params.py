@@ -1,12 +1,12 @@
-"""The numbers of a fit, as a Dataset."""
+"""The numbers of a fit, and those of each instrument, as Datasets."""
 
 from collections.abc import Iterator
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xspectral._base.points import Floats
 from xspectral._labelled.estimation.state import Fitted, Member
 from xspectral._labelled.units import Unit, attach
 from xspectral._model.circle import Circle
@@ -17,6 +17,9 @@ _FEWEST_INDEPENDENT = 4
 
 _LOST = 1 - np.exp(-1)
 _LAGS = np.append(0.0, 2.0 ** np.arange(-6, 36, 0.5))  # In inverse cutoffs.
+
+_Term = tuple[str, str, Unit]
+"""The name, long name and unit of a coefficient."""
 
 _DIAGNOSTICS = {
     "smoothing": "strength of the roughness penalty",
@@ -35,22 +38,9 @@ _FLAGS = {
 }
 
 
-class _Term(NamedTuple):
-    name: str
-    long_name: str
-    unit: Unit
-
-
 def params(fitted: Fitted) -> xr.Dataset:
-    numbers = fitted.series.dataset(
-        {
-            **_of_models(fitted),
-            **_of_series(fitted),
-            **_diagnostics(fitted),
-            **_trend(fitted),
-            **_transform(fitted),
-        }
-    )
+    variables = _of_models(fitted) | _of_series(fitted) | _diagnostics(fitted)
+    numbers = fitted.series.dataset(variables | _trend(fitted) | _transform(fitted))
     for name in ("tail_scale", "variance", "nugget", "mean") if fitted.schema.form else ():
         numbers.variables[name].attrs["long_name"] += f" of {fitted.schema.underlying.long_name}"
     return numbers
@@ -73,25 +63,23 @@ def _circle(estimate: Estimate) -> Circle | None:
 
 
 def _of_models(fitted: Fitted) -> dict[str, xr.Variable]:
+    dims, lag = fitted.models.dims, fitted.schema.lag_unit
     rate = fitted.of_estimates(lambda own: np.nan if own.constant else own.model.decay_rate)
+    length = fitted.of_estimates(_correlation_length)
 
-    def field(name: str, long_name: str, unit: Unit | None = None) -> xr.Variable:
-        return attach(fitted.models.dims, fitted.of_models(attrgetter(name)), long_name, unit)
+    def field(name: str, long_name: str, unit: Unit) -> xr.Variable:
+        return attach(dims, fitted.of_estimates(attrgetter(f"model.{name}")), long_name, unit)
 
-    # D = 2 - α/2 with α = γ - 1. A curve with a derivative has dimension 1, however smooth it is.
-    dimension = np.clip((5 - rate) / 2, 1, 2)
     return {
-        "cutoff": field("cutoff", "cutoff angular frequency", fitted.schema.lag_unit.angular),
-        "decay_rate": attach(fitted.models.dims, rate, "decay rate of the spectrum's tail"),
-        "fractal_dimension": attach(fitted.models.dims, dimension, "fractal dimension"),
+        "cutoff": field("cutoff", "cutoff angular frequency", lag.angular),
+        "decay_rate": attach(dims, rate, "decay rate of the spectrum's tail"),
+        # D = 2 - α/2 with α = γ - 1. A curve with a derivative has dimension 1, however smooth.
+        "fractal_dimension": attach(dims, np.clip((5 - rate) / 2, 1, 2), "fractal dimension"),
         "tail_scale": field("tail_scale", "level of the tail at the cutoff", fitted.density_unit),
         "variance": field("variance", "variance of the signal", fitted.variance_unit),
         "nugget": field("nugget", "variance of the noise", fitted.variance_unit),
         "correlation_length": attach(
-            fitted.models.dims,
-            fitted.of_estimates(_correlation_length),
-            "lag at which the correlation, without steady cycles, falls to 1/e",
-            fitted.schema.lag_unit,
+            dims, length, "lag at which the correlation, without steady cycles, falls to 1/e", lag
         ),
     }
 
@@ -109,9 +97,8 @@ def _correlation_length(estimate: Estimate) -> float:
 
 
 def _of_series(fitted: Fitted) -> dict[str, xr.Variable]:
-    dims, shape = fitted.series.dims, fitted.series.shape
-    means = np.reshape([_mean(member) if member else np.nan for member in fitted.members], shape)
-    counts = np.nan_to_num(fitted.of_series(attrgetter("count"))).astype(np.int64)
+    dims, means = fitted.series.dims, fitted.of_members(_mean)
+    counts = np.nan_to_num(fitted.of_members(attrgetter("fit.count"))).astype(np.int64)
     return {
         "mean": attach(dims, means, "estimated mean", fitted.schema.underlying.unit),
         "count": attach(dims, counts, "number of points fitted"),
@@ -182,7 +169,7 @@ def _trend(fitted: Fitted) -> dict[str, xr.Variable]:
             dims, np.sqrt(variance), f"standard error of the {long_name}", unit.difference
         )
     if trend.powers > 1 or trend.periods:
-        origin = fitted.of_series(attrgetter("centre"))
+        origin = fitted.of_members(attrgetter("fit.centre"))
         variables["trend_origin"] = fitted.schema.axis.variable(dims, origin, "origin of the trend")
     return variables
 
@@ -192,21 +179,52 @@ def _terms(fitted: Fitted) -> Iterator[_Term]:
     schema, trend = fitted.schema, fitted.options.trend
     change, lag = schema.underlying.unit.difference, schema.lag_unit
     yield from [
-        _Term("constant", "constant of the trend", schema.underlying.unit),
-        _Term("linear", "slope of the trend at its origin", change * lag**-1),
-        _Term("quadratic", "quadratic coefficient of the trend", change * lag**-2),
+        ("constant", "constant of the trend", schema.underlying.unit),
+        ("linear", "slope of the trend at its origin", change * lag**-1),
+        ("quadratic", "quadratic coefficient of the trend", change * lag**-2),
     ][: trend.powers]
     for cycle, period in enumerate(trend.periods):
         yield _cycle(fitted, "cos", cycle, period)
         yield _cycle(fitted, "sin", cycle, period)
     for label in schema.covariates:
-        name = label.term + "_covariate" * (
-            label.term in ("constant", "linear", "quadratic", "origin")
-        )
-        yield _Term(name, f"coefficient of {label.long_name}", change * label.unit.difference**-1)
+        taken = label.term in ("constant", "linear", "quadratic", "origin")
+        name = f"{label.term}_covariate" if taken else label.term
+        yield (name, f"coefficient of {label.long_name}", change * label.unit.difference**-1)
 
 
 def _cycle(fitted: Fitted, part: str, cycle: int, period: float) -> _Term:
     what = part if part == "amplitude" else f"{part} coefficient"
     long_name = f"{what} of the cycle of period {period:g} {fitted.schema.lag_unit.symbol}"
-    return _Term(f"{part}_{cycle + 1}", long_name.strip(), fitted.schema.underlying.unit.difference)
+    return (f"{part}_{cycle + 1}", long_name.strip(), fitted.schema.underlying.unit.difference)
+
+
+def instruments(fitted: Fitted) -> xr.Dataset:
+    schema = fitted.schema
+    if schema.instrument is None:
+        raise ValueError(
+            "The fit has no instruments. Name their labels with `instrument=` in `fit_yz`."
+        )
+    labels = np.array(schema.instrument.levels)
+    labels = labels.astype(schema.instrument_type) if schema.instrument_type else labels
+    order, none = np.argsort(labels), np.full((5, len(labels)), np.nan)
+    rows = [_of_instruments(each) if each and each.values else none for each in fitted.estimates]
+    table = np.stack(rows, axis=1)[..., order]
+    count, offset, offset_error, nugget, nugget_error = np.where(table[0] > 0, table, np.nan)
+    change = schema.underlying.unit.difference
+    return fitted.models.table(
+        attach("instrument", labels[order], schema.instrument.long_name),
+        count=(np.nan_to_num(count).astype(np.int64), "number of points"),
+        offset=(offset, "offset from the least noisy instrument", change),
+        offset_error=(offset_error, "standard error of the offset", change),
+        nugget=(nugget, "variance of the noise", fitted.variance_unit),
+        nugget_error=(nugget_error, "standard error of the nugget", fitted.variance_unit),
+    )
+
+
+def _of_instruments(estimate: Estimate) -> Floats:
+    own = estimate.values.instruments if estimate.values else None
+    assert own is not None
+    # Each instrument's own error is that for a known signal. The common part is the fit's.
+    error = np.hypot(own.nugget_error * (own.excess > 0), estimate.diagnostics["nugget_error"])
+    nugget = estimate.model.nugget + own.excess
+    return np.array([own.count, own.offset, own.offset_error, nugget, error])

@@ -65,11 +65,13 @@ class Places:
     def answers(
         self, function: Callable[..., Any], arguments: Sequence[Any], count: int, *trailing: int
     ) -> list[Any]:
-        """Return the `count` arrays of `function(argument, source, *columns)` of every series."""
+        """Return the `count` arrays of `function(*arguments, source, *columns)` for each series."""
         each = zip(arguments, self.targets.shapes(*trailing), strict=True)
         calls = [Call(argument, [shape] * count) for argument, shape in each]
         outputs = for_each_series(function, self.records, self.table, calls)
-        return list(map(self.targets.arrange, outputs))
+        chunks = {self.targets.dims.index(dim): sizes for dim, sizes in self.chunks.items()}
+        arrays = map(self.targets.arrange, outputs)
+        return [own.rechunk(chunks) if is_lazy(own) else own for own in arrays]
 
     def predictions(
         self,
@@ -97,19 +99,8 @@ class Places:
 
     def dataset(self, variables: Mapping[str, xr.Variable], *extra: xr.Coordinates) -> xr.Dataset:
         coords = [self.targets.own.coords, self.coordinate, *extra]
-        variables = {
-            name: self._rechunked(v).transpose(..., *self.order) for name, v in variables.items()
-        }
+        variables = {name: v.transpose(..., *self.order) for name, v in variables.items()}
         return self.targets.rows.dataset(variables, coords)
-
-    def _rechunked(self, variable: xr.Variable) -> xr.Variable:
-        data = variable.data
-        if not self.chunks or not is_lazy(getattr(data, "magnitude", data)):
-            return variable
-        wanted = {variable.dims.index(dim): sizes for dim, sizes in self.chunks.items()}
-        if is_lazy(data):
-            return variable.copy(data=data.rechunk(wanted))
-        return variable.copy(data=type(data)(data.magnitude.rechunk(wanted), data.units))
 
 
 def own_targets(observations: Observations) -> Targets:

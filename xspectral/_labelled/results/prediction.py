@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral._chunked.kriging import measured, prediction
-from xspectral._chunked.kriging.constant import constant_answers
+from xspectral._chunked.kriging.prediction import constant_answers
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted, Member
@@ -71,7 +71,7 @@ def local_scales(fitted: Fitted, at: Any, data: Any) -> xr.Dataset:
     bare, records = replace(schema, covariates=()), observations.records
     places = read_places(Query(at), bare, observations.series, records, 1)
     with schema.explaining():
-        scales = places.answers(_local_scales, members, 2)
+        scales = places.answers(prediction.local_scales, members, 2)
     long_name = "local standard deviation of the {}, over that of the fit"
     return places.dataset(
         {
@@ -118,43 +118,29 @@ def predicted(
     levels = tuple(read_levels(query.quantile).ravel().tolist())
     max_gap = query.widest_gap(schema)
     factors = np.outer(shares, [1, 0] + [1] * len(levels)).ravel().tolist()
-    answer = partial(_answer, solve, factors, query.has_widths, levels=levels, max_gap=max_gap)
+    solve = partial(solve, levels=levels, max_gap=max_gap)
+    constant = partial(constant_answers, factors=factors, max_gap=max_gap)
+    answer = partial(_answer, solve, constant, query.has_widths)
     with schema.explaining():
-        return places.answers(answer, [own or () for own in arguments], len(factors))
+        return places.answers(answer, [(own,) for own in arguments], len(factors))
 
 
 def _answer(
-    solve: Callable[..., Any],
-    factors: Sequence[float],
-    has_widths: bool,
-    arguments: tuple[Any, ...],
-    source: Source,
-    at: Any,
-    *columns: Any,
-    **options: Any,
+    solve: Callable, constant: Callable, widths: bool, own: Any, source: Source, *columns: Any
 ) -> Any:
-    """The columns are the covariates, and then any widths."""
-    if not arguments:
-        return constant_answers(source, at, factors, options["max_gap"])
-    if has_widths:
-        columns, options = columns[:-1], options | {"block": columns[-1]}
-    return solve(*arguments, source, at, covariates=columns, **options)
-
-
-def _local_scales(member: Member, source: Source, at: Any) -> Any:
-    return prediction.local_scales(*member, source, at)
+    """The columns are the targets, the covariates there, and then any `widths`."""
+    at, *covariates = columns
+    if not own:
+        return constant(source, at)
+    block = {"block": covariates.pop()} if widths else {}
+    return solve(*own, source, at, covariates=covariates, **block)
 
 
 def _simulate(
-    argument: tuple[Member | None, int],
-    source: Source | None,
-    at: Any,
-    *covariates: Any,
-    **options: Any,
+    member: Member | None, seed: int, source: Source | None, at: Any, *columns: Any, **options: Any
 ) -> Any:
-    member, seed = argument
     if member and not member.estimate.constant:
-        draws = measured.simulate(*member, source, at, seed=seed, covariates=covariates, **options)
+        draws = measured.simulate(*member, source, at, seed=seed, covariates=columns, **options)
         return (draws.T,)
     if source is None:
         level = 0 * at + (member.fit.average if member else np.nan)

@@ -8,9 +8,8 @@ import xarray as xr
 from xspectral._chunked.arrays import evenly_chunked, reshaped
 from xspectral._chunked.batches import Call, for_each_series
 from xspectral._chunked.kriging import validation
-from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import pair
-from xspectral._labelled.estimation.state import Fitted, Member
+from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.options import scalar
 from xspectral._labelled.results.places import own_targets
@@ -40,10 +39,9 @@ def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
         for member, shape in zip(members, targets.shapes(), strict=True)
     ]
     with schema.explaining():
-        outputs = for_each_series(
-            partial(_validate, gap=width or None), observations.records, None, calls
-        )
-    results = dict(zip([*_OF_POINTS, *_OF_SERIES], outputs, strict=True))
+        validate = partial(validation.cross_validate, gap=width or None)
+        outputs = for_each_series(validate, observations.records, None, calls)
+    results = dict(zip(validation.Validation._fields, outputs, strict=True))
 
     unit = schema.values.unit
     units = {"prediction": unit, "linear": unit, "rmse": unit.difference}
@@ -71,8 +69,3 @@ def _beside_points(series: Dimensions, by: str) -> Dimensions:
     coords = series.coords.to_dataset()
     renamed = coords.rename({by: f"{by}_group"}) if by in coords.dims else coords
     return Dimensions(sizes, renamed.coords)
-
-
-def _validate(member: Member, source: Source, *, gap: float | None) -> list[Any]:
-    result = validation.cross_validate(*member, source, gap=gap)
-    return [getattr(result, name) for name in (*_OF_POINTS, *_OF_SERIES)]

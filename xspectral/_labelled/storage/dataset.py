@@ -20,7 +20,7 @@ from xspectral._labelled.reading.axis import Axis, Label
 from xspectral._labelled.reading.dates import lasting
 from xspectral._labelled.reading.dimensions import Dimensions
 from xspectral._labelled.reading.schema import Key, Schema
-from xspectral._labelled.storage import labels, names
+from xspectral._labelled.storage import labels
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild, tuples
 from xspectral._labelled.storage.migration import migrated
 from xspectral._labelled.storage.variables import checksum, leaves_of, pack, unpack
@@ -40,24 +40,20 @@ def to_dataset(fitted: Fitted, prefix: str = "") -> xr.Dataset:
     """Save a fit. With a `prefix` for each, one Dataset can hold several fits."""
     options, origin = fitted.options, fitted.schema.axis.origin
     trend = {name: getattr(options.trend, name) for name in _OF_TREND}
-    header = json.dumps(
-        {
-            "schema": _write_schema(
-                replace(fitted.schema, axis=replace(fitted.schema.axis, origin=0))
-            ),
-            "options": {"method": options.method, "trend": trend},
-            "diagnostics": list(fitted.successes[0].diagnostics),
-        }
-    )
+    shared = {
+        "schema": _write_schema(fitted.schema),
+        "options": {"method": options.method, "trend": trend},
+        "diagnostics": list(fitted.successes[0].diagnostics),
+    }
+    header = json.dumps(shared)
     estimates = [_estimate_leaves(each) if each else None for each in fitted.estimates]
     members = [
         member and flatten(member.fit, "series") | {"series_origin": float(origin)}
         for member in fitted.members
     ]
     saved = pack("estimate", estimates, fitted.models, checksum(header), prefix)
-    saved.update(
-        pack("series", members, fitted.series, saved[f"{prefix}estimate_checksum"], prefix)
-    )
+    seed = saved[f"{prefix}estimate_checksum"]
+    saved.update(pack("series", members, fitted.series, seed, prefix))
     contents = {
         "dims": list(map(str, fitted.series.dims)),
         "variables": sorted(map(str, saved.data_vars)),
@@ -66,12 +62,12 @@ def to_dataset(fitted: Fitted, prefix: str = "") -> xr.Dataset:
     }
     attrs = {prefix + _HEADER: header, prefix + _CONTENTS: json.dumps(contents)}
     saved = saved.assign_coords(labels.write(fitted.series))
-    return names.escaped(saved.assign_attrs({_VERSION: FORMAT_VERSION} | attrs))
+    return labels.escaped(saved.assign_attrs({_VERSION: FORMAT_VERSION} | attrs))
 
 
 def from_dataset(saved: xr.Dataset, prefix: str = "") -> Fitted:
     with reading(saved) as version:
-        return _read_version_1(saved) if version == 1 else _read(names.restored(saved), prefix)
+        return _read_version_1(saved) if version == 1 else _read(labels.restored(saved), prefix)
 
 
 @contextmanager
@@ -82,18 +78,6 @@ def reading(saved: xr.Dataset) -> Iterator[int]:
             f"`from_dataset` takes a Dataset, not {type(saved).__name__}. "
             "Open the file with `xr.open_dataset` or `xr.open_zarr` first."
         )
-    version = _version(saved)
-    try:
-        yield version
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-        raise ValueError(
-            f"The saved fit is damaged, or was edited: {cause}. "
-            "Restore the whole file from a copy, or fit again and save with `to_dataset`."
-        ) from None
-
-
-def _version(saved: xr.Dataset) -> int:
     version = saved.attrs.get(_VERSION)
     if not isinstance(version, int | np.integer) or version < 1:
         raise ValueError(
@@ -105,7 +89,14 @@ def _version(saved: xr.Dataset) -> int:
             f"The saved fit has format version {version}, which is newer than version "
             f"{FORMAT_VERSION}, the latest that this xspectral reads. Upgrade xspectral."
         )
-    return int(version)
+    try:
+        yield int(version)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"The saved fit is damaged, or was edited: {cause}. "
+            "Restore the whole file from a copy, or fit again and save with `to_dataset`."
+        ) from None
 
 
 def _estimate_leaves(estimate: Estimate) -> Leaves:
@@ -154,9 +145,8 @@ def _read_version_1(saved: xr.Dataset) -> Fitted:
         )
     series = labels.read(saved, sizes)
     own = [name for name in variables if name.startswith("series_")]
-    estimates = leaves_of(
-        saved, [name for name in variables if name not in own], series.without(pool)
-    )
+    shared = [name for name in variables if name not in own]
+    estimates = leaves_of(saved, shared, series.without(pool))
     members = [each if each["series_count"] > 0 else None for each in leaves_of(saved, own, series)]
     fitted = _assemble(header, series, pool, estimates, members)
     return replace(fitted, notes=tuple(header["notes"]))
@@ -170,9 +160,7 @@ def _assemble(
     members: Sequence[Any],
 ) -> Fitted:
     schema = _read_schema(header["schema"])
-    if origins := [
-        member["series_origin"] for member in members if "series_origin" in (member or ())
-    ]:
+    if origins := [own["series_origin"] for own in members if "series_origin" in (own or ())]:
         schema = replace(schema, axis=replace(schema.axis, origin=int(min(origins))))
     restored = []
     for leaves, numbers in zip(estimates, series.pools(pool), strict=True):
@@ -183,9 +171,7 @@ def _assemble(
 
 def _estimate(header: dict[str, Any], leaves: Leaves, series: tuple[SeriesFit, ...]) -> Estimate:
     shared, leaves = header["options"], migrated(leaves)
-    trend = TrendTerms(
-        **{name: tuples(value) for name, value in shared["trend"].items() if name in _OF_TREND}
-    )
+    trend = TrendTerms(**{k: tuples(v) for k, v in shared["trend"].items() if k in _OF_TREND})
     return rebuild(
         Estimate,
         leaves,
@@ -213,7 +199,8 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
 
     return vars(schema) | {
         "values": label(schema.values),
-        "axis": vars(schema.axis) | {"label": label(schema.axis.label)},
+        # Each series saves its own origin, so that fits can be joined.
+        "axis": vars(schema.axis) | {"label": label(schema.axis.label), "origin": 0},
         "covariates": list(map(label, schema.covariates)),
         "instrument": schema.instrument and label(schema.instrument),
     }
@@ -221,7 +208,7 @@ def _write_schema(schema: Schema) -> dict[str, Any]:
 
 def _read_schema(written: dict[str, Any]) -> Schema:
     def label(of: dict[str, Any]) -> Label:
-        unit = restore_unit(tuple(map(tuple, of["unit"])), of["quantity"])
+        unit = restore_unit(tuples(of["unit"]), of["quantity"])
         return Label(
             of["name"], of["long_name"], unit, of.get("level"), tuple(of.get("levels", ()))
         )

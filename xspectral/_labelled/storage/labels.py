@@ -1,4 +1,4 @@
-"""The labels of the series, as numbers, dates or text that any store can write, and back."""
+"""The labels of the series and their names, in forms that any store can write, and back."""
 
 import json
 import re
@@ -16,6 +16,8 @@ from xspectral._labelled.units import strip
 _TYPE = "xspectral_type"
 _TIMES = re.compile(r"\bsince\b|^(days|hours|minutes|[a-z]*seconds)$")
 _SIDES = ("left", "right")
+_ORIGINAL_NAMES = "xspectral_names"
+_STORABLE = re.compile(r"(?!__|zarr\.json$)\w[^/\\\x00-\x1f\x7f]*(?<! )")
 
 
 def write(series: Dimensions) -> dict[str, xr.Variable]:
@@ -96,3 +98,16 @@ def _dates(values: Any, kind: dict[str, Any]) -> Any:
     if "zone" in kind:
         return pd.DatetimeIndex(values, tz="UTC").tz_convert(kind["zone"])
     return pd.Index(pd.DatetimeIndex(values).date, object) if "date" in kind else None
+
+
+def escaped(saved: xr.Dataset) -> xr.Dataset:
+    """Spell in hexadecimal the names that NetCDF or Zarr cannot hold, such as "line/leg"."""
+    names = sorted({str(name) for name in (*saved.dims, *saved.coords)})
+    new = {name: f"name_{name.encode().hex()}" for name in names if not _STORABLE.fullmatch(name)}
+    return saved.rename(new).assign_attrs({_ORIGINAL_NAMES: json.dumps(new)}) if new else saved
+
+
+def restored(saved: xr.Dataset) -> xr.Dataset:
+    new = json.loads(saved.attrs.get(_ORIGINAL_NAMES, "{}"))
+    present = {*saved.dims, *saved.coords}
+    return saved.rename({own: name for name, own in new.items() if own in present})

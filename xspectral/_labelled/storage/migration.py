@@ -24,18 +24,16 @@ def migrated(leaves: Leaves) -> Leaves:
         leaves = leaves | {f"{_NONSTATIONARITY}_beds": float(json.loads(excursions) == "signal")}
     if np.isnan(leaves.get(f"{_PROCESS}_lowest", np.nan)):
         return leaves
-    shares = np.array([leaves[f"{_PROCESS}_{part}_shares"] for part in ("signal", "noise")])
-    levels = leaves[f"{_PROCESS}_lowest"] + leaves[f"{_PROCESS}_spacing"] * np.arange(
-        shares.shape[1]
+    shares, persistence = (
+        np.array([leaves[f"{_PROCESS}_{part}_{name}"] for part in ("signal", "noise")])
+        for name in ("shares", "persistence")
     )
+    steps = np.arange(shares.shape[1])
+    levels = leaves[f"{_PROCESS}_lowest"] + leaves[f"{_PROCESS}_spacing"] * steps
     mean = shares @ levels
-    variance = np.maximum(
-        np.sum(shares * (levels - mean[:, None]) ** 2, axis=1), _LEAST_DEVIATION**2
-    )
+    variance = np.sum(shares * (levels - mean[:, None]) ** 2, axis=1).clip(_LEAST_DEVIATION**2)
     # Each chain took `persistence` points to wander by one, and now and then began anew.
-    speeds = 1 / np.array(
-        [leaves[f"{_PROCESS}_{part}_persistence"] for part in ("signal", "noise")]
-    )
+    speeds = 1 / persistence
     forgetting = (speeds @ variance) / (2 * variance @ variance) + leaves[f"{_PROCESS}_restart"]
     freedom = float(leaves[f"{_PROCESS}_degrees_of_freedom"])
     mean += _typical_over_average(leaves) + 1 / freedom  # Student's own mean log factor.
