@@ -10,6 +10,17 @@ from numpy.typing import DTypeLike, NDArray
 from xspectral._base.points import Integers
 from xspectral._chunked.tasks import each, evaluate
 
+VALUE_LIMIT = 2**27
+"""The most values that are computed in memory, or in one chunk: a gibibyte of each output."""
+
+
+def require_room(count: float, what: str, remedy: str) -> None:
+    if count > VALUE_LIMIT:
+        raise ValueError(
+            f"{what} would hold {count:,.0f} values in memory, and the limit is {VALUE_LIMIT:,}. "
+            + remedy
+        )
+
 
 def is_lazy(data: object) -> bool:
     return isinstance(data, dask.array.Array)

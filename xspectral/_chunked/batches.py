@@ -17,6 +17,7 @@ from dask.delayed import delayed
 from dask.system import CPU_COUNT
 
 from xspectral._base.errors import EmptySeriesError
+from xspectral._base.points import Integers
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.record import Record, Source
@@ -150,7 +151,9 @@ def _table_part(table: Table | None, series: Sequence[int]) -> tuple[Any, Sequen
 
 
 @serial_blas()  # Once for the batch: setting the limit anew would take a millisecond a series.
-def _run_pools(function: Callable, records: Records, pools: Any, arguments: Sequence) -> list[Any]:
+def _run_pools(
+    function: Callable[..., Any], records: Records, pools: list[Integers], arguments: Sequence[Any]
+) -> list[Any]:
     sources = (list(map(records.source, pool.tolist())) for pool in pools)
     return list(map(function, sources, arguments))
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from dask.delayed import Delayed
 
@@ -28,15 +29,15 @@ class UnderlyingSource(Source):
 
     @cached_property
     def survey(self) -> Survey:
-        return underlying_survey(self.measured.survey, self.reader, self._in_memory)
+        whole: Any = None if self.record.lazy else self.points()
+        return underlying_survey(self.measured.survey, self.reader, whole)
 
     def points(self) -> Points | Delayed:
-        return self._in_memory or apply(_read_whole, self.reader, self.measured.points())
+        return self._whole
 
     @cached_property
-    def _in_memory(self) -> Points | None:
-        points = None if self.record.lazy else self.measured.points()
-        return _read_whole(self.reader, points) if isinstance(points, Points) else None
+    def _whole(self) -> Points | Delayed:
+        return apply(Reader.read, self.reader, apply(Section.whole, self.measured.points()))
 
 
 def underlying_survey(measured: Survey, reader: Reader, whole: Points | None = None) -> Survey:
@@ -84,7 +85,3 @@ def offset_errors(estimate: Estimate, series: int, source: Source) -> list[Serie
     errors = range(estimate.values.instruments.offset_root.shape[1])
     readers = (replace(reader, offset_error=k) for k in errors)
     return [(even, 0, UnderlyingSource(source.record, source, own)) for own in readers]
-
-
-def _read_whole(reader: Reader, points: Points) -> Points:
-    return reader.read(Section.whole(points))

@@ -9,16 +9,7 @@ import xarray as xr
 
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.selection import Labelled
-from xspectral._labelled.results import (
-    curves,
-    jumps,
-    params,
-    parts,
-    peaks,
-    prediction,
-    summary,
-    validation,
-)
+from xspectral._labelled.results import curves, params, peaks, prediction, summary, validation
 from xspectral._labelled.results.places import Query
 from xspectral._labelled.storage import dataset as storage
 
@@ -270,7 +261,7 @@ class SpectralFit:
             ``prediction`` and the ``variance`` of its error, and ``interval`` for quantiles.
         """
         query = Query(at, data, covariates, False, max_gap, quantile)
-        return parts.filtered(self._fitted, query, low, high, taper)
+        return prediction.filtered(self._fitted, query, low, high, taper)
 
     def decompose(
         self,
@@ -304,7 +295,7 @@ class SpectralFit:
             zero before the first. Errors of components are correlated, so variances do not add up.
         """
         query = Query(at, data, covariates, False, max_gap, quantile)
-        return parts.decomposed(self._fitted, query, separate)
+        return prediction.decomposed(self._fitted, query, separate)
 
     def simulate(
         self,
@@ -372,7 +363,7 @@ class SpectralFit:
             location. That is midway between two neighbouring points, and ``location_error`` is half
             their distance. The p-value allows for the search of the whole record.
         """
-        return jumps.jumps(self._fitted, data)
+        return params.jumps(self._fitted, data)
 
     def instruments(self) -> xr.Dataset:
         """List the instruments that ``instrument=`` named.

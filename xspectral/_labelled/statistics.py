@@ -173,7 +173,10 @@ def empirical_variogram(
 
 
 def _pooled(
-    observations: Observations, statistic: Statistic, pool: Sequence[Hashable], combine: Callable
+    observations: Observations,
+    statistic: Statistic,
+    pool: Sequence[Hashable],
+    combine: Callable[[list[Any]], Any],
 ) -> list[Any]:
     """Return the statistic of each pool, or None with a warning where there is too little."""
     results, errors, notes, losses = zip(*_attempts(observations, statistic), strict=True)

@@ -8,6 +8,7 @@ import re
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +16,46 @@ import xarray as xr
 
 from xspectral._chunked.arrays import blockwise, is_lazy
 from xspectral._labelled.messages import warn
-from xspectral._labelled.udunits import for_pint, split_epoch, without_homonyms
 
 # Scales with an offset cannot be multiplied. Their differences can.
 _DIFFERENCES = {"degC": "delta_degC", "degF": "delta_degF"}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+# Units as UDUNITS and the CF conventions spell them, in words that pint reads. cf-xarray reads
+# these too, but only by replacing the user's registry with its own.
+_DEGREES = r"(?:degrees?|degs?|°)[_ ]?"
+_NAMES = {
+    rf"{_DEGREES}C|(?:{_DEGREES})?celsius|℃": "degC",
+    rf"{_DEGREES}F|(?:{_DEGREES})?fahrenheit|℉": "degF",
+    rf"{_DEGREES}K|(?:{_DEGREES})?kelvins?": "kelvin",
+    r"degrees?_?(?:north|east|true|[NET])|degrees|arc_degrees?": "degree",
+    r"gpm|met(?:er|re)s?": "meter",
+    r"kilomet(?:er|re)s?": "kilometer",
+    r"days?": "day",
+    r"hours?": "hour",
+    r"seconds?": "second",
+    r"ppmv": "ppm",
+    r"ppbv?": "(1e-9)",
+}
+# Names that pint reads as something else: to it, these are nano-miles, gallons and picopints.
+_HOMONYMS = {
+    r"nmiles?": "nautical_mile",
+    r"^gal$": "Gal",
+    r"mgals?": "mGal",
+    r"[uµμ]gals?": "microgalileo",
+    r"mb": "millibar",
+    r"barrels?|bbl": "oil_barrel",
+    r"gauss": "(1e-4 tesla)",
+    r"oersteds?|Oe": "(79.577472 ampere/meter)",
+    r"cps": "(1/second)",
+    r"ua": "astronomical_unit",
+    # Each of these has two meanings in use, so neither is assumed.
+    r"ppt|mcd|nt|ph": "ambiguous_unit",
+}
+_LETTER = r"[A-Za-zµμ°%)]"
+# "m2" and "s-1" are powers, but "1e-3" is a number and "inH2O" a name.
+_POWER = re.compile(rf"(?<={_LETTER})(?<![\d.][eE])([-+]?\d+)(?!\w)")
+_PRODUCT = re.compile(r"(?<![\d.])[.·](?=\D)|(?<=\d)[.·](?=[^\d\seE])|(?<=[^\W\d])-(?=[^\W\d])")
 
 
 @dataclass(frozen=True)
@@ -71,7 +107,7 @@ class Unit:
     @property
     def difference(self) -> Unit:
         """The unit of a difference of two values: of a lag, or of a standard deviation."""
-        names = [(_of_differences(split_epoch(name)[0]), power) for name, power in self.factors]
+        names = [(_of_differences(_split_epoch(name)[0]), power) for name, power in self.factors]
         return replace(self, factors=tuple(names))
 
     @property
@@ -97,8 +133,8 @@ class Unit:
         """Return a number and a pint unit, since CF allows "1e-3 m". The unit may be None."""
         # pint's parser fails on free text in many different ways.
         # A Quantity's unit is in pint's own words.
-        own = str(self) if self.registry is not None else without_homonyms(str(self))
-        for text in (own, for_pint(own)):
+        own = str(self) if self.registry is not None else _without_homonyms(str(self))
+        for text in (own, _for_pint(own)):
             with suppress(Exception):
                 return 1.0, registry.Unit(text)
         with suppress(Exception):
@@ -142,7 +178,7 @@ def convert(values: Any, given: Unit, wanted: Unit, what: str) -> Any:
     if not given or str(given) == str(wanted) or (not wanted and given.registry is None):
         return values
     registry = (given * wanted).registry or _default_registry()
-    (step, epoch), (wanted_step, wanted_epoch) = split_epoch(str(given)), split_epoch(str(wanted))
+    (step, epoch), (wanted_step, wanted_epoch) = _split_epoch(str(given)), _split_epoch(str(wanted))
     if epoch and wanted_epoch:
         unit = Unit.named(wanted_step)
         shift = convert(_seconds(wanted_epoch, epoch, what), Unit.named("second"), unit, what)
@@ -213,7 +249,7 @@ def _default_registry() -> Any:
 
 
 def _of_differences(name: str) -> str:
-    return _DIFFERENCES.get(for_pint(name), name)
+    return _DIFFERENCES.get(_for_pint(name), name)
 
 
 def _seconds(start: str, stop: str, what: str) -> float:
@@ -243,3 +279,26 @@ def _magnitude(block: Any) -> Any:
 def _raised(name: str, power: int) -> str:
     name = name if re.fullmatch(r"[^\W\d]+|[%‰]", name) else f"({name})"
     return name if power == 1 else f"{name}^{power}"
+
+
+@cache
+def _for_pint(text: str) -> str:
+    """Respell a unit, such as "kg m-3", "m.s-1" or "degrees_north"."""
+    text = _POWER.sub(r"**\1", _PRODUCT.sub(" ", text))
+    for spellings, name in _NAMES.items():
+        text = re.sub(rf"(?<!\w)(?:{spellings})(?!\w)", name, text, flags=re.IGNORECASE)
+    return text
+
+
+@cache
+def _without_homonyms(text: str) -> str:
+    """Respell those names of an attribute that pint would read wrongly, and not refuse."""
+    for spellings, name in _HOMONYMS.items():
+        text = re.sub(rf"(?<![^\W\d])(?:{spellings})(?![^\W\d])", name, text)
+    return text
+
+
+def _split_epoch(text: str) -> tuple[str, str | None]:
+    """Split "days since 1950-01-01" into its unit and its date. Other units have no date."""
+    unit, *epoch = re.split(r"\s+since\s+", text, maxsplit=1)
+    return unit, epoch[0] if epoch else None

@@ -5,7 +5,6 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from dask.delayed import Delayed
 
 from xspectral._base.options import Options
 from xspectral._base.points import Points
@@ -18,12 +17,12 @@ from xspectral._statistics.summary import Summary
 
 
 def samples_of(surveys: Sequence[Survey]) -> tuple[Sample, ...]:
-    return evaluate(*map(_sample, surveys))
-
-
-def _sample(survey: Survey) -> Sample | Delayed:
-    count, landmarks = survey.summary.count, survey.summary.landmarks
-    return reduce(draw, merge, [(p.points, p.offset, count, landmarks) for p in survey.pieces])
+    samples = []
+    for survey in surveys:
+        count, landmarks = survey.summary.count, survey.summary.landmarks
+        jobs = [(piece.points, piece.offset, count, landmarks) for piece in survey.pieces]
+        samples.append(reduce(draw, merge, jobs))
+    return evaluate(*samples)
 
 
 def in_hand(survey: Survey, sample: Sample) -> Survey:

@@ -41,20 +41,6 @@ class Cover(NamedTuple):
     borders: Floats
 
 
-class _Prepared(NamedTuple):
-    """A part of a record with its events and local scales, which take long to find."""
-
-    estimate: Estimate
-    series: int
-    predictor: Predictor
-
-    def serves(self, estimate: Estimate, series: int, needed: Section) -> bool:
-        held = self.predictor.section
-        start = needed.offset - held.offset
-        inside = 0 <= start <= len(held.points) - len(needed.points)
-        return inside and estimate is self.estimate and series == self.series
-
-
 def cover(
     solve: Solver,
     estimate: Estimate,
@@ -113,21 +99,24 @@ def _whole(
         return solve(points)
     section = Section.whole(points)
     needed = section.around(*extent, MARGIN + STRETCH_MARGIN)
-    last = found and found.get("prepared")
-    if last and last.serves(estimate, series, needed):
-        predictor = last.predictor
-    else:
+    # The events and the local scales take long to find, so a source remembers the last ones.
+    of_estimate, of_series, predictor = (found or {}).get("prepared", (None, None, None))
+    if not (of_estimate is estimate and of_series == series and _holds(predictor.section, needed)):
         events = events_of(estimate, series, survey := survey_of(points, summary))
         trend = _trend(estimate, series, survey, events)
         predictor = _of_section(estimate, series, trend, events, section, extent)
         process = estimate.nonstationarity and estimate.nonstationarity.scales
         if found is not None and process and len(needed.points) <= records.PIECE_POINTS:
-            found["prepared"] = _Prepared(estimate, series, predictor)
+            found["prepared"] = estimate, series, predictor
     if not short:
         return predictor
     solved = solve(predictor.section.points)
     trend = replace(solved.trend, jumps=predictor.trend.jumps)
     return solved._replace(trend=trend, scales=predictor.scales)
+
+
+def _holds(section: Section, part: Section) -> bool:
+    return 0 <= part.offset - section.offset <= len(section.points) - len(part.points)
 
 
 @serial_blas()

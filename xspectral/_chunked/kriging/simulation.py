@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from xspectral._base.points import Points
+from xspectral._chunked.arrays import require_room
 from xspectral._chunked.kriging.sections import Cover, cover
-from xspectral._chunked.kriging.targets import answer, check_size, check_targets, extent_of
+from xspectral._chunked.kriging.targets import answer, check_targets, extent_of
 from xspectral._chunked.record import Column, Source
 from xspectral._linear.section import Section
 from xspectral._linear.system import EXACT_POINTS
@@ -39,7 +40,8 @@ def simulate(
     model = estimate.residual_model
     fitted, terms = estimate.series[series], estimate.terms(series)
     check_targets(at, size)
-    check_size(size * (1 if source is None else min(len(source.record.x), EXACT_POINTS)))
+    points = 1 if source is None else min(len(source.record.x), EXACT_POINTS)
+    require_room(size * points, "The realisations at the data", "Ask for a smaller `size`.")
     field = Field.of(model, fitted.start, size, seed)
     asked = Values(model), terms, include_nugget, max_gap, estimate.expected_spikes
     if source is not None:

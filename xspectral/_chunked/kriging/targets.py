@@ -10,32 +10,23 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats, Integers
+from xspectral._chunked.arrays import is_lazy, require_room
 from xspectral._chunked.kriging.sections import EVERYWHERE, Cover, Extent, touched
 from xspectral._chunked.record import Column
-from xspectral._chunked.tasks import apply, each, evaluate, shared
+from xspectral._chunked.tasks import Job, apply, each, evaluate, shared
 from xspectral._predict.kriging.predictor import Predictor, Question, assemble, contribute
 from xspectral._predict.parts.filtering import Filtering
 
-VALUE_LIMIT = 2**27
-"""The most values that are computed in memory, or in one chunk: a gibibyte of each output."""
 _CHUNK_VALUES = 2**21
 _JOB_TARGETS = 2**16
 _THREADED_TARGETS = 2**11
 
 
-def check_size(count: int) -> None:
-    """Refuse to compute `count` values in one piece, if they would exhaust memory."""
-    if count > VALUE_LIMIT:
-        raise ValueError(
-            f"{count:,} values were asked for at once, and the limit is {VALUE_LIMIT:,}. Ask for "
-            "fewer targets, or give them as a dask array with smaller chunks, and write the lazy "
-            "result to disk."
-        )
-
-
-def check_targets(at: Column, size: int = 1) -> None:
+def check_targets(at: Any, size: int = 1) -> None:
     """Check that `size` values for each target will fit."""
-    check_size(size * (max(at.chunks[0]) if isinstance(at, dask.array.Array) else len(at)))
+    count = size * (max(at.chunks[0]) if is_lazy(at) else len(at))
+    remedy = "Ask for fewer targets, or give them smaller chunks and write the lazy result to disk."
+    require_room(count, "One piece of the result", remedy)
 
 
 def extent_of(at: Column, radius: float = 0.0) -> Extent:
@@ -58,14 +49,12 @@ def answer(
     A filter first needs the `sums` of each predictor that its band reaches from the targets.
     """
     columns = [at, *covariates] + ([] if widths is None else [widths])
-    lazy = any(isinstance(column, dask.array.Array) for column in columns)
-    if not lazy and isinstance(cover.predictors[0], Predictor):
+    if not any(map(is_lazy, columns)) and isinstance(cover.predictors[0], Predictor):
         question = question if widths is None else question.with_widths(widths)
         if isinstance(question, Filtering):
             question = question.given(np.asarray(at), *sums)
         return _answer_now(question, cover.predictors[0], np.asarray(at), _stacked(*covariates))
-    chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
-    blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
+    chunks, blocks = blocks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
     common, trend = shared(question), shared(cover.trend)
     predictors = [shared(predictor) for predictor in cover.predictors]
     places = [block[0] for block in blocks]
@@ -83,20 +72,16 @@ def answer(
     return joined(answers, question.outputs, chunks)
 
 
-def chunks_of(columns: Sequence[Any], default: int) -> tuple[int, ...]:
-    """Return the chunks of the first lazy column, or else chunks of the `default` size."""
-    for column in columns:
-        if isinstance(column, dask.array.Array):
-            return column.chunks[0]
+def blocks_of(columns: Sequence[Any], default: int) -> tuple[tuple[int, ...], list[Job]]:
+    """Cut columns into the chunks of the first lazy one, or else of the `default` size."""
     whole, rest = divmod(len(columns[0]), default)
-    return (default,) * whole + ((rest,) if rest or not whole else ())
-
-
-def blocks_of(column: Column, chunks: tuple[int, ...]) -> list[Delayed]:
-    """Cut a column into chunks, each of which the graph holds once."""
-    if isinstance(column, dask.array.Array):
-        return list(column.rechunk((chunks,)).to_delayed())
-    return [shared(block) for block in np.split(column, np.cumsum(chunks)[:-1])]
+    even = (default,) * whole + ((rest,) if rest or not whole else ())
+    chunks = next((column.chunks[0] for column in columns if is_lazy(column)), even)
+    cut = (
+        c.rechunk((chunks,)).to_delayed() if is_lazy(c) else np.split(c, np.cumsum(chunks)[:-1])
+        for c in columns
+    )
+    return chunks, [tuple(map(shared, block)) for block in zip(*cut, strict=True)]
 
 
 def route(cover: Cover, radius: float, at: Column, blocks: Sequence[Delayed]) -> list[Integers]:

@@ -8,7 +8,7 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._base.threads import serial_blas
 from xspectral._chunked.kriging.sections import Cover, cover
-from xspectral._chunked.kriging.targets import blocks_of, chunks_of, joined, route
+from xspectral._chunked.kriging.targets import blocks_of, joined, route
 from xspectral._chunked.record import Column, Record, Source
 from xspectral._chunked.sections import sections_of
 from xspectral._chunked.tasks import apply, listed, shared
@@ -92,8 +92,7 @@ def _by_row(tables: Sequence[Any], parts: Cover, record: Record) -> Any:
     columns = [column for column in record.columns if column is not None]
     if not record.lazy:
         return _gather(columns, *tables)
-    chunks = chunks_of(columns, len(record.x))
-    blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
+    chunks, blocks = blocks_of(columns, len(record.x) or 1)
     routes = route(parts, 0.0, record.x, [block[0] for block in blocks])
     results = [
         apply(_gather, apply(listed, *block), *(tables[number] for number in numbers))

@@ -18,7 +18,7 @@ from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.plots import panels, spectrum
 from xspectral._labelled.plots.style import BAND, MODEL, along, dots, literal, tidy, titled
 from xspectral._labelled.plots.view import MOST_POINTS, choose
-from xspectral._labelled.results.parts import read_separate, require_additive
+from xspectral._labelled.results.prediction import read_separate, require_additive
 from xspectral._predict.parts.components import NAMES
 
 _PANELS: dict[str, Any] = {

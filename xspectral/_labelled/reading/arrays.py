@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xspectral._base.points import Floats
-from xspectral._chunked.arrays import blockwise, is_lazy
-from xspectral._chunked.kriging.targets import VALUE_LIMIT
+from xspectral._chunked.arrays import blockwise, is_lazy, require_room
 
 Kind = Literal["number", "date", "duration", "text", "complex", "other"]
 
@@ -78,14 +77,6 @@ def texts(labels: Any) -> Any:
     """Return labels as str. NetCDF 3 holds them as bytes."""
     flat = [each.decode() if isinstance(each, bytes) else str(each) for each in labels.flat]
     return np.array(flat, str).reshape(labels.shape)
-
-
-def require_room(count: float, what: str, remedy: str) -> None:
-    if count > VALUE_LIMIT:
-        raise ValueError(
-            f"{what} would hold {count:,.0f} values in memory, and the limit is {VALUE_LIMIT:,}. "
-            + remedy
-        )
 
 
 def require_room_for(argument: Any, what: str, remedy: str) -> None:

@@ -35,11 +35,6 @@ class Label:
     """For a covariate of text, the label that this term is the indicator of."""
     levels: tuple[str, ...] = ()
 
-    @property
-    def term(self) -> str:
-        """A name that tells the terms of one covariate apart."""
-        return self.name if self.level is None else f"{self.name}_{self.level}"
-
     @classmethod
     def of(cls, name: object, variable: xr.Variable, unit: Unit | None = None) -> Label:
         long_name = str(variable.attrs.get("long_name", name))

@@ -49,13 +49,10 @@ class GivenIntervals:
         return x, width.copy(data=blockwise(partial(_checked, summed=self.summed), width.data))
 
 
-def names_in(block: Any) -> list[Any]:
-    """Return the variables that an argument names, so that they get no other role."""
-    return [name_of(each, "") for each in (block if isinstance(block, tuple) else [block])]
-
-
-def bounds_names(obj: Labelled) -> list[Hashable]:
-    return [name for each in variables_of(obj).values() if (name := _bounds_name(each))]
+def interval_names(obj: Labelled, block: Any) -> list[Hashable]:
+    """Name the variables of `block` and any cell bounds, so that they get no other role."""
+    named = [name_of(each, "") for each in (block if isinstance(block, tuple) else [block])]
+    return [*named, *filter(None, map(_bounds_name, variables_of(obj).values()))]
 
 
 def given_intervals(

@@ -28,10 +28,9 @@ from xspectral._labelled.reading.groups import (
 )
 from xspectral._labelled.reading.intervals import (
     GivenIntervals,
-    bounds_names,
     declared_intervals,
     given_intervals,
-    names_in,
+    interval_names,
 )
 from xspectral._labelled.reading.ragged import describing_instances
 from xspectral._labelled.reading.request import Request
@@ -70,8 +69,10 @@ class Observations:
         if self.intervals is not None:
             x, widths = self.intervals.placed(axis, x)
             width = lay_out(widths.data, widths.dims)
-            if self.schema.summed:
-                columns[1:3] = _per_width(columns[1], columns[2], width / columns[-1])
+            if self.schema.summed:  # Sums become rates, in the unit of this axis.
+                factor = width / columns[-1]
+                columns[1] = columns[1] / factor
+                columns[2] = None if columns[2] is None else columns[2] / factor**2
             schema, columns[-1] = replace(schema, block=self.intervals.recipe_on(axis)), width
         table = replace(self.records.table, columns=(lay_out(x.data, x.dims), *columns[1:]))
         return replace(self, schema=schema, records=Records(table, self.records.x_precision))
@@ -182,7 +183,7 @@ def _find(obj: Labelled, request: Request, keep: bool) -> _Sources:
         given for given, grouper in by if grouper is None or isinstance(grouper, UniqueGrouper)
     ]
     roles = [request.coord, *labels, request.error, *request.covariates.values()]
-    roles += [request.censored, request.instrument, *names_in(request.block), *bounds_names(obj)]
+    roles += [request.censored, request.instrument, *interval_names(obj, request.block)]
     taken = [role for role in roles if isinstance(role, str | int)] + describing_instances(obj)
     arrays = [role.name for role in roles if isinstance(role, xr.DataArray)]
     grouped = [name_of(given, "") for given, _ in by]
@@ -270,23 +271,15 @@ def _observe(parts: _Sources, schema: Schema, x: Any) -> Observations:
         codes = schema.instrument.codes(labels, f"The instrument {schema.instrument.name!r}")
         columns.append(lay_out(codes, labels.dims))
     if parts.intervals is not None:
-        placed = parts.intervals.placed(schema.axis, xr.Variable(parts.coordinate.dims, x))
-        columns[0], width = (lay_out(each.data, each.dims) for each in placed)
-        columns.append(width)
-        if schema.summed:
-            columns[1:3] = _per_width(columns[1], columns[2], width)
+        columns.append(1.0)  # The widths, until `on_axis` gives them.
     dtype = getattr(parts.coordinate.dtype, "numpy_dtype", parts.coordinate.dtype)
     precision = float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
     records = Records(Table(columns, groups), precision)
-    labelled = series, points, parts.dim, parts.coordinate, along
-    return Observations(
-        schema, records, *labelled, parts.intervals, values.attrs.get("standard_name")
-    )
-
-
-def _per_width(y: Any, error_variance: Any, width: Any) -> tuple[Any, Any]:
-    """Turn sums into rates."""
-    return y / width, None if error_variance is None else error_variance / width**2
+    labelled = series, points, parts.dim, parts.coordinate, along, parts.intervals
+    found = Observations(schema, records, *labelled, values.attrs.get("standard_name"))
+    if parts.intervals is None:
+        return found
+    return found.on_axis(schema.axis, xr.Variable(parts.coordinate.dims, x))
 
 
 def _name(values: xr.DataArray) -> Hashable:

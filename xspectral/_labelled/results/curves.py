@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
+from xspectral._chunked.arrays import require_room
 from xspectral._labelled.estimation.state import Fitted
-from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.reading.dimensions import align
 from xspectral._labelled.reading.options import read_levels
 from xspectral._labelled.reading.targets import Targets, as_data_array, place

@@ -1,16 +1,24 @@
-"""The numbers of a fit, and those of each instrument, as Datasets."""
+"""The numbers of a fit, and the tables of its instruments and its jumps."""
 
 from collections.abc import Iterator
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xspectral._base.errors import EmptySeriesError
 from xspectral._base.points import Floats
+from xspectral._chunked.arrays import padded
+from xspectral._chunked.batches import for_each_pool
+from xspectral._chunked.fitting.cleaning import jumps_of
+from xspectral._chunked.record import Source
+from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted, Member
-from xspectral._labelled.units import Unit, attach
+from xspectral._labelled.units import Unit, as_coordinate, attach
 from xspectral._model.circle import Circle
 from xspectral._model.interface import Estimate
+from xspectral._model.nonstationarity import Jumps
 
 _FEWEST_INDEPENDENT = 4
 """How many independent values a record must be worth for its constant to count as its mean."""
@@ -187,8 +195,8 @@ def _terms(fitted: Fitted) -> Iterator[_Term]:
         yield _cycle(fitted, "cos", cycle, period)
         yield _cycle(fitted, "sin", cycle, period)
     for label in schema.covariates:
-        taken = label.term in ("constant", "linear", "quadratic", "origin")
-        name = f"{label.term}_covariate" if taken else label.term
+        name = label.name if label.level is None else f"{label.name}_{label.level}"
+        name += "_covariate" * (name in ("constant", "linear", "quadratic", "origin"))
         yield (name, f"coefficient of {label.long_name}", change * label.unit.difference**-1)
 
 
@@ -228,3 +236,40 @@ def _of_instruments(estimate: Estimate) -> Floats:
     error = np.hypot(own.nugget_error * (own.excess > 0), estimate.diagnostics["nugget_error"])
     nugget = estimate.model.nugget + own.excess
     return np.array([own.count, own.offset, own.offset_error, nugget, error])
+
+
+def jumps(fitted: Fitted, data: Any) -> xr.Dataset:
+    schema, series = fitted.schema, fitted.series
+    if data is None and fitted.options.adaptive:
+        found = [(member and member.fit.jumps) or Jumps() for member in fitted.members]
+    else:
+        observations, members = pair(fitted, data, "find jumps")
+        series = observations.series
+        with schema.explaining():
+            alone = [[number] for number in range(series.size)]
+            found = for_each_pool(_jumps_in, observations.records, alone, members)
+    found = [each.likely for each in found]
+    series.require_free("jump")
+    table = padded([np.array([j.before, j.after, j.size, j.error, j.p_value]) for j in found])
+    count = table.shape[-1]
+    before, after, size, error, p_value = table.swapaxes(0, 1).reshape(5, *series.shape, count)
+    dims = (*series.dims, "jump")
+    change = schema.underlying.unit.difference
+    half = (after - before) / 2
+    return series.dataset(
+        {
+            "location": schema.axis.variable(dims, before + half, "location of the jump"),
+            "location_error": attach(dims, half, "distance to the nearest point", schema.lag_unit),
+            "size": attach(dims, size, f"jump in {schema.underlying.long_name}", change),
+            "size_error": attach(dims, error, "standard error of the jump", change),
+            "p_value": attach(dims, p_value, "chance that a record without jumps has one so clear"),
+        },
+        [as_coordinate("jump", attach("jump", np.arange(count), "number along the record"))],
+    )
+
+
+def _jumps_in(sources: list[Source], member: Member | None) -> Jumps:
+    try:
+        return jumps_of(*member, sources[0]) if member else Jumps()
+    except EmptySeriesError:
+        return Jumps()

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
-from xspectral._chunked.arrays import padded
+from xspectral._chunked.arrays import padded, require_room
 from xspectral._chunked.batches import for_each_pool
 from xspectral._chunked.fitting import cycles
 from xspectral._chunked.record import Source
@@ -19,7 +19,6 @@ from xspectral._fit.cycles.rounding import grid_step, rounding_step
 from xspectral._labelled.estimation.matching import pair
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.messages import listed, warn
-from xspectral._labelled.reading.arrays import require_room
 from xspectral._labelled.reading.options import read_frequency
 from xspectral._labelled.results.curves import MOST_FREQUENCIES
 from xspectral._labelled.units import Unit, as_coordinate, attach

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xspectral._base.points import Floats
-from xspectral._chunked.arrays import is_lazy
+from xspectral._chunked.arrays import is_lazy, require_room
 from xspectral._chunked.batches import Call, Records, for_each_series
 from xspectral._chunked.table import Table
 from xspectral._labelled.messages import quoted
-from xspectral._labelled.reading.arrays import kind_of, plain, require_room
+from xspectral._labelled.reading.arrays import kind_of, plain
 from xspectral._labelled.reading.axis import Label
 from xspectral._labelled.reading.companions import columns_of
 from xspectral._labelled.reading.dimensions import Dimensions, align

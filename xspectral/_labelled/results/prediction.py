@@ -1,4 +1,4 @@
-"""Kriging and simulation at labelled targets."""
+"""Kriging, simulation, and the bands and components of a record, at labelled targets."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,26 +8,40 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral._chunked.kriging import measured, prediction
+from xspectral._chunked.arrays import require_room
+from xspectral._chunked.kriging import measured, parts, prediction
+from xspectral._chunked.kriging.measured import Kriging
 from xspectral._chunked.kriging.prediction import constant_answers
 from xspectral._chunked.record import Source
 from xspectral._labelled.estimation.matching import Paired, pair
 from xspectral._labelled.estimation.state import Fitted, Member
+from xspectral._labelled.messages import quoted
 from xspectral._labelled.reading.dimensions import Dimensions
-from xspectral._labelled.reading.options import flag, one_of, read_levels, scalar, whole
+from xspectral._labelled.reading.options import (
+    flag,
+    one_of,
+    pure,
+    read_frequency,
+    read_levels,
+    scalar,
+    whole,
+)
 from xspectral._labelled.reading.schema import Schema
-from xspectral._labelled.results.places import Places, Query, read_places
+from xspectral._labelled.results.places import Places, Query, own_places, read_places
 from xspectral._labelled.units import as_coordinate, attach
+from xspectral._predict.parts.band import Band
+from xspectral._predict.parts.components import NAMES, members_of
 
 _DEFAULT_TARGETS = 1000
+_FURTHEST = 4  # Nyquist frequencies. A higher edge would only make the grid large.
 
 
 def krige(fitted: Fitted, query: Query) -> xr.Dataset:
     paired = pair(fitted, query.data, "krige")
-    return kriged(fitted, paired, query, measured.krige, light_members(fitted, paired))
+    return kriged(fitted, paired, query, measured.krige, _light_members(fitted, paired))
 
 
-def light_members(fitted: Fitted, paired: Paired) -> list[Member | None]:
+def _light_members(fitted: Fitted, paired: Paired) -> list[Member | None]:
     """Return the members without what kriging does not need, if they are to travel in a graph."""
     if not paired.observations.records.table.lazy or fitted.pool:
         return paired.members
@@ -37,7 +51,7 @@ def light_members(fitted: Fitted, paired: Paired) -> list[Member | None]:
 def kriged(
     fitted: Fitted, paired: Paired, query: Query, solve: Callable[..., Any], arguments: list[Any]
 ) -> xr.Dataset:
-    """Label what `solve` makes of each series. It is called as `predicted` says."""
+    """Label what `solve` makes of each series. It is called as `_predicted` says."""
     schema, block, levels = fitted.schema, query.block, read_levels(query.quantile)
     derivative = int(one_of(query.derivative, (0, 1), "derivative"))
     solve = partial(
@@ -51,7 +65,7 @@ def kriged(
         _require_slopes(members, observations.series, schema)
     series, records, copies = observations.series, observations.records, max(levels.size, 1)
     places = read_places(query, schema, series, records, copies)
-    outputs = predicted(schema, places, query, solve, arguments, [float(not derivative)])
+    outputs = _predicted(schema, places, query, solve, arguments, [float(not derivative)])
     unit, name = schema.measured.unit, schema.measured.long_name
     if derivative:
         unit, name = unit.difference * schema.axis.lag_unit**-1, f"slope of {name}"
@@ -102,7 +116,7 @@ def simulate(fitted: Fitted, query: Query, size: int, seed: Any, conditional: bo
     return result.rename(schema.values.name)
 
 
-def predicted(
+def _predicted(
     schema: Schema,
     places: Places,
     query: Query,
@@ -126,7 +140,7 @@ def predicted(
 
 
 def _answer(
-    solve: Callable, constant: Callable, widths: bool, own: Any, source: Source, *columns: Any
+    solve: Kriging, constant: Kriging, widths: bool, own: Any, source: Source, *columns: Any
 ) -> Any:
     """The columns are the targets, the covariates there, and then any `widths`."""
     at, *covariates = columns
@@ -166,3 +180,127 @@ def _require_slopes(members: list[Member | None], series: Dimensions, schema: Sc
                 f"{member.estimate.model.decay_rate:.3g}, and slopes need one above 3. Difference "
                 "means from `block=` instead, or fix `decay_rate=` if it is known to be smooth."
             )
+
+
+def filtered(fitted: Fitted, query: Query, low: Any, high: Any, taper: Any) -> xr.Dataset:
+    require_additive(fitted, "filter")
+    paired, schema = pair(fitted, query.data, "filter"), fitted.schema
+    band, levels = _read_band(fitted, low, high, taper), read_levels(query.quantile)
+    if band.low:  # The covariates are a part of the trend, which only a low-pass holds.
+        schema, query = replace(schema, covariates=()), replace(query, covariates=None)
+    places = _places(query, schema, paired, 1 + levels.size)
+    solve, members = partial(parts.filtered, band=band), _light_members(fitted, paired)
+    outputs = _predicted(fitted.schema, places, query, solve, members, [float(not band.low)])
+    label = schema.underlying
+    unit = label.unit.difference if band.low else label.unit
+    between = f"from {band.low:g} to {band.high:g} {(schema.lag_unit**-1).symbol}"
+    name = f"{label.long_name} at frequencies {between}"
+    return places.predictions(
+        outputs, levels, replace(label, long_name=name.strip(), unit=unit), "filtered"
+    )
+
+
+def decomposed(fitted: Fitted, query: Query, separate: Any) -> xr.Dataset:
+    require_additive(fitted, "decompose")
+    paired, schema = pair(fitted, query.data, "decompose"), fitted.schema
+    levels = read_levels(query.quantile)
+    wanted = read_separate(fitted, separate)
+    names, rows = [*NAMES, *wanted], 2 + levels.size
+    places = _places(query, schema, paired, len(names) * rows)
+    places.require_free("component")
+    solve = partial(parts.decomposed, separate=tuple(wanted.values()))
+    shares = [float(name == "trend") for name in names]
+    outputs = _predicted(
+        fitted.schema, places, query, solve, _light_members(fitted, paired), shares
+    )
+    # The components add up, which values on a scale such as Celsius cannot do as Quantities.
+    label = schema.underlying
+    label = label if label.unit.registry is None else replace(label, unit=label.unit.difference)
+    coordinate = as_coordinate("component", attach("component", np.array(names), "component"))
+    stacked = [np.stack(outputs[k::rows]) for k in range(rows)]
+    return places.predictions(stacked, levels, label, "component of", coordinate)
+
+
+def require_additive(fitted: Fitted, purpose: str) -> None:
+    if (kind := fitted.options.kind) and kind.turn:
+        raise ValueError(
+            f"To {purpose} directions has no meaning, since parts of a `circular` quantity do not "
+            "add up. Fit the east and north components, and take those apart."
+        )
+
+
+def _places(query: Query, schema: Schema, paired: Paired, copies: int) -> Places:
+    observations = paired.observations
+    if query.at is not None:
+        return read_places(query, schema, observations.series, observations.records, copies)
+    if query.covariates is not None:
+        raise ValueError(
+            "Without `at`, the covariates are those of the data. Leave `covariates` out."
+        )
+    if not observations.records.table.lazy:
+        require_room(
+            copies * observations.points.size, "The result", "Chunk the data, and write it to disk."
+        )
+    return own_places(observations, schema)
+
+
+def _read_band(fitted: Fitted, low: Any, high: Any, taper: Any) -> Band:
+    lowest = read_frequency(fitted.schema.axis, low, "`low`") or 0.0
+    highest = read_frequency(fitted.schema.axis, np.inf if high is None else high, "`high`") or 0.0
+    if lowest >= highest:
+        raise ValueError(
+            f"`low` must be below `high`, but they are {low} and {high}. They are frequencies: for "
+            "periods, give 1 / longest and 1 / shortest."
+        )
+    width = scalar(taper, "taper", pure, inclusive=True) or 0.0
+    if width > 1:
+        raise ValueError(
+            f"`taper` is the width of an edge over its frequency, from 0 to 1, not {taper}."
+        )
+    band = Band(lowest, highest, width)
+    finest = 1 / max(fit.stop - fit.start for each in fitted.successes for fit in each.series)
+    nyquist = max(each.model.cutoff for each in fitted.successes) / (2 * np.pi)
+    if band.high - band.low < finest * (1 - 1e-9) or 0 < band.low < finest / 100:
+        raise ValueError(
+            f"The record cannot resolve a band from {band.low:g} to {band.high:g}: one cycle in "
+            f"its length is a frequency of {finest:g}. Widen the band, or leave `low` out."
+        )
+    if band.low >= nyquist * (1 - 1e-9) or _FURTHEST * nyquist < band.high < np.inf:
+        raise ValueError(
+            f"The record cannot resolve a band from {band.low:g} to {band.high:g}: the Nyquist "
+            f"frequency of its closer samples is {nyquist:g}. `low` and `high` are frequencies, "
+            "1 / period. For all that lies above `low`, leave `high` out."
+        )
+    return band
+
+
+def read_separate(fitted: Fitted, given: Any) -> dict[str, float | tuple[int, ...]]:
+    """Return the period, or the numbers of the covariate's terms, of each further component."""
+    schema, wanted = fitted.schema, dict[str, float | tuple[int, ...]]()
+    several = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    for item in [] if given is None else given if several else [given]:
+        if isinstance(item, str) and (item in schema.covariate_names or not item[:1].isdigit()):
+            if item not in schema.covariate_names:
+                raise ValueError(
+                    f"`separate` names {item!r}, but the covariates are: "
+                    f"{quoted(schema.covariate_names)}."
+                )
+            terms = (k for k, label in enumerate(schema.covariates) if label.name == item)
+            wanted[item + " covariate" * (item in NAMES)] = tuple(terms)
+        else:
+            period = scalar(item, "separate", schema.axis.lengths) or np.nan
+            _require_cycle(fitted, period)
+            wanted[f"cycle {period:g}"] = period
+    return wanted
+
+
+def _require_cycle(fitted: Fitted, period: float) -> None:
+    for member in filter(None, fitted.members):
+        model, terms = member.estimate.residual_model, member.estimate.terms(member.place)
+        span = member.fit.stop - member.fit.start
+        if np.concatenate(members_of(model, terms, span, (period,))[-1]).any():
+            return
+    raise ValueError(
+        f"`separate` asks for a period of {period:g}, but the fit holds no such cycle. Its summary "
+        "lists those that it found. To add one, fit with `periods=`."
+    )

@@ -15,51 +15,42 @@ from xspectral._labelled.reading.options import scalar
 from xspectral._labelled.results.places import own_targets
 from xspectral._labelled.units import attach
 
-_OF_POINTS = {
-    "prediction": "{} predicted from the other points",
-    "variance": "variance of the prediction's error",
-    "residual": "standardised residual",
-    "outlier": "whether the point is a gross outlier",
-    "linear": "{} interpolated linearly from the other points",
-}
-_OF_SERIES = {
-    "rmse": "root mean square error",
-    "coverage": "share of points inside their 95% interval",
-    "skill": "skill against linear interpolation",
-}
-
 
 def cross_validate(fitted: Fitted, gap: Any, data: Any) -> xr.Dataset:
     width = scalar(gap, "gap", fitted.schema.axis.lengths, inclusive=True)
     observations, members = pair(fitted, data, "cross-validate")
     schema = observations.schema
     points, series, targets = observations.points, observations.series, own_targets(observations)
-    calls = [
-        Call(member, [shape] * len(_OF_POINTS) + [(1,)] * len(_OF_SERIES))
-        for member, shape in zip(members, targets.shapes(), strict=True)
-    ]
+    name, unit = schema.values.long_name, schema.values.unit
+    of_points = {
+        "prediction": (f"{name} predicted from the other points", unit),
+        "variance": ("variance of the prediction's error", unit.difference**2),
+        "residual": ("standardised residual", None),
+        "outlier": ("whether the point is a gross outlier", None),
+        "linear": (f"{name} interpolated linearly from the other points", unit),
+    }
+    of_series = {
+        "rmse": ("root mean square error", unit.difference),
+        "coverage": ("share of points inside their 95% interval", None),
+        "skill": ("skill against linear interpolation", None),
+    }
+    shapes = ([shape] * len(of_points) + [(1,)] * len(of_series) for shape in targets.shapes())
+    validate = partial(validation.cross_validate, gap=width or None)
+    calls = list(map(Call, members, shapes))
     with schema.explaining():
-        validate = partial(validation.cross_validate, gap=width or None)
         outputs = for_each_series(validate, observations.records, None, calls)
     results = dict(zip(validation.Validation._fields, outputs, strict=True))
 
-    unit = schema.values.unit
-    units = {"prediction": unit, "linear": unit, "rmse": unit.difference}
-    units["variance"] = unit.difference**2
     variables = {}
-    for name, long_name in _OF_POINTS.items():
-        values = xr.Variable(targets.dims, targets.arrange(results[name])).transpose(*points.dims)
-        variables[name] = attach(
-            points.dims,
-            values.data == 1 if name == "outlier" else values.data,
-            long_name.format(schema.values.long_name),
-            units.get(name),
-        )
-    for key in schema.keys:
-        series = _beside_points(series, key.name)
-    for name, long_name in _OF_SERIES.items():
-        scores = evenly_chunked(reshaped(results[name], series.shape), range(len(series.dims)))
-        variables[name] = attach(series.dims, scores, long_name, units.get(name))
+    for key, label in of_points.items():
+        values = xr.Variable(targets.dims, targets.arrange(results[key])).transpose(*points.dims)
+        data = values.data == 1 if key == "outlier" else values.data
+        variables[key] = attach(points.dims, data, *label)
+    for by in schema.keys:
+        series = _beside_points(series, by.name)
+    for key, label in of_series.items():
+        scores = evenly_chunked(reshaped(results[key], series.shape), range(len(series.dims)))
+        variables[key] = attach(series.dims, scores, *label)
     return points.dataset(variables, [series.coords] if schema.by else [])
 
 
