@@ -24,7 +24,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # Units as UDUNITS and the CF conventions spell them, in words that pint reads. cf-xarray reads
 # these too, but only by replacing the user's registry with its own.
 _DEGREES = r"(?:degrees?|degs?|°)[_ ]?"
-_NAMES = {
+_SPELLINGS = {
     rf"{_DEGREES}C|(?:{_DEGREES})?celsius|℃": "degC",
     rf"{_DEGREES}F|(?:{_DEGREES})?fahrenheit|℉": "degF",
     rf"{_DEGREES}K|(?:{_DEGREES})?kelvins?": "kelvin",
@@ -285,7 +285,7 @@ def _raised(name: str, power: int) -> str:
 def _for_pint(text: str) -> str:
     """Respell a unit, such as "kg m-3", "m.s-1" or "degrees_north"."""
     text = _POWER.sub(r"**\1", _PRODUCT.sub(" ", text))
-    for spellings, name in _NAMES.items():
+    for spellings, name in _SPELLINGS.items():
         text = re.sub(rf"(?<!\w)(?:{spellings})(?!\w)", name, text, flags=re.IGNORECASE)
     return text
 

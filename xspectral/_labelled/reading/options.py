@@ -20,7 +20,7 @@ from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.units import Unit, convert, strip
 
 TRENDS = ("zero", "constant", "linear", "quadratic")
-_NAMED = {
+_TRANSFORMS = {
     "log": ValueKind(0.0),
     "sqrt": ValueKind(0.5, root=True),
     "auto": ValueKind(0.5, chosen=True),
@@ -193,12 +193,12 @@ def _form_of(kind: ValueKind | None) -> str | None:
 
 
 def _transform(given: Any) -> ValueKind:
-    if given is None or (isinstance(given, str) and given in _NAMED):
-        return _NAMED.get(given, ValueKind())  # type: ignore[arg-type]
+    if given is None or (isinstance(given, str) and given in _TRANSFORMS):
+        return _TRANSFORMS.get(given, ValueKind())  # type: ignore[arg-type]
     number = isinstance(given, int | float | np.number) and not isinstance(given, bool)
     if not number or not abs(given) <= _STEEPEST:
         raise ValueError(
-            f"transform={given!r} is unknown. Choose from {quoted(_NAMED)}, or give a Box-Cox "
+            f"transform={given!r} is unknown. Choose from {quoted(_TRANSFORMS)}, or give a Box-Cox "
             f"power between -{_STEEPEST:g} and {_STEEPEST:g}."
         )
     return ValueKind(float(given))

@@ -22,7 +22,7 @@ from xspectral._model.interface import Estimate, Model, lines_of
 _PER_OCTAVE = 64
 MOST_FREQUENCIES = 2048
 _MOST_LINES = 64
-_LAGS = 201
+_DEFAULT_LAGS = 201
 # Where each line is sampled, in half-widths from its centre.
 _ACROSS_LINE = np.append(0, np.outer([-1, 1], 2.0 ** np.arange(-1, 8)))
 
@@ -182,7 +182,7 @@ def default_omega(estimates: Sequence[Estimate]) -> Floats:
 
 
 def default_lags(estimates: Sequence[Estimate]) -> Floats:
-    return np.linspace(0, np.median([reach(estimate) for estimate in estimates]), _LAGS)
+    return np.linspace(0, np.median([reach(estimate) for estimate in estimates]), _DEFAULT_LAGS)
 
 
 def reach(estimate: Estimate) -> float:
