@@ -9,18 +9,7 @@ import xarray as xr
 
 from xspectral._labelled.estimation.state import Fitted
 from xspectral._labelled.reading.selection import Labelled
-from xspectral._labelled.results import (
-    curves,
-    instruments,
-    jumps,
-    params,
-    parts,
-    peaks,
-    periodograms,
-    prediction,
-    summary,
-    validation,
-)
+from xspectral._labelled.results import curves, params, peaks, prediction, summary, validation
 from xspectral._labelled.results.places import Query
 from xspectral._labelled.storage import dataset as storage
 
@@ -169,7 +158,7 @@ class SpectralFit:
             ``threshold`` that the smooth background passes, anywhere in the range, in one record
             of twenty.
         """
-        return periodograms.periodogram(self._fitted, low, high, data)
+        return peaks.periodogram(self._fitted, low, high, data)
 
     def spectrogram(
         self, window: Any = None, frequency: Any = None, *, data: Labelled | None = None
@@ -190,7 +179,7 @@ class SpectralFit:
         DataArray
             On the coordinate and ``frequency``, in the units of `psd`.
         """
-        return periodograms.spectrogram(self._fitted, window, frequency, data)
+        return peaks.spectrogram(self._fitted, window, frequency, data)
 
     def krige(
         self,
@@ -272,7 +261,7 @@ class SpectralFit:
             ``prediction`` and the ``variance`` of its error, and ``interval`` for quantiles.
         """
         query = Query(at, data, covariates, False, max_gap, quantile)
-        return parts.filtered(self._fitted, query, low, high, taper)
+        return prediction.filtered(self._fitted, query, low, high, taper)
 
     def decompose(
         self,
@@ -306,7 +295,7 @@ class SpectralFit:
             zero before the first. Errors of components are correlated, so variances do not add up.
         """
         query = Query(at, data, covariates, False, max_gap, quantile)
-        return parts.decomposed(self._fitted, query, separate)
+        return prediction.decomposed(self._fitted, query, separate)
 
     def simulate(
         self,
@@ -374,7 +363,7 @@ class SpectralFit:
             location. That is midway between two neighbouring points, and ``location_error`` is half
             their distance. The p-value allows for the search of the whole record.
         """
-        return jumps.jumps(self._fitted, data)
+        return params.jumps(self._fitted, data)
 
     def instruments(self) -> xr.Dataset:
         """List the instruments that ``instrument=`` named.
@@ -387,7 +376,7 @@ class SpectralFit:
             nuggets are those of the underlying variable. An offset that no series links to the
             least noisy instrument has an infinite error.
         """
-        return instruments.instruments(self._fitted)
+        return params.instruments(self._fitted)
 
     def local_scales(self, at: Any = None, *, data: Labelled | None = None) -> xr.Dataset:
         """Return how much rougher and noisier than the fit the record is, along the coordinate.

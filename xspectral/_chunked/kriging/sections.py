@@ -11,7 +11,7 @@ from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import serial_blas
 from xspectral._chunked import record as records
 from xspectral._chunked.fitting.cleaning import events_of
-from xspectral._chunked.fitting.samples import sample_of, survey_of
+from xspectral._chunked.fitting.samples import samples_of, survey_of
 from xspectral._chunked.record import Source, Survey
 from xspectral._chunked.sections import borders_of, sections_of
 from xspectral._chunked.tasks import apply
@@ -41,20 +41,6 @@ class Cover(NamedTuple):
     borders: Floats
 
 
-class _Prepared(NamedTuple):
-    """A part of a record with its events and local scales, which take long to find."""
-
-    estimate: Estimate
-    series: int
-    predictor: Predictor
-
-    def serves(self, estimate: Estimate, series: int, needed: Section) -> bool:
-        held = self.predictor.section
-        start = needed.offset - held.offset
-        inside = 0 <= start <= len(held.points) - len(needed.points)
-        return inside and estimate is self.estimate and series == self.series
-
-
 def cover(
     solve: Solver,
     estimate: Estimate,
@@ -73,12 +59,10 @@ def cover(
     record = source.record
     long = record.lazy and len(record.x) > records.PIECE_POINTS
     if not long or source.survey.summary.count <= EXACT_POINTS:
-        points = source.points()
         # A task's graph would carry whatever its source remembers.
-        predictor = apply(
-            _whole, solve, estimate, series, points, extent, None if record.lazy else source.found
-        )
-        return Cover(apply(_trend_of, predictor), [predictor], np.empty(0))
+        found = None if record.lazy else source.found
+        predictor = apply(_whole, solve, estimate, series, source.points(), extent, found)
+        return Cover(apply(getattr, predictor, "trend"), [predictor], np.empty(0))
     screen_data(source.survey.summary)
     events = events_of(estimate, series, source.survey)
     trend = _trend(estimate, series, source.survey, events)
@@ -115,21 +99,24 @@ def _whole(
         return solve(points)
     section = Section.whole(points)
     needed = section.around(*extent, MARGIN + STRETCH_MARGIN)
-    last = found and found.get("prepared")
-    if last and last.serves(estimate, series, needed):
-        predictor = last.predictor
-    else:
+    # The events and the local scales take long to find, so a source remembers the last ones.
+    of_estimate, of_series, predictor = (found or {}).get("prepared", (None, None, None))
+    if not (of_estimate is estimate and of_series == series and _holds(predictor.section, needed)):
         events = events_of(estimate, series, survey := survey_of(points, summary))
         trend = _trend(estimate, series, survey, events)
         predictor = _of_section(estimate, series, trend, events, section, extent)
         process = estimate.nonstationarity and estimate.nonstationarity.scales
         if found is not None and process and len(needed.points) <= records.PIECE_POINTS:
-            found["prepared"] = _Prepared(estimate, series, predictor)
+            found["prepared"] = estimate, series, predictor
     if not short:
         return predictor
     solved = solve(predictor.section.points)
     trend = replace(solved.trend, jumps=predictor.trend.jumps)
     return solved._replace(trend=trend, scales=predictor.scales)
+
+
+def _holds(section: Section, part: Section) -> bool:
+    return 0 <= part.offset - section.offset <= len(section.points) - len(part.points)
 
 
 @serial_blas()
@@ -145,17 +132,13 @@ def _of_section(
     return Predictor(trend, replace(section, points=points), scales)
 
 
-def _trend_of(predictor: Predictor) -> Trend:
-    return predictor.trend
-
-
 def _trend(estimate: Estimate, series: int, survey: Survey, events: Events) -> Trend:
     """Return the fit's own trend if these are its data, and otherwise find it."""
     fit, centre = estimate.series[series], survey.summary.centre
     if survey.summary.was_fitted(fit):
         trend = Trend.from_covariance(fit.centre, fit.coefficients, fit.coefficient_covariance)
     else:
-        sample = sample_of(survey)
+        (sample,) = samples_of([survey])
         sample = replace(sample, points=events.cleaned(sample.points, sample.rows))
         found = estimate_trend(estimate.residual_model, estimate.terms(series), sample, centre)
         trend = Trend.from_covariance(centre, *found)

@@ -1,7 +1,7 @@
 """Taking targets, in memory or lazy, to the sections of a record that answer for them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import dask.array
 import numpy as np
@@ -10,46 +10,23 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from xspectral._base.points import Floats, Integers
+from xspectral._chunked.arrays import is_lazy, require_room
 from xspectral._chunked.kriging.sections import EVERYWHERE, Cover, Extent, touched
 from xspectral._chunked.record import Column
-from xspectral._chunked.tasks import apply, each, evaluate
+from xspectral._chunked.tasks import Job, apply, each, evaluate, shared
 from xspectral._predict.kriging.predictor import Predictor, Question, assemble, contribute
+from xspectral._predict.parts.filtering import Filtering
 
-VALUE_LIMIT = 2**27
-"""The most values that are computed in memory, or in one chunk: a gibibyte of each output."""
 _CHUNK_VALUES = 2**21
 _JOB_TARGETS = 2**16
 _THREADED_TARGETS = 2**11
 
 
-class Context(NamedTuple):
-    """What a question needs of all the record within `reach` of its targets, before it answers."""
-
-    given: Callable[..., Question]
-    """Takes the question, the targets and some of the `parts`, and returns the question anew."""
-    parts: Sequence[Any]
-    """One for each predictor."""
-    reach: float
-
-
-def check_size(count: int) -> None:
-    """Refuse to compute `count` values in one piece, if they would exhaust memory."""
-    if count > VALUE_LIMIT:
-        raise ValueError(
-            f"{count:,} values were asked for at once, and the limit is {VALUE_LIMIT:,}. Ask for "
-            "fewer targets, or give them as a dask array with smaller chunks, and write the lazy "
-            "result to disk."
-        )
-
-
-def check_targets(at: Column, covariates: Sequence[Column], expected: int, size: int = 1) -> None:
-    """Check that targets bring their covariates, and that `size` values for each will fit."""
-    if len(covariates) != expected:
-        raise ValueError(
-            f"The trend has {expected} covariates, and {len(covariates)} were given at the "
-            "targets. Give the value of each covariate at every target."
-        )
-    check_size(size * (max(at.chunks[0]) if isinstance(at, dask.array.Array) else len(at)))
+def check_targets(at: Any, size: int = 1) -> None:
+    """Check that `size` values for each target will fit."""
+    count = size * (max(at.chunks[0]) if is_lazy(at) else len(at))
+    remedy = "Ask for fewer targets, or give them smaller chunks and write the lazy result to disk."
+    require_room(count, "One piece of the result", remedy)
 
 
 def extent_of(at: Column, radius: float = 0.0) -> Extent:
@@ -64,31 +41,29 @@ def answer(
     at: Column,
     covariates: Sequence[Column],
     widths: Any = None,
-    context: Context | None = None,
+    sums: Sequence[Any] = (),
 ) -> Any:
     """Return the (outputs, targets) answers, as a dask array if anything is lazy.
 
     The targets' own `widths` take the place of the question's, which is the greatest of them.
+    A filter first needs the `sums` of each predictor that its band reaches from the targets.
     """
     columns = [at, *covariates] + ([] if widths is None else [widths])
-    lazy = any(isinstance(column, dask.array.Array) for column in columns)
-    if not lazy and isinstance(cover.predictors[0], Predictor):
+    if not any(map(is_lazy, columns)) and isinstance(cover.predictors[0], Predictor):
         question = question if widths is None else question.with_widths(widths)
-        if context is not None:
-            question = context.given(question, np.asarray(at), *context.parts)
+        if isinstance(question, Filtering):
+            question = question.given(np.asarray(at), *sums)
         return _answer_now(question, cover.predictors[0], np.asarray(at), _stacked(*covariates))
-    chunks = chunks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
-    blocks = list(zip(*(blocks_of(column, chunks) for column in columns), strict=True))
+    chunks, blocks = blocks_of(columns, max(_CHUNK_VALUES // question.outputs, 1))
     common, trend = shared(question), shared(cover.trend)
     predictors = [shared(predictor) for predictor in cover.predictors]
-    routes = route(cover, question.radius, at, [block[0] for block in blocks])
+    places = [block[0] for block in blocks]
+    routes = route(cover, question.radius, at, places)
     questions: list[Any] = [common] * len(blocks)
-    if context is not None:
-        known, firsts = list(map(shared, context.parts)), [block[0] for block in blocks]
-        each = zip(firsts, route(cover, context.reach, at, firsts), strict=True)
-        questions = [
-            apply(context.given, common, own, *(known[k] for k in near)) for own, near in each
-        ]
+    if isinstance(question, Filtering):
+        known, reached = list(map(shared, sums)), route(cover, question.band.reach, at, places)
+        each = zip(places, reached, strict=True)
+        questions = [apply(Filtering.given, common, x, *(known[k] for k in own)) for x, own in each]
     answers = []
     for (targets, *given), numbers, own in zip(blocks, routes, questions, strict=True):
         asked = own if widths is None else apply(Question.with_widths, own, given.pop())
@@ -97,20 +72,16 @@ def answer(
     return joined(answers, question.outputs, chunks)
 
 
-def chunks_of(columns: Sequence[Any], default: int) -> tuple[int, ...]:
-    """Return the chunks of the first lazy column, or else chunks of the `default` size."""
-    for column in columns:
-        if isinstance(column, dask.array.Array):
-            return column.chunks[0]
+def blocks_of(columns: Sequence[Any], default: int) -> tuple[tuple[int, ...], list[Job]]:
+    """Cut columns into the chunks of the first lazy one, or else of the `default` size."""
     whole, rest = divmod(len(columns[0]), default)
-    return (default,) * whole + ((rest,) if rest or not whole else ())
-
-
-def blocks_of(column: Column, chunks: tuple[int, ...]) -> list[Delayed]:
-    """Cut a column into chunks, each of which the graph holds once."""
-    if isinstance(column, dask.array.Array):
-        return list(column.rechunk((chunks,)).to_delayed())
-    return [shared(block) for block in np.split(column, np.cumsum(chunks)[:-1])]
+    even = (default,) * whole + ((rest,) if rest or not whole else ())
+    chunks = next((column.chunks[0] for column in columns if is_lazy(column)), even)
+    cut = (
+        c.rechunk((chunks,)).to_delayed() if is_lazy(c) else np.split(c, np.cumsum(chunks)[:-1])
+        for c in columns
+    )
+    return chunks, [tuple(map(shared, block)) for block in zip(*cut, strict=True)]
 
 
 def route(cover: Cover, radius: float, at: Column, blocks: Sequence[Delayed]) -> list[Integers]:
@@ -157,8 +128,3 @@ def _answer(question: Question, predictor: Predictor, at: Floats, given: Floats 
 
 def _stacked(*covariates: Any) -> Floats | None:
     return np.column_stack(covariates) if covariates else None
-
-
-def shared(value: Any) -> Delayed:
-    """Put a value in the graph once, however many tasks take it."""
-    return value if isinstance(value, Delayed) else dask.delayed(value, traverse=False)

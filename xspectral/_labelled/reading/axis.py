@@ -35,11 +35,6 @@ class Label:
     """For a covariate of text, the label that this term is the indicator of."""
     levels: tuple[str, ...] = ()
 
-    @property
-    def term(self) -> str:
-        """A name that tells the terms of one covariate apart."""
-        return self.name if self.level is None else f"{self.name}_{self.level}"
-
     @classmethod
     def of(cls, name: object, variable: xr.Variable, unit: Unit | None = None) -> Label:
         long_name = str(variable.attrs.get("long_name", name))
@@ -47,9 +42,10 @@ class Label:
 
     def numbers(self, argument: Any, what: str) -> Any:
         """Return `argument` as floats in this variable's unit."""
-        data, unit = strip(argument)
         if self.level is not None:
-            return blockwise(partial(self._indicator, what=what), plain(data))
+            codes = self.codes(argument, what)
+            return np.where(np.isnan(codes), np.nan, codes == self.levels.index(self.level))
+        data, unit = strip(argument)
         return convert(numbers(data, what), unit, self.unit, what)
 
     def differences(self, argument: Any, what: str, power: int = 1) -> Any:
@@ -60,10 +56,6 @@ class Label:
     def codes(self, argument: Any, what: str) -> Any:
         """Return the place of each label among the `levels`, as floats."""
         return blockwise(partial(self._codes, what=what), plain(strip(argument)[0]))
-
-    def _indicator(self, block: Any, what: str) -> Floats:
-        codes = self._codes(block, what)
-        return np.where(np.isnan(codes), np.nan, codes == self.levels.index(str(self.level)))
 
     def _codes(self, block: Any, what: str) -> Floats:
         codes, found = pd.factorize(np.ravel(block))
