@@ -44,9 +44,9 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
 
     Those of the sinusoids are left at zero.
     """
-    if terms.flat:
-        return np.full(len(terms), points.y @ (weights := reliability(points)) / weights.sum())
     free = terms.given
+    if free.sum() == terms.powers <= 1:
+        return free * (points.y @ (weights := reliability(points)) / weights.sum())
     if len(points) < free.sum() + 3:
         raise EmptySeriesError(
             f"has {len(points)} points, too few for a trend of {free.sum()} terms. Use fewer terms."

@@ -227,15 +227,15 @@ def _windows(
     places = np.minimum(centre * np.log(grid.last / record.cycle), grid.last) / width
     bar, replacing = np.log(2 * places) + _MARGIN, instead + cost > beside
     gain = spectrum.degrees * np.maximum(beside, instead + cost) - bar
+    if not (gain > 0).any():
+        return np.empty((3 + len(Line), 0))
     lift = lift[(start + stop) // 2]
     wide = (width < 2 * _BROAD * centre) & (centre > _SLOWEST * record.cycle) & (ordinates > 1.5)
     # Among clusters, a wider window would hold the same few ordinates again and again.
     wide &= width * record.sampling.scales.step < np.pi * record.sampling.cutoff
     # A peak stands above the windows beside it too. A rise that goes on is left to the bands.
-    flanks = np.clip(
-        [start, stop] + (stop - start) * np.array([[[-2], [1]], [[-1], [2]]]), 0, grid.size
-    )
-    around = np.diff(sums[0, flanks], axis=0)[0].max(axis=0) / ordinates
+    flanks = [start, stop] + (stop - start) * np.array([[[-2], [1]], [[-1], [2]]])
+    around = np.diff(sums[0].take(flanks, mode="clip"), axis=0)[0].max(axis=0) / ordinates
     wide &= np.where(replacing, levels[1], levels[0]) > _HIDDEN * np.maximum(around, 1)
     own = np.flatnonzero((gain > 0) & np.where(pure, (lift > _HIDDEN) & (height == 0), wide))
     centre, width, replacing = centre[own], width[own], replacing[own]

@@ -54,15 +54,15 @@ def information_of(
 
     Each of the `parts` has parameters of its own, which move one region of K.
     """
+    from scipy.linalg.blas import dgemm
+
     size, regions = x.shape[1], np.array([region for _, region in parts])
     starts = np.cumsum([0, *(len(part.tables) for part, _ in parts)]).tolist()
     terms = lanes.scratch("terms", PREDICTED * size, starts[-1])
     room = lanes.scratch("pairs", size + _AT_ONCE + 1, 2 * size)
-    upper, pairs = (
-        np.zeros((size, size + PREDICTED)),
-        np.zeros((2 * size + 1, size + -size % WIDTH)),
-    )
-    columns, total = terms.reshape(len(terms), -1), np.zeros((terms[0].size,) * 2)
+    upper = np.zeros((size, size + PREDICTED))
+    pairs = np.zeros((2 * size + 1, size + -size % WIDTH))
+    columns, total = terms.reshape(len(terms), -1), np.zeros((terms[0].size,) * 2, order="F")
     for group, lane in np.argwhere(weights[:, 0]).tolist():
         (kept,) = present[group, :, lane].nonzero()  # The padding tells nothing.
         given = int(kept.searchsorted(size - PREDICTED))
@@ -72,7 +72,8 @@ def information_of(
         rows, within = (given, len(kept), step), kept.searchsorted(regions).tolist()
         for (part, _), region, start in zip(parts, within, starts, strict=False):
             length = _whiten(part, tuple(region), rows, upper, pairs, room, terms, start)
-        total += step * weights[group, 0, lane] * (columns[:length].T @ columns[:length])
+        own, weight = columns[:length].T, step * weights[group, 0, lane]
+        dgemm(weight, own, own, 1.0, total, trans_b=True, overwrite_c=True)
     each = zip(parts, starts, strict=False)
     real = np.concatenate([WIDTH * start + np.arange(part.parameters) for (part, _), start in each])
     return total[real][:, real]

@@ -33,7 +33,7 @@ _MEMORIES, _MEMORY_ODDS = np.array([0, 0.5, 1]), np.array([1, 0.15, 0.15])
 _ROUGHNESS_RANGE = (0.002, 1.5)
 _SMALLEST_NUGGET = 1e-20
 # Of the log knee and the log roughness. A quadratic likelihood holds only nearby.
-_CHANGES = np.linspace(-1.1, 1.1, 45)
+_CHANGES = np.linspace(-1.1, 1.1, 23)
 
 
 class Penalty(NamedTuple):
@@ -99,7 +99,7 @@ class Prior:
         sizes, score, link = np.maximum(sizes, 0), gradient[:-1] @ axes, information[-1, :-1] @ axes
 
         knees = (self.log_knee + _CHANGES).clip(geometry.log_lowest - 1, 0)
-        choices = (self.roughness * np.exp(_CHANGES[::4])).clip(*_ROUGHNESS_RANGE)
+        choices = (self.roughness * np.exp(_CHANGES[::2])).clip(*_ROUGHNESS_RANGE)
         rotated, memories = geometry.differences.T @ axes, _MEMORIES[:, None, None]
         centres = smooth_log_weights(free, knees[:, None], parameters[rate], memories)
         steps = (parameters[self.slots.log_weights] - centres) @ rotated
