@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 from xspectral._model.aliasing import alias_sum, tail_scale
 from xspectral._model.closed_form import MOST_LAGS, ClosedFormModel
-from xspectral._model.cosine import CosineSeries, Polyline
+from xspectral._model.cosine import Polyline, cosine_sum
 from xspectral._model.kernel import semivariogram_matrix
 from xspectral._model.tail import tail_semivariogram
 
@@ -49,10 +49,10 @@ def test_tail_matches_quadrature(rate):
 
 
 @pytest.mark.parametrize("rate", [*RATES, 27.0, 40.5])
-@pytest.mark.parametrize("switch", [2.0, 32.0, 512.0])
-def test_tail_has_no_jump_where_its_formula_changes(rate, switch):
-    below, above = tail_semivariogram(rate, np.array([switch, np.nextafter(switch, np.inf)]))
-    assert below == pytest.approx(above, rel=1e-11)
+def test_tail_does_not_depend_on_the_other_lags(rate):
+    t = np.array([0, 1e-14, 2.0, 32.0, 512.0])
+    alone = [tail_semivariogram(rate, one)[0] for one in t[:, None]]
+    np.testing.assert_allclose(tail_semivariogram(rate, t), alone, rtol=1e-11)
 
 
 @pytest.mark.parametrize("terms", [1, 2, 65, 700])
@@ -60,7 +60,7 @@ def test_cosine_series_matches_a_direct_sum(terms):
     random = np.random.default_rng(0)
     a, angle = random.normal(size=terms), np.append(random.uniform(0, 20, 3000), [0, np.pi])
     direct = 2 * np.cos(np.outer(angle, np.arange(terms))) @ a - a[0]
-    np.testing.assert_allclose(CosineSeries(a)(angle), direct, rtol=0, atol=1e-12 * terms)
+    np.testing.assert_allclose(cosine_sum(a, angle), direct, rtol=0, atol=1e-12 * terms)
 
 
 def test_polyline_transform_is_exact_at_any_lag():

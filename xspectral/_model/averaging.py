@@ -83,35 +83,24 @@ class MeanKernel(NamedTuple):
         out = np.empty((len(rows.x), len(columns.x)))
         (x, a), (other, b) = self._halved(rows), self._halved(columns)
         _fill(*self, x, a, other, b, out)
-        for line, omega in self._lines():
-            covariance = line.sills[1] - semivariogram_matrix(line, x, other)
-            out += line.sills[1] - np.outer(gain(omega, 2 * a), gain(omega, 2 * b)) * covariance
+        for line in map(self.kernel.of_lines, np.eye(len(self.kernel.sills) - 1, dtype=bool)):
+            sill, omega = line.sills[1], line.frequencies[1]
+            covariance = sill - semivariogram_matrix(line, x, other)
+            out += sill - np.outer(gain(omega, 2 * a), gain(omega, 2 * b)) * covariance
         return out
 
     def within(self, width: Floats) -> Floats:
         """Return γ̄ of each interval with itself: the variance about its own mean."""
         kernel = self.kernel
         width = 2 * self._halved(Intervals(width, width))[1]
-        own = self.integral._replace(sills=kernel.sills[:1], tables=self.integral.tables[:1])
-        total = 2 * semivariogram_matrix(own, np.zeros(1), width)[0] / (kernel.scale * width) ** 2
+        twice = semivariogram_matrix(self.integral, np.zeros(1), width)[0]
+        total = 2 * twice / (kernel.scale * width) ** 2
         return total + kernel.sills[1:] @ (1 - gain(kernel.frequencies[1:, None], width) ** 2)
 
     def _halved(self, intervals: Intervals) -> tuple[Floats, Floats]:
         x, width = intervals
         half = np.zeros(len(x)) + (0.0 if width is None else width / 2)
         return np.array(x, float), np.maximum(half, LEAST_HALF / self.kernel.scale)
-
-    def _lines(self) -> list[tuple[Kernel, float]]:
-        """Return the kernel of each line alone, and its frequency."""
-        kernel, lines = self.kernel, []
-        for c in range(1, len(kernel.sills)):
-            tables, sills, frequencies = (
-                np.array([0 * part[0], part[c]])
-                for part in (kernel.tables, kernel.sills, kernel.frequencies)
-            )
-            own = kernel._replace(tables=tables, sills=sills, frequencies=frequencies)
-            lines.append((own, float(frequencies[1])))
-        return lines
 
 
 @compiled

@@ -9,6 +9,7 @@ Saved fits hold only the bands' variances, so this layout is part of the saved f
 """
 
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,14 @@ FINEST_OCTAVE = -40
 _SHARED = Cells(
     FINEST_OCTAVE - MOST_BANDS // 2, CELLS_PER_OCTAVE * (MOST_BANDS // 2 - FINEST_OCTAVE + 7)
 )
+
+
+class Mixture(NamedTuple):
+    """C(h) = Σ weight exp(-width² h²/2) cos(centre h), with h in units of one over the cutoff."""
+
+    centres: Floats
+    widths: Floats
+    weights: Floats
 
 
 def band_layout(free: int, tail: int) -> tuple[Floats, Floats]:

@@ -1,4 +1,9 @@
-"""Yang and Zhu's model: a cosine spline, less its aliases, up to the cutoff, and then a tail."""
+"""Yang and Zhu's model: a cosine spline, less its aliases, up to the cutoff, and then a tail.
+
+Its confidence limits and standard errors come from simulated repeats of the estimate. The pair sums
+are the cosine transform of the periodogram of the gridded values, whose ordinates scatter
+independently and in proportion to their mean. Simulating that scatter needs no data.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +14,16 @@ from xspectral._base.batching import batches
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
 from xspectral._model.bands import FINEST_OCTAVE
-from xspectral._model.cosine import CosineSeries, Polyline, power_of_two, sum_on_grid
+from xspectral._model.cosine import Polyline, cosine_sum, power_of_two, sum_on_grid
 from xspectral._model.kernel import CELLS_PER_OCTAVE, UNIFORM_FROM, Cells, Kernel, interpolate
-from xspectral._model.replicates import Replicates, log_slopes, simulate_errors
-from xspectral._model.tail import tail_semivariogram
+from xspectral._model.tail import SLOPE_RANGE, tail_semivariogram
 
 MOST_LAGS = 10240
 """The spline has a cosine for each lag up to this many grid steps."""
 _KNOTS_PER_LAG, _FEWEST_KNOTS, _MOST_KNOTS = 32, 2**13, 2**16
+_PAIRS = 128
+"""Each error is also used with its sign changed, which centres the repeats on the estimate."""
+_ERROR_KEPT = 0.99
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class ClosedFormModel:
     def spectrum(self, omega: Floats) -> Floats:
         u = np.abs(omega) / self.cutoff
         result, band, tail = np.full(len(u), np.nan), u <= 1, u > 1
-        result[band] = self._corrected(self._spline(np.pi * u[band]), u[band])
+        result[band] = self._corrected(cosine_sum(self.coefficients, np.pi * u[band]), u[band])
         result[tail] = self.tail_scale * u[tail] ** -self.decay_rate if self.tail_scale else 0.0
         return result
 
@@ -109,14 +116,10 @@ class ClosedFormModel:
     def slope(self, low: float, high: float) -> tuple[float, float]:
         """Return the slope over those frequencies where f is positive, and its standard error."""
         omega = np.geomspace(low, high, 256)
-        (slope,) = log_slopes(omega, self.spectrum(omega)[None])
+        (slope,) = _log_slopes(omega, self.spectrum(omega)[None])
         if np.isnan(slope):
             return np.nan, np.nan
-        return float(slope), float(np.nanstd(log_slopes(omega, self._draw(omega))))
-
-    @cached_property
-    def _spline(self) -> CosineSeries:
-        return CosineSeries(self.coefficients / (2 * self.cutoff))
+        return float(slope), float(np.nanstd(_log_slopes(omega, self._draw(omega))))
 
     @cached_property
     def _band(self) -> Polyline:
@@ -125,22 +128,68 @@ class ClosedFormModel:
         intervals = power_of_two(np.clip(_KNOTS_PER_LAG * terms, _FEWEST_KNOTS, _MOST_KNOTS))
         # Straight lines between the knots damp each cosine by a known factor.
         damping = np.sinc(np.arange(terms) / (2 * intervals)) ** 2
-        spline = sum_on_grid(self._spline.coefficients / damping, intervals)
-        return Polyline(self._corrected(spline, np.linspace(0, 1, intervals + 1)))
+        sums = sum_on_grid(self.coefficients / damping, intervals)
+        return Polyline(self._corrected(sums, np.linspace(0, 1, intervals + 1)))
 
-    def _corrected(self, spline: Floats, u: Floats) -> Floats:
+    def _corrected(self, sums: Floats, u: Floats) -> Floats:
         aliases = self.tail_scale * alias_sum(self.decay_rate, u) if self.tail_scale else 0.0
-        return np.maximum(spline - aliases, 0.0)
+        return np.maximum(sums / (2 * self.cutoff) - aliases, 0.0)
+
+    def _spline_errors(self) -> Floats:
+        """Return simulated errors of f_Δ, with shape (pairs, knots from zero to the cutoff)."""
+        from scipy.fft import dct
+
+        random = np.random.default_rng(0)
+        cumulative = np.cumsum(self.coefficient_errors**2)
+        terms = int(np.searchsorted(cumulative, _ERROR_KEPT * cumulative[-1])) + 1
+        ordinates = power_of_two(max(len(self.periodogram), 64))
+        level = np.abs(dct(self.periodogram, type=3, n=ordinates))
+        scatter = dct(level * random.standard_normal((_PAIRS, ordinates)), type=2)[:, :terms]
+        errors = self.coefficient_errors[:terms] * scatter / np.sqrt(2 * ordinates)
+        for bias in self.biases:  # Its estimate is too rough to subtract, so it widens the band.
+            errors += np.outer(_normal_scores(random), bias[:terms])
+        return sum_on_grid(errors, power_of_two(max(2 * terms, 256))) / (2 * self.cutoff)
 
     @cached_property
-    def _replicates(self) -> Replicates:
-        errors = simulate_errors(self.periodogram, self.coefficient_errors, self.biases)
-        return Replicates.of(
-            errors / (2 * self.cutoff), self.tail_scale, self.decay_rate, self.decay_rate_error
-        )
+    def _repeats(self) -> tuple[Floats, Floats, Floats]:
+        """What each adds to the corrected spectrum on those knots, and its φ and γ."""
+        errors = self._spline_errors()
+        errors = np.vstack([errors, -errors])
+        if np.isnan(self.decay_rate):
+            return errors, np.zeros(len(errors)), np.zeros(len(errors))
+        scores = _normal_scores(np.random.default_rng(1))
+        rates = self.decay_rate + self.decay_rate_error * np.append(scores, -scores)
+        rates = np.maximum(rates, min(1 + SLOPE_RANGE[0], self.decay_rate))
+        u = np.linspace(0, 1, errors.shape[1])
+        fitted = self.tail_scale * alias_sum(self.decay_rate, u)
+        aliases = np.array([alias_sum(rate, u) for rate in rates])
+        scales = (self.tail_scale + fitted[-1] + errors[:, -1]) / (1 + aliases[:, -1])
+        return errors + fitted - scales[:, None] * aliases, np.maximum(scales, 0.0), rates
 
     def _draw(self, omega: Floats) -> Floats:
-        return self._replicates.spectra(np.abs(omega) / self.cutoff, self.spectrum(omega))
+        """Return the repeats of the spectrum, with shape (repeats, omega)."""
+        (errors, scales, rates), u = self._repeats, np.abs(omega) / self.cutoff
+        knots = np.linspace(0, 1, errors.shape[1])
+        draws = np.maximum(self.spectrum(omega) + [np.interp(u, knots, row) for row in errors], 0.0)
+        draws[:, u > 1] = scales[:, None] * u[u > 1] ** -rates[:, None]
+        return draws
+
+
+def _log_slopes(omega: Floats, spectra: Floats) -> Floats:
+    """Regress the log of each row on log ω, where it is positive. With too little, give NaN."""
+    positive = spectra > 0
+    with np.errstate(invalid="ignore"):
+        centres = positive @ np.log(omega) / positive.sum(axis=1)
+        contrast = positive * (np.log(omega) - centres[:, None])
+        logs = np.log(np.where(positive, spectra, 1.0))
+        return np.vecdot(contrast, logs) / np.vecdot(contrast, contrast)
+
+
+def _normal_scores(random: np.random.Generator) -> Floats:
+    """Return evenly spread normal deviates in random order: few of them give steady quantiles."""
+    from scipy.special import ndtri
+
+    return random.permutation(ndtri((np.arange(_PAIRS) + 0.5) / _PAIRS))
 
 
 def _tapered_away(r: Floats) -> Floats:

@@ -6,12 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from xspectral._base.batching import batches
 from xspectral._base.points import Floats
 
-_TAPS = np.arange(-11, 13)
-_OVERSAMPLING = 4
-_SPREAD = 4.3  # Twice the Gaussian's variance, in grid steps: it balances aliasing and truncation.
 _MOMENTS = 10
 
 
@@ -26,31 +22,14 @@ def power_of_two(least: float) -> int:
     return 1 << (math.ceil(least) - 1).bit_length()
 
 
-@dataclass(frozen=True)
-class CosineSeries:
-    """a_0 + 2 Σ a_k cos(kθ), to rounding, by Gaussian gridding (Greengard and Lee, 2004)."""
+def cosine_sum(coefficients: Floats, angle: Floats) -> Floats:
+    """Return a_0 + 2 Σ a_k cos(kθ) at any finite angles θ."""
+    import finufft
 
-    coefficients: Floats
-
-    @cached_property
-    def _grid(self) -> Floats:
-        intervals = power_of_two(_OVERSAMPLING * max(len(self.coefficients) - 1, len(_TAPS)))
-        frequency = np.arange(len(self.coefficients)) * np.pi / intervals
-        sharpened = self.coefficients * np.exp(_SPREAD / 4 * frequency**2)
-        grid = sum_on_grid(sharpened / np.sqrt(np.pi * _SPREAD), intervals)
-        return np.pad(grid, (-_TAPS[0], _TAPS[-1]), mode="reflect")
-
-    def __call__(self, angle: Floats) -> Floats:
-        """Return the sum at finite angles θ ≥ 0."""
-        windows = np.lib.stride_tricks.sliding_window_view(self._grid, len(_TAPS))
-        turns = angle / np.pi % 2
-        position = np.minimum(turns, 2 - turns) * (len(windows) - 1)
-        result = np.empty(len(angle))
-        for own in batches(len(angle)):
-            fraction, node = np.modf(position[own])
-            weights = np.exp((fraction[:, None] - _TAPS) ** 2 / -_SPREAD)
-            result[own] = np.vecdot(weights, windows[node.astype(int)])
-        return result
+    modes = np.concatenate([coefficients[:0:-1], coefficients], dtype=complex)
+    tolerance = 1e-14 + 2e-16 * len(modes)  # The rounding of an angle allows no less.
+    sums = finufft.nufft1d2(angle % (2 * np.pi), modes, eps=tolerance, upsampfac=2.0, nthreads=1)
+    return np.array(sums.real, float)
 
 
 @dataclass(frozen=True)
@@ -89,15 +68,10 @@ class Polyline:
         result[~near] = self.even_moments[0] - self._transform(t[~near])
         return result
 
-    @cached_property
-    def _trapezoid_rule(self) -> CosineSeries:
-        return CosineSeries(np.append(self.knots[:-1], self.knots[-1] / 2) / (2 * self.intervals))
-
     def _transform(self, t: Floats) -> Floats:
         """Return ∫ g(u) cos(tu) du by Filon's rule: a triangle on each knot, half on the last."""
         angle = t / self.intervals
-        small = np.minimum(angle, 0.03)
-        series = small / 6 - small**3 / 120 + small**5 / 5040
-        odd_part = np.where(angle < 0.03, series, (angle - np.sin(angle)) / angle**2)
-        triangles = np.sinc(angle / (2 * np.pi)) ** 2 * self._trapezoid_rule(angle)
+        trapezoid_rule = np.append(self.knots[:-1], self.knots[-1] / 2) / (2 * self.intervals)
+        triangles = np.sinc(angle / (2 * np.pi)) ** 2 * cosine_sum(trapezoid_rule, angle)
+        odd_part = (angle - np.sin(angle)) / angle**2
         return triangles + self.knots[-1] / self.intervals * odd_part * np.sin(t)

@@ -2,68 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
-from xspectral._model.kernel import Kernel
+from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity, Spikes
 from xspectral._model.refined import RefinedModel
 from xspectral._model.values import ValueModel
 
 _VAGUE = 1e8  # Times the variance. More would cost precision.
 
+type Model = RefinedModel | ClosedFormModel
+"""A stationary process, with C(h) = 2 ∫₀^∞ f(ω) cos(ωh) dω, plus white noise.
 
-class Model(Protocol):
-    """A stationary process, with C(h) = 2 ∫₀^∞ f(ω) cos(ωh) dω, plus white noise.
-
-    A model is a frozen dataclass whose fields are floats and float arrays, and they are all that
-    is saved of it. Its functions take 1-D arrays, are even, pass NaN on, and leave out the nugget.
-    """
-
-    @property
-    def cutoff(self) -> float: ...
-
-    @property
-    def decay_rate(self) -> float:
-        """γ of the tail, or NaN where there is no tail."""
-
-    @property
-    def tail_scale(self) -> float:
-        """φ of the tail f(ω) = φ (ω/ω_c)^(-γ)."""
-
-    @property
-    def nugget(self) -> float: ...
-
-    @property
-    def variance(self) -> float:
-        """C(0)."""
-
-    @property
-    def slope_variance(self) -> float:
-        """-C''(0), the variance of the derivative; infinite where there is none."""
-
-    @property
-    def kernel(self) -> Kernel:
-        """The semivariogram as compiled code reads it."""
-
-    def spectrum(self, omega: Floats) -> Floats: ...
-
-    def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
-        """Return pointwise confidence limits of f, with shape (quantiles, omega)."""
-
-    def covariance(self, lag: Floats) -> Floats: ...
-
-    def semivariogram(self, lag: Floats) -> Floats:
-        """Return C(0) - C(h)."""
-
-    def band_variance(self, low: float, high: float) -> float:
-        """Return 2 ∫ f dω between two angular frequencies; `high` may be infinite."""
-
-    def slope(self, low: float, high: float) -> tuple[float, float]:
-        """Return the least-squares slope of log f on log ω, and its standard error."""
+A model is a frozen dataclass whose fields are floats and float arrays, and they are all that is
+saved of it. Its functions take 1-D arrays, are even, pass NaN on, and leave out the nugget. What
+both kinds offer is described in `RefinedModel`.
+"""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from xspectral._base.compiled import compiled, inlined
 from xspectral._base.lanes import BIAS
-from xspectral._base.points import Floats
+from xspectral._base.points import Flags, Floats
 
 TERMS = 8
 """Coefficients of each cell's polynomial in t, which runs from -1 to 1 across the cell."""
@@ -36,12 +36,7 @@ class Cells(NamedTuple):
     def edges(self) -> Floats:
         """Return the scaled lags that bound the cells."""
         index = np.arange(self.total + 1)
-        if np.isfinite(self.switch):
-            growing = np.minimum(
-                index, CELLS_PER_OCTAVE * (int(np.log2(self.switch)) - self.octave)
-            )
-        else:
-            growing = index
+        growing = np.minimum(index, CELLS_PER_OCTAVE * (np.log2(self.switch) - self.octave))
         octaves, within = np.divmod(growing, CELLS_PER_OCTAVE)
         return 2.0 ** (self.octave + octaves) * (1 + within / CELLS_PER_OCTAVE) + (index - growing)
 
@@ -74,6 +69,13 @@ class Kernel(NamedTuple):
     sills: Floats
     frequencies: Floats
     exponent: float
+
+    def of_lines(self, chosen: Flags) -> Kernel:
+        """Return that of some of the lines alone."""
+        kept = np.append(True, chosen)
+        tables, sills = self.tables[kept], self.sills[kept]
+        tables[0], sills[0] = 0.0, 0.0
+        return self._replace(tables=tables, sills=sills, frequencies=self.frequencies[kept])
 
 
 @inlined

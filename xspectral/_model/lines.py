@@ -13,6 +13,7 @@ Lines travel as an array with one row each: variance, frequency, half-width, cor
 import numpy as np
 
 from xspectral._base.points import Floats
+from xspectral._model.bands import Mixture
 
 
 def sinusoid_lines(variance: Floats, omega: Floats, span: float) -> Floats:
@@ -46,6 +47,17 @@ def line_spectra(lines: Floats, omega: Floats) -> Floats:
     radius = np.hypot(width, np.stack([omega - centre, omega + centre]))
     density = width * core / np.pi * k1e(core * radius) / radius * np.exp(core * (width - radius))
     return variance * density.mean(axis=0)
+
+
+def line_bands(line: Floats, cutoff: float, fineness: int) -> Mixture:
+    """Split a line into bands. Their squared widths follow an inverse Gaussian distribution."""
+    variance, frequency, width, core = line
+    reach = np.arccosh(1 + 15 * fineness / (width * core))
+    spread = np.linspace(-reach, reach, fineness * max(int(2 * reach) + 2, 12))
+    weights = np.exp(-spread / 2 - width * core * (np.cosh(spread) - 1))
+    widths = np.sqrt(width / core * np.exp(spread)) / cutoff
+    centres = np.full(len(widths), frequency / cutoff)
+    return Mixture(centres, widths, variance * weights / weights.sum())
 
 
 def line_slope_variance(lines: Floats) -> float:

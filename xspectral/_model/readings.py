@@ -53,10 +53,8 @@ class Readings:
                 y = transform.mean_giving(points.y, within)
             if known is not None:
                 # At zero a root is infinitely steep, so the slope is taken one error above that.
-                clear = np.maximum(
-                    points.y, np.sqrt(known + np.finfo(float).tiny) - transform.shift
-                )
-                known = known * transform.slope(clear) ** 2
+                clear = np.sqrt(known + np.finfo(float).tiny) - transform.shift
+                known = known * transform.slope(np.maximum(points.y, clear)) ** 2
         if instruments is not None:
             if not (counts := instruments.count[self.instrument]).all():
                 raise DataError(

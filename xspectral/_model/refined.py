@@ -1,7 +1,6 @@
 """The refined model: bands up to the cutoff, an algebraic tail, lines and a nugget."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from xspectral._base.points import Floats
 from xspectral._model.bands import (
     FINEST_OCTAVE,
     SPACING,
+    Mixture,
     band_layout,
     band_semivariograms,
     band_spectra,
@@ -21,6 +21,7 @@ from xspectral._model.bands import (
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, interpolate
 from xspectral._model.lines import (
     envelope_exponent,
+    line_bands,
     line_semivariogram,
     line_slope_variance,
     line_spectra,
@@ -61,10 +62,15 @@ class RefinedModel:
     nugget_range: NuggetRange | None = None
 
     @recent_property
-    def _bands(self) -> tuple[Floats, Floats, Floats]:
-        centres, widths = band_layout(len(self.weights), _TAIL_BANDS)
-        tail = self.weights[-1] * tail_weights(self.decay_rate, _TAIL_BANDS)
-        return centres, widths, np.concatenate([self.weights, tail])
+    def _bands(self) -> Mixture:
+        return replace(self, lines=self.lines[:0]).mixture(_TAIL_BANDS)
+
+    def mixture(self, tail: int, fineness: int = 1) -> Mixture:
+        """Return it as bands alone: its own, `tail` beyond the cutoff, and those of each line."""
+        weights = np.append(self.weights, self.weights[-1] * tail_weights(self.decay_rate, tail))
+        bands = *band_layout(len(self.weights), tail), weights
+        lines = [line_bands(line, self.cutoff, fineness) for line in self.lines]
+        return Mixture(*map(np.concatenate, zip(bands, *lines, strict=True)))
 
     @property
     def sinusoids(self) -> Floats:
@@ -91,17 +97,12 @@ class RefinedModel:
         self, omega: Floats, variance: Floats, error: Floats, span: float
     ) -> RefinedModel:
         """Add sinusoids from a record of length `span`. `error` is that of each log variance."""
-        own = np.kron(np.diag(error), [[1], [0], [0], [0]])
-        before = self.uncertainty
+        from scipy.linalg import block_diag
+
         return replace(
             self,
             lines=np.vstack([self.lines, sinusoid_lines(variance, omega, span)]),
-            uncertainty=np.block(
-                [
-                    [before, np.zeros((len(before), len(omega)))],
-                    [np.zeros((len(own), before.shape[1])), own],
-                ]
-            ),
+            uncertainty=block_diag(self.uncertainty, np.kron(np.diag(error), [[1], [0], [0], [0]])),
             sinusoid_count=self.sinusoid_count + len(omega),
         )
 
@@ -116,10 +117,12 @@ class RefinedModel:
 
     @property
     def variance(self) -> float:
-        return float(self._bands[2].sum() + self.lines[:, 0].sum())
+        """C(0)."""
+        return float(self._bands.weights.sum() + self.lines[:, 0].sum())
 
     @property
     def tail_scale(self) -> float:
+        """φ of the tail f(ω) = φ (ω/ω_c)^(-γ), where γ is the decay rate."""
         # Over one spacing far into the tail, where the free bands no longer reach.
         omega = 2.0**10 * np.exp(SPACING * np.arange(8) / 8)
         centres, widths, weights = self._bands
@@ -128,6 +131,7 @@ class RefinedModel:
 
     @property
     def slope_variance(self) -> float:
+        """-C''(0), the variance of the derivative; infinite where there is none."""
         if self.decay_rate <= 3:
             return np.inf
         centres, widths = band_layout(len(self.weights), 0)
@@ -137,6 +141,7 @@ class RefinedModel:
 
     @recent_property
     def kernel(self) -> Kernel:
+        """The semivariogram as compiled code reads it."""
         _, widths, weights = self._bands
         # Out to where the widest band and the narrowest line have died away.
         longest = 9 / widths[:2].min()
@@ -144,9 +149,8 @@ class RefinedModel:
             longest = max(longest, (40 / width + core) * self.cutoff)
         octaves = int(np.ceil(np.log2(longest))) - FINEST_OCTAVE
         cells = Cells(FINEST_OCTAVE, CELLS_PER_OCTAVE * octaves)
-        tables = (weights @ band_tables(len(self.weights), _TAIL_BANDS, cells)).reshape(
-            1, cells.total, -1
-        )
+        tables = weights @ band_tables(len(self.weights), _TAIL_BANDS, cells)
+        tables = tables.reshape(1, cells.total, -1)
         if len(self.lines):
             lost = -np.expm1(-envelope_exponent(self.lines, cells.nodes().ravel() / self.cutoff))
             lines = interpolate((self.lines[:, :1] * lost).reshape(-1, *tables.shape[1:]))
@@ -170,9 +174,10 @@ class RefinedModel:
     @recent_property
     def _on_knots(self) -> tuple[Floats, Floats]:
         log_knots, spectra = spectra_on_knots(len(self.weights), _TAIL_BANDS)
-        return log_knots, np.log(self._bands[2] @ spectra / self.cutoff + 1e-300)
+        return log_knots, np.log(self._bands.weights @ spectra / self.cutoff + 1e-300)
 
     def spectrum_quantiles(self, omega: Floats, quantiles: Floats) -> Floats:
+        """Return pointwise confidence limits of f, with shape (quantiles, omega)."""
         from scipy.special import ndtri
 
         spectrum, scores = self.spectrum(omega), ndtri(quantiles)[:, None]
@@ -198,6 +203,7 @@ class RefinedModel:
         return self.variance - self.semivariogram(lag)
 
     def semivariogram(self, lag: Floats) -> Floats:
+        """Return C(0) - C(h)."""
         centres, widths, weights = self._bands
         return np.concatenate(
             [
@@ -208,26 +214,18 @@ class RefinedModel:
         )
 
     def band_variance(self, low: float, high: float) -> float:
+        """Return 2 ∫ f dω between two angular frequencies; `high` may be infinite."""
         from scipy.special import ndtr
 
-        centres, widths, weights = self._bands
+        centres, widths, weights = self.mixture(_TAIL_BANDS, fineness=3)
 
         def above(omega: float) -> Floats:
             return ndtr((centres - omega) / widths) + ndtr((-centres - omega) / widths)
 
-        total = weights @ (above(low / self.cutoff) - above(high / self.cutoff))
-        nodes, node_weights = np.polynomial.legendre.leggauss(12)
-        for line in self.lines:
-            # Panels that double in width away from the centre resolve any line.
-            _, centre, width, core = line
-            reach = width * 2.0 ** np.arange(-1, np.log2(50 / (core * width) + 50) + 1)
-            edges = np.clip(np.concatenate([centre - reach[::-1], centre + reach]), low, high)
-            for left, right in pairwise(np.unique(edges)):
-                omega = left + (right - left) * (nodes + 1) / 2
-                total += (right - left) * node_weights @ line_spectra(line[None], omega)[0]
-        return float(total)
+        return float(weights @ (above(low / self.cutoff) - above(high / self.cutoff)))
 
     def slope(self, low: float, high: float) -> tuple[float, float]:
+        """Return the least-squares slope of log f on log ω, and its standard error."""
         if not self.weights.any():
             return np.nan, np.nan
         omega = np.geomspace(low, high, 256)

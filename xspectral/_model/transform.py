@@ -50,12 +50,10 @@ class Transform:
         curved = np.minimum(z, self.forward(np.array([self.top - self.shift])))
         beyond = (z - curved) / self.slope(np.array([self.top - self.shift]))
         curved = 2 * (curved - 1) if self.root else curved
-        with np.errstate(divide="ignore"):
-            if self.power:
-                curved = (
-                    np.log1p(np.maximum(self.power / self.centre**self.power * curved, -1))
-                    / self.power
-                )
+        if self.power:
+            relative = np.maximum(self.power / self.centre**self.power * curved, -1)
+            with np.errstate(divide="ignore"):
+                curved = np.log1p(relative) / self.power
         return np.clip(self.centre * np.exp(curved) + beyond - self.shift, self.low, self.high)
 
     def slope(self, y: Floats) -> Floats:

@@ -174,14 +174,9 @@ class Lines(Support):
     others: bool = False
 
     def krige(self, system: System, at: Floats) -> Kriged:
-        kernel, own = self.model.kernel, np.append(False, self.chosen)
-        kept = {
-            name: getattr(kernel, name)[np.append(True, self.chosen)]
-            for name in ("tables", "sills", "frequencies")
-        }
-        kept["tables"][0], kept["sills"][0] = 0.0, 0.0
-        variance = kernel.sills[own].sum()
-        covariance = variance - system.semivariogram(kernel._replace(**kept), at)
+        kernel, own = self.model.kernel, self.model.kernel.of_lines(self.chosen)
+        variance = own.sills.sum()
+        covariance = variance - system.semivariogram(own, at)
         if self.others:
             rest = project(system, system.semivariogram(kernel, at) + covariance)
             return Kriged(rest.explained, unexplained(system, rest, variance))

@@ -38,30 +38,16 @@ class Unconditional(Question):
     def finish(
         self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
     ) -> Floats:
-        mean = self.terms.design(at, given, trend.centre) @ trend.coefficients
-        variance = np.full(len(at), self.support.model.variance)
-        return self._realised(trend, at, near, mean, variance, self.field.signal(at))
-
-    def _realised(
-        self,
-        trend: Trend,
-        at: Floats,
-        near: Locality,
-        mean: Floats,
-        variance: Floats,
-        errors: Floats,
-    ) -> Floats:
-        """Add all the rest to the signal's (targets, realisations) errors."""
         from scipy.special import ndtr
 
+        mean, variance, errors = self._signal(trend, at, given, kriged, near)
         field, noise = self.field, near.noise * self.support.model.nugget
         if self.include_nugget:
             errors += np.sqrt(noise)[:, None] * field.white_at(Stream.TARGET_NOISE, at)
         if near.doubt.any():
             middles = (trend.jumps.after[1:] + trend.jumps.before[:-1]) / 2
-            errors += np.sqrt(near.doubt[:, None]) * field.white(
-                Stream.SIZE, np.searchsorted(middles, at)
-            )
+            sizes = field.white(Stream.SIZE, np.searchsorted(middles, at))
+            errors += np.sqrt(near.doubt[:, None]) * sizes
         if near.spread.any():
             spread, smooth = near.spread[:, None], field.smooth_at(Stream.SCALE, at, _SCALE_LENGTH)
             errors *= np.exp(np.sqrt(spread) * smooth / 2 - spread / 4)
@@ -75,6 +61,13 @@ class Unconditional(Question):
         if not self.detailed:
             return (mean + errors).T
         return np.vstack([(mean + errors).T, mean.T, variance + noise * self.include_nugget, noise])
+
+    def _signal(
+        self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return its mean, its variance, and its (targets, realisations) errors."""
+        mean = self.terms.design(at, given, trend.centre) @ trend.coefficients
+        return mean, np.full(len(at), self.support.model.variance), self.field.signal(at)
 
 
 @dataclass(frozen=True)
@@ -101,22 +94,21 @@ class Conditional(Unconditional):
             explained.append(realised)
         return Kriged(np.hstack([values, *explained, terms]), kriged.variance)
 
-    def finish(
+    def _signal(
         self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
-    ) -> Floats:
+    ) -> tuple[Floats, Floats, Floats]:
         if not trend.own:
             errors = -trend.root @ self._trend_errors()[:, 1:]
             trend = replace(trend, coefficients=np.hstack([trend.coefficients, errors]))
         predicted, variance = trend.complete(self.terms.design(at, given, trend.centre), kriged)
         factor = near.factor(variance)
         errors = (self.field.signal(at) - predicted[:, 1:]) * np.sqrt(factor)[:, None]
-        return self._realised(trend, at, near, predicted[:, :1], factor * variance, errors)
+        return predicted[:, :1], factor * variance, errors
 
     def _trend_errors(self) -> Floats:
         """Return draws for each term: zero for the values, then one for each realisation."""
-        return np.pad(
-            self.field.white(Stream.TREND_ERROR, np.arange(len(self.terms))), ((0, 0), (1, 0))
-        )
+        draws = self.field.white(Stream.TREND_ERROR, np.arange(len(self.terms)))
+        return np.pad(draws, ((0, 0), (1, 0)))
 
 
 def _with_realisations(
