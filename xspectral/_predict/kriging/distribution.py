@@ -14,7 +14,7 @@ from xspectral._base.points import Floats
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_SPREADS = np.linspace(0, 2, 41) ** 2
+_SPREADS = np.linspace(0, 2, 41)  # As standard deviations.
 _BISECTIONS = 36
 
 
@@ -43,7 +43,7 @@ class Distribution:
         found = np.empty((len(levels), len(self.mean)))
         mixed = np.flatnonzero((self.jump * self.chance != 0) | (self.spike_share > 0))
         for row, level in zip(found, levels, strict=True):
-            row[:] = np.sqrt(self.core) * standard_quantile(level, self.spread)
+            row[:] = np.sqrt(self.core) * np.interp(np.sqrt(self.spread), _SPREADS, _table(level))
             if 0 < level < 1 and len(mixed):
                 for own in batches(len(mixed)):
                     row[mixed[own]] = _solve(level, *self._components(mixed[own]))
@@ -64,18 +64,14 @@ class Distribution:
         return weights, means, np.sqrt(np.tile(variances, 2))
 
 
-def standard_quantile(level: float, spread: Floats) -> Floats:
-    """Return the quantile of a normal variable whose log-normal variance has a mean of one."""
-    return np.interp(np.sqrt(spread), np.sqrt(_SPREADS), _table(level))
-
-
 @cache
 def _table(level: float) -> Floats:
+    """Return the quantile for each of `_SPREADS`, if the variance has a mean of one."""
     from scipy.special import ndtri
 
     table = np.full(len(_SPREADS), ndtri(level))
     if 0 < level < 1 and level != 0.5:
-        deviations = np.sqrt(_factors(_SPREADS[1:]))
+        deviations = np.sqrt(_factors(_SPREADS[1:] ** 2))
         table[1:] = _solve(level, _WEIGHTS, np.zeros_like(deviations), deviations)
     return table
 

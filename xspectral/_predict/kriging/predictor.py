@@ -155,9 +155,8 @@ class ScaleFactors(Question):
         return 2
 
     def solve(self, points: Points) -> Predictor:
-        return Predictor(
-            Trend(0.0, np.empty((0, 1)), np.empty((0, 0))), Section(points, len(points))
-        )
+        no_trend = Trend(0.0, np.empty((0, 1)), np.empty((0, 0)))
+        return Predictor(no_trend, Section(points, len(points)))
 
     def finish(
         self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
@@ -208,11 +207,9 @@ def assemble(
     if given is not None:
         answers[:, ~np.isfinite(given).all(axis=1)] = np.nan
     if given is not None and question.terms.labels:
-        errors = (
-            question.terms.design(0 * at[rows] + trend.centre, covariates, trend.centre)
-            @ trend.root
-        )
-        answers[:, rows[question.terms.unknown(np.sum(errors**2, axis=1))]] = np.nan
+        design = question.terms.design(np.full(len(rows), trend.centre), covariates, trend.centre)
+        unknown = question.terms.unknown(np.sum((design @ trend.root) ** 2, axis=1))
+        answers[:, rows[unknown]] = np.nan
     if question.max_gap is not None:
         answers[:, rows[too_wide(near.gap, question.max_gap)]] = np.nan
     return answers

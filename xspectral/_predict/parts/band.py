@@ -35,9 +35,8 @@ class Slice(NamedTuple):
             taps = 1 / (nodes**2 + (length / (4 * np.pi)) ** 2)
         else:
             variance = max((_BLUR * length) ** 2 - _SPLINE_BLUR**2, 0.01)
-            taps = np.exp(
-                -np.square(nodes[np.abs(nodes) < 6 * np.sqrt(variance) + 1]) / (2 * variance)
-            )
+            nodes = nodes[np.abs(nodes) < 6 * np.sqrt(variance) + 1]
+            taps = np.exp(-(nodes**2) / (2 * variance))
         return taps / taps.sum()
 
 

@@ -68,9 +68,8 @@ class Components(Prediction):
         parts = [self._of(Lines(model, lines), predictor, at) for lines in lined]
         rest = total.variance
         if parts:
-            rest = self._of(
-                Lines(model, np.ones(len(lined[0]), bool), others=True), predictor, at
-            ).variance
+            others = Lines(model, np.ones(len(lined[0]), bool), others=True)
+            rest = self._of(others, predictor, at).variance
         signal = Kriged(total.explained - sum(part.explained for part in parts), rest)
         return Kriged(np.hstack([np.column_stack(own) for own in (signal, *parts)]), total.variance)
 
@@ -78,15 +77,13 @@ class Components(Prediction):
         self, trend: Trend, at: Floats, given: Floats | None, kriged: Kriged, near: Locality
     ) -> Floats:
         design, none = self.terms.design(at, given, trend.centre), np.zeros(len(at))
-        parts = iter(
-            np.split(kriged.explained, kriged.explained.shape[1] // (2 + len(self.terms)), axis=1)
-        )
-        factor, empty = near.factor(kriged.variance), np.zeros((len(at), 2 + len(self.terms)))
+        size, factor = 2 + len(self.terms), near.factor(kriged.variance)
+        parts = iter(np.hsplit(kriged.explained, kriged.explained.shape[1] // size))
+        empty = np.zeros((len(at), size))
 
         def completed(columns: Flags | bool, part: Floats) -> tuple[Floats, Floats]:
-            mean, variance = trend.complete(
-                design * columns, Kriged(part[:, :-1], factor * part[:, -1])
-            )
+            own = Kriged(part[:, :-1], factor * part[:, -1])
+            mean, variance = trend.complete(design * columns, own)
             return mean[:, 0], variance
 
         signal = completed(False, next(parts))
@@ -94,11 +91,11 @@ class Components(Prediction):
             completed(m.columns, next(parts) if m.lines.any() else empty) for m in self.members
         )
         of_jumps, of_trend, of_signal = self._from_jumps(trend, at)
-        level, size, chance = trend.jumps.at(at)
+        level, jump, chance = trend.jumps.at(at)
         found = [
             Distribution(polynomial[0], polynomial[1] + of_trend, none, none, none),
             Distribution(*cycles, none, none, none),
-            Distribution(level + size * chance, of_jumps, none, size, chance),
+            Distribution(level + jump * chance, of_jumps, none, jump, chance),
             Distribution(signal[0], signal[1] + of_signal, none, none, none),
             *(Distribution(*own, none, none, none) for own in others),
         ]
@@ -114,18 +111,11 @@ class Components(Prediction):
         """
         jumps, half = trend.jumps, self.span / 2
         steps = (trend.centre + half * _ALONG)[:, None] >= jumps.after
-        taken = (
-            np.linalg.pinv(np.vander(_ALONG, self.terms.powers)) @ steps
-            if self.terms.powers
-            else np.empty((0, len(jumps)))
-        )
+        taken = np.linalg.pinv(np.vander(_ALONG, self.terms.powers)) @ steps
         own = np.vander((at - trend.centre) / half, self.terms.powers)
         passed = np.searchsorted(jumps.after, at, "right")
         weighted = np.vstack([np.ones(len(jumps)), taken]) * jumps.error**2
         sums = np.pad(np.cumsum(weighted, axis=1), ((0, 0), (1, 0)))[:, passed]
         of_trend = np.einsum("ij,jk,ik->i", own, weighted[1:] @ taken.T, own)
-        return (
-            sums[0],
-            of_trend,
-            np.maximum(sums[0] - 2 * np.sum(own * sums[1:].T, axis=1) + of_trend, 0),
-        )
+        of_signal = sums[0] - 2 * np.sum(own * sums[1:].T, axis=1) + of_trend
+        return sums[0], of_trend, np.maximum(of_signal, 0)

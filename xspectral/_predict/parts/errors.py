@@ -48,11 +48,9 @@ class ErrorSpectra:
         omega = (bounds[1:] + bounds[:-1]) / 2
         spectrum = np.maximum(model.spectrum(omega), TINY)
         background = np.maximum(spectrum - line_spectra(lines, omega).sum(axis=0), 1e-9 * spectrum)
-        weights = (
-            2 * np.diff(bounds)[:, None] * np.column_stack([np.ones(len(omega)), parts(omega)])
-        )
+        gains = np.column_stack([np.ones(len(omega)), parts(omega)])
         steps = np.geomspace(0.01 / model.cutoff, 100 * span, _STEPS)
-        return cls(model, omega, weights, spectrum, background, steps)
+        return cls(model, omega, 2 * np.diff(bounds)[:, None] * gains, spectrum, background, steps)
 
     def shares(self, variance: Floats, noise: float, width: float) -> Floats:
         """Return the (places, parts) variances, among data of some noise and width."""

@@ -24,7 +24,7 @@ from xspectral._predict.kriging.supports import Kriged
 from xspectral._predict.kriging.trend import Trend
 from xspectral._predict.parts.band import REACH, Band
 from xspectral._predict.parts.errors import TINY, ErrorSpectra
-from xspectral._predict.parts.grids import CYCLES, ORDER, PER_CYCLE, Gridded, convolved, filter_taps
+from xspectral._predict.parts.grids import CYCLES, ORDER, PER_CYCLE, Gridded, filter_taps
 from xspectral._predict.parts.nodes import LINE_LIFE, in_long_steps, quadrature
 
 _BEYOND = 16.0  # Cycles past the data. From there on, the kriged record is too slow to be filtered.
@@ -132,11 +132,8 @@ class Filtering(Prediction):
         own = kriged.variance * near.factor(kriged.variance)
         spread = np.zeros(len(at))
         for (frequency, sign), grid in zip(band.edges, grids, strict=True):
-            read = (
-                np.zeros((len(at), columns + 4))
-                if grid is None
-                else grid.at(self._places(at, frequency))
-            )
+            places = self._places(at, frequency)
+            read = grid.at(places) if grid else np.zeros((len(at), columns + 4))
             kept = self._kept(at, frequency, start, stop)
             explained += sign * (read[:, :columns] + (1 - kept)[:, None] * kriged.explained)
             smooth, whole, sliced, more = read[:, columns:].T
@@ -147,11 +144,9 @@ class Filtering(Prediction):
             # The error here is the band's, but for what the low-pass brings in from around.
             ratio = own / (smooth + TINY)
             spread = np.minimum(ratio * whole + np.maximum(spread - ratio * sliced, 0), prior)
-        far = (
-            np.minimum(own, prior)
-            if band.low
-            else np.maximum(own + prior - model.variance * near.signal, 0)
-        )
+        far = np.minimum(own, prior)
+        if not band.low:
+            far = np.maximum(own + prior - model.variance * near.signal, 0)
         return Kriged(explained, kept * spread + (1 - kept) * far)
 
     def _sums(
@@ -171,11 +166,8 @@ class Filtering(Prediction):
             own = slice(*np.searchsorted(nodes, ends))
             kept = self._kept(nodes[own], frequency, start, stop)[:, None]
             columns = np.hstack([np.ones(kept.shape), kept * explained[own], variances[own]])
-            grids.append(
-                Gridded.of(self._places(nodes[own], frequency), weights[own], columns)
-                if len(kept)
-                else None
-            )
+            places = self._places(nodes[own], frequency)
+            grids.append(Gridded.of(places, weights[own], columns) if len(places) else None)
         return EdgeSums(grids, start, stop)
 
     def _shares(self, points: Points, nodes: Floats, variance: Floats) -> Floats:
@@ -192,27 +184,25 @@ class Filtering(Prediction):
         kind = kind[np.searchsorted(points.x, nodes) - first]
         shares = np.empty((len(nodes), len(self.band.slices) + 1))
         for number, own in enumerate(np.column_stack([kinds.real, kinds.imag])):
-            shares[kind == number] = self.errors.shares(
-                variance[kind == number], *units * (_LEVEL**own - _LEAST)
-            )
+            noise, width = units * (_LEVEL**own - _LEAST)
+            shares[kind == number] = self.errors.shares(variance[kind == number], noise, width)
         return shares
 
     def _filtered(self, sums: Gridded, edge: int) -> Gridded:
         """Dividing by the sum of the weights takes the level out of the quadrature's error."""
+        from scipy.signal import fftconvolve
+
         (frequency, _), slices = self.band.edges[edge], self.band.slices
         means = sums.columns[:, 1:] / np.maximum(sums.columns[:, :1], TINY)
-        values, variance, sliced, whole = np.split(
-            means, [-len(slices) - 2, -len(slices) - 1, -1], axis=1
-        )
-        spread = np.zeros(variance.shape)
-        for column, own in zip(sliced.T, slices, strict=True):
+        values, variances = np.hsplit(means, [-len(slices) - 2])
+        (variance, *sliced, whole), spread = variances.T, np.zeros(len(means))
+        for column, own in zip(sliced, slices, strict=True):
             if own.edge == edge:
-                spread += _spread_out(column, own.taps(frequency))[:, None]
-        values = convolved(values, filter_taps(self.band.taper))
-        return Gridded(
-            sums.first,
-            np.hstack([values, variance, whole, sliced.sum(axis=1, keepdims=True), spread]),
-        )
+                taps = own.taps(frequency)
+                # Beyond the grid, a variance goes on as at each end.
+                spread += fftconvolve(np.pad(column, len(taps) // 2, "edge"), taps, "valid")
+        values = fftconvolve(values, filter_taps(self.band.taper)[:, None], "same", axes=0)
+        return Gridded(sums.first, np.column_stack([values, variance, whole, sum(sliced), spread]))
 
     def _places(self, x: Floats, frequency: float) -> Floats:
         return (x - self.origin) * (PER_CYCLE * frequency)
@@ -236,17 +226,8 @@ class Filtering(Prediction):
         return kept
 
 
-def _spread_out(variance: Floats, taps: Floats) -> Floats:
-    """Filter it. Beyond the grid it goes on as at each end."""
-    beyond = np.append(np.cumsum(taps[: len(taps) // 2])[::-1], np.zeros(len(variance)))
-    ends = variance[0] * beyond[: len(variance)] + variance[-1] * beyond[: len(variance)][::-1]
-    return convolved(variance[:, None], taps)[:, 0] + ends
-
-
 def _ends(section: Section) -> tuple[float, float]:
     """Return those of the whole record, or infinity for one that the section does not hold."""
     x = section.points.x
-    return (
-        -np.inf if section.offset else x[0],
-        x[-1] if section.offset + len(x) == section.total else np.inf,
-    )
+    last = section.offset + len(x) == section.total
+    return -np.inf if section.offset else x[0], x[-1] if last else np.inf

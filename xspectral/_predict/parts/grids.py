@@ -1,20 +1,16 @@
 """A curve on an even grid that is just fine enough for one low-pass filter.
 
-Quadrature nodes are spread to the grid by quintic B-splines, and the same splines read it. EdgeSums
+Quadrature nodes are spread to the grid by quintic B-splines, and the same splines read it. Sums
 over parts of the record add up, and a filter of finite length makes the result that of the whole.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import factorial
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from xspectral._base.points import Floats
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 PER_CYCLE = 5
 """Nodes in a period of the filter's edge. The splines then alias 2·10⁻⁴ of a wave there."""
@@ -42,9 +38,12 @@ class Gridded:
     @classmethod
     def of(cls, places: Floats, weights: Floats, columns: Floats) -> Self:
         """Spread the (places, columns) values at some rising places."""
+        from scipy.interpolate import BSpline
+
         first = int(np.floor(places[0])) - ORDER // 2 + 1
-        count = int(places[-1] - first) + ORDER // 2 + 1
-        return cls(first, _splines(places - first, count).T @ (weights[:, None] * columns))
+        knots = _knots(int(places[-1] - first) + ORDER // 2 + 1)
+        splines = BSpline.design_matrix(places - first, knots, ORDER - 1, extrapolate=True)
+        return cls(first, splines.T @ (weights[:, None] * columns))
 
     @classmethod
     def joined(cls, grids: list[Gridded], low: float, high: float) -> Self:
@@ -60,20 +59,11 @@ class Gridded:
 
     def at(self, places: Floats) -> Floats:
         """Return the (places, columns) values. Beyond the grid they are zero."""
+        from scipy.interpolate import BSpline
+
         padded = np.pad(self.columns, ((ORDER, ORDER), (0, 0)))
-        inside = np.clip(places - self.first + ORDER, ORDER // 2 - 1, len(padded) - ORDER // 2 - 1)
-        return _splines(inside, len(padded)) @ padded
-
-
-def convolved(columns: Floats, taps: Floats) -> Floats:
-    """Filter each column by an odd number of taps, which are centred."""
-    from scipy import fft
-
-    half = min(len(taps) // 2, len(columns))
-    taps, size = taps[len(taps) // 2 - half :][: 2 * half + 1], len(columns) + 2 * half
-    size = fft.next_fast_len(size, real=True)
-    product = fft.rfft(columns, size, axis=0) * fft.rfft(taps, size)[:, None]
-    return fft.irfft(product, size, axis=0)[half : half + len(columns)]
+        inside = np.clip(places - self.first + ORDER, ORDER // 2 - 1, len(padded) - ORDER // 2)
+        return BSpline(_knots(len(padded)), padded, ORDER - 1)(inside)
 
 
 @lru_cache(maxsize=8)
@@ -86,15 +76,6 @@ def filter_taps(taper: float) -> Floats:
     return np.roll(np.fft.irfft(gain), half)[: 2 * half + 1] * np.kaiser(2 * half + 1, _KAISER)
 
 
-def _splines(places: Floats, count: int) -> csr_array:
-    """Return the (places, nodes) weights. A place must have all its nodes among the `count`."""
-    from scipy.interpolate import BSpline
-    from scipy.sparse import csr_array
-
-    spline = BSpline.basis_element(np.arange(ORDER + 1.0))
-    pieces = [spline(np.arange(ORDER - 1.0, -1, -1), k) / factorial(k) for k in range(ORDER)]
-    below, across = np.divmod(places, 1.0)
-    weights = np.polynomial.polynomial.polyvander(across, ORDER - 1) @ pieces
-    nodes = below.astype(int)[:, None] + np.arange(1 - ORDER // 2, ORDER // 2 + 1)
-    rows = ORDER * np.arange(len(places) + 1)
-    return csr_array((weights.ravel(), nodes.ravel(), rows), (len(places), count))
+def _knots(count: int) -> Floats:
+    """Return those of `count` splines, the first of which is centred on zero."""
+    return np.arange(count + ORDER, dtype=float) - ORDER // 2

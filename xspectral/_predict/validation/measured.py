@@ -6,8 +6,9 @@ import numpy as np
 
 from xspectral._base.normal import NORMAL_95
 from xspectral._base.options import ValueKind
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Floats
 from xspectral._linear.section import Section
+from xspectral._model.circle import Circle
 from xspectral._model.interface import Model
 from xspectral._model.readings import Readings
 from xspectral._model.values import ValueModel
@@ -25,52 +26,34 @@ def validated(
     tables: Sequence[Withheld],
 ) -> Withheld:
     """Return the cross-validation of a section as it was measured, given each component's."""
-    own = section.own
-    points, bounds = readings.points, readings.underlying(values, model)
-    parts = [Results(*table.results) for table in tables]
-    if values.circle is None:
-        # A withheld bound has the noise of any other value, and not that of its reading.
-        variance = parts[0].variance - (tables[0].points.known - bounds[0].known[own])
-        variance = np.maximum(variance, 1e-9 * parts[0].variance)
-        parts = [parts[0]._replace(variance=variance, linear=interpolated(points, gap)[own])]
-        offset = values.transform.forward(points.y) - bounds[0].y
+    own, instruments = section.own, values.instruments
+    points, parts = readings.points[own], [Results(*table.results) for table in tables]
+    if values.circle is not None:
+        offset = instruments.offset[readings.instrument[own]] if instruments else 0 * points.y
+        found = _directions(values.circle, points.y, offset, *parts)
     else:
-        instruments = values.instruments
-        offset = instruments.offset[readings.instrument] if instruments else 0 * points.y
-    sides = readings.side[own], readings.flagged[own]
-    found = _as_measured(values, kind, points[own], sides, offset[own], parts)
+        bounds = readings.underlying(values, model)[0][own]
+        # A withheld bound has the noise of any other value, and not that of its reading.
+        variance = parts[0].variance - (tables[0].points.known - bounds.known)
+        variance = np.maximum(variance, 1e-9 * parts[0].variance)
+        part = parts[0]._replace(variance=variance, linear=interpolated(readings.points, gap)[own])
+        offset = values.transform.forward(points.y) - bounds.y
+        found = _values(values, points.y, (readings.side[own], readings.flagged[own]), offset, part)
+    if kind.summed:
+        assert points.width is not None
+        lengths = "prediction", "linear", "error", "linear_error"
+        scaled = {name: getattr(found, name) * points.width for name in lengths}
+        found = found._replace(**scaled, variance=found.variance * points.width**2)
     return Withheld(section.points[own], np.array(found))
-
-
-def _as_measured(
-    values: ValueModel,
-    kind: ValueKind,
-    points: Points,
-    sides: tuple[Floats, Floats],
-    offset: Floats,
-    parts: Sequence[Results],
-) -> Results:
-    """Return the results of some points, given those of each underlying series.
-
-    `sides` say where the underlying variable is censored, and where the quantity itself is.
-    `offset` is what the transformed value has beyond the underlying reading.
-    """
-    found = (
-        _directions(values, points.y, offset, *parts)
-        if kind.turn
-        else _values(values, points.y, sides, offset, *parts)
-    )
-    if not kind.summed:
-        return found
-    assert points.width is not None
-    lengths = "prediction", "linear", "error", "linear_error"
-    scaled = {name: getattr(found, name) * points.width for name in lengths}
-    return found._replace(**scaled, variance=found.variance * points.width**2)
 
 
 def _values(
     values: ValueModel, y: Floats, sides: tuple[Floats, Floats], offset: Floats, own: Results
 ) -> Results:
+    """`sides` say where the underlying variable is censored, and where the quantity itself is.
+
+    `offset` is what the transformed value has beyond the underlying reading.
+    """
     (side, flagged), mean, deviation = sides, own.prediction + offset, np.sqrt(own.variance)
     prediction, variance = measured.at_points(
         values.transform, True, np.array([mean, own.variance, 0 * mean])
@@ -85,10 +68,8 @@ def _values(
 
 
 def _directions(
-    values: ValueModel, y: Floats, offset: Floats, across: Results, along: Results
+    circle: Circle, y: Floats, offset: Floats, across: Results, along: Results
 ) -> Results:
-    circle = values.circle
-    assert circle is not None
     direction, variance, high = measured.directions(
         circle, (0.975,), np.array(across[:2]), np.array(along[:2])
     )

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from xspectral._base.points import Floats, Integers
+from xspectral._base.points import Flags, Floats, Integers
 from xspectral._linear.neighbourhood import RunMeans
 from xspectral._linear.system import (
     NOT_DEFINITE,
@@ -68,22 +67,17 @@ class Omission:
 
     def errors(self, start: int, stop: int) -> Errors:
         """Withhold each point from `start` to `stop`. One with nothing left to go by gives NaN."""
-        items = np.unique(
-            np.r_[
-                self.first[start] : self.first[stop - 1],
-                start:stop,
-                self.last[start] : self.last[stop - 1],
-            ]
-        )
-        bare = self.first[start] == 0 and self.last[stop - 1] == len(self.runs.data.x)
+        first, last = self.first[start:stop], self.last[start:stop]
+        items = np.unique(np.r_[first[0] : first[-1], start:stop, last[0] : last[-1]])
+        bare = first[0] == 0 and last[-1] == len(self.runs.data.x)
         if bare and stop - start == 1:
             shape, kept = (1, len(self.runs.data.columns)), self.exact * len(self.runs.data.columns)
             return Errors(np.full(shape, np.nan), np.full(1, np.nan), np.zeros((1, kept, kept)))
         if bare or (not self.exact and len(items) > _LOCAL_ITEMS):
             middle = (start + stop) // 2
-            return _joined(self.errors(start, middle), self.errors(middle, stop))
+            return joined(self.errors(start, middle), self.errors(middle, stop))
         state, size = self._open(self._outer_system(start, stop), items)
-        single = (self.last[start:stop] - self.first[start:stop] == 1).all()
+        single = (last - first == 1).all()
         for rounding in ROUNDINGS:
             rounded = state._replace(covariance=state.covariance + np.diag(rounding * size))
             with suppress(np.linalg.LinAlgError):
@@ -130,10 +124,10 @@ class Omission:
             keeps = (state.items < first[:, None]) | (state.items >= last[:, None])
             return _each_from(state, np.searchsorted(state.items, np.arange(start, stop)), keeps)
         middle = (start + stop) // 2
-        return _joined(self._halve(state, start, middle), self._halve(state, middle, stop))
+        return joined(self._halve(state, start, middle), self._halve(state, middle, stop))
 
 
-def _conditioned(state: _Open, known: NDArray[np.bool_], rest: NDArray[np.bool_]) -> _Open:
+def _conditioned(state: _Open, known: Flags, rest: Flags) -> _Open:
     from scipy.linalg import solve_triangular
 
     rows = state.covariance[known]
@@ -150,7 +144,7 @@ def _conditioned(state: _Open, known: NDArray[np.bool_], rest: NDArray[np.bool_]
     )
 
 
-def _each_from(state: _Open, targets: Integers, keeps: NDArray[np.bool_]) -> Errors:
+def _each_from(state: _Open, targets: Integers, keeps: Flags) -> Errors:
     """Predict each target from the items that its row of `keeps` marks."""
     np.linalg.cholesky(state.covariance)  # Raises if rounding has made a variance negative.
     both = keeps[:, :, None] & keeps[:, None, :]
@@ -183,5 +177,5 @@ def _products(state: _Open, whitened: Floats) -> Floats:
     return kept.T @ kept
 
 
-def _joined(*parts: Errors) -> Errors:
+def joined(*parts: Errors) -> Errors:
     return Errors(*map(np.concatenate, zip(*parts, strict=True)))

@@ -13,7 +13,7 @@ from xspectral._model.interface import Model
 from xspectral._model.local import Locality
 from xspectral._predict.kriging.distribution import Distribution
 from xspectral._predict.kriging.predictor import Predictor
-from xspectral._predict.validation.omission import Errors, Omission
+from xspectral._predict.validation.omission import Omission, joined
 
 _STRETCH = 2048  # Points that are solved for at a time.
 _BATCH = 128
@@ -103,10 +103,8 @@ def validate(
     linear = interpolated(points, gap)
     residual = errors / np.sqrt(expected.variance)
     missed = errors, points.y - linear
-    results = np.array(
-        Results(mean, expected.variance, residual, outlier, linear, inside, *missed), float
-    )
-    return Withheld(points[own], results[:, own])
+    results = Results(mean, expected.variance, residual, outlier, linear, inside, *missed)
+    return Withheld(points[own], np.array(results, float)[:, own])
 
 
 def _holes(x: Floats, gap: float | None) -> tuple[Integers, Integers]:
@@ -122,23 +120,18 @@ def _withhold(omission: Omission, prior: Floats, start: int, stop: int) -> tuple
 
     The rows of `prior` are the trend's prior, as whitened observations of the columns.
     """
-    if omission.exact:
-        errors = omission.errors(start, stop)
-        return _with_new_trend(errors._replace(products=errors.products + prior.T @ prior))
-    parts = [omission.errors(low, min(low + _BATCH, stop)) for low in range(start, stop, _BATCH)]
-    columns = np.concatenate([part.columns for part in parts])
-    variance = np.concatenate([part.variance for part in parts])
-    return columns[:, 0], variance + (columns[:, 1:] ** 2).sum(axis=1)
-
-
-def _with_new_trend(errors: Errors) -> tuple[Floats, Floats]:
-    """Estimate the trend again from what each point leaves."""
-    left, products = errors.columns[:, 1:], errors.products
+    if not omission.exact:
+        lows = range(start, stop, _BATCH)
+        columns, variance, _ = joined(*(omission.errors(k, min(k + _BATCH, stop)) for k in lows))
+        return columns[:, 0], variance + (columns[:, 1:] ** 2).sum(axis=1)
+    # The trend is estimated again from what each point leaves.
+    columns, variance, products = omission.errors(start, stop)
+    left, products = columns[:, 1:], products + prior.T @ prior
     # A term that only the withheld points determine gets a vast variance, and no failure.
     information = products[:, 1:, 1:] + 1e-13 * np.eye(left.shape[1])
     solved = np.linalg.solve(information, left[:, :, None])[:, :, 0]
     shift = (solved * products[:, 1:, 0]).sum(axis=1)
-    return errors.columns[:, 0] - shift, errors.variance + np.abs((solved * left).sum(axis=1))
+    return columns[:, 0] - shift, variance + np.abs((solved * left).sum(axis=1))
 
 
 def interpolated(points: Points, gap: float | None) -> Floats:
