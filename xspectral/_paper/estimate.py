@@ -13,11 +13,7 @@ from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
 from xspectral._model.tail import SLOPE_RANGE
 from xspectral._paper import decay_rate
-from xspectral._paper.spline import (
-    cross_validated_smoothing,
-    penalties,
-    spline_coefficients,
-)
+from xspectral._paper.spline import cross_validated_smoothing, penalties, spline_coefficients
 
 _SLOPE_UNKNOWN = decay_rate.Slope(1.0, 0.5)
 _PILOT = 0.125
@@ -53,8 +49,11 @@ def estimate(evidence: Evidence, series: Sequence[SeriesFit], options: Options) 
     if options.method != "hhc":
         positive = _at_cutoff(model) > 0
         if not positive and options.smoothing is None:
-            smoothing = _smoothing_with_tail(evidence, count, smoothing, nugget)
-            model = _spline_model(evidence, count, smoothing, nugget)
+            # Double λ until φ is positive, if it ever is: with no tail, kriging overshoots wildly.
+            for candidate in smoothing * 2.0 ** np.arange(1, _MOST_DOUBLINGS + 1):
+                if _at_cutoff(smoother := _spline_model(evidence, count, candidate, nugget)) > 0:
+                    model, smoothing = smoother, float(candidate)
+                    break
         model, diagnostics = _with_tail(model, _slope(evidence, count, options), options)
         diagnostics["tail_scale_positive"] = float(positive)
     if not model.variance > 0:
@@ -99,14 +98,6 @@ def _at_cutoff(model: ClosedFormModel) -> float:
     """Return f_Δ(ω_c)."""
     first, odd, even = model.coefficients[0], model.coefficients[1::2], model.coefficients[2::2]
     return float(first + 2 * (even.sum() - odd.sum())) / (2 * model.cutoff)
-
-
-def _smoothing_with_tail(evidence: Evidence, count: int, smoothing: float, nugget: float) -> float:
-    """Double λ until φ is positive, if it ever is: with no tail, kriging overshoots wildly."""
-    for candidate in smoothing * 2.0 ** np.arange(1, _MOST_DOUBLINGS + 1):
-        if _at_cutoff(_spline_model(evidence, count, candidate, nugget)) > 0:
-            return float(candidate)
-    return smoothing
 
 
 def _slope(evidence: Evidence, count: int, options: Options) -> decay_rate.Slope:

@@ -6,10 +6,9 @@ of one array. Only blocks of nodes that hold a point are transformed: a gap cost
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xspectral._base.compiled import compiled
 from xspectral._base.errors import DataError
@@ -65,14 +64,11 @@ def choose_grid(summaries: Sequence[Summary], cutoff: float | None, most_lags: i
 
 def scan(x: Floats, values: Floats, origin: float, grid: NodeGrid) -> GriddedStretch:
     """Gridize rising points, with node 0 at `origin`, and sum their pairs."""
-    nodes, values = nearest_nodes(read_only(x), origin, grid.step), read_only(values)
+    nodes, width = nearest_nodes(read_only(x), origin, grid.step), grid.lags + 1
     first, last = int(nodes[0]), int(nodes[-1])
-    head, tail = np.zeros((2, 2, grid.lags + 1))
-    _fill(nodes, values, first, grid.lags + 1, head)
-    _fill(nodes, values, last - grid.lags, grid.lags + 1, tail)
-    return GriddedStretch(
-        _autocorrelate(nodes, values, grid.lags), first, last, head, tail[:, ::-1]
-    )
+    head, tail = (_gridded(nodes, values, start, width) for start in (first, last - grid.lags))
+    pairs = _autocorrelate(nodes, values, grid.lags)
+    return GriddedStretch(pairs, first, last, head, tail[:, ::-1])
 
 
 def join(before: GriddedStretch, after: GriddedStretch) -> GriddedStretch:
@@ -97,18 +93,24 @@ def _autocorrelate(nodes: Integers, values: Floats, lags: int) -> Floats:
     """Pair each block of at least `lags` nodes with itself and with the one before."""
     from scipy.fft import irfft, next_fast_len, rfft
 
-    width = next_fast_len(max(lags, 1), real=True)
-    block = np.zeros((2, 2 * width))
+    width = next_fast_len(max(lags, 256), real=True)
     total, nothing = np.zeros((2, 2, width + 1), complex)
-    previous, done, end = nothing, 0, int(nodes[0])
-    while done < len(nodes):
-        if nodes[done] >= end + width:
-            previous, end = nothing, int(nodes[done])
-        done = _fill(nodes, values, end, width, block)
-        current = rfft(block)
-        _add_products(previous, current, total)
-        previous, end = current, end + width
+    delay = (-1.0) ** np.arange(width + 1)  # Half a period's delay alternates the sign.
+    previous, start = nothing, int(nodes[0])
+    while start <= nodes[-1]:
+        if (following := int(nodes[np.searchsorted(nodes, start)])) >= start + width:
+            previous, start = nothing, following
+        current = rfft(_gridded(nodes, values, start, width), 2 * width)
+        total += np.conj(current + delay * previous) * current
+        previous, start = current, start + width
     return _rounded(irfft(total, 2 * width)[:, : lags + 1])
+
+
+def _gridded(nodes: Integers, values: Floats, first: int, width: int) -> Floats:
+    """Return the sums and counts of `width` nodes from `first`."""
+    own = slice(*np.searchsorted(nodes, [first, first + width]))
+    places = nodes[own] - first
+    return np.array([np.bincount(places, values[own], width), np.bincount(places, None, width)])
 
 
 def _rounded(pairs: Floats) -> Floats:
@@ -131,31 +133,3 @@ def nearest_nodes(x: Floats, origin: float, step: float) -> Integers:
         slack = ROUNDING * (abs(x[i]) + abs(origin))
         nodes[i] = int((x[i] - origin) / step + (0.5 + min(TIE + slack / step, 0.25)))
     return nodes
-
-
-@compiled
-def _fill(nodes: Integers, values: Floats, first: int, width: int, out: Floats) -> int:
-    """Write the sums and counts of `width` nodes from `first`. Return the next point's index."""
-    for node in range(width):
-        out[0, node] = out[1, node] = 0.0
-    start, stop = 0, len(nodes)
-    while start < stop:
-        middle = (start + stop) // 2
-        start, stop = (middle + 1, stop) if nodes[middle] < first else (start, middle)
-    for i in range(start, len(nodes)):
-        node = nodes[np.uint64(i)] - first
-        if node >= width:
-            return i
-        out[0, np.uint64(node)] += values[np.uint64(i)]
-        out[1, np.uint64(node)] += 1.0
-    return len(nodes)
-
-
-@compiled
-def _add_products(previous: NDArray[Any], current: NDArray[Any], total: NDArray[Any]) -> None:
-    """Add the transform of the lagged products. Half a period's delay alternates the sign."""
-    for row in range(2):
-        for j in range(np.uint64(total.shape[1])):
-            now, before, sign = current[row, j], previous[row, j], -1.0 if j % np.uint64(2) else 1.0
-            real, imag = now.real + sign * before.real, now.imag + sign * before.imag
-            total[row, j] += complex(real, -imag) * now

@@ -23,14 +23,13 @@ _KEEP_PRECISION = "Read it as float64, or subtract an origin before it is stored
 def screen(summary: Summary, options: Options) -> tuple[str, ...]:
     """Refuse a record that cannot be fitted, and return notes on one that can."""
     _refuse_bad_numbers(summary)
-    if options.kind is not None and summary.count:
-        require_in_range(
-            summary.lowest.value, summary.highest.value, options.kind, fixed_shift(options.kind)
-        )
+    least, greatest, kind = summary.lowest.value, summary.highest.value, options.kind
+    if kind is not None and summary.count:
+        require_in_range(least, greatest, kind, fixed_shift(kind))
     fewest = max(FEWEST_POINTS, len(options.trend) + _SPARE_POINTS)
     _require(summary, fewest, max(FEWEST_LOCATIONS, options.trend.powers + 1))
     # Of values that are all censored, the fit itself says so.
-    if _is_constant(summary) and not (options.kind and options.kind.flagged):
+    if least == greatest and not (kind and kind.flagged):
         raise ConstantSeriesError(
             f"is constant, at {summary.average:.6g}, so it has no spectrum. "
             "Check that it is the variable and the selection that you meant."
@@ -42,8 +41,10 @@ def screen_statistic(summary: Summary) -> tuple[str, ...]:
     """Do the same for pair sums or a variogram, which need no more than a pair of locations."""
     _refuse_bad_numbers(summary)
     _require(summary, 2, 2)
+    if summary.lowest.value < summary.highest.value:
+        return _notes(summary)
     constant = f"The values are constant, at {summary.average:.6g}. Check the selection."
-    return (constant, *_notes(summary)) if _is_constant(summary) else _notes(summary)
+    return constant, *_notes(summary)
 
 
 def screen_data(summary: Summary) -> None:
@@ -51,10 +52,6 @@ def screen_data(summary: Summary) -> None:
     if not summary.count:
         raise EmptySeriesError("has no valid points to krige from. Give data that are not all NaN.")
     _refuse_invalid(summary)
-
-
-def _is_constant(summary: Summary) -> bool:
-    return summary.lowest.value == summary.highest.value
 
 
 def _refuse_invalid(summary: Summary) -> None:
@@ -79,8 +76,8 @@ def _refuse_bad_numbers(summary: Summary) -> None:
             f"reaches a magnitude of {size:.3g}, at which float64 cannot hold its products. "
             "If that is a null, mask it with `where`; otherwise rescale the values."
         )
-    if summary.locations < summary.count and _coarseness(summary) > 0.5:
-        raise DataError(f"{_too_coarse(summary)} {_KEEP_PRECISION}", "coordinate")
+    if summary.locations < summary.count and (problem := _too_coarse(summary, 0.5)):
+        raise DataError(problem, "coordinate")
 
 
 def _require(summary: Summary, points: int, locations: int) -> None:
@@ -112,8 +109,8 @@ def _notes(summary: Summary) -> tuple[str, ...]:
         for end in (summary.start, summary.stop)
         if any(end in gap for gap in summary.giant_gaps) and (_is_sentinel(end) or abs(end) > 1e30)
     ]
-    if _coarseness(summary) > 0.05:
-        notes.append(f"The coordinate {_too_coarse(summary)} {_KEEP_PRECISION}")
+    if problem := _too_coarse(summary, 0.05):
+        notes.append(f"The coordinate {problem}")
     return tuple(notes)
 
 
@@ -133,20 +130,13 @@ def _is_likely_null(extreme: Extreme, other: Extreme) -> bool:
     return suspect and apart > 1000 * abs(extreme.neighbour - other.value) > 0
 
 
-def _coarseness(summary: Summary) -> float:
-    """Return the rounding of the coordinate's dtype, in mean steps between points."""
-    if not summary.x_precision or summary.locations < 2:
-        return 0.0
-    return _rounding(summary) / summary.step
-
-
-def _rounding(summary: Summary) -> float:
-    return summary.x_precision * max(-summary.start, summary.stop)
-
-
-def _too_coarse(summary: Summary) -> str:
+def _too_coarse(summary: Summary, share: float) -> str | None:
+    """Say so if the coordinate's dtype rounds it by more than a `share` of the mean step."""
+    rounding = summary.x_precision * max(-summary.start, summary.stop)
+    if not summary.x_precision or not rounding > share * summary.step:
+        return None
     dtype = "float32" if summary.x_precision < 1e-6 else "float16"
     return (
-        f"is {dtype}, whose precision of {_rounding(summary):.2g} is too coarse for its spacing of "
-        f"{summary.step:.2g}."
+        f"is {dtype}, whose precision of {rounding:.2g} is too coarse for its spacing of "
+        f"{summary.step:.2g}. {_KEEP_PRECISION}"
     )

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,8 +97,6 @@ class Summary:
     def giant_gaps(self) -> tuple[Gap, ...]:
         """The few gaps that are each longer than all the rest of the record."""
         candidates = self.widest_gaps[: (self.locations - 1) // 4]
-        if 2 * sum(gap.width for gap in candidates) < self.stop - self.start:
-            return ()
         for number in range(len(candidates), 0, -1):
             rest = self._length_without(candidates[:number])
             if candidates[number - 1].width > rest * (1 + 1e-6):
@@ -225,43 +222,31 @@ def summarise(points: Points) -> Summary:
 
 def merge(summaries: Sequence[Summary]) -> Summary:
     """Summarise consecutive stretches together."""
-    parts = [summary for summary in summaries if summary.count]
-    if len(parts) < 2:
-        return parts[0] if parts else Summary()
-    count = sum(part.count for part in parts)
-    average = sum(part.count / count * part.average for part in parts)
-    spreads = [p.variance + (p.average - average) * (p.average - average) for p in parts]
-    middles = np.cumsum([part.count for part in parts]) - [(p.count + count) / 2 for p in parts]
-    tilts = [
-        p.tilt + (p.average - average) * m for p, m in zip(parts, middles.tolist(), strict=True)
-    ]
-    borders = [Gap(before.stop, after.start) for before, after in pairwise(parts)]
-    gaps = [gap for gap in borders if gap.width > 0] + [gap for p in parts for gap in p.widest_gaps]
+    return reduce(_joined, [summary for summary in summaries if summary.count] or [Summary()])
+
+
+def _joined(before: Summary, after: Summary) -> Summary:
+    count, border = before.count + after.count, Gap(before.stop, after.start)
+    first, second, rise = before.count / count, after.count / count, after.average - before.average
+    gaps = [gap for gap in (*before.widest_gaps, border, *after.widest_gaps) if gap.width > 0]
+    later = [(value, before.count + row) for value, row in after.covariate_peaks]
+    peaks = zip(before.covariate_peaks, later, strict=True)
     return Summary(
         count=count,
-        locations=sum(part.locations for part in parts) - sum(gap.width == 0 for gap in borders),
-        start=parts[0].start,
-        stop=parts[-1].stop,
-        average=average,
-        variance=sum(p.count / count * spread for p, spread in zip(parts, spreads, strict=True)),
-        tilt=sum(p.count / count * tilt for p, tilt in zip(parts, tilts, strict=True)),
-        lowest=_merge_extremes([part.lowest for part in parts], 1),
-        highest=_merge_extremes([part.highest for part in parts], -1),
+        locations=before.locations + after.locations - (border.width == 0),
+        start=before.start,
+        stop=after.stop,
+        average=before.average + second * rise,
+        variance=first * before.variance + second * (after.variance + first * rise * rise),
+        tilt=first * before.tilt + second * (after.tilt + rise * before.count / 2),
+        lowest=_merge_extremes([before.lowest, after.lowest], 1),
+        highest=_merge_extremes([before.highest, after.highest], -1),
         widest_gaps=tuple(sorted(gaps, key=lambda gap: -gap.width)[:_GAPS_KEPT]),
-        infinite=tuple(sorted({role for part in parts for role in part.infinite})),
-        error_variance=sum(part.count / count * part.error_variance for part in parts),
-        negative_errors=sum(part.negative_errors for part in parts),
-        covariate_peaks=_merge_peaks(parts),
+        infinite=tuple(sorted({*before.infinite, *after.infinite})),
+        error_variance=first * before.error_variance + second * after.error_variance,
+        negative_errors=before.negative_errors + after.negative_errors,
+        covariate_peaks=tuple(max(both, key=lambda peak: peak[0]) for both in peaks),
     )
-
-
-def _merge_peaks(parts: list[Summary]) -> tuple[tuple[float, int], ...]:
-    offsets = np.cumsum([0, *(part.count for part in parts)]).tolist()
-    shifted = [
-        [(value, offset + row) for value, row in part.covariate_peaks]
-        for part, offset in zip(parts, offsets, strict=False)
-    ]
-    return tuple(max(peaks, key=lambda peak: peak[0]) for peaks in zip(*shifted, strict=True))
 
 
 def _merge_extremes(extremes: list[Extreme], sign: int) -> Extreme:
@@ -298,14 +283,10 @@ def _scan_values(
         value = y[i]
         squares += (value - average) * (value - average)
         tilt += (value - average) * (i - (len(y) - 1) / 2)
-        if value < above:
-            if value == low:
-                lows += 1
-            else:
-                above = value
-        if value > below:
-            if value == high:
-                highs += 1
-            else:
-                below = value
+        lows += value == low
+        highs += value == high
+        if above > value > low:
+            above = value
+        if below < value < high:
+            below = value
     return squares, tilt, lows, above, highs, below

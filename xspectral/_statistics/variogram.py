@@ -39,20 +39,16 @@ class BinnedStretch:
 def scan(x: Floats, values: Floats, bins: Bins) -> BinnedStretch:
     """Bin the pairs of rising points."""
     points = Points(x, values)
-    totals = _totals(points, len(x), 0, bins)
-    return BinnedStretch(bins, totals, _head(points, bins), _tail(points, bins))
+    return _stretch(bins, _totals(points, len(x), 0, bins), points, points)
 
 
 def join(before: BinnedStretch, after: BinnedStretch) -> BinnedStretch:
     """Combine consecutive stretches."""
     bins, border = before.bins, len(before.tail)
     across = _totals(Points.concatenate([before.tail, after.head]), border, border, bins)
-    return BinnedStretch(
-        bins,
-        before.totals + after.totals + across,
-        _head(Points.concatenate([before.head, after.head]), bins),
-        _tail(Points.concatenate([before.tail, after.tail]), bins),
-    )
+    heads, tails = [before.head, after.head], [before.tail, after.tail]
+    totals = before.totals + after.totals + across
+    return _stretch(bins, totals, Points.concatenate(heads), Points.concatenate(tails))
 
 
 def semivariances(totals: Floats, estimator: Estimator) -> Floats:
@@ -66,14 +62,11 @@ def _reach(location: float, bins: Bins) -> float:
     return bins.edges[-1] * (1 + 2 * TIE) + 2 * ROUNDING * abs(location)
 
 
-def _head(points: Points, bins: Bins) -> Points:
-    stop = np.searchsorted(points.x, points.x[0] + _reach(points.x[0], bins), "right")
-    return points[np.arange(stop)]  # A view would keep the whole stretch in memory.
-
-
-def _tail(points: Points, bins: Bins) -> Points:
-    start = np.searchsorted(points.x, points.x[-1] - _reach(points.x[-1], bins))
-    return points[np.arange(start, len(points))]
+def _stretch(bins: Bins, totals: Floats, head: Points, tail: Points) -> BinnedStretch:
+    """Copy the points within reach of each end. Views would keep the whole stretch in memory."""
+    stop = np.searchsorted(head.x, head.x[0] + _reach(head.x[0], bins), "right")
+    start = np.searchsorted(tail.x, tail.x[-1] - _reach(tail.x[-1], bins))
+    return BinnedStretch(bins, totals, head[np.arange(stop)], tail[np.arange(start, len(tail))])
 
 
 def _totals(points: Points, firsts: int, seconds: int, bins: Bins) -> Floats:
