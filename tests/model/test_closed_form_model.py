@@ -7,9 +7,8 @@ from scipy.integrate import quad
 
 from xspectral._model.aliasing import alias_sum, tail_scale
 from xspectral._model.closed_form import MOST_LAGS, ClosedFormModel
-from xspectral._model.cosine import Polyline, cosine_sum
+from xspectral._model.cosine import Polyline, cosine_sum, tail_semivariogram
 from xspectral._model.kernel import semivariogram_matrix
-from xspectral._model.tail import tail_semivariogram
 
 RATES = [1.01, 1.5, 2.0, 2.99, 3 - 1e-9, 3.0, 3.0005, 3.002, 4.0, 5.0, 8.3]
 CUTOFF = 2.5

@@ -4,7 +4,6 @@ Given the kriged vector, a direction is taken to be normal, wrapped round the ci
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from xspectral._base.points import Floats
 
 _HARMONICS = np.arange(1, 25)
 _DEVIATIONS = np.linspace(0.4, 5.0, 93)  # Radians. Less never wraps, and more is uniform.
+_MOMENTS = np.exp(-(np.outer(_DEVIATIONS, _HARMONICS) ** 2) / 2)
+"""The mean cosine of each harmonic, for each of the deviations."""
 
 
 @dataclass(frozen=True)
@@ -58,26 +59,16 @@ class Circle:
 
     def variance(self, deviation: Floats) -> Floats:
         """Return the mean square of the shortest turn."""
-        squares = np.pi**2 / 3 + 4 * _moments() @ ((-1.0) ** _HARMONICS / _HARMONICS**2)
+        squares = np.pi**2 / 3 + 4 * _MOMENTS @ ((-1.0) ** _HARMONICS / _HARMONICS**2)
         return self._tabulated(deviation, np.sqrt(squares)) ** 2
 
     def quantile(self, deviation: Floats, level: float) -> Floats:
         """Return that of the shortest turn."""
-        return self._tabulated(deviation, _quantiles(level))
+        turns = np.linspace(-np.pi, np.pi, 2001)
+        waves = np.sin(np.outer(_HARMONICS, turns)) / (np.pi * _HARMONICS[:, None])
+        below = np.maximum.accumulate(0.5 + turns / (2 * np.pi) + _MOMENTS @ waves, axis=1)
+        return self._tabulated(deviation, np.array([np.interp(level, row, turns) for row in below]))
 
     def _tabulated(self, deviation: Floats, table: Floats) -> Floats:
         known = np.append(0.0, _DEVIATIONS), np.append(0.0, table)
         return self.radian * np.interp(deviation / self.radian, *known)
-
-
-def _moments() -> Floats:
-    """Return the mean cosine of each harmonic, for each of the deviations."""
-    return np.exp(-(np.outer(_DEVIATIONS, _HARMONICS) ** 2) / 2)
-
-
-@cache
-def _quantiles(level: float) -> Floats:
-    turns = np.linspace(-np.pi, np.pi, 2001)
-    waves = np.sin(np.outer(_HARMONICS, turns)) / (np.pi * _HARMONICS[:, None])
-    below = 0.5 + turns / (2 * np.pi) + _moments() @ waves
-    return np.array([np.interp(level, np.maximum.accumulate(row), turns) for row in below])

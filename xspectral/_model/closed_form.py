@@ -14,10 +14,11 @@ from xspectral._base.batching import batches
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import alias_sum
 from xspectral._model.bands import FINEST_OCTAVE
-from xspectral._model.cosine import Polyline, cosine_sum, power_of_two, sum_on_grid
+from xspectral._model.cosine import Polyline, cosine_sum, sum_on_grid, tail_semivariogram
 from xspectral._model.kernel import CELLS_PER_OCTAVE, UNIFORM_FROM, Cells, Kernel, interpolate
-from xspectral._model.tail import SLOPE_RANGE, tail_semivariogram
 
+SLOPE_RANGE = (0.01, 1.99)
+"""Of an estimate of α = γ - 1, the slope of the log variogram at small lags."""
 MOST_LAGS = 10240
 """The spline has a cosine for each lag up to this many grid steps."""
 _KNOTS_PER_LAG, _FEWEST_KNOTS, _MOST_KNOTS = 32, 2**13, 2**16
@@ -72,8 +73,11 @@ class ClosedFormModel:
         nodes = cells.nodes()
         values = self.semivariogram(nodes.ravel() / self.cutoff)
         if len(self.coefficients) > MOST_LAGS:
-            # The record outruns the table. To cut C off is not positive definite; to taper it is.
-            values += (self.variance - values) * _tapered_away(nodes.ravel() / nodes.max())
+            # The record outruns the table. To cut C off is not positive definite, but to taper
+            # it by Parzen's window is.
+            r = nodes.ravel() / nodes.max()
+            lost = np.where(r < 0.5, 6 * r**2 * (1 - r), 1 - 2 * (1 - r) ** 3)
+            values += (self.variance - values) * lost
         return Kernel(
             scale=float(self.cutoff),
             cells=cells,
@@ -125,7 +129,7 @@ class ClosedFormModel:
     def _band(self) -> Polyline:
         """The spectrum below the cutoff, on knots. None is negative, so C is valid at any lag."""
         terms = len(self.coefficients)
-        intervals = power_of_two(np.clip(_KNOTS_PER_LAG * terms, _FEWEST_KNOTS, _MOST_KNOTS))
+        intervals = _power_of_two(np.clip(_KNOTS_PER_LAG * terms, _FEWEST_KNOTS, _MOST_KNOTS))
         # Straight lines between the knots damp each cosine by a known factor.
         damping = np.sinc(np.arange(terms) / (2 * intervals)) ** 2
         sums = sum_on_grid(self.coefficients / damping, intervals)
@@ -142,13 +146,13 @@ class ClosedFormModel:
         random = np.random.default_rng(0)
         cumulative = np.cumsum(self.coefficient_errors**2)
         terms = int(np.searchsorted(cumulative, _ERROR_KEPT * cumulative[-1])) + 1
-        ordinates = power_of_two(max(len(self.periodogram), 64))
+        ordinates = _power_of_two(max(len(self.periodogram), 64))
         level = np.abs(dct(self.periodogram, type=3, n=ordinates))
         scatter = dct(level * random.standard_normal((_PAIRS, ordinates)), type=2)[:, :terms]
         errors = self.coefficient_errors[:terms] * scatter / np.sqrt(2 * ordinates)
         for bias in self.biases:  # Its estimate is too rough to subtract, so it widens the band.
             errors += np.outer(_normal_scores(random), bias[:terms])
-        return sum_on_grid(errors, power_of_two(max(2 * terms, 256))) / (2 * self.cutoff)
+        return sum_on_grid(errors, _power_of_two(max(2 * terms, 256))) / (2 * self.cutoff)
 
     @cached_property
     def _repeats(self) -> tuple[Floats, Floats, Floats]:
@@ -175,6 +179,10 @@ class ClosedFormModel:
         return draws
 
 
+def _power_of_two(least: int) -> int:
+    return 1 << (int(least) - 1).bit_length()
+
+
 def _log_slopes(omega: Floats, spectra: Floats) -> Floats:
     """Regress the log of each row on log ω, where it is positive. With too little, give NaN."""
     positive = spectra > 0
@@ -190,8 +198,3 @@ def _normal_scores(random: np.random.Generator) -> Floats:
     from scipy.special import ndtri
 
     return random.permutation(ndtri((np.arange(_PAIRS) + 0.5) / _PAIRS))
-
-
-def _tapered_away(r: Floats) -> Floats:
-    """Return one minus Parzen's window, which is positive definite and ends at r = 1."""
-    return np.where(r < 0.5, 6 * r**2 * (1 - r), 1 - 2 * (1 - r) ** 3)

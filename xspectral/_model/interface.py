@@ -1,17 +1,18 @@
 """What every model offers, and what an estimator returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from xspectral._base.options import Options, TrendTerms
 from xspectral._base.points import Floats
+from xspectral._model.circle import Circle
 from xspectral._model.closed_form import ClosedFormModel
 from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity, Spikes
 from xspectral._model.refined import RefinedModel
-from xspectral._model.values import ValueModel
+from xspectral._model.transform import Transform
 
 _VAGUE = 1e8  # Times the variance. More would cost precision.
 
@@ -72,6 +73,30 @@ class SeriesFit:
         start, stop = self.start + shift, self.stop + shift
         along = self.along and self.along.shifted(shift)
         return replace(self, start=start, stop=stop, jumps=jumps, spikes=spikes, along=along)
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """Each array has an entry for each label. The least noisy has no offset and no excess."""
+
+    count: Floats
+    offset: Floats
+    offset_root: Floats
+    """R, where R Rᵀ is the covariance of the offsets, as far as the data tell them."""
+    offset_error: Floats
+    """It is infinite where no series links an instrument to the least noisy."""
+    excess: Floats
+    """The variance of its noise, less the model's nugget."""
+    nugget_error: Floats
+
+
+@dataclass(frozen=True)
+class ValueModel:
+    """How the values follow from the Gaussian variable that the spectrum describes."""
+
+    transform: Transform = field(default_factory=Transform)
+    circle: Circle | None = None
+    instruments: Instruments | None = None
 
 
 @dataclass(frozen=True)

@@ -16,15 +16,6 @@ from xspectral._base.points import Floats
 from xspectral._model.bands import Mixture
 
 
-def sinusoid_lines(variance: Floats, omega: Floats, span: float) -> Floats:
-    """Return the lines that stand for sinusoids in the spectrum of a record of length `span`.
-
-    They are nearly Gaussian, and one radian in the record wide: no record shows a sinusoid to be
-    purer than that. Lorentzian wings would bury the background beside a strong one.
-    """
-    return np.column_stack([variance, omega, np.tile([2 / span, 2 * span], (len(omega), 1))])
-
-
 def envelope_exponent(lines: Floats, lag: Floats) -> Floats:
     """Return r (√(h² + s²) - s), with shape (lines, lags)."""
     width, core = lines[:, 2:3], lines[:, 3:4]
@@ -58,9 +49,3 @@ def line_bands(line: Floats, cutoff: float, fineness: int) -> Mixture:
     widths = np.sqrt(width / core * np.exp(spread)) / cutoff
     centres = np.full(len(widths), frequency / cutoff)
     return Mixture(centres, widths, variance * weights / weights.sum())
-
-
-def line_slope_variance(lines: Floats) -> float:
-    """Return -C''(0), summed over the lines."""
-    variance, centre, width, core = lines.T
-    return float(variance @ (centre**2 + width / core))

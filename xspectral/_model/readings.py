@@ -13,9 +13,8 @@ from xspectral._base.errors import DataError
 from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._model.averaging import MeanKernel
-from xspectral._model.interface import Model
+from xspectral._model.interface import Model, ValueModel
 from xspectral._model.transform import Transform
-from xspectral._model.values import ValueModel
 
 _LIMITS = "Mask or `clip` those values, or widen `limits`."
 

@@ -19,14 +19,7 @@ from xspectral._model.bands import (
     tail_weights,
 )
 from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, interpolate
-from xspectral._model.lines import (
-    envelope_exponent,
-    line_bands,
-    line_semivariogram,
-    line_slope_variance,
-    line_spectra,
-    sinusoid_lines,
-)
+from xspectral._model.lines import envelope_exponent, line_bands, line_semivariogram, line_spectra
 
 _TAIL_BANDS = 100  # Fifty octaves: as fine as float64 can tell two locations apart.
 MOST_LOG_ERROR = 20.0  # It says that nothing is known, and keeps the limits finite.
@@ -80,9 +73,8 @@ class RefinedModel:
     @property
     def sinusoid_terms(self) -> tuple[tuple[float, float], ...]:
         """As `TrendTerms.sinusoids`."""
-        return tuple(
-            (2 * np.pi / omega, variance) for variance, omega, *_ in self.sinusoids.tolist()
-        )
+        variance, omega = self.sinusoids[:, 0], self.sinusoids[:, 1]
+        return tuple(zip((2 * np.pi / omega).tolist(), variance.tolist(), strict=True))
 
     @recent_property
     def without_sinusoids(self) -> RefinedModel:
@@ -99,9 +91,12 @@ class RefinedModel:
         """Add sinusoids from a record of length `span`. `error` is that of each log variance."""
         from scipy.linalg import block_diag
 
+        # Their lines are nearly Gaussian, and one radian in the record wide: no record shows a
+        # sinusoid to be purer. Lorentzian wings would bury the background beside a strong one.
+        shapes = np.tile([2 / span, 2 * span], (len(omega), 1))
         return replace(
             self,
-            lines=np.vstack([self.lines, sinusoid_lines(variance, omega, span)]),
+            lines=np.vstack([self.lines, np.column_stack([variance, omega, shapes])]),
             uncertainty=block_diag(self.uncertainty, np.kron(np.diag(error), [[1], [0], [0], [0]])),
             sinusoid_count=self.sinusoid_count + len(omega),
         )
@@ -137,7 +132,9 @@ class RefinedModel:
         centres, widths = band_layout(len(self.weights), 0)
         moments = self.weights * (centres**2 + widths**2)
         tail = moments[-1] / np.expm1(SPACING * (self.decay_rate - 3))
-        return float(self.cutoff**2 * (moments.sum() + tail)) + line_slope_variance(self.lines)
+        variance, centre, width, core = self.lines.T
+        lines = variance @ (centre**2 + width / core)
+        return float(self.cutoff**2 * (moments.sum() + tail) + lines)
 
     @recent_property
     def kernel(self) -> Kernel:
@@ -205,13 +202,11 @@ class RefinedModel:
     def semivariogram(self, lag: Floats) -> Floats:
         """Return C(0) - C(h)."""
         centres, widths, weights = self._bands
-        return np.concatenate(
-            [
-                weights @ band_semivariograms(centres, widths, part * self.cutoff)
-                + line_semivariogram(self.lines, part)
-                for part in _batches(lag)
-            ]
-        )
+        totals = []
+        for part in _batches(lag):
+            bands = weights @ band_semivariograms(centres, widths, part * self.cutoff)
+            totals.append(bands + line_semivariogram(self.lines, part))
+        return np.concatenate(totals)
 
     def band_variance(self, low: float, high: float) -> float:
         """Return 2 ∫ f dω between two angular frequencies; `high` may be infinite."""

@@ -63,11 +63,6 @@ def edges_up_to(max_lag: float) -> Floats:
     return max_lag * np.append(2.0**-_OCTAVES_BELOW_STEP, 2.0 ** np.arange(-10, 0.1, 0.5))
 
 
-def pairs_wanted(count: int) -> float:
-    """Return how many of the closest pairs to use. Their lags shrink as N^(-1/3): Theorem 1."""
-    return 4 * count ** (2 / 3)
-
-
 def regress(totals: Floats, noise: float, wanted: float = np.inf) -> Slope:
     """Regress log u_m on log h_m, from the smallest lags up until they hold `wanted` pairs."""
     available = min(totals[:, 0].sum(), wanted)

@@ -9,9 +9,8 @@ from xspectral._base.errors import EmptySeriesError
 from xspectral._base.options import Options
 from xspectral._base.points import Floats
 from xspectral._model.aliasing import tail_scale
-from xspectral._model.closed_form import ClosedFormModel
+from xspectral._model.closed_form import SLOPE_RANGE, ClosedFormModel
 from xspectral._model.interface import Estimate, SeriesFit
-from xspectral._model.tail import SLOPE_RANGE
 from xspectral._paper import decay_rate
 from xspectral._paper.spline import cross_validated_smoothing, penalties, spline_coefficients
 
@@ -54,7 +53,7 @@ def estimate(evidence: Evidence, series: Sequence[SeriesFit], options: Options) 
                 if _at_cutoff(smoother := _spline_model(evidence, count, candidate, nugget)) > 0:
                     model, smoothing = smoother, float(candidate)
                     break
-        model, diagnostics = _with_tail(model, _slope(evidence, count, options), options)
+        model, diagnostics = _with_tail(model, evidence, count, options)
         diagnostics["tail_scale_positive"] = float(positive)
     if not model.variance > 0:
         raise EmptySeriesError(
@@ -102,10 +101,9 @@ def _at_cutoff(model: ClosedFormModel) -> float:
 
 def _slope(evidence: Evidence, count: int, options: Options) -> decay_rate.Slope:
     totals, nugget = evidence.small_lags, options.nugget or 0.0
-    if options.decay_rate is not None:
-        return decay_rate.Slope()
     if options.max_lag is None:
-        return decay_rate.regress(totals, nugget, decay_rate.pairs_wanted(count))
+        # The lags of so many of the closest pairs shrink as N^(-1/3), as Theorem 1 asks.
+        return decay_rate.regress(totals, nugget, wanted=4 * count ** (2 / 3))
     if np.count_nonzero(totals[:, 0]) < 2:
         raise EmptySeriesError(
             f"has fewer than two different lags up to max_lag={options.max_lag:.4g}, so they give "
@@ -116,14 +114,15 @@ def _slope(evidence: Evidence, count: int, options: Options) -> decay_rate.Slope
 
 
 def _with_tail(
-    model: ClosedFormModel, slope: decay_rate.Slope, options: Options
+    model: ClosedFormModel, evidence: Evidence, count: int, options: Options
 ) -> tuple[ClosedFormModel, dict[str, float]]:
     if options.decay_rate is None:
+        slope = _slope(evidence, count, options)
         known = _SLOPE_UNKNOWN if np.isnan(slope.value) else slope
         rate, error = float(np.clip(known.value, *SLOPE_RANGE)) + 1, known.error
         in_range = SLOPE_RANGE[0] <= slope.value <= SLOPE_RANGE[1]
     else:
-        rate, error, in_range = options.decay_rate, 0.0, True
+        slope, rate, error, in_range = decay_rate.Slope(), options.decay_rate, 0.0, True
     scale = tail_scale(rate, _at_cutoff(model))
     diagnostics = {
         "max_lag": slope.max_lag,

@@ -89,9 +89,9 @@ def scan(x: Floats, residuals: Floats, origin: float, scales: Scales) -> PairedS
     width = scales.widths[0]
     # Borders fall between the points of a regular record.
     number = nearest_nodes(read_only(x), origin + (width - scales.step) / 2, width)
-    grids = [_merged(_OccupiedNodes(number, np.array([np.ones(len(x)), residuals, residuals**2])))]
+    grids = [_merged(number, np.array([np.ones(len(x)), residuals, residuals**2]))]
     while len(grids) < scales.grids:
-        grids.append(_merged(_OccupiedNodes(grids[-1].number // GROWTH, grids[-1].sums)))
+        grids.append(_merged(grids[-1].number // GROWTH, grids[-1].sums))
     count, _, squares = grids[-1].sums.sum(axis=1)
     gridded, occupancy = (np.array(list(map(total, grids))) for total in (_pair_sums, _occupancy))
     pairs = Pairs(close.totals, gridded, occupancy, count, squares)
@@ -105,7 +105,8 @@ def join(*stretches: PairedStretch) -> PairedStretch:
 
 def _join_two(before: PairedStretch, after: PairedStretch) -> PairedStretch:
     close = variogram.join(before.close, after.close)
-    joined = list(map(_joined, before.ends, after.ends))
+    ends = zip(before.ends, after.ends, strict=True)
+    joined = [_merged(np.append(a.number, b.number), np.hstack([a.sums, b.sums])) for a, b in ends]
     borders = list(zip(joined, before.ends, after.ends, strict=True))
     gridded, occupancy = (
         np.array([total(both) - total(a) - total(b) for both, a, b in borders])
@@ -122,15 +123,12 @@ def _pair_sums(nodes: _OccupiedNodes) -> Floats:
     padded = np.zeros((3, place[-1] + 1 + LAGS))
     padded[:, place] = nodes.sums
     count, total, squares = padded
-    sums = np.array([_lagged(count, count), _lagged(total, total), _lagged(count, squares)])
-    sums[2] = (sums[2] + _lagged(squares, count)) / 2
+    factors = (count, count), (total, total), (count, squares), (squares, count)
+    sums = np.array([np.correlate(second, first[:-LAGS]) for first, second in factors])
+    sums = np.vstack([sums[:2], sums[2:].mean(axis=0)])
     # Lag zero has counted each pair twice, and each point with itself.
     sums[:, 0] = (sums[:, 0] - nodes.sums.sum(axis=1)[[0, 2, 2]]) / 2
     return sums
-
-
-def _lagged(first: Floats, second: Floats) -> Floats:
-    return np.correlate(second, first[:-LAGS])
 
 
 def _occupancy(nodes: _OccupiedNodes) -> Floats:
@@ -138,12 +136,7 @@ def _occupancy(nodes: _OccupiedNodes) -> Floats:
     return np.array([squares.sum(), squares @ squares])
 
 
-def _merged(nodes: _OccupiedNodes) -> _OccupiedNodes:
+def _merged(number: Integers, sums: Floats) -> _OccupiedNodes:
     """Add up the neighbours that have one number."""
-    starts = np.append(0, np.flatnonzero(nodes.number[1:] != nodes.number[:-1]) + 1)
-    return _OccupiedNodes(nodes.number[starts], np.add.reduceat(nodes.sums, starts, axis=1))
-
-
-def _joined(before: _OccupiedNodes, after: _OccupiedNodes) -> _OccupiedNodes:
-    number = np.append(before.number, after.number)
-    return _merged(_OccupiedNodes(number, np.hstack([before.sums, after.sums])))
+    starts = np.append(0, np.flatnonzero(number[1:] != number[:-1]) + 1)
+    return _OccupiedNodes(number[starts], np.add.reduceat(sums, starts, axis=1))

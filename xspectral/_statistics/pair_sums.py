@@ -94,14 +94,15 @@ def _autocorrelate(nodes: Integers, values: Floats, lags: int) -> Floats:
     from scipy.fft import irfft, next_fast_len, rfft
 
     width = next_fast_len(max(lags, 256), real=True)
-    total, nothing = np.zeros((2, 2, width + 1), complex)
-    delay = (-1.0) ** np.arange(width + 1)  # Half a period's delay alternates the sign.
-    previous, start = nothing, int(nodes[0])
+    total, previous = np.zeros((2, 2, width + 1), complex)
+    start = int(nodes[0])
     while start <= nodes[-1]:
         if (following := int(nodes[np.searchsorted(nodes, start)])) >= start + width:
-            previous, start = nothing, following
+            previous[:], start = 0.0, following
         current = rfft(_gridded(nodes, values, start, width), 2 * width)
-        total += np.conj(current + delay * previous) * current
+        previous[:, 1::2] *= -1  # Half a period's delay alternates the sign.
+        previous += current
+        total += np.conj(previous) * current
         previous, start = current, start + width
     return _rounded(irfft(total, 2 * width)[:, : lags + 1])
 

@@ -1,6 +1,6 @@
 """What one read of a record tells: its extent, spacing, moments and extremes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -239,8 +239,8 @@ def _joined(before: Summary, after: Summary) -> Summary:
         average=before.average + second * rise,
         variance=first * before.variance + second * (after.variance + first * rise * rise),
         tilt=first * before.tilt + second * (after.tilt + rise * before.count / 2),
-        lowest=_merge_extremes([before.lowest, after.lowest], 1),
-        highest=_merge_extremes([before.highest, after.highest], -1),
+        lowest=_merge_extremes([before.lowest, after.lowest], min),
+        highest=_merge_extremes([before.highest, after.highest], max),
         widest_gaps=tuple(sorted(gaps, key=lambda gap: -gap.width)[:_GAPS_KEPT]),
         infinite=tuple(sorted({*before.infinite, *after.infinite})),
         error_variance=first * before.error_variance + second * after.error_variance,
@@ -249,11 +249,10 @@ def _joined(before: Summary, after: Summary) -> Summary:
     )
 
 
-def _merge_extremes(extremes: list[Extreme], sign: int) -> Extreme:
-    value = sign * min(sign * extreme.value for extreme in extremes)
+def _merge_extremes(extremes: list[Extreme], outermost: Callable[..., float]) -> Extreme:
+    value = outermost(extreme.value for extreme in extremes)
     others = [e.neighbour if e.value == value else e.value for e in extremes]
-    repeats = sum(extreme.repeats for extreme in extremes if extreme.value == value)
-    return Extreme(value, repeats, sign * min(sign * other for other in others))
+    return Extreme(value, sum(e.repeats for e in extremes if e.value == value), outermost(others))
 
 
 @compiled

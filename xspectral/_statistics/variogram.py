@@ -74,17 +74,13 @@ def _totals(points: Points, firsts: int, seconds: int, bins: Bins) -> Floats:
     x, y, robust = read_only(points.x), read_only(points.y), bins.estimator != "classical"
     edges = bins.edges * np.append(np.full(len(bins.edges) - 1, 1 - TIE), 1 + TIE)
     totals = np.zeros((len(edges), 3))  # Row 0 takes the lags below the first edge.
-    most = len(x) if robust else _DENSE * len(edges)
-    start = 0
-    while (
-        start := _visit_pairs(x, y, start, firsts, seconds, most, robust, edges, totals)
-    ) < firsts:
+    while (start := _visit_pairs(x, y, firsts, seconds, robust, edges, totals)) < firsts:
         # Running sums stay precise because they start afresh within two reaches.
         reach = _reach(x[start], bins)
         stop, end = np.searchsorted(x, x[start] + reach * np.array([1, 2]), "right").tolist()
         stop, near = min(stop, firsts), slice(start, end)
         _sum_runs(x[near], y[near], stop - start, seconds - start, edges, totals)
-        start = stop
+        x, y, firsts, seconds = x[stop:], y[stop:], firsts - stop, seconds - stop
     return totals[1:]
 
 
@@ -97,25 +93,17 @@ def _below(first: float, second: float, edges: Floats, edge: int) -> bool:
 
 @compiled
 def _visit_pairs(
-    x: Floats,
-    y: Floats,
-    start: int,
-    firsts: int,
-    seconds: int,
-    most: int,
-    robust: bool,
-    edges: Floats,
-    totals: Floats,
+    x: Floats, y: Floats, firsts: int, seconds: int, robust: bool, edges: Floats, totals: Floats
 ) -> int:
-    """Add the pairs of each point from `start`, until one has more than `most`. Return that one."""
-    last, end = len(edges) - 1, start
+    """Add the pairs of each point, until one has too many to visit. Return that one."""
+    last, end, most = len(edges) - 1, 0, len(x) if robust else _DENSE * len(edges)
     # Looking up a first guess at the bin leaves the processor no branch to mispredict.
     guesses, scale, row = np.empty(_GUESSES, np.int64), _GUESSES / edges[last], 0
     for slot in range(_GUESSES):
         while row < last and slot / scale > edges[row]:
             row += 1
         guesses[slot] = row
-    for i in range(start, firsts):
+    for i in range(firsts):
         while end < len(x) and _below(x[i], x[end], edges, last):
             end += 1
             if end - max(i + 1, seconds) > most:

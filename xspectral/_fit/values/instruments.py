@@ -9,7 +9,7 @@ import numpy as np
 from xspectral._base.errors import DataError
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._linear.regression import Regression
-from xspectral._model.values import Instruments
+from xspectral._model.interface import Instruments
 
 _UNDETERMINED = 1e-9  # Of the information that an instrument's points would give of a known signal.
 _LOUDEST = 25.0  # A squared score. A gross error must not decide its instrument's noise.

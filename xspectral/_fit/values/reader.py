@@ -10,9 +10,8 @@ from xspectral._base.points import Points
 from xspectral._base.threads import serial_blas
 from xspectral._fit.values.censoring import with_bounds
 from xspectral._linear.section import STRETCH_MARGIN, Section
-from xspectral._model.interface import Estimate, Model
+from xspectral._model.interface import Estimate, Model, ValueModel
 from xspectral._model.readings import Readings, require_in_range
-from xspectral._model.values import ValueModel
 
 
 @dataclass(frozen=True)

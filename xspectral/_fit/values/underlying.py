@@ -21,10 +21,9 @@ from xspectral._fit.values import instruments, power
 from xspectral._fit.values.censoring import Bounds, deviation_of
 from xspectral._linear.regression import Regression
 from xspectral._model.circle import Circle
-from xspectral._model.interface import Estimate
+from xspectral._model.interface import Estimate, ValueModel
 from xspectral._model.readings import Readings
 from xspectral._model.refined import RefinedModel
-from xspectral._model.values import ValueModel
 from xspectral._statistics.sample import Sample
 from xspectral._statistics.summary import Summary, summarise
 

@@ -26,8 +26,7 @@ from xspectral._labelled.reading.records import Observations, read
 from xspectral._labelled.reading.request import Request
 from xspectral._labelled.reading.schema import Schema
 from xspectral._labelled.reading.selection import Labelled
-from xspectral._model.interface import Estimate
-from xspectral._model.values import ValueModel
+from xspectral._model.interface import Estimate, ValueModel
 
 
 class _PoolOutcome(NamedTuple):

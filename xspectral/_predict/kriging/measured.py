@@ -45,12 +45,8 @@ def over_blocks(
     `blocks` has the mean and the variance of the underlying variable's own block means. `nodes` has
     its mean, variance and noise at evenly spread points, with shape (3, blocks, points).
     """
-    size = max(2048 // nodes.shape[2], 1)
-    each = (
-        _blocks(transform, levels, blocks[:, b], nodes[:, b])
-        for b in batches(blocks.shape[1], size)
-    )
-    return np.hstack(list(each))
+    each = batches(blocks.shape[1], max(2048 // nodes.shape[2], 1))
+    return np.hstack([_blocks(transform, levels, blocks[:, own], nodes[:, own]) for own in each])
 
 
 def _blocks(

@@ -5,15 +5,16 @@ grid of each edge, and filtered there. The variance of its error is read at the 
 among slices of the band, and spread as far as the filter of each slice would.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xspectral._base.errors import DataError
 from xspectral._base.points import Floats, Points
+from xspectral._base.threads import Map
 from xspectral._linear.section import Section
 from xspectral._model.interface import lines_of
 from xspectral._model.local import Locality
@@ -56,10 +57,7 @@ class Filtering(Prediction):
     slices before and after they are spread."""
 
     def sums(
-        self,
-        predictor: Predictor,
-        extent: tuple[float, float],
-        map: Callable[..., Iterable[Any]] = map,
+        self, predictor: Predictor, extent: tuple[float, float], map: Map = map
     ) -> list[EdgeSums]:
         """Read the part of the record that a predictor answers for, as far as `extent` needs it."""
         section, ranges = predictor.section, []

@@ -9,9 +9,8 @@ from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats
 from xspectral._linear.section import Section
 from xspectral._model.circle import Circle
-from xspectral._model.interface import Model
+from xspectral._model.interface import Model, ValueModel
 from xspectral._model.readings import Readings
-from xspectral._model.values import ValueModel
 from xspectral._predict.kriging import measured
 from xspectral._predict.validation.rows import Results, Withheld, interpolated
 

@@ -136,11 +136,12 @@ def _conditioned(state: _Open, known: Flags, rest: Flags) -> _Open:
         solve_triangular(factor, right, lower=True, check_finite=False)
         for right in (rows[:, rest], state.columns[known])
     )
+    kept = whitened[:, : len(state.products)]
     return _Open(
         state.items[rest],
         state.covariance[rest][:, rest] - loadings.T @ loadings,
         state.columns[rest] - loadings.T @ whitened,
-        state.products + _products(state, whitened),
+        state.products + kept.T @ kept,
     )
 
 
@@ -167,14 +168,9 @@ def _each_from_the_rest(state: _Open) -> Errors:
     inverse, _ = dtrtri(np.linalg.cholesky(state.covariance), lower=True)
     whitened, variance = inverse @ state.columns, 1 / (inverse**2).sum(axis=0)
     errors = inverse.T @ whitened * variance[:, None]
-    kept = errors[:, : len(state.products)]
+    kept, whole = errors[:, : len(state.products)], whitened[:, : len(state.products)]
     own = kept[:, :, None] * kept[:, None, :] / variance[:, None, None]
-    return Errors(errors, variance, state.products + _products(state, whitened) - own)
-
-
-def _products(state: _Open, whitened: Floats) -> Floats:
-    kept = whitened[:, : len(state.products)]
-    return kept.T @ kept
+    return Errors(errors, variance, state.products + whole.T @ whole - own)
 
 
 def joined(*parts: Errors) -> Errors:
