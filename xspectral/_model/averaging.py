@@ -11,6 +11,7 @@ A line is narrow, so an interval only weakens it, by the gain of a mean at its f
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial.polynomial import polyint, polyval
 
 from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
@@ -31,10 +32,9 @@ LEAST_HALF = 1e-4
 """In inverse cutoffs: the half-width that stands for a point."""
 _FURTHER_OCTAVES = 24  # Past its table a semivariogram is constant, but G goes on growing.
 
-_POWERS = np.arange(TERMS)[:, None]
-_ONCE = (NODES ** (_POWERS + 1) - (-1.0) ** (_POWERS + 1)) / (_POWERS + 1)
-_TWICE = (NODES ** (_POWERS + 2) - (-1.0) ** _POWERS) / ((_POWERS + 1) * (_POWERS + 2))
-_TWICE += (-1.0) ** _POWERS * (NODES + 1) / (_POWERS + 1)
+# The integrals of each power of t from -1: once across the cell, and twice up to each node.
+_ONCE = polyval(NODES[-1:], polyint(np.eye(TERMS), lbnd=-1))
+_TWICE = polyval(NODES, polyint(np.eye(TERMS), 2, lbnd=-1))
 
 
 def gain(omega: Floats | float, width: Floats) -> Floats:
@@ -45,7 +45,7 @@ def gain(omega: Floats | float, width: Floats) -> Floats:
 def twice_integrated(cells: Cells, tables: Floats) -> Floats:
     """Return the tables of G, given some with shape (..., cells, TERMS)."""
     half = np.diff(cells.edges())[:, None] / 2
-    rise = half * (tables @ _ONCE[:, -1:])
+    rise = half * (tables @ _ONCE)
     values = half**2 * (tables @ _TWICE) + _before(rise) * half * (NODES + 1)
     integrals = interpolate(values)
     integrals[..., :1] += _before(values[..., -1:])

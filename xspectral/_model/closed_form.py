@@ -164,9 +164,9 @@ class ClosedFormModel:
         scores = _normal_scores(np.random.default_rng(1))
         rates = self.decay_rate + self.decay_rate_error * np.append(scores, -scores)
         rates = np.maximum(rates, min(1 + SLOPE_RANGE[0], self.decay_rate))
-        u = np.linspace(0, 1, errors.shape[1])
-        fitted = self.tail_scale * alias_sum(self.decay_rate, u)
-        aliases = np.array([alias_sum(rate, u) for rate in rates])
+        coarse, u = np.linspace(0, 1, 65), np.linspace(0, 1, errors.shape[1])
+        fitted = self.tail_scale * np.interp(u, coarse, alias_sum(self.decay_rate, coarse))
+        aliases = np.array([np.interp(u, coarse, alias_sum(rate, coarse)) for rate in rates])
         scales = (self.tail_scale + fitted[-1] + errors[:, -1]) / (1 + aliases[:, -1])
         return errors + fitted - scales[:, None] * aliases, np.maximum(scales, 0.0), rates
 

@@ -282,10 +282,10 @@ def _scan_values(
         value = y[i]
         squares += (value - average) * (value - average)
         tilt += (value - average) * (i - (len(y) - 1) / 2)
-        lows += value == low
-        highs += value == high
-        if above > value > low:
-            above = value
-        if below < value < high:
-            below = value
+        if value < above:
+            lows += value == low
+            above = above if value == low else value
+        if value > below:
+            highs += value == high
+            below = below if value == high else value
     return squares, tilt, lows, above, highs, below
