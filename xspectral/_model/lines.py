@@ -13,15 +13,7 @@ Lines travel as an array with one row each: variance, frequency, half-width, cor
 import numpy as np
 
 from xspectral._base.points import Floats
-
-
-def sinusoid_lines(variance: Floats, omega: Floats, span: float) -> Floats:
-    """Return the lines that stand for sinusoids in the spectrum of a record of length `span`.
-
-    They are nearly Gaussian, and one radian in the record wide: no record shows a sinusoid to be
-    purer than that. Lorentzian wings would bury the background beside a strong one.
-    """
-    return np.column_stack([variance, omega, np.tile([2 / span, 2 * span], (len(omega), 1))])
+from xspectral._model.bands import Mixture
 
 
 def envelope_exponent(lines: Floats, lag: Floats) -> Floats:
@@ -48,7 +40,12 @@ def line_spectra(lines: Floats, omega: Floats) -> Floats:
     return variance * density.mean(axis=0)
 
 
-def line_slope_variance(lines: Floats) -> float:
-    """Return -C''(0), summed over the lines."""
-    variance, centre, width, core = lines.T
-    return float(variance @ (centre**2 + width / core))
+def line_bands(line: Floats, cutoff: float, fineness: int) -> Mixture:
+    """Split a line into bands. Their squared widths follow an inverse Gaussian distribution."""
+    variance, frequency, width, core = line
+    reach = np.arccosh(1 + 15 * fineness / (width * core))
+    spread = np.linspace(-reach, reach, fineness * max(int(2 * reach) + 2, 12))
+    weights = np.exp(-spread / 2 - width * core * (np.cosh(spread) - 1))
+    widths = np.sqrt(width / core * np.exp(spread)) / cutoff
+    centres = np.full(len(widths), frequency / cutoff)
+    return Mixture(centres, widths, variance * weights / weights.sum())

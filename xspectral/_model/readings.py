@@ -13,9 +13,8 @@ from xspectral._base.errors import DataError
 from xspectral._base.options import ValueKind
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._model.averaging import MeanKernel
-from xspectral._model.interface import Model
+from xspectral._model.interface import Model, ValueModel
 from xspectral._model.transform import Transform
-from xspectral._model.values import ValueModel
 
 _LIMITS = "Mask or `clip` those values, or widen `limits`."
 
@@ -53,10 +52,8 @@ class Readings:
                 y = transform.mean_giving(points.y, within)
             if known is not None:
                 # At zero a root is infinitely steep, so the slope is taken one error above that.
-                clear = np.maximum(
-                    points.y, np.sqrt(known + np.finfo(float).tiny) - transform.shift
-                )
-                known = known * transform.slope(clear) ** 2
+                clear = np.sqrt(known + np.finfo(float).tiny) - transform.shift
+                known = known * transform.slope(np.maximum(points.y, clear)) ** 2
         if instruments is not None:
             if not (counts := instruments.count[self.instrument]).all():
                 raise DataError(
