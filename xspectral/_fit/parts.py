@@ -51,6 +51,8 @@ class Parts:
     solution: Solution
     resolution: float
     """The step that the values are rounded to."""
+    rough: bool = False
+    """Whether they were last weighed under a model that was only rough."""
 
     @classmethod
     def none(cls, measured: Problem) -> Self:
@@ -91,26 +93,18 @@ class Parts:
 
         Spikes come first, and jumps last: a cycle hides small jumps, but they do not hide it.
         """
-        each = enumerate(self.events)
-        events = [
-            replace(own, spikes=find_spikes(self._series(k, regression, model), own))
-            for k, own in each
-        ]
+        events = list(self.events)
+        for k, own in enumerate(self.events):
+            events[k] = replace(own, spikes=find_spikes(self._series(k, regression, model), own))
         cleaned = replace(self.measured, points=replace(self, events=events).cleaned)
         record = in_memory(cleaned, model, regression)
-        effort = _MOST_SINUSOIDS, _BLOCKS, _ORDINATES, _ROUNDS
-        search = CycleSearch(
-            record, *default_range(record), _FALSE_SINUSOIDS, *effort, False, rough
-        )
-        solution = search.pruned(replace(self.solution, settled=not self.solution.sinusoids))
+        effort = _FALSE_SINUSOIDS, _MOST_SINUSOIDS, _BLOCKS, _ORDINATES, _ROUNDS
+        search = CycleSearch(record, *default_range(record), *effort, False, rough)
+        solution = search.pruned(replace(self.solution, settled=False), doubted=self.rough)
         solution, spectra = search.extend(solution, search.scan(solution.sinusoids))
-        parts = replace(self, events=events, solution=solution)
-        if self.sampling.options.adaptive:
-            each = enumerate(events)
-            events = [
-                replace(own, jumps=find_jumps(parts._series(k, regression, model), own))
-                for k, own in each
-            ]
+        parts, events = replace(self, events=events, solution=solution, rough=rough), list(events)
+        for k, own in enumerate(parts.events if self.sampling.options.adaptive else ()):
+            events[k] = replace(own, jumps=find_jumps(parts._series(k, regression, model), own))
         return Moved(replace(parts, events=events), record, spectra)
 
     def residuals(self, regression: Callable[[int], Regression]) -> list[Points]:

@@ -22,7 +22,6 @@ _RESOLVED = 0.6  # In cycles a record. Closer sinusoids cannot be told apart.
 _PER_ROUND = 24
 # Of one grid. The fewest cost little; the most bound the memory, and coarsen a long record's grid.
 _FEWEST_ORDINATES, _MOST_ORDINATES = 2**16, 2**20
-_CONSPICUOUS = 2.5  # Times the bar. The top of a broad peak does not reach so high.
 _NEARLY = 0.85  # Of a bar's excess. The expectation is approximate, so such a maximum is tried.
 _ORDERS = np.arange(2, 13)  # Of the harmonics that are tried.
 
@@ -45,7 +44,7 @@ class CycleSearch:
     slow_aliases: bool = True
     """Whether to try the frequencies that look like far slower ones."""
     rough: bool = False
-    """Whether the model is only rough, so that a sinusoid must stand far above its surroundings."""
+    """Whether the model is only rough, so that even the best must pass its surroundings."""
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -76,7 +75,7 @@ class CycleSearch:
 
     def bar(self, omega: Any) -> Any:
         """Return the height that a sinusoid must pass."""
-        return self._threshold(self.record.degrees, self.breadth(omega))
+        return threshold(self.chance, self.record.degrees, self.breadth(omega))
 
     def known_bar(self, omega: Floats) -> Floats:
         """Return the height that suffices with no search: for a harmonic, or one that is held."""
@@ -100,7 +99,7 @@ class CycleSearch:
             if len(held) >= self.most or not len(found) + len(known):
                 break
             # Among gaps a sinusoid lifts its surroundings, so the best is judged once it is gone.
-            bars = self.bar(found) * np.append(1, self._level(spectra, found[1:]))
+            bars = self.bar(found) * np.append(1, level_at(spectra, found[1:]))
             equations = Equations.of(self.record, held.joined(np.append(known, found)))
             chosen = equations.select(len(held), np.append(self.known_bar(known), bars))
             if len(chosen) == len(held):
@@ -115,8 +114,12 @@ class CycleSearch:
             solution, spectra = trial, after
         return solution, spectra
 
-    def pruned(self, solution: Solution) -> Solution:
-        """Settle the sinusoids, and drop those that the others have made needless."""
+    def pruned(self, solution: Solution, doubted: bool = False) -> Solution:
+        """Settle the sinusoids, and drop those that the others have made needless.
+
+        Those that are `doubted` must pass the bar of a search again.
+        """
+        bar = self.bar if doubted else self.known_bar
         while len(solution.sinusoids):
             if not solution.settled:
                 solution = fit_sinusoids(self.record, solution.sinusoids)
@@ -125,7 +128,7 @@ class CycleSearch:
             # Two sinusoids that have run together hide each other, so only the weaker goes.
             needless = ((apart < _RESOLVED / 2) & (height > height[:, None])).any(axis=1)
             weakest = ~((apart < SIDELOBES) & (height < height[:, None])).any(axis=1)
-            needless |= weakest & (height < self.known_bar(omega))
+            needless |= weakest & (height < bar(omega))
             if not needless.any():
                 break
             solution = replace(solution[~needless], settled=False)
@@ -150,7 +153,7 @@ class CycleSearch:
         bar = _nearly(self.bar(omega))
         order = np.argsort(bar - height)[: np.sum(height > bar) + at_least * _PER_ROUND]
         order = order[self._clear(omega[order], held.omega)]
-        passing = height[order] > bar[order] * self._level(spectra, omega[order])
+        passing = height[order] > bar[order] * level_at(spectra, omega[order])
         passing[: max(at_least, not self.rough)] = True
         return self._tried(omega[order[passing]], SIDELOBES)
 
@@ -181,17 +184,10 @@ class CycleSearch:
         reach[len(reach) - len(lines) :] += np.minimum(widths / record.cycle, 1)
         return (apart > reach * record.cycle).all(axis=1)
 
-    def _level(self, spectra: list[Periodogram], omega: Floats) -> Floats:
-        """Return the factor on each bar. That of a rough model has been raised already."""
-        return np.maximum(level_at(spectra, omega) / (_CONSPICUOUS if self.rough else 1), 1)
-
-    def _threshold(self, degrees: float, breadth: Any) -> Any:
-        return (_CONSPICUOUS if self.rough else 1) * threshold(self.chance, degrees, breadth)
-
     def _zooms(self, spectrum: Periodogram) -> list[Grid]:
         """Return grids that resolve the highest maxima of a periodogram that does not."""
         record, grid, averaged = self.record, spectrum.grid, spectrum.grid.segments > 1
-        bar = self._threshold(spectrum.degrees, grid.size / 2)
+        bar = threshold(self.chance, spectrum.degrees, grid.size / 2)
         # A sinusoid too weak for an average of stretches may yet pass in the whole record.
         omega, height = spectrum.maxima(np.quantile(spectrum.power, 0.998) if averaged else bar)
         if averaged or self.rough:
