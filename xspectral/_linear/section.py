@@ -25,6 +25,8 @@ class Section:
     offset: int = 0
     low: float = -np.inf
     high: float = np.inf
+    heavy_tailed: bool = False
+    """Whether some values may lie so far out that even a slight weight on them matters."""
 
     @classmethod
     def whole(cls, points: Points) -> Self:

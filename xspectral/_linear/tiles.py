@@ -40,13 +40,14 @@ class Tiling(NamedTuple):
     effort: Effort = FINE
 
     @classmethod
-    def for_values(cls, model: Model) -> Self:
+    def for_values(cls, model: Model, heavy_tailed: bool) -> Self:
         """Suit the tiles to the neighbourhood that the model needs amid typical points.
 
         A large one is shared among more targets. Lines need many distant points, each of which
-        adds too little for a small neighbourhood to show it.
+        adds too little for a small neighbourhood to show it. So do heavy tails.
         """
-        index, least = np.arange(4096.0), 96 if len(model.kernel.sills) > 1 else 12
+        index = np.arange(4096.0)
+        least = 96 if len(model.kernel.sills) > 1 else 48 if heavy_tailed else 12
         small = cls(max(2 * least, 26), Effort(least, tolerance=0.007))
         x = (index + index**2 * np.sqrt(2) % 1) * np.pi / model.cutoff
         trial = Measurements(x, np.full(len(x), float(model.nugget)), np.empty((0, len(x))))

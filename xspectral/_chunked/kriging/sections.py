@@ -129,7 +129,8 @@ def _of_section(
     design = estimate.terms(series).design_of(section.points, trend.centre)
     mean, model = design @ trend.coefficients[:, 0], estimate.residual_model
     points, scales = localise(section, mean, events, model, estimate.nonstationarity)
-    return Predictor(trend, replace(section, points=points), scales)
+    heavy_tailed = estimate.nonstationarity.scales is not None
+    return Predictor(trend, replace(section, points=points, heavy_tailed=heavy_tailed), scales)
 
 
 def _trend(estimate: Estimate, series: int, survey: Survey, events: Events) -> Trend:

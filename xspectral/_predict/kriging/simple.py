@@ -34,7 +34,7 @@ def krige_locally(support: Support, section: Section, data: Measurements, at: Fl
     if isinstance(support, Means):
         _add_means(support, section, runs, at, total)
         return total
-    (starts, stops, last, rising), stacks = _tiled(support, runs, section.offset, at)
+    (starts, stops, last, rising), stacks = _tiled(support, runs, section, at)
     for tiles, system, _, _ in stacks:
         start, stop = starts[tiles, None], stops[tiles, None]
         for batch in batches(0, np.max(stop - start)):
@@ -57,17 +57,17 @@ def points_used(support: Support, section: Section, data: Measurements, at: Floa
     """Return which of the section's points have a say in the values at the targets."""
     runs = RunMeans.of(support.model.kernel, data, section.offset)
     used = np.zeros(len(runs.means.x), bool)
-    for stack in _tiled(support, runs, section.offset, at)[1]:
+    for stack in _tiled(support, runs, section, at)[1]:
         used[stack.runs] = True
     return np.repeat(used, np.diff(runs.bounds))
 
 
 def _tiled(
-    support: Support, runs: RunMeans, offset: int, at: Floats
+    support: Support, runs: RunMeans, section: Section, at: Floats
 ) -> tuple[Shares, Iterator[Stack]]:
     plain = isinstance(support, Values) and runs.data.width is None
-    tiling = Tiling.for_values(support.model) if plain else Tiling()
-    edges = tiling.edges(offset, len(runs.data.x))
+    tiling = Tiling.for_values(support.model, section.heavy_tailed) if plain else Tiling()
+    edges = tiling.edges(section.offset, len(runs.data.x))
     shares = share_out(runs.data.x, edges, tiling.blend, at)
     return shares, tiling.stacks(support.model.kernel, runs, edges, shares.stops - shares.starts)
 
