@@ -15,7 +15,9 @@ from xspectral._model.interface import Model
 
 def inverse(matrices: Floats) -> Floats:
     """Invert positive matrices whose rows differ vastly in size, and may be nearly dependent."""
-    size = np.sqrt(np.maximum(np.diagonal(matrices, 0, -2, -1), 1e-200))
+    if matrices.shape[-1] == 1:  # As for a constant mean, which most records have.
+        return 1 / np.maximum(matrices, 1e-200)
+    size = np.sqrt(np.maximum(matrices.diagonal(0, -2, -1), 1e-200))
     sizes = size[..., :, None] * size[..., None, :]
     return np.linalg.inv(matrices / sizes + 1e-13 * np.eye(size.shape[-1])) / sizes
 
@@ -30,7 +32,7 @@ def eliminated(products: Floats, columns: Integers) -> Floats:
 
 def sums_from(values: Floats) -> Floats:
     """Return the sum from each point to the last: the product with a step there."""
-    return np.cumsum(values[::-1], axis=0)[::-1]
+    return values[::-1].cumsum(axis=0)[::-1]
 
 
 class Residual(NamedTuple):
@@ -74,9 +76,12 @@ class Regression:
 
     def scores(self, weighted: Floats) -> Floats:
         """Return the products of the columns with some values, given Q times those."""
-        return np.append(weighted @ self.design, sums_from(weighted)[self.steps])
+        of_terms = weighted @ self.design
+        return np.append(of_terms, sums_from(weighted)[self.steps]) if len(self.steps) else of_terms
 
     def fitted(self, coefficients: Floats) -> Floats:
+        if not len(self.steps):
+            return self.design @ coefficients
         terms, changes = self.design.shape[1], np.zeros(len(self.design))
         changes[self.steps] = coefficients[terms:]
         return self.design @ coefficients[:terms] + np.cumsum(changes)

@@ -104,10 +104,10 @@ def factorise_in_order(kernel: Kernel, data: Measurements) -> System:
     if data.width is not None:
         matrix = between(kernel, own, own)
     else:
-        matrix = np.zeros((*x.shape, x.shape[-1]))
-        for low in range(0, x.shape[-1], 16):  # The upper triangle, in strips.
-            strip, rest = Intervals(x[..., low : low + 16]), Intervals(x[..., low:])
-            matrix[..., low : low + 16, low:] = between(kernel, strip, rest)
+        matrix, step = np.zeros((*x.shape, x.shape[-1])), max(x.shape[-1] // 8, 16)
+        for low in range(0, x.shape[-1], step):  # The upper triangle, in strips.
+            strip, rest = Intervals(x[..., low : low + step]), Intervals(x[..., low:])
+            matrix[..., low : low + step, low:] = between(kernel, strip, rest)
     size = rounding_scale(kernel, matrix[..., 0, :])
     return system_of(float(kernel.sills.sum()), matrix, data, size)
 

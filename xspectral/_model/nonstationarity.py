@@ -98,7 +98,7 @@ class Spikes:
 
     def at(self, rows: Integers) -> Spikes:
         """Return those among some rising rows of the record, by their place in them."""
-        if not len(self):
+        if not len(self) or self.rows[-1] <= rows[-1] == len(rows) - 1:  # No row is missing.
             return self
         places = np.minimum(np.searchsorted(rows, self.rows), len(rows) - 1)
         return replace(self, rows=places)[rows[places] == self.rows]
@@ -189,6 +189,8 @@ class Events:
     @classmethod
     def joined(cls, *stretches: Events) -> Events:
         """Join those of consecutive stretches."""
+        if len(stretches) == 1:
+            return stretches[0]
         kinds = [each.spikes for each in stretches], [each.jumps for each in stretches]
         spikes, jumps = (
             map(np.concatenate, zip(*(vars(part).values() for part in kind), strict=True))

@@ -83,8 +83,9 @@ class Proposer:
         rises[bands] = np.exp(-(((np.arange(free)[:, None] - place) / _FOOTPRINT) ** 2) / 2)
         # The slope and curvature of the marginal likelihood in each rise's size.
         pushed = penalty.curvature @ rises
-        slope = (penalty.gradient + penalty.curvature @ self._solved(self._slope)) @ rises
-        curvature = np.maximum(np.sum(pushed * (rises - self._solved(pushed)), axis=0), 1e-9)
+        steps = self._solved(np.column_stack([self._slope, pushed]))
+        slope = penalty.gradient @ rises + steps[:, 0] @ pushed
+        curvature = np.maximum(np.sum(pushed * (rises - steps[:, 1:]), axis=0), 1e-9)
         if not ((score := clear * slope / np.sqrt(curvature)) > _RISES[0]).any():
             return None
         score *= np.sqrt(worth := credence(problem, self.optimum, omega))

@@ -148,10 +148,8 @@ class Equations:
         shape = sinusoids.coefficients.shape
         fitted = sinusoids.coefficients + explained[:, :, -1].reshape(shape)
         slopes, each = np.zeros((len(products), products.shape[1], count)), np.arange(count)
-        slopes[:, 4 * each + 2, each], slopes[:, 4 * each + 3, each] = (
-            fitted[..., 1],
-            -fitted[..., 0],
-        )
+        slopes[:, 4 * each + 2, each] = fitted[..., 1]
+        slopes[:, 4 * each + 3, each] = -fitted[..., 0]
         share = record.degrees / len(products)
         curvature = share * np.sum(slopes.transpose(0, 2, 1) @ left @ slopes, axis=0)
         gradient = share * np.einsum("sc,sct->t", left[:, -1], slopes)
@@ -171,7 +169,7 @@ class Equations:
             step**2 @ np.diagonal(curvature) * np.max(step**2, initial=0) / 4 < _NEGLIGIBLE,
         )
 
-    @property
+    @cached_property
     def _inflation(self) -> Floats:
         squares = np.diagonal(self.products, 0, 1, 2)[:, :-1]
         return self.record.inflation(self.sinusoids.omega, squares[:, ::4] + squares[:, 1::4])

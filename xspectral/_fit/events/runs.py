@@ -50,6 +50,11 @@ class Runs(NamedTuple):
         return self.stop - self.start
 
     @property
+    def firsts(self) -> Integers:
+        """Where each run begins among the `rows`."""
+        return self.lengths.cumsum() - self.lengths
+
+    @property
     def rows(self) -> Integers:
         lengths = self.lengths
         return np.arange(lengths.sum()) + (self.stop - lengths.cumsum()).repeat(lengths)

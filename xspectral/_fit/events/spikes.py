@@ -44,17 +44,13 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     of_runs, _, variance = runs.freed(band, weighted, level, sizes, AROUND)
     # The ends of a run say nothing of a far greater spike inside it, so each is judged alone too.
     of_points = Runs(rows, rows + 1).freed(band, bare, level, 0 * sizes, AROUND).scores
-    firsts, stepping = (
-        lengths.cumsum() - lengths,
-        _stepping(series, runs, sizes, bare, weighted, level),
-    )
+    firsts, stepping = runs.firsts, _stepping(series, runs, sizes, bare, weighted, level)
     # An end of a run that is an end of the series too says nothing.
     ends = np.abs(sizes[[runs.start, runs.stop - 1]]) * [runs.start > 0, runs.stop < len(sizes)]
     tapered = np.maximum.reduceat(np.abs(sizes[rows]), firsts) > _TAPER * ends.max(axis=0)
     of_runs[stepping | tapered] = 0.0
-    of_points[
-        (of_points <= of_runs.repeat(lengths)) | (stepping | (lengths == 1)).repeat(lengths)
-    ] = 0
+    of_points[of_points <= of_runs.repeat(lengths)] = 0.0
+    of_points[(stepping | (lengths == 1)).repeat(lengths)] = 0.0
     # Beyond a long gap a quiet record promises nothing, and the model's own variance holds.
     unknown = (variance - points.known)[rows] - 1 / median(series.precision[series.usable])
     least = np.clip(unknown / series.values.var(), 1e-100, 1)
@@ -112,9 +108,10 @@ def _mark(
         if not taken[(start := runs.start[run]) : (stop := runs.stop[run])].any():
             taken[max(start - NEAR, 0) : stop + NEAR] = True
             chosen.append(run)
-    _, moves, variance = Runs(runs.start[chosen], runs.stop[chosen]).freed(
-        band, weighted, level, unmoved
-    )
+    if not chosen:
+        return False
+    best = Runs(runs.start[chosen], runs.stop[chosen])
+    _, moves, variance = best.freed(band, weighted, level, unmoved)
     new = (moves**2 > CANDIDATE / 2 * variance * level) & ~marked
     marked |= new
     return bool(new.any())
@@ -124,18 +121,13 @@ def _stepping(
     series: Series, runs: Runs, sizes: Floats, bare: Floats, weighted: Floats, level: Floats
 ) -> Flags:
     """Say which runs a step explains better. r is `bare` with them, and `weighted` without."""
-    information, firsts = (
-        series.regression.whitener.step_information,
-        runs.lengths.cumsum() - runs.lengths,
-    )
+    information, firsts = series.regression.whitener.step_information, runs.firsts
     both = sums_from(np.column_stack([bare, weighted])) ** 2
     scores = np.vstack([both / np.where(information > 0, information, np.inf)[:, None], [0, 0]])
     rows = runs.rows
     instead, besides = np.maximum.reduceat(np.maximum(scores[rows], scores[rows + 1]), firsts).T
-    gain, at_end = (
-        np.add.reduceat((sizes * bare)[rows], firsts),
-        (runs.start == 0) | (runs.stop == len(sizes)),
-    )
+    gain = np.add.reduceat((sizes * bare)[rows], firsts)
+    at_end = (runs.start == 0) | (runs.stop == len(sizes))
     # At an end of the record a step is a flat run, which is one if it lasts.
     lasting = (runs.lengths > NEAR) & (instead > _FLAT * gain)
     # Beside a close neighbour, moving one point gains nearly as much as the step that it follows.
@@ -144,6 +136,8 @@ def _stepping(
 
 def _with_copies(series: Series, spikes: Spikes) -> Spikes:
     """Let the copies of a spike share its fate, and number them all by their rows in the record."""
+    if series.usable.all():
+        return replace(spikes, rows=series.sample.rows[spikes.rows])
     y, places = series.sample.points.y, np.arange(len(series.usable))
     original, number = np.maximum.accumulate(places * series.usable), np.full(len(y), -1)
     number[spikes.rows] = np.arange(len(spikes))

@@ -35,8 +35,9 @@ def first_guess(problem: Problem) -> State:
     weights = np.exp(log_weights)
     # From here on, the axes are those of the rate, the knee, the noise and the lag.
     shape = (weights @ by_band[: basis.free] + weights[..., -1:] * tails)[:, :, None]
-    signal = np.repeat(shape / shape[..., -1:], len(noises), axis=2)
-    for _ in range(8):  # Gauss-Newton steps in the log level.
+    left = np.maximum(semivariance - noises[:, None], _NOISE_SHARES[0] * semivariance)
+    signal = shape * np.exp((np.log(left) - np.log(shape)) @ weight / weight.sum())[..., None]
+    for _ in range(3):  # Gauss-Newton steps in the log level.
         fitted = signal + noises[:, None]
         share, error = signal / fitted, np.log(semivariance / fitted)
         signal *= np.exp((share * error) @ weight / (share**2 @ weight + 1))[..., None]

@@ -84,9 +84,8 @@ class Prior:
         by_knee = (self.memory - parameters[self.slots.decay_rate]) / (1 + geometry.squares / knee)
         along = np.zeros((2, len(parameters)))
         along[0, self.slots.log_weights] = by_knee * geometry.knee_spread
-        along[1, self.slots.log_weights] = (
-            _memory_shapes(self.free, self.log_knee) * self.memory_error
-        )
+        by_memory = -_shapes(self.free, self.log_knee) - np.log(geometry.squares) / 2
+        along[1, self.slots.log_weights] = by_memory * self.memory_error
         link = along @ looser._free_form[2]
         explained = link.T @ solve(link @ along.T + np.eye(2), link)
         return looser.penalty(parameters).curvature - explained
@@ -218,8 +217,9 @@ def smooth_log_weights(
     free: int, log_knee: float | Floats, decay_rate: float | Floats, memory: float | Floats = 0.0
 ) -> Floats:
     """Return those of a spectrum with no free form, and a level of zero."""
-    plain = _geometry(free).log_extents + decay_rate * _shapes(free, log_knee)
-    return plain + memory * _memory_shapes(free, log_knee)
+    geometry = _geometry(free)
+    slow = geometry.log_extents - memory * np.log(geometry.squares) / 2
+    return slow + (decay_rate - memory) * _shapes(free, log_knee)
 
 
 class _Geometry(NamedTuple):
@@ -252,8 +252,3 @@ def _shapes(free: int, log_knee: float | Floats) -> Floats:
     """Return -log(knee² + ω²)/2 at each band, from its value at the cutoff."""
     knee = np.exp(2 * log_knee)
     return -np.log((knee + _geometry(free).squares) / (knee + 1)) / 2
-
-
-def _memory_shapes(free: int, log_knee: float | Floats) -> Floats:
-    """Return log(1 + knee²/ω²)/2 at each band, from its value at the cutoff."""
-    return -_shapes(free, log_knee) - np.log(_geometry(free).squares) / 2

@@ -125,10 +125,8 @@ class RecordScaling:
         jacobian, level = np.diag(growth), float(growth[slots.tail_level])
         here, above = (self._tail_change(float(step[slots.decay_rate]) + by) for by in (0, 1e-6))
         for k, slot in enumerate((slots.tail_level, slots.decay_rate)):
-            change[slot], jacobian[slot, slots.tail_level] = (
-                level * here[k] - (not k),
-                level * here[k],
-            )
+            change[slot] = level * here[k] - (not k)
+            jacobian[slot, slots.tail_level] = level * here[k]
             jacobian[slot, slots.decay_rate] = level * (above[k] - here[k]) / 1e-6
         return change, jacobian
 
