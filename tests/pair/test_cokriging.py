@@ -9,7 +9,7 @@ import pytest
 from tests.simulated_pairs import delayed, fit
 from xspectral._chunked.pair.cokriging import cokrige
 from xspectral._chunked.record import Record, Source
-from xspectral._pair.cokriging import predictor
+from xspectral._pair import cokriging
 
 AT = np.array([-9.0, 3.3, 50.0, 117.7, 199.0, 204.0])
 
@@ -83,7 +83,7 @@ def test_tiles_come_close_to_the_exact_answer_whatever_the_chunks(monkeypatch):
     pair, records = fitted()[1], delayed((1500, 400), 1500, seed=1)
     at = np.random.default_rng(0).uniform(-5, 1505, 300)
     exact, variance = cokrige(pair, 0, sources(records), at)
-    monkeypatch.setattr(predictor, "EXACT_POINTS", 0)
+    monkeypatch.setattr(cokriging, "EXACT_POINTS", 0)
     tiled = cokrige(pair, 0, sources(records), at)
     assert np.mean((tiled[0] - exact) ** 2 / variance) < 0.005
     np.testing.assert_allclose(tiled[1], variance, rtol=0.03)

@@ -8,9 +8,8 @@ from xspectral._base.points import Points
 from xspectral._fit.spectrum.covariance import Covariance, band_basis
 from xspectral._fit.spectrum.likelihood import Likelihood
 from xspectral._pair.fit.covariance import PairCovariance
-from xspectral._pair.fit.likelihood import PairLikelihood
-from xspectral._pair.fit.neighbours import Candidates, nearest
-from xspectral._pair.model import TAIL_BANDS, cross_cells, cross_tables
+from xspectral._pair.fit.likelihood import Candidates, PairLikelihood, nearest
+from xspectral._pair.model import TAIL_BANDS, cross_cells
 
 FREE, COUNTS = 8, (24, 19)
 OWN, BANDS = FREE + 6, FREE + TAIL_BANDS
@@ -74,7 +73,7 @@ def test_value_gradient_and_information_match_dense_algebra(on_grid):
     basis, cells = band_basis(FREE, 1e-3, 60), cross_cells(120)
     own = tuple(Covariance(basis, part) for part in theta[: 2 * OWN].reshape(2, OWN))
     zeta = theta[2 * OWN : -1].reshape(2, -1)
-    covariance = PairCovariance(own, zeta, theta[-1], cells, cross_tables(FREE, cells))
+    covariance = PairCovariance(own, zeta, theta[-1], cells)
 
     # The second record's line follows the shape of the first's.
     varied = np.delete(np.arange(len(theta)), range(2 * OWN - 3, 2 * OWN))

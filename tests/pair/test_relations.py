@@ -6,8 +6,9 @@ import xarray as xr
 from scipy import signal
 
 from tests.simulated_pairs import delayed, fit, places, red, signals
+from xspectral._base.points import Points
 from xspectral._pair.fit import resolutions
-from xspectral._pair.fit.delay import WeightedResiduals, scan
+from xspectral._pair.fit.delay import scan
 from xspectral._statistics import sample
 
 FREQUENCY = np.geomspace(0.02, 0.15, 6)
@@ -129,9 +130,12 @@ def test_the_scan_holds_its_level_where_both_records_come_in_the_same_bursts():
     rng = np.random.default_rng(5)
     x = np.sort(rng.uniform(0, 1, 400) * 30 + rng.choice([0, 110, 250, 370], 400))
 
+    def white(omega):
+        return np.ones((2, len(omega)))
+
     def p_value():
-        pair = [WeightedResiduals(x, rng.normal(size=400)) for _ in range(2)]
-        return scan([pair], np.ones_like, np.empty((0, 4)), np.pi, 200).p_value
+        pair = [Points(x, rng.normal(size=400)) for _ in range(2)]
+        return scan([pair], white, np.empty((0, 4)), np.pi, 200).p_value
 
     assert 2 <= sum(p_value() < 0.1 for _ in range(150)) <= 24
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import xarray as xr
 
 from xspectral._labelled.pair import curves, prediction, storage, summary
-from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.pair.estimation import FittedPair
 from xspectral._labelled.results.places import Query
 from xspectral._labelled.spectral_fit import Series, SpectralFit
 

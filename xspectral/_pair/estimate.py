@@ -2,16 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import MOST_LOG_ERROR, RefinedModel
-from xspectral._pair.model import Complexes, CrossModel, in_batches
+from xspectral._pair.model import Complexes, CrossModel
 
 _NEARLY_ONE = 1 - 1e-12
+
+
+def model_of(record: Estimate) -> RefinedModel:
+    """Only the refined method fits a pair."""
+    assert isinstance(record.model, RefinedModel)
+    return record.model
 
 
 class Relation(NamedTuple):
@@ -71,52 +77,37 @@ class PairEstimate:
     def swapped(self) -> PairEstimate:
         return replace(self, first=self.second, second=self.first, cross=self.cross.swapped())
 
-    def relation(self, omega: Floats, errors: bool = True) -> Relation:
-        """Leave out the `errors`, which take most of the time, to have them as zero."""
-        parts = (self._relation(batch, errors) for batch in in_batches(omega))
-        return Relation(*map(np.concatenate, zip(*parts, strict=True)))
-
     def rotary(self, omega: Floats, factor: float, scores: Floats) -> Floats:
         """Return the clockwise and anticlockwise f, with shape (2, normal scores, omega).
 
         The first record is the east component, and `factor` times the second the north one.
         """
-        batches = in_batches(np.abs(omega))
-        return np.concatenate([self._rotary(batch, factor, scores) for batch in batches], axis=2)
-
-    def _cross_errors(self, omega: Floats, factor: Complexes) -> tuple[Floats, Floats]:
-        model = cast(RefinedModel, self.first.model)
-        return self.cross.spectrum_errors(
-            omega, factor, model.uncertainty[len(model.weights) + 1 :]
-        )
-
-    def _rotary(self, omega: Floats, factor: float, scores: Floats) -> Floats:
-        models = [cast(RefinedModel, record.model) for record in self.records]
-        east, north = models[0].spectrum(omega) / 2, factor**2 * models[1].spectrum(omega) / 2
-        signs = np.array([[1.0], [-1.0]])
+        (first, second), signs = map(model_of, self.records), np.array([[1.0], [-1.0]])
+        east, north = first.spectrum(omega) / 2, factor**2 * second.spectrum(omega) / 2
         tiny = 1e-12 * (east + north) + np.finfo(float).tiny
         spectra = np.maximum(east + north + signs * factor * self.cross.spectrum(omega).imag, tiny)
         if not scores.any():
             return np.repeat(spectra[:, None], len(scores), axis=1)
-        both = sum(
-            own[:, None] * m.log_errors(omega) for own, m in zip((east, north), models, strict=True)
-        )
-        turning = self._cross_errors(omega, np.full(len(omega), complex(factor)))[1]
+        both = east[:, None] * first.log_errors(omega) + north[:, None] * second.log_errors(omega)
+        turning = factor * self._cross_errors(omega).imag
         errors = np.linalg.norm(both + signs[..., None] * turning, axis=2) / spectra
         # A weak one is a small difference, whose error is added and is no factor.
         return spectra[:, None] * np.exp(np.arcsinh(scores[:, None] * errors[:, None]))
 
-    def _relation(self, omega: Floats, with_errors: bool) -> Relation:
-        models = [cast(RefinedModel, record.model) for record in self.records]
+    def relation(self, omega: Floats, with_errors: bool = True) -> Relation:
+        """The errors take most of the time. Where they are left out, they are zero."""
+        models = list(map(model_of, self.records))
         first, second = (np.sqrt(model.spectrum(omega) + np.finfo(float).tiny) for model in models)
         coherency = self.cross.spectrum(omega) / (first * second)
         if not with_errors:
             return Relation(coherency, second / first, *np.zeros((4, len(omega))))
-        by_first, by_second = (m.log_errors(np.minimum(np.abs(omega), 1e100)) / 2 for m in models)
+        by_first, by_second = (model.log_errors(np.abs(omega)) / 2 for model in models)
         turn = np.exp(-1j * np.angle(coherency)) / (first * second)
-        along, across = self._cross_errors(omega, turn)
-        along -= np.abs(coherency)[:, None] * (by_first + by_second)
-        by_ratio = by_second - by_first
-        by_gain = along + np.abs(coherency)[:, None] * by_ratio
-        sizes = (np.sqrt(np.einsum("ij,ij->i", e, e)) for e in (along, across, by_ratio, by_gain))
-        return Relation(coherency, second / first, *sizes)
+        errors, modulus = turn[:, None] * self._cross_errors(omega), np.abs(coherency)[:, None]
+        along, by_ratio = errors.real - modulus * (by_first + by_second), by_second - by_first
+        parts = along, errors.imag, by_ratio, along + modulus * by_ratio
+        return Relation(coherency, second / first, *np.linalg.norm(parts, axis=2))
+
+    def _cross_errors(self, omega: Floats) -> Complexes:
+        model = model_of(self.first)
+        return self.cross.spectrum_errors(omega, model.uncertainty[len(model.weights) + 1 :])

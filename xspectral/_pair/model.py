@@ -10,17 +10,21 @@ spectrum, and so is the sum.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xspectral._base.batching import batches
-from xspectral._base.compiled import compiled
 from xspectral._base.points import Floats
 from xspectral._model.bands import band_layout, band_lobes, band_semivariograms
-from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, interpolate, locate, polynomial
+from xspectral._model.kernel import (
+    CELLS_PER_OCTAVE,
+    Cells,
+    Kernel,
+    interpolate,
+    semivariogram_matrix,
+)
 from xspectral._model.lines import envelope_exponent, line_spectra
 
 Complexes = NDArray[np.complex128]
@@ -34,19 +38,33 @@ _FINEST_OCTAVE = -24  # C₁₂ is smooth, so at shorter lags it is C₁₂(0) t
 class CrossKernel(NamedTuple):
     """C₁₂(d) - C₁₂(d + h), as tables for the bands and in closed form for the lines."""
 
-    scale: float
-    cells: Cells
-    tables: Floats
-    """Shape (2, cells, TERMS): for positive lags, then for negative ones."""
+    even: Kernel
+    odd: Kernel
+    """The part that takes the sign of the lag."""
     lines: Floats
     line_weights: Complexes
 
+    @classmethod
+    def of(cls, scale: float, cells: Cells, weights: Floats, lines: Floats) -> Self:
+        """Add up the `cross_tables`. The weights have a row for each part, real and imaginary."""
+        bands, zero = weights.shape[1] - len(lines), np.zeros(1)
+        of_bands, of_lines = np.hsplit(weights, [bands])
+        tables = np.einsum("pb,pbct->pct", of_bands, cross_tables(bands, cells))
+        even = Kernel(float(scale), cells, tables[:1], of_bands[:1].sum(axis=1), zero, 2.0)
+        odd = Kernel(float(scale), cells, tables[1:], zero, zero, 1.0)
+        return cls(even, odd, lines, np.array([1, 1j]) @ of_lines)
+
     def __call__(self, lag: Floats) -> Floats:
-        out = np.empty(np.shape(lag))
-        _read(self.cells, self.tables, (lag * self.scale).ravel(), out.reshape(-1))
+        parts = self.even, self.odd
+        even, odd = (semivariogram_matrix(k, np.zeros(1), lag.ravel()) for k in parts)
+        return even.reshape(lag.shape) + np.sign(lag) * odd.reshape(lag.shape) + self.of_lines(lag)
+
+    def of_lines(self, lag: Floats) -> Floats:
+        total = np.zeros(lag.shape)
         for line, weight in zip(self.lines, self.line_weights, strict=True):
-            out += weight.real - (weight * line_carrier(line, lag)).real
-        return out
+            exponent = envelope_exponent(line[None], lag.ravel()).reshape(lag.shape)
+            total += weight.real - (weight * np.exp(1j * line[1] * lag - exponent)).real
+        return total
 
 
 @dataclass(frozen=True)
@@ -59,7 +77,7 @@ class CrossModel:
     lines: Floats
     """As `xspectral._model.lines` describes, with unit variance."""
     delay: float
-    uncertainty: Floats
+    uncertainty: Floats = field(default_factory=lambda: np.empty((0, 0)))
     """Rows of R for each real part, each imaginary part and the delay. Stacked under the two
     records' own, R Rᵀ is the joint covariance."""
     detunings: Floats = field(default_factory=lambda: np.empty(0))
@@ -68,10 +86,8 @@ class CrossModel:
     @cached_property
     def without_sinusoids(self) -> CrossModel:
         """The link between what the two trends leave. It has no uncertainty."""
-        weights, lines = (
-            each[: len(each) - len(self.detunings)] for each in (self.weights, self.lines)
-        )
-        return CrossModel(self.cutoff, weights, lines, self.delay, np.empty((0, 0)))
+        kept = slice(-len(self.detunings) or None)
+        return CrossModel(self.cutoff, self.weights[kept], self.lines[kept], self.delay)
 
     @cached_property
     def _bands(self) -> tuple[Floats, Floats]:
@@ -83,11 +99,8 @@ class CrossModel:
 
     @cached_property
     def kernel(self) -> CrossKernel:
-        centres, widths = self._bands
-        cells = cross_cells(9 / widths[:2].min())
-        basis = cross_tables(len(centres) - TAIL_BANDS, cells)
-        tables = on_each_side(self.weights[: len(centres)].T, basis)
-        return CrossKernel(self.cutoff, cells, tables, self.lines, self._weights[len(centres) :])
+        cells = cross_cells(9 / self._bands[1][:2].min())
+        return CrossKernel.of(self.cutoff, cells, self.weights.T, self.lines)
 
     @property
     def sill(self) -> float:
@@ -98,113 +111,62 @@ class CrossModel:
         return np.where(np.isnan(lag), np.nan, self.sill - self.kernel(lag - self.delay))
 
     def spectrum(self, omega: Floats) -> Complexes:
-        return np.concatenate([self._summed(*self._shapes(batch)) for batch in in_batches(omega)])
+        both = self._weights @ self._lobes(omega) + self._weights.conj() @ self._lobes(-omega)
+        return both * np.exp(-1j * omega * self.delay) / 2
 
-    def spectrum_errors(
-        self, omega: Floats, factor: Complexes, of_lines: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the real and imaginary parts of `factor` ∂f₁₂/∂θ R, a row for each frequency.
+    def spectrum_errors(self, omega: Floats, of_lines: Floats) -> Complexes:
+        """Return ∂f₁₂/∂θ R, with a row for each frequency.
 
         `of_lines` are the rows of R for either record's lines, whose first are the shared ones.
         """
-        even, odd, turn = self._shapes(omega)
-        by_delay, turn = -1j * omega * factor * self._summed(even, odd, turn), turn * factor
-        real = np.vstack([even * turn.real, -odd * turn.imag, by_delay.real])
-        imaginary = np.vstack([even * turn.imag, odd * turn.real, by_delay.imag])
-        along, across = real.T @ self.uncertainty, imaginary.T @ self.uncertainty
-        for k in range(len(self.lines) - len(self.detunings)):
-            slopes = self._by_shape(k, np.clip(omega, -1e100, 1e100)) * turn
-            along += slopes.real.T @ of_lines[4 * k + 1 : 4 * k + 4]
-            across += slopes.imag.T @ of_lines[4 * k + 1 : 4 * k + 4]
-        return along, across
-
-    def _by_shape(self, k: int, omega: Floats) -> Complexes:
-        """Return the slopes of a line's part in its log frequency, half-width and core."""
-        line, weight = self.lines[k], self._weights[k - len(self.lines)]
-        steps = 1e-4 * np.array([1, min(line[2] / line[1], 1), 1, 1])
-
-        def part(own: Floats) -> Complexes:
-            above, below = (
-                line_spectra(own[None] * [1, 0, 1, 1], s * omega - own[1])[0] for s in (1, -1)
-            )
-            return weight * above + weight.conjugate() * below
-
-        moves = zip(np.diag(steps)[1:], steps[1:], strict=True)
-        return np.array(
-            [(part(line * np.exp(m)) - part(line * np.exp(-m))) / (2 * s) for m, s in moves]
-        )
+        above, below = self._lobes(omega), self._lobes(-omega)
+        real, imaginary, delay = np.split(self.uncertainty, [len(self.weights), -1])
+        errors = (above + below).T @ real + 1j * ((above - below).T @ imaginary)
+        for k, line in enumerate(self.without_sinusoids.lines):
+            weight, of_shape = self._weights[k - len(self.lines)], of_lines[4 * k + 1 : 4 * k + 4]
+            above, below = _lobe_slopes(line, omega), _lobe_slopes(line, -omega)
+            errors += (weight * above + weight.conjugate() * below).T @ of_shape
+        errors *= np.exp(-1j * omega * self.delay)[:, None] / 2
+        return errors - 1j * np.outer(omega * self.spectrum(omega), delay)
 
     def swapped(self) -> CrossModel:
         signs = np.append(np.repeat([1, -1], len(self.weights)), -1)
-        return CrossModel(
-            self.cutoff,
-            self.weights * [1, -1],
-            self.lines,
-            0.0 - self.delay,
-            self.uncertainty * signs[:, None],
-            -self.detunings,
-        )
-
-    def _shapes(self, omega: Floats) -> tuple[Floats, Floats, Complexes]:
-        """Return what a unit of each real part gives, and of each imaginary part, and the delay."""
-        omega = np.clip(omega, -1e100, 1e100)
-        above, below = self._lobes(omega), self._lobes(-omega)
-        return above + below, above - below, np.exp(-1j * omega * self.delay).astype(complex) / 2
-
-    def _summed(self, even: Floats, odd: Floats, turn: Complexes) -> Complexes:
-        return (self.weights[:, 0] @ even + 1j * (self.weights[:, 1] @ odd)) * turn
+        weights, root = self.weights * [1, -1], self.uncertainty * signs[:, None]
+        return CrossModel(self.cutoff, weights, self.lines, 0.0 - self.delay, root, -self.detunings)
 
     def _lobes(self, omega: Floats) -> Floats:
         """Return each band's and line's density about its positive frequency alone."""
         centres, widths = self._bands
-        bands = band_lobes(self.cutoff * centres, self.cutoff * widths, omega)
-        lines = []
+        lobes = [band_lobes(self.cutoff * centres, self.cutoff * widths, omega)]
         shifts = np.append(np.zeros(len(self.lines) - len(self.detunings)), self.detunings)
         for line, shift in zip(self.lines, shifts, strict=True):
-            own = [
-                line_spectra(line[None] * [1, 0, 1, 1], omega - line[1] + s)
-                for s in (shift, -shift)
-            ]
-            lines.append(np.prod(np.sqrt(own), axis=0))
-        return np.vstack([bands, *lines])
+            lobes.append(np.sqrt(_lobe(line, omega + shift)) * np.sqrt(_lobe(line, omega - shift)))
+        return np.vstack(lobes)
 
 
-def in_batches(omega: Floats) -> list[Floats]:
-    return [omega[own] for own in batches(len(omega))]
+def _lobe(line: Floats, omega: Floats) -> Floats:
+    return line_spectra(line[None] * [1, 0, 1, 1], omega - line[1])[0]
 
 
-def line_carrier(line: Floats, lag: Floats) -> Complexes:
-    """Return envelope(h) exp(iω₀h) of one line."""
-    exponent = envelope_exponent(line[None], lag.ravel()).reshape(lag.shape)
-    return np.exp(1j * line[1] * lag - exponent)
+def _lobe_slopes(line: Floats, omega: Floats) -> Floats:
+    """Return those in a line's log frequency, half-width and core."""
+    steps = 1e-4 * np.array([min(line[2] / line[1], 1), 1, 1])
+    factors = np.exp(steps[:, None] * np.eye(4)[1:])
+    changes = [_lobe(line * factor, omega) - _lobe(line / factor, omega) for factor in factors]
+    return changes / (2 * steps[:, None])
 
 
 def cross_cells(longest: float) -> Cells:
     return Cells(_FINEST_OCTAVE, CELLS_PER_OCTAVE * (int(np.log2(longest)) + 1 - _FINEST_OCTAVE))
 
 
-def cross_tables(free: int, cells: Cells) -> Floats:
+@lru_cache(maxsize=4)
+def cross_tables(bands: int, cells: Cells) -> Floats:
     """Return the tables of unit weights, as (real or imaginary, bands, cells, TERMS).
 
     The first are even in the lag, and the second odd.
     """
-    (centres, widths), lag = band_layout(free, TAIL_BANDS), cells.nodes()
+    (centres, widths), lag = band_layout(bands - TAIL_BANDS, TAIL_BANDS), cells.nodes()
     even = band_semivariograms(centres, widths, lag.ravel())
     odd = np.exp(-(np.outer(widths, lag) ** 2) / 2) * np.sin(np.outer(centres, lag))
     return interpolate(np.reshape([even, odd], (2, -1, *lag.shape)))
-
-
-def on_each_side(weights: Floats, basis: Floats) -> Floats:
-    """Add up the `cross_tables`, for positive lags and then for negative ones."""
-    even, odd = np.einsum("pb,pbct->pct", weights, basis)
-    return np.array([even + odd, even - odd])
-
-
-@compiled
-def _read(cells: Cells, tables: Floats, lag: Floats, out: Floats) -> None:
-    """Lags outside the cells read as their nearest edge."""
-    for i in range(len(lag)):
-        cell, t = locate(cells, abs(lag[i]))
-        if cell < 0 or cell >= cells.total:
-            cell, t = (0, -1.0) if cell < 0 else (cells.total - 1, 1.0)
-        out[i] = polynomial(tables, int(lag[i] < 0), cell, t) if lag[i] else 0.0

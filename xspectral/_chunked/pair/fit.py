@@ -13,24 +13,17 @@ from xspectral._base.threads import serial_blas
 from xspectral._chunked.fitting.cleaning import cleaned_surveys
 from xspectral._chunked.fitting.fit import fit
 from xspectral._chunked.fitting.samples import in_hand, problem_of, samples_of
-from xspectral._chunked.pair.node_means import node_means
 from xspectral._chunked.record import Source, Survey
+from xspectral._chunked.tasks import evaluate, reduce
 from xspectral._chunked.underlying import underlying_pool
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._linear.trend import fitted_series
 from xspectral._model.interface import Estimate
 from xspectral._pair.estimate import PairEstimate
+from xspectral._pair.fit import sinusoids
 from xspectral._pair.fit.fit import features_are_signal, in_own_units, link, second_is_given
 from xspectral._pair.fit.problem import PairProblem
-from xspectral._pair.fit.resolutions import Windows, link_long
-from xspectral._pair.fit.sinusoids import (
-    Sinusoid,
-    less_sinusoids,
-    link_sinusoids,
-    loosened,
-    match_sinusoids,
-    with_sinusoids,
-)
+from xspectral._pair.fit.resolutions import Windows, link_long, merged
 from xspectral._statistics.sample import Sample, draw
 
 
@@ -51,20 +44,31 @@ class _Side:
     def problem(self) -> Problem:
         """Of what the sinusoids leave."""
         samples, options = self.samples, self.estimate.options
-        if self.estimate.terms(0).sinusoids and all(len(s.points) == s.count for s in samples):
-            left = (less_sinusoids(s.points, self.estimate, k) for k, s in enumerate(samples))
+        if self.estimate.terms(0).sinusoids and all(sample.whole for sample in samples):
+            left = (sinusoids.removed(s.points, self.estimate, k) for k, s in enumerate(samples))
             samples = [draw(points, 0, len(points)) for points in left]
         return problem_of(self.surveys, samples, options)
 
-    def with_sinusoids(self, estimate: Estimate, sinusoids: Sequence[Sinusoid]) -> Self:
+    def with_sinusoids(self, estimate: Estimate, own: Sequence[sinusoids.Sinusoid]) -> Self:
         """Take the rest of a model from `estimate`, and estimate the trends anew."""
-        estimate = with_sinusoids(estimate, sinusoids)
+        estimate = sinusoids.replaced(estimate, own)
         each = enumerate(zip(self.samples, self.surveys, estimate.series, strict=True))
         series = (
             fitted_series(estimate, k, sample, survey.summary).with_events(old.events)
             for k, (sample, survey, old) in each
         )
         return replace(self, estimate=replace(estimate, series=tuple(series)))
+
+    def node_means(self, series: int, windows: Windows) -> list[Points]:
+        """Read only the pieces that a window touches."""
+        ends = windows.starts + windows.length
+        jobs = [
+            (piece.points, self.estimate, series)
+            for piece in self.surveys[series].pieces
+            if ((windows.starts <= piece.stop) & (ends > piece.start)).any()
+        ]
+        (sums,) = evaluate(reduce(windows.sums, merged, jobs)) if jobs else (np.empty((6, 0)),)
+        return windows.means(sums)
 
 
 @serial_blas()
@@ -79,48 +83,36 @@ def fit_pair(
     pair, and only one record may have a source in several.
     """
     plain, sources = zip(*map(underlying_pool, singles, sources), strict=True)
-    if second_is_given([[source.survey.summary for source in record] for record in sources]):
-        pair = _fit_pair(sources[::-1], places[::-1], plain[::-1]).swapped()
-    else:
-        pair = _fit_pair(sources, places, plain)
+    swap = second_is_given([[source.survey.summary for source in record] for record in sources])
+    order = slice(None, None, -1 if swap else 1)
+    given, predicted = places[order]
+    partners = [given[k] for k in np.argsort(predicted)]
+    pair = _joint_fit(_cleaned_or_whole(sources[order], plain[order], partners), partners)
+    pair = pair.swapped() if swap else pair
     first, second = (
-        replace(r, values=s.values) for r, s in zip(pair.records, singles, strict=True)
+        replace(joint, series=tuple(joint.series[k] for k in own), values=single.values)
+        for joint, own, single in zip(pair.records, places, singles, strict=True)
     )
     return replace(pair, first=first, second=second)
 
 
-def _fit_pair(
-    sources: Sequence[Sequence[Source]],
-    places: Sequence[Sequence[int]],
-    singles: Sequence[Estimate],
-) -> PairEstimate:
-    partners = [places[0][k] for k in np.argsort(places[1])]
-    records = _cleaned_or_whole(sources, singles, partners)
+def _joint_fit(records: Sequence[_Side], partners: Sequence[int]) -> PairEstimate:
     singles = [record.estimate for record in records]
-    singles = list(map(loosened, singles, singles[::-1]))
-    sinusoids = match_sinusoids(singles, [record.samples for record in records])
+    singles = list(map(sinusoids.loosened, singles, singles[::-1]))
+    kept, shared = sinusoids.matched(singles, [record.samples for record in records])
     records = [
         record.with_sinusoids(single, own) if own or single is not record.estimate else record
-        for record, single, own in zip(records, singles, sinusoids.records, strict=True)
+        for record, single, own in zip(records, singles, kept, strict=True)
     ]
-    singles = [record.estimate for record in records]
-
-    def read(record: int, series: int, windows: Windows) -> list[Points]:
-        return node_means(records[record].surveys[series], singles[record], series, windows)
-
-    problem = PairProblem.of([record.problem for record in records], partners)
+    problem, reads = _together(records, partners), [record.node_means for record in records]
     held = not any(record.sampling.sampled for record in problem.records)
-    found = link(problem, singles) if held else link_long(problem, singles, read)
-    joint, cross, diagnostics = in_own_units(problem, found, singles)
-    joint = [
-        record.estimate for record in map(_Side.with_sinusoids, records, joint, sinusoids.records)
-    ]
-    joint, cross = link_sinusoids(joint, cross, partners, sinusoids.shared)
-    first, second = (
-        replace(estimate, series=tuple(estimate.series[k] for k in own))
-        for estimate, own in zip(joint, places, strict=True)
-    )
-    return PairEstimate(first, second, cross, diagnostics)
+    pair = in_own_units(problem, link(problem) if held else link_long(problem, reads))
+    first, second = (own.estimate for own in map(_Side.with_sinusoids, records, pair.records, kept))
+    return sinusoids.linked(replace(pair, first=first, second=second), partners, shared)
+
+
+def _together(records: Sequence[_Side], partners: Sequence[int]) -> PairProblem:
+    return PairProblem.of([r.problem for r in records], partners, [r.estimate for r in records])
 
 
 def _cleaned_or_whole(
@@ -136,8 +128,7 @@ def _cleaned_or_whole(
                 choice.append(_Side.of(single, [source.survey for source in own]))
     if len(variants := list(product(*choices))) == 1:
         return cleaned
-    problems = [PairProblem.of([r.problem for r in each], partners) for each in variants]
-    best = variants[features_are_signal(problems, singles)]
+    best = variants[features_are_signal([_together(each, partners) for each in variants])]
     return [
         record if record is clean else replace(record, estimate=_plain_fit(own, record.estimate))
         for record, clean, own in zip(best, cleaned, sources, strict=True)

@@ -54,19 +54,14 @@ def fit_pairs(records: Sequence[Records], jobs: Sequence[Job]) -> list[PairOutco
 
 def _side_by_side(first: Records, second: Records) -> Records:
     """Return one table, in each row of which the second's groups follow the first's."""
-    tables = first.table, second.table
+    widths = first.table.columns[0].shape[1], second.table.columns[0].shape[1]
     columns: list[Any] = []
-    for parts in zip(*(table.columns for table in tables), strict=True):
-        if all(part is None for part in parts):
-            columns.append(None)
-            continue
-        filled = [
-            np.zeros(table.columns[0][:1].shape) if part is None else part
-            for part, table in zip(parts, tables, strict=True)
-        ]
-        rows = max(map(len, filled))
-        columns.append(np.hstack([np.broadcast_to(p, (rows, p.shape[1])) for p in filled]))
-    moved = (selection(indices(g) + first.table.columns[0].shape[1]) for g in second.table.groups)
+    for parts in zip(first.table.columns, second.table.columns, strict=True):
+        rows = max((len(part) for part in parts if part is not None), default=0)
+        each = zip(parts, widths, strict=True)
+        filled = [np.broadcast_to(0.0 if p is None else p, (rows, width)) for p, width in each]
+        columns.append(np.hstack(filled) if rows else None)
+    moved = (selection(indices(group) + widths[0]) for group in second.table.groups)
     table = Table(tuple(columns), (*first.table.groups, *moved))
     return Records(table, max(first.x_precision, second.x_precision))
 
@@ -96,9 +91,8 @@ def _fit(sources: list[Source], job: Job) -> PairOutcome:
         except DataError as failure:
             own[:] = [error or failure.with_traceback(None) for error in own]
     estimate = fit_pair(distinct, places, singles) if len(singles) == 2 else None
-    return PairOutcome(
-        estimate, errors, [[source.losses for source in record] for record in records]
-    )
+    losses = [[source.losses for source in record] for record in records]
+    return PairOutcome(estimate, errors, losses)
 
 
 def _lack_of_overlap(first: Summary, second: Summary) -> DataError | None:

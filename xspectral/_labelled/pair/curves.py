@@ -8,56 +8,56 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspectral._base.batching import batches
 from xspectral._base.points import Floats
-from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.pair.estimation import FittedPair
 from xspectral._labelled.results.curves import read_frequencies, read_lags, tabulate
 from xspectral._labelled.results.grids import default_lags, default_omega
 from xspectral._labelled.units import Unit, attach, convert
 from xspectral._pair.estimate import PairEstimate, Relation
 
+# Given ω and normal scores, it has a row for each score. That of zero is the estimate itself.
+_Curve = Callable[[PairEstimate, Floats, Floats], Any]
+
 
 def coherence(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
     label = "coherence", f"squared coherence of {fitted.subject}", Unit()
-    return _of_relation(fitted, frequency, quantile, Relation.coherence, label)
+    return _curve(fitted, frequency, quantile, _of_relation(Relation.coherence), label)
 
 
 def gain(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
     first, second = fitted.labels
     label = "gain", f"gain from {first.long_name} to {second.long_name}", gain_unit(fitted)
-    return _of_relation(fitted, frequency, quantile, Relation.gain, label)
+    return _curve(fitted, frequency, quantile, _of_relation(Relation.gain), label)
 
 
 def phase(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.DataArray:
     first, second = fitted.labels
     radian = Unit.named("rad", _covariance_unit(fitted).registry)
     label = "phase", f"phase by which {second.long_name} leads {first.long_name}", radian
-    return _of_relation(fitted, frequency, quantile, Relation.phase, label)
+    return _curve(fitted, frequency, quantile, _of_relation(Relation.phase), label)
 
 
 def csd(fitted: FittedPair, frequency: Any) -> xr.DataArray:
-    def density(estimate: PairEstimate, at: Floats, _: None) -> Any:
-        return 2 * tau * estimate.cross.spectrum(tau * at)
+    def density(estimate: PairEstimate, omega: Floats, _: Floats) -> Any:
+        return 2 * tau * estimate.cross.spectrum(omega)
 
     unit = _covariance_unit(fitted) * fitted.first.schema.axis.lag_unit
     label = "csd", f"cross-spectral density of {fitted.subject}", unit
-    argument = _frequencies(fitted, frequency)
-    return tabulate(fitted.first, fitted.estimates, argument, None, density, label)
+    return _curve(fitted, frequency, None, density, label)
 
 
 def rotary(fitted: FittedPair, frequency: Any, quantile: Any) -> xr.Dataset:
-    east, north = fitted.labels
+    (east, north), spectra = fitted.labels, {}
     what = f"The north component {north.name!r}"
     factor = float(convert(np.ones(2), north.unit.difference, east.unit.difference, what)[0])
 
-    def density(side: int, estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
-        return 2 * tau * estimate.rotary(tau * at, factor, _scores(levels))[side]
+    def density(side: int, estimate: PairEstimate, omega: Floats, scores: Floats) -> Floats:
+        return 2 * tau * estimate.rotary(np.abs(omega), factor, scores)[side]
 
-    argument, spectra = _frequencies(fitted, frequency), {}
     for side, name in enumerate(("clockwise", "anticlockwise")):
         label = name, f"{name} spectral density of {fitted.subject}", fitted.first.density_unit
-        spectra[name] = tabulate(
-            fitted.first, fitted.estimates, argument, quantile, partial(density, side), label
-        )
+        spectra[name] = _curve(fitted, frequency, quantile, partial(density, side), label)
     return xr.Dataset(spectra)
 
 
@@ -97,12 +97,8 @@ def gain_unit(fitted: FittedPair) -> Unit:
 def omega_of(estimates: list[PairEstimate]) -> Floats:
     """Return the frequencies of the two spectra, up to one cycle in the sparser record's step."""
     records = [record for estimate in estimates for record in estimate.records]
-    step = np.median(
-        [
-            max((fit.stop - fit.start) / fit.count for r in each.records for fit in r.series)
-            for each in estimates
-        ]
-    )
+    fits = ([fit for record in each.records for fit in record.series] for each in estimates)
+    step = np.median([max((fit.stop - fit.start) / fit.count for fit in own) for own in fits])
     omega = default_omega(records)
     return omega[omega <= tau / step]
 
@@ -119,27 +115,21 @@ def _covariance_unit(fitted: FittedPair) -> Unit:
     return first.unit.difference * second.unit.difference
 
 
-def _scores(levels: Floats | None) -> Floats:
-    """Return the normal scores of quantiles, or that of the estimate itself."""
+def _of_relation(read: Callable[[Relation, Floats], Floats]) -> _Curve:
+    return lambda estimate, omega, scores: read(estimate.relation(omega, any(scores)), scores)
+
+
+def _curve(
+    fitted: FittedPair, frequency: Any, quantile: Any, curve: _Curve, label: tuple[str, str, Unit]
+) -> xr.DataArray:
+    """Read a curve in batches, with an infinite frequency made merely huge."""
     from scipy.special import ndtri
 
-    return np.zeros(1) if levels is None else ndtri(levels)
+    def values(estimate: PairEstimate, at: Floats, levels: Floats | None) -> Any:
+        scores = np.zeros(1) if levels is None else ndtri(levels)
+        parts = (np.clip(tau * at[own], -1e100, 1e100) for own in batches(len(at)))
+        return np.concatenate([curve(estimate, omega, scores) for omega in parts], axis=-1)
 
-
-def _frequencies(fitted: FittedPair, frequency: Any) -> Any:
     frequency = omega_of(fitted.successes) / tau if frequency is None else frequency
-    return read_frequencies(fitted.first, frequency)
-
-
-def _of_relation(
-    fitted: FittedPair,
-    frequency: Any,
-    quantile: Any,
-    read: Callable[[Relation, Floats], Floats],
-    label: tuple[str, str, Unit],
-) -> xr.DataArray:
-    def values(estimate: PairEstimate, at: Floats, levels: Floats | None) -> Floats:
-        return read(estimate.relation(tau * at, errors=levels is not None), _scores(levels))
-
-    argument = _frequencies(fitted, frequency)
+    argument = read_frequencies(fitted.first, frequency)
     return tabulate(fitted.first, fitted.estimates, argument, quantile, values, label)

@@ -7,7 +7,7 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._labelled.pair.curves import gain_unit, lags_of, omega_of
-from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.pair.estimation import FittedPair
 from xspectral._labelled.plots.figures import plt
 from xspectral._labelled.plots.style import ACCENT, BAND, GUIDE, MODEL, finish, literal, titled
 from xspectral._labelled.plots.view import choose

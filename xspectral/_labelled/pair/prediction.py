@@ -9,8 +9,8 @@ from xspectral._chunked.arrays import is_lazy
 from xspectral._chunked.pair.cokriging import cokrige
 from xspectral._chunked.record import Record, Source
 from xspectral._labelled.estimation.matching import pair
+from xspectral._labelled.pair.estimation import FittedPair
 from xspectral._labelled.pair.reading import on_joint_rows, require_same_series
-from xspectral._labelled.pair.state import FittedPair
 from xspectral._labelled.reading.records import read_like
 from xspectral._labelled.results import prediction
 from xspectral._labelled.results.places import Query

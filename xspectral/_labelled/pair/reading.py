@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from operator import attrgetter
 
 import numpy as np
 import xarray as xr
@@ -19,26 +19,22 @@ from xspectral._labelled.reading.validity import valid_places
 _KINDS = {"number": "numbers", "date": "dates", "duration": "durations"}
 
 
-class BothRecords(NamedTuple):
-    observations: Observations
-    originals: Integers
-    """For each series, which of the input's it is. Broadcasting repeats them."""
+def read_pair(
+    objs: Sequence[Labelled], requests: Sequence[Request]
+) -> tuple[list[Observations], list[Integers]]:
+    """Read two inputs. Their series are matched by label and broadcast, on the first one's axis.
 
-
-def read_pair(objs: Sequence[Labelled], requests: Sequence[Request]) -> list[BothRecords]:
-    """Read two inputs. Their series are matched by label and broadcast, on the first one's axis."""
-    alone = [read(obj, request, keep=True) for obj, request in zip(objs, requests, strict=True)]
-    found = []
-    for given, obj, originals, request, own in zip(
-        objs, *on_joint_rows(objs, alone), requests, alone, strict=True
-    ):
-        if obj is not given:
-            own = read(obj, replace(request, dim=own.dim), keep=True)
-        groups = len(own.records.table.groups)
-        found.append(BothRecords(own, (groups * originals[:, None] + np.arange(groups)).ravel()))
-    first, second = (each.observations for each in found)
-    require_same_series(first, second)
-    return [found[0], found[1]._replace(observations=_on_axis(second, first))]
+    Also return, for each series, which of its input's it is. Broadcasting repeats them.
+    """
+    both = [read(obj, request, keep=True) for obj, request in zip(objs, requests, strict=True)]
+    broadcast, originals = on_joint_rows(objs, both)
+    for k, obj in enumerate(broadcast):
+        if obj is not objs[k]:
+            both[k] = read(obj, replace(requests[k], dim=both[k].dim), keep=True)
+        groups = len(both[k].records.table.groups)
+        originals[k] = (groups * originals[k][:, None] + np.arange(groups)).ravel()
+    require_same_series(*both)
+    return [both[0], _on_axis(both[1], both[0])], originals
 
 
 def on_joint_rows(
@@ -116,9 +112,8 @@ def _broadcast(
 def _on_axis(second: Observations, first: Observations) -> Observations:
     """Count the second record's locations in the unit of the first's, and from its origin."""
     own, wanted = second.schema.axis, first.schema.axis
-    if (own.kind, own.origin, own.calendar, own.label.unit) == (
-        wanted.kind, wanted.origin, wanted.calendar, wanted.label.unit
-    ):  # fmt: skip
+    what_counts = attrgetter("kind", "origin", "calendar", "label.unit")
+    if what_counts(own) == what_counts(wanted):
         return second
     if own.kind != wanted.kind:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.pair.estimation import FittedPair
 from xspectral._labelled.storage import dataset, names
 from xspectral._labelled.storage.fields import Leaves, flatten, rebuild
 from xspectral._labelled.storage.variables import pack, unpack
@@ -10,13 +10,11 @@ from xspectral._pair.estimate import PairEstimate
 from xspectral._pair.model import CrossModel
 
 _DIAGNOSTIC = "link_"
+_RECORDS = "first_", "second_"
 
 
 def to_dataset(fitted: FittedPair) -> xr.Dataset:
-    parts = [
-        dataset.to_dataset(fitted.first, "first_"),
-        dataset.to_dataset(fitted.second, "second_"),
-    ]
+    parts = map(dataset.to_dataset, (fitted.first, fitted.second), _RECORDS)
     saved = xr.merge(parts, compat="override", join="exact", combine_attrs="no_conflicts")
     entries = [_leaves(each) if each else None for each in fitted.estimates]
     saved = names.restored(saved)
@@ -29,7 +27,7 @@ def from_dataset(saved: xr.Dataset) -> FittedPair:
         single = "estimate_checksum" in saved or "xspectral_checksum" in saved.attrs
     if single:
         raise ValueError("This is the saved fit of one record. Use `SpectralFit.from_dataset`.")
-    first, second = (dataset.from_dataset(saved, prefix) for prefix in ("first_", "second_"))
+    first, second = (dataset.from_dataset(saved, prefix) for prefix in _RECORDS)
     estimates: list[PairEstimate | None] = []
     with dataset.reading(saved):
         saved = names.restored(saved)
@@ -38,11 +36,8 @@ def from_dataset(saved: xr.Dataset) -> FittedPair:
             if leaves is None or one is None or other is None:
                 estimates.append(None)
                 continue
-            named = {
-                k.removeprefix(_DIAGNOSTIC): v
-                for k, v in leaves.items()
-                if k.startswith(_DIAGNOSTIC)
-            }
+            keys = [key for key in leaves if key.startswith(_DIAGNOSTIC)]
+            named = {key.removeprefix(_DIAGNOSTIC): leaves[key] for key in keys}
             estimates.append(PairEstimate(one, other, rebuild(CrossModel, leaves, "cross"), named))
     return FittedPair(first, second, tuple(estimates))
 

@@ -5,7 +5,7 @@ from math import tau
 import numpy as np
 
 from xspectral._labelled.pair.curves import gain_unit, omega_of, params
-from xspectral._labelled.pair.state import FittedPair
+from xspectral._labelled.pair.estimation import FittedPair
 from xspectral._labelled.results.findings import MOST_LISTED
 from xspectral._labelled.results.summary import Page, description, row_of
 from xspectral._pair.fit.fit import SIGNIFICANT

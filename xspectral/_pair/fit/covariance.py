@@ -16,12 +16,12 @@ import numpy as np
 
 from xspectral._base.points import Floats, Integers
 from xspectral._fit.spectrum.covariance import Covariance, envelope_derivatives
-from xspectral._fit.spectrum.parameters import Line
+from xspectral._fit.spectrum.parameters import Line, Slots
 from xspectral._linear.matrices import Tables
-from xspectral._model.bands import SPACING, band_layout, band_spectra
+from xspectral._model.bands import band_layout, band_spectra
 from xspectral._model.kernel import TERMS, Cells, interpolate
 from xspectral._model.lines import envelope_exponent
-from xspectral._pair.model import TAIL_BANDS, Complexes, CrossKernel, CrossModel, on_each_side
+from xspectral._pair.model import TAIL_BANDS, CrossKernel, CrossModel, cross_tables
 
 _RESTORED = 0.9  # Of the coherence that mixing loses. More would leave no room for ripple.
 _LESS = 0.05  # Of what is restored: the step by which a band gives it up.
@@ -35,8 +35,6 @@ class PairSlots:
 
     sizes: tuple[int, int]
     bands: int
-    lines: tuple[int, int]
-    """Where each record's lines start."""
     shared: int
     """How many lines are shared. They are the first of each record's."""
 
@@ -60,7 +58,7 @@ class PairSlots:
         A line has one shape in both, so the second's only follow the first's.
         """
         within = np.flatnonzero(np.arange(len(Line) * self.shared) % len(Line) != Line.VARIANCE)
-        return np.add.outer(self.lines, within)
+        return np.add.outer([0, self.sizes[0]], Slots(self.bands - TAIL_BANDS).lines.start + within)
 
     @property
     def delay(self) -> int:
@@ -93,16 +91,13 @@ class PairCovariance:
     """Shape (2, bands + shared lines): the real parts, then the imaginary ones."""
     delay: float
     cells: Cells
-    basis: Floats
-    """As `cross_tables` returns it."""
     restored: float | Floats = _RESTORED
 
     @cached_property
     def slots(self) -> PairSlots:
         first, second = (len(record.parameters) for record in self.records)
-        bands = self.basis.shape[1]
-        lines = self.records[0].slots.lines.start, first + self.records[1].slots.lines.start
-        return PairSlots((first, second), bands, lines, self.zeta.shape[1] - bands)
+        bands = self.records[0].basis.free + TAIL_BANDS
+        return PairSlots((first, second), bands, self.zeta.shape[1] - bands)
 
     @cached_property
     def parameters(self) -> Floats:
@@ -133,9 +128,7 @@ class PairCovariance:
         shares, trial = np.ones(bands), self
         parts = self._ceiling[:bands, None] * band_spectra(*self._layout, omega)
         while shares.any():
-            cross = CrossModel(
-                1.0, trial.weights[:, :bands].T, np.empty((0, 4)), 0.0, np.empty((0, 0))
-            )
+            cross = CrossModel(1.0, trial.weights[:, :bands].T, np.empty((0, 4)), 0.0)
             if not (beyond := np.abs(cross.spectrum(omega)) ** 2 > first * second).any():
                 break
             own = parts[:, beyond] * (shares * (1 - self._mixing[0]))[:, None]
@@ -163,8 +156,7 @@ class PairCovariance:
 
     @cached_property
     def kernel(self) -> CrossKernel:
-        tables = on_each_side(self.weights[:, : self.slots.bands], self.basis)
-        return CrossKernel(1.0, self.cells, tables, self.lines, self._line_weights)
+        return CrossKernel.of(1.0, self.cells, self.weights, self.lines)
 
     @cached_property
     def carriers(self) -> Tables:
@@ -177,16 +169,12 @@ class PairCovariance:
         """Of the real and imaginary part of each weight, and of the delay, by the parameters."""
         slots, count = self.slots, self.zeta.shape[1]
         jacobian = np.eye(slots.delay + 1)[slots.cross]
-        (kept, shares), raised = self._mixing, self._raised
+        kept, shares = self._mixing
+        felt = (self.restored * kept / self._raised)[:, None]
         for record, own, share in zip(self.records, slots.records, shares, strict=False):
-            by_variance = np.eye(count)
-            by_variance[: slots.bands, : slots.bands] -= (self.restored * kept / raised)[
-                :, None
-            ] * (shares[2] - share)
-            by_record = (
-                self.weights[:, :, None] / 2 * (by_variance @ self._log_variance_slopes(record))
-            )
-            jacobian[:-1, own] = by_record.reshape(2 * count, -1)
+            slopes = self._log_variance_slopes(record)
+            slopes[: slots.bands] -= felt * (shares[2] - share) @ slopes[: slots.bands]
+            jacobian[:-1, own] = (self.weights[:, :, None] / 2 * slopes).reshape(2 * count, -1)
         direction, across = self.zeta / self._modulus, np.tanh(self._modulus) / self._modulus
         along = direction[:, None] * direction * (np.cosh(self._modulus) ** -2 - across)
         by_zeta = self._ceiling * (along + np.eye(2)[:, :, None] * across)
@@ -198,10 +186,12 @@ class PairCovariance:
         """Each band has two, and so has their sum's slope, which the delay moves."""
         slots, lag = self.slots, self.cells.nodes().ravel()
         by_weight, by_delay = self.jacobian[:-1].reshape(2, -1, slots.delay + 1), self.jacobian[-1]
-        after, before = self.kernel.tables[..., 1:] * np.arange(1, TERMS)
-        slope = np.zeros_like(self.kernel.tables)
-        slope[..., :-1] = [after - before, after + before] / np.diff(self.cells.edges())[:, None]
-        tables = [-self.basis.reshape(2, slots.bands, -1), slope.reshape(2, 1, -1)]
+        # The slope of the odd part is even, and that of the even part odd.
+        swapped = np.vstack([self.kernel.odd.tables, self.kernel.even.tables])
+        halves = np.diff(self.cells.edges())[:, None] / 2
+        slope = np.roll(swapped * np.arange(TERMS), -1, axis=-1) / halves
+        basis = cross_tables(slots.bands, self.cells)
+        tables = [-basis.reshape(2, slots.bands, -1), slope.reshape(2, 1, -1)]
         carriers = [np.zeros((2, slots.bands + 1), int)]
         slopes = [by_weight[:, : slots.bands], np.tile(by_delay, (2, 1, 1))]
         by_shapes = np.eye(slots.delay + 1)[slots.shapes[0]].reshape(-1, 3, slots.delay + 1)
@@ -229,10 +219,6 @@ class PairCovariance:
     @cached_property
     def _layout(self) -> tuple[Floats, Floats]:
         return band_layout(self.slots.bands - TAIL_BANDS, TAIL_BANDS)
-
-    @property
-    def _line_weights(self) -> Complexes:
-        return np.array([1, 1j]) @ self.weights[:, self.slots.bands :]
 
     @cached_property
     def _modulus(self) -> Floats:
@@ -268,7 +254,7 @@ class PairCovariance:
         """Return the derivatives of each band's and shared line's log variance in one record."""
         own, bands = record.slots, self.slots.bands
         slopes = np.zeros((self.zeta.shape[1], len(record.parameters)))
-        slopes[np.arange(bands), np.minimum(np.arange(bands), own.tail_level)] = 1
-        slopes[own.bands : bands, own.decay_rate] = -SPACING * np.arange(1, TAIL_BANDS + 1)
+        by_band = record.weight_derivatives[:, :bands] / record.weights[:bands]
+        slopes[:bands, own.background] = by_band.T
         slopes[bands:, own.of_lines(Line.VARIANCE)] = np.eye(self.slots.shared, len(record.lines))
         return slopes

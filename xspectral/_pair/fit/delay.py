@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats
+from xspectral._base.points import Floats, Points
 from xspectral._fit.cycles.transform import Grid, on_grid
 from xspectral._pair.model import Complexes
 
@@ -26,15 +26,8 @@ _SMOOTHED = 16
 _MOST_ARCS = 1024
 _INDEPENDENT = 0.5  # The windows overlap, and in simulations count as this share of their number.
 
-
-class WeightedResiduals(NamedTuple):
-    """One record of a pair, with locations from an origin that both share."""
-
-    x: Floats
-    residual: Floats
-
-
-Pairs = Sequence[tuple[WeightedResiduals, WeightedResiduals]]
+Pairs = Sequence[tuple[Points, Points]]
+"""The whitened residuals of each pair of series, with locations from an origin that both share."""
 
 
 class Scan(NamedTuple):
@@ -45,8 +38,6 @@ class Scan(NamedTuple):
     """The delay that turns the frequencies which show it by one radian."""
     log_chance: float
     """Of the number of such peaks that unrelated records would give."""
-    longest: float
-    """Of the delays that were tried, to either side."""
 
     @property
     def p_value(self) -> float:
@@ -55,23 +46,23 @@ class Scan(NamedTuple):
 
 def scan(
     pairs: Pairs,
-    density: Callable[[Floats], Floats],
+    densities: Callable[[Floats], Floats],
     lines: Floats,
     top: float,
     longest: float,
 ) -> Scan:
     """Search frequencies up to `top` and delays up to `longest`, in series that share a relation.
 
-    `density` gives the geometric mean of the two spectra, with their noise. Each of the `lines` of
-    either record gets a window of its own.
+    `densities` gives the two spectra, with their noise. Each of the `lines` of either record gets
+    a window of its own.
     """
     # On a circle this long, no delay that is tried pairs the end of a record with a start.
     period = max(np.ptp(np.append(a.x, b.x)) for a, b in pairs) + 1.5 * longest
     step = 2 * np.pi / period
     grid = Grid(step, step, int(np.clip(top / step, _FEWEST_BINS, _MOST_BINS)))
     knots = np.geomspace(grid.first, grid.last, 256)
-    weight = np.sqrt(np.interp(grid.omega, knots, density(knots)))
-    transforms = np.array([[weight * on_grid(*each, grid) for each in pair] for pair in pairs])
+    weight = np.sqrt(np.interp(grid.omega, knots, np.sqrt(densities(knots)).prod(axis=0)))
+    transforms = weight * np.array([[on_grid(own.x, own.y, grid) for own in p] for p in pairs])
     windows = list(_windows(grid.size))
     for _, omega, width, _ in lines:
         half = max(int(_LINE_WIDTHS * width / step), _FEWEST_BINS // 2)
@@ -79,7 +70,7 @@ def scan(
             windows.append(slice(middle - half, middle + half))
     found = [_best(pairs, transforms, bins, period, longest) for bins in windows]
     log_chance, delay, radian = min(found)
-    return Scan(delay, radian, log_chance + np.log(max(_INDEPENDENT * len(found), 1)), longest)
+    return Scan(delay, radian, log_chance + np.log(max(_INDEPENDENT * len(found), 1)))
 
 
 def _windows(size: int) -> Iterator[slice]:

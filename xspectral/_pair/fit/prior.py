@@ -32,7 +32,7 @@ class CrossPrior:
 
     bands: int
     lines: int
-    radian: float
+    radian: float = 0.0
     """The scale of the delay's Cauchy prior: a delay so short that it could pass for a phase.
 
     Zero holds the delay.

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from xspectral._base.points import Floats, Points
+from xspectral._base.points import Points
 from xspectral._linear.trend import estimate_trend
 from xspectral._model.bands import SPACING
 from xspectral._model.interface import Estimate
-from xspectral._model.refined import RefinedModel
-from xspectral._pair.model import Complexes, CrossModel
+from xspectral._pair.estimate import PairEstimate, model_of
+from xspectral._pair.model import Complexes
 from xspectral._statistics.sample import Sample
 
 _FALSE_ALARM = 0.002  # That a record is given any sinusoid that only the other has.
@@ -30,122 +31,92 @@ class Sinusoid(NamedTuple):
     """Of the log variance."""
 
 
-class MatchedSinusoids(NamedTuple):
-    """Those of each record. The first `shared` of them are the same cycles."""
-
-    records: tuple[list[Sinusoid], list[Sinusoid]]
-    shared: int
-
-
 def loosened(single: Estimate, other: Estimate) -> Estimate:
     """Turn into lines the sinusoids that stand on a line of either record.
 
     The coherence of a wandering cycle is as narrow as it is, and the bands could not follow that.
     """
-    model = _refined(single)
-    free, lines = len(model.weights), list(model.without_sinusoids.lines.copy())
-    known = list(_refined(other).without_sinusoids.lines)
-    kept = []
+    model, kept = model_of(single).without_sinusoids, []
+    free, lines = len(model.weights), list(model.lines.copy())
     beside = 2 * np.pi * _BESIDE / _span(single)
     for sinusoid in _sinusoids_of(single):
-        place = round(free - 1 + np.log(sinusoid.omega / model.cutoff) / SPACING)
-        near = np.clip(place + np.arange(-1, 2), 1, free - 1)
+        omega, variance, _ = sinusoid
         own, theirs = (
-            [line for line in each if abs(line[1] - sinusoid.omega) < 2 * line[2] + beside]
-            for each in (lines, known)
+            [line for line in each if abs(line[1] - omega) < 2 * line[2] + beside]
+            for each in (lines, model_of(other).without_sinusoids.lines)
         )
-        under = model.weights[near].sum() + sum(line[0] for line in own)
-        if sinusoid.variance > _DOMINANT * under or not (own or theirs):
+        place = round(free - 1 + np.log(omega / model.cutoff) / SPACING)
+        bands = model.weights[np.clip(place + np.arange(-1, 2), 1, free - 1)]
+        if variance > _DOMINANT * (bands.sum() + sum(line[0] for line in own)) or not own + theirs:
             kept.append(sinusoid)
         elif own:
-            share = sinusoid.variance / (sinusoid.variance + own[0][0])
-            apart = sinusoid.omega - own[0][1]
-            own[0][:3] += sinusoid.variance, share * apart, share * (1 - share) * abs(apart) * 2
+            share, apart = variance / (variance + own[0][0]), omega - own[0][1]
+            own[0][:3] += variance, share * apart, share * (1 - share) * abs(apart) * 2
         else:
-            omega = sinusoid.omega
-            lines.append(np.array([sinusoid.variance, omega, _WIDTH * omega, 1 / omega]))
-    if len(kept) == len(model.sinusoids):
+            lines.append(np.array([variance, omega, _WIDTH * omega, 1 / omega]))
+    if len(kept) == len(model_of(single).sinusoids):
         return single
-    uncertainty = np.zeros((free + 1 + 4 * len(lines), 0))
-    model = replace(model.background, lines=np.array(lines), uncertainty=uncertainty)
-    return with_sinusoids(replace(single, model=model), kept)
+    uncertainty = np.pad(model.uncertainty, [(0, 4 * (len(lines) - len(model.lines))), (0, 0)])
+    model = replace(model, lines=np.array(lines), uncertainty=uncertainty)
+    return replaced(replace(single, model=model), kept)
 
 
-def match_sinusoids(
+def matched(
     singles: Sequence[Estimate], samples: Sequence[Sequence[Sample]]
-) -> MatchedSinusoids:
-    """Pair the sinusoids of two fits.
+) -> tuple[list[list[Sinusoid]], int]:
+    """Return the sinusoids of each fit, and how many of the first are the same cycles.
 
     Each record is also tried at the frequencies of the other's.
     """
-    first, second = map(_sinusoids_of, singles)
-    spans = [_span(single) for single in singles]
-    pairs = []
-    for sinusoid in list(first):
-        apart = [abs(other.omega - sinusoid.omega) for other in second]
-        if apart:
-            other = second[np.argmin(apart)]
-            error = np.sqrt(3) * np.hypot(sinusoid.error / spans[0], other.error / spans[1])
-            if min(apart) < max(_SAME * error, 1 / min(spans)):
-                pairs.append((first.pop(first.index(sinusoid)), second.pop(second.index(other))))
-    in_second = _tried(singles[1], samples[1], first)
-    in_first = _tried(singles[0], samples[0], second)
-    pairs += [(own, new) for own, new in zip(first, in_second, strict=True) if new]
-    pairs += [(new, own) for own, new in zip(second, in_first, strict=True) if new]
-    first, second = (
-        [pair[k] for pair in pairs] + [own for own, new in zip(*lone, strict=True) if not new]
-        for k, lone in enumerate([(first, in_second), (second, in_first)])
-    )
-    return MatchedSinusoids((first, second), len(pairs))
+    (first, second), spans, pairs = map(_sinusoids_of, singles), list(map(_span, singles)), []
+    for own in list(first):
+        if other := min(second, key=lambda each: abs(each.omega - own.omega), default=None):
+            error = np.sqrt(3) * np.hypot(own.error / spans[0], other.error / spans[1])
+            if abs(other.omega - own.omega) < max(_SAME * error, 1 / min(spans)):
+                pairs.append((first.pop(first.index(own)), second.pop(second.index(other))))
+    pairs += _tried(singles[1], samples[1], first)
+    pairs += [pair[::-1] for pair in _tried(singles[0], samples[0], second)]
+    shared = [[pair[k] for pair in pairs] for k in range(2)]
+    each = zip(shared, (first, second), strict=True)
+    return [both + [one for one in lone if one not in both] for both, lone in each], len(pairs)
 
 
-def with_sinusoids(single: Estimate, sinusoids: Sequence[Sinusoid]) -> Estimate:
+def replaced(single: Estimate, sinusoids: Sequence[Sinusoid]) -> Estimate:
     """Return the estimate with these sinusoids for its own. Its trends are left to the caller."""
     omega, variance, error = np.reshape(sinusoids, (-1, 3)).T
-    return replace(
-        single,
-        model=_refined(single).without_sinusoids.with_sinusoids(
-            omega, variance, error, _span(single)
-        ),
-    )
+    model = model_of(single).without_sinusoids
+    return replace(single, model=model.with_sinusoids(omega, variance, error, _span(single)))
 
 
-def link_sinusoids(
-    records: Sequence[Estimate], cross: CrossModel, partners: Sequence[int], shared: int
-) -> tuple[list[Estimate], CrossModel]:
+def linked(pair: PairEstimate, partners: Sequence[int], shared: int) -> PairEstimate:
     """Add the shared sinusoids to the link, with the phases of their coefficients.
 
     The errors of each record's sinusoids are the last columns of its own `uncertainty`. In the
     result, all three have the same columns.
     """
-    models = [_refined(record) for record in records]
-    counts = [len(model.sinusoids) for model in models]
-    common = cross.uncertainty.shape[1]
-    width = common + sum(counts) + shared
+    from scipy.linalg import block_diag
+
+    records, cross, models = pair.records, pair.cross, list(map(model_of, pair.records))
+    counts, (rows, common) = [len(model.sinusoids) for model in models], cross.uncertainty.shape
     given = [*(model.uncertainty for model in models), cross.uncertainty]
-    roots = [np.zeros((len(each), width)) for each in given]
-    for root, each, start in zip(roots, given, (0, counts[0], 0), strict=True):
-        own = each[:, common:]
-        root[:, :common] = each[:, :common]
-        root[:, common + start :][:, : own.shape[1]] = own
+    own = block_diag(given[0][:, common:], given[1][:, common:], np.zeros((rows, shared)))
+    stacked = np.hstack([np.vstack([each[:, :common] for each in given]), own])
+    roots = np.split(stacked, [len(given[0]), -rows])
 
     lines = [model.lines.copy() for model in models]
     first, second = (each[len(each) - n :][:shared] for each, n in zip(lines, counts, strict=True))
     # One shape for both makes the gain at a sinusoid the ratio of its amplitudes.
-    first[:, 2:] = second[:, 2:] = (first if _span(records[0]) < _span(records[1]) else second)[
-        :, 2:
-    ]
+    wider = first if _span(records[0]) < _span(records[1]) else second
+    first[:, 2:] = second[:, 2:] = wider[:, 2:]
     mean = (first + second) / 2
     weights = np.sqrt(first[:, 0] * second[:, 0]) * _coherency(records, partners, shared)
     weights *= np.exp(1j * mean[:, 1] * cross.delay)
 
-    amplitudes = [
-        root[len(root) - 4 * n :: 4][:shared] / 2 for root, n in zip(roots, counts, strict=False)
-    ]
+    by_size = sum(roots[k][len(roots[k]) - 4 * counts[k] :: 4][:shared] for k in range(2)) / 2
     # A sinusoid's phase is as uncertain as its log amplitude, and owes nothing to the delay.
-    phase = np.outer(mean[:, 1], roots[2][-1])
-    phase[:, width - shared :] += np.diag(np.linalg.norm(sum(amplitudes), axis=1))
-    errors = weights[:, None] * (sum(amplitudes) + 1j * phase)
+    by_phase = np.outer(mean[:, 1], roots[2][-1])
+    by_phase[:, common + sum(counts) :] += np.diag(np.linalg.norm(by_size, axis=1))
+    errors = weights[:, None] * (by_size + 1j * by_phase)
     real, imaginary, delay = np.split(roots[2], [len(cross.weights), -1])
     mean[:, 0] = 1.0
     cross = replace(
@@ -155,8 +126,11 @@ def link_sinusoids(
         uncertainty=np.vstack([real, errors.real, imaginary, errors.imag, delay]),
         detunings=(first[:, 1] - second[:, 1]) / 2,
     )
-    parts = zip(records, models, lines, roots, strict=False)
-    return [replace(r, model=replace(m, lines=k, uncertainty=u)) for r, m, k, u in parts], cross
+    one, other = (
+        replace(records[k], model=replace(models[k], lines=lines[k], uncertainty=roots[k]))
+        for k in range(2)
+    )
+    return PairEstimate(one, other, cross, pair.diagnostics)
 
 
 def _coherency(records: Sequence[Estimate], partners: Sequence[int], shared: int) -> Complexes:
@@ -167,7 +141,7 @@ def _coherency(records: Sequence[Estimate], partners: Sequence[int], shared: int
         middle = (max(fit.start for fit in fits) + min(fit.stop for fit in fits)) / 2
         for k, (record, fit) in enumerate(zip(records, fits, strict=True)):
             own = fit.coefficients[record.terms(0).sinusoid_columns].reshape(-1, 2) @ [1, -1j]
-            turn = np.exp(1j * _refined(record).sinusoids[:, 1] * (middle - fit.centre))
+            turn = np.exp(1j * model_of(record).sinusoids[:, 1] * (middle - fit.centre))
             amplitudes[k, number] = (own * turn)[:shared]
     size = np.linalg.norm(amplitudes, axis=1).prod(axis=0)
     return (amplitudes[0].conj() * amplitudes[1]).sum(axis=0) / size
@@ -175,13 +149,13 @@ def _coherency(records: Sequence[Estimate], partners: Sequence[int], shared: int
 
 def _tried(
     single: Estimate, samples: Sequence[Sample], offered: list[Sinusoid]
-) -> list[Sinusoid | None]:
-    """Return what a record has at each offered frequency, where that is more than chance gives."""
+) -> list[tuple[Sinusoid, Sinusoid]]:
+    """Pair each offered sinusoid with what a record has there, if that is more than chance."""
     if not offered:
         return []
     from scipy.special import chdtri
 
-    model, terms = _refined(single).without_sinusoids, single.terms(0)
+    model, terms = model_of(single).without_sinusoids, single.terms(0)
     vague = [(2 * np.pi / sinusoid.omega, model.variance + model.nugget) for sinusoid in offered]
     terms = replace(terms, sinusoids=(*terms.sinusoids, *vague))
     columns = np.arange(len(terms))[terms.sinusoid_columns].reshape(-1, 2)[-len(offered) :]
@@ -189,37 +163,30 @@ def _tried(
     for sample, fit in zip(samples, single.series, strict=True):
         coefficients, covariance = estimate_trend(model, terms, sample, fit.centre)
         for k, pair in enumerate(columns):
-            own = coefficients[pair]
-            squares[k] += own @ np.linalg.solve(covariance[np.ix_(pair, pair)], own)
-            variance[k] += own @ own / (2 * len(samples))
+            wave = coefficients[pair]
+            squares[k] += wave @ np.linalg.solve(covariance[np.ix_(pair, pair)], wave)
+            variance[k] += wave @ wave / (2 * len(samples))
     # Within a cycle in the record of a sinusoid of its own, the two cannot be told apart.
-    apart = np.abs(np.subtract.outer([t.omega for t in offered], _refined(single).sinusoids[:, 1]))
+    apart = np.abs(np.subtract.outer([t.omega for t in offered], model_of(single).sinusoids[:, 1]))
     found = squares > chdtri(2 * len(samples), _FALSE_ALARM / len(offered))
     found &= (apart * _span(single) > 2 * np.pi).all(axis=1)
-    return [
-        Sinusoid(sinusoid.omega, variance[k], 2 / np.sqrt(squares[k])) if found[k] else None
-        for k, sinusoid in enumerate(offered)
-    ]
+    own = map(Sinusoid, [each.omega for each in offered], variance, 2 / np.sqrt(squares))
+    return list(compress(zip(offered, own, strict=True), found))
 
 
 def _sinusoids_of(single: Estimate) -> list[Sinusoid]:
-    model = _refined(single)
-    rows: Floats = model.uncertainty[len(model.uncertainty) - 4 * len(model.sinusoids) :: 4]
+    model = model_of(single)
+    rows = model.uncertainty[len(model.without_sinusoids.uncertainty) :: 4]
     errors = np.linalg.norm(rows, axis=1)
     variance, omega = model.sinusoids[:, :2].T.tolist()
     return list(map(Sinusoid, omega, variance, errors.tolist()))
-
-
-def _refined(estimate: Estimate) -> RefinedModel:
-    assert isinstance(estimate.model, RefinedModel)
-    return estimate.model
 
 
 def _span(estimate: Estimate) -> float:
     return max(series.stop - series.start for series in estimate.series)
 
 
-def less_sinusoids(points: Points, estimate: Estimate, series: int) -> Points:
+def removed(points: Points, estimate: Estimate, series: int) -> Points:
     terms, fitted = estimate.terms(series), estimate.series[series]
     design = terms.design_of(points, fitted.centre)[:, terms.sinusoid_columns]
     return replace(points, y=points.y - design @ fitted.coefficients[terms.sinusoid_columns])

@@ -15,9 +15,11 @@ from xspectral._linear.quadratic import inverse_root, solve
 from xspectral._pair.fit.covariance import PairCovariance, PairSlots
 from xspectral._pair.fit.likelihood import PairScore
 from xspectral._pair.fit.prior import CrossPrior
-from xspectral._pair.fit.step import PairScaling
 
 _MOST_ZETA = 6.0  # A coherence within 3e-5 of one. Beyond it, rounding would decide the fit.
+# What a unit of ζ, and a radian of the phase that the delay gives, count as beside a log weight.
+# Less would allow longer steps, but on an information that no longer holds.
+_ZETA_UNIT, _RADIAN_UNIT = 3.0, 6.0
 
 
 @dataclass(frozen=True)
@@ -63,24 +65,27 @@ class PairState:
         return Penalty(value, gradient, curvature)
 
     def moved(self, step: Floats) -> Self:
-        return replace(
-            self, covariance=self.covariance.at(stepped(self.parameters, step, *self.bounds))
-        )
+        parameters = stepped(self.parameters, step, *self.bounds)
+        return replace(self, covariance=self.covariance.at(parameters))
 
-    def with_records(self, first: State, second: State, zeta: Floats) -> Self:
-        covariance = replace(
-            self.covariance, records=(first.covariance, second.covariance), zeta=zeta
-        )
-        link = replace(self.link, lines=covariance.slots.shared)
-        return type(self)(covariance, (first.prior, second.prior), link)
+    def unshared(self, line: int, record: int, span: float) -> Self:
+        """Take a shared line from one record, and leave it to the other as its own."""
+        records = [each.without_line(line) for each in self.records]
+        kept = self.covariance.records[1 - record].lines[line]
+        records[1 - record] = records[1 - record].with_line(kept, span)
+        first, second = records
+        zeta = np.delete(self.covariance.zeta, self.slots.bands + line, axis=1)
+        both = replace(self.covariance, records=(first.covariance, second.covariance), zeta=zeta)
+        link = replace(self.link, lines=both.slots.shared)
+        return type(self)(both, (first.prior, second.prior), link)
 
     def mended(self, information: Floats, score: PairScore) -> Floats:
-        """`ascend` asks for this and for `learnt`, but a pair gains nothing from either."""
+        """`maximise` asks for this, but a pair gains nothing from it."""
         return information
 
     def quadratic(self, score: PairScore, information: Floats) -> QuadraticModel:
         records = list(map(RecordScaling, self.covariance.records, self.priors, score.records))
-        scaling = PairScaling(self.covariance, self.bounds, records, information)
+        scaling = PairScaling(self, records, information)
         return QuadraticModel(
             self.parameters, self.penalty_at, score.gradient, information, scaling
         )
@@ -121,3 +126,58 @@ class PairState:
             gradient[kept] - (gradient - penalty.gradient)[rest] @ explained,
             information[kept, kept] - between.T @ explained,
         )
+
+
+@dataclass(frozen=True)
+class PairScaling:
+    """The `Scaling` of a pair's parameters.
+
+    As for one record, the likelihood is taken as quadratic in the weights, in which the covariance
+    is linear. That follows the narrow valleys of a high coherence, and the one along which the
+    delay trades against the phases.
+    """
+
+    state: PairState
+    records: list[RecordScaling]
+    information: Floats
+
+    @cached_property
+    def units(self) -> Floats:
+        """The delay counts in the typical ω of what tells the phase. It is held if nothing does."""
+        zeta, slots = self.state.covariance.zeta, self.state.slots
+        turn = np.append(-zeta[1], zeta[0])
+        of_phase = turn @ self.information[slots.zeta, slots.zeta] @ turn
+        omega = np.sqrt(self.information[-1, -1] / of_phase) if of_phase > 1 else 0.0
+        own = [record.units for record in self.records]
+        return np.concatenate([*own, np.full(zeta.size, _ZETA_UNIT), [_RADIAN_UNIT * omega]])
+
+    def bounds(self, radius: float) -> tuple[Floats, Floats]:
+        slots = self.state.slots
+        low, high = (limit - self.state.parameters for limit in self.state.bounds)
+        for record, own in zip(self.records, slots.records, strict=True):
+            low[own], high[own] = record.bounds(radius)
+        # Each is clipped on its own, so that no parameter which strays holds back all the others.
+        most = 0.999 * radius / np.maximum(self.units, 1e-300)
+        most[slots.shapes[1]], most[-1] = 0.0, most[-1] * (self.units[-1] > 0)
+        return np.maximum(low, -most), np.minimum(high, most)
+
+    def linear_change(self, step: Floats) -> tuple[Floats, Floats]:
+        before, slots = self.state.covariance, self.state.slots
+        change, jacobian = step.copy(), np.eye(len(step))
+        for record, own in zip(self.records, slots.records, strict=True):
+            change[own], jacobian[own, own] = record.linear_change(step[own])
+        if not step.any():
+            return change, jacobian
+        # ζ makes up what the other parameters leave of the true change of the weights.
+        after, omega = before.at(before.parameters + step), before.frequencies
+        turn = np.exp(-1j * omega * step[-1])
+        old, new = [1, 1j] @ before.weights, turn * ([1, 1j] @ after.weights)
+        real, imaginary = np.split(after.jacobian[:-1], 2)
+        slopes = turn[:, None] * (real + 1j * imaginary)
+        slopes[:, -1] = -1j * omega * (new - old)
+        wanted = np.column_stack([new - old + 1j * omega * old * step[-1], slopes])
+        by_records, by_zeta, _ = np.hsplit(before.jacobian[:-1], [slots.zeta.start, -1])
+        given = by_records @ np.column_stack([change, jacobian])[: slots.zeta.start]
+        solved = np.linalg.solve(by_zeta, np.vstack([wanted.real, wanted.imag]) - given)
+        change[slots.zeta], jacobian[slots.zeta] = solved[:, 0], solved[:, 1:]
+        return change, jacobian

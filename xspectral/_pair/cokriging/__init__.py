@@ -1,1 +1,0 @@
-"""The second of two records, predicted from both."""
