@@ -6,7 +6,7 @@ less a semivariogram, and both make one `System`.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import pairwise, product
 from typing import Any
 
@@ -66,36 +66,25 @@ def _over(data: Measurements, covariance: Callable[[Floats], Floats]) -> Floats:
     return reduce(np.add, (w * covariance(data.x + node * data.width) for node, w in _GAUSS))
 
 
-@dataclass(frozen=True)
-class WithFirst:
-    """The covariance of a value, a slope or a block mean of the second record with the first."""
-
-    cross: CrossModel
-
-    def __call__(self, support: Support, at: Floats, x: Floats) -> Floats:
-        kernel, lag = self.cross.kernel, at[:, None] - x - self.cross.delay
-        if isinstance(support, Slopes):
-            step = _STEP / self.cross.cutoff
-            return (kernel(lag - step) - kernel(lag + step)) / (2 * step)
-        if not isinstance(support, Means):
-            return self.cross.sill - kernel(lag)
-        width = np.reshape(support.width, (-1, 1))
-        mean = (self._integral(lag + width / 2) - self._integral(lag - width / 2)) / width
-        panels = int(np.ceil(kernel.lines[:, 1].max(initial=0) * width.max() / _PANEL))
-        for panel, (node, share) in product(range(panels), _GAUSS):
-            across = (panel + 0.5 + node) / panels - 0.5
-            mean += share / panels * kernel.of_lines(lag + across * width)
-        return self.cross.sill - mean
-
-    def _integral(self, lag: Floats) -> Floats:
-        """Integrate the bands' part of the kernel from zero."""
-        even, odd = (part(np.abs(lag) * self.cross.cutoff) for part in self._integrals)
-        return (np.sign(lag) * even + odd) / self.cross.cutoff
-
-    @cached_property
-    def _integrals(self) -> list[Piecewise]:
-        kernel = self.cross.kernel
-        return [Piecewise.of(part).integral() for part in (kernel.even, kernel.odd)]
+def _with_first(cross: CrossModel, support: Support, at: Floats, x: Floats) -> Floats:
+    """Return the covariance of values, slopes or block means of the second with the first."""
+    kernel, lag = cross.kernel, at[:, None] - x - cross.delay
+    if isinstance(support, Slopes):
+        step = _STEP / cross.cutoff
+        return (kernel(lag - step) - kernel(lag + step)) / (2 * step)
+    if not isinstance(support, Means):
+        return cross.sill - kernel(lag)
+    # The bands' tables are integrated exactly, and the lines by quadrature.
+    width = np.reshape(support.width, (-1, 1))
+    ends = cross.cutoff * np.array([lag - width / 2, lag + width / 2])
+    even, odd = (Piecewise.of(part).integral()(np.abs(ends)) for part in (kernel.even, kernel.odd))
+    start, stop = np.sign(ends) * even + odd
+    mean = (stop - start) / (cross.cutoff * width)
+    panels = int(np.ceil(kernel.lines[:, 1].max(initial=0) * width.max() / _PANEL))
+    for panel, (node, share) in product(range(panels), _GAUSS):
+        across = (panel + 0.5 + node) / panels - 0.5
+        mean += share / panels * kernel.of_lines(lag + across * width)
+    return cross.sill - mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +92,6 @@ class Cokriging(Prediction):
     """A `Prediction` of the second record, from a `PairSection`."""
 
     pair: PairEstimate
-    with_first: WithFirst
 
     @serial_blas()
     def contribute(self, predictor: Predictor, at: Floats) -> Kriged:
@@ -194,7 +182,7 @@ class Cokriging(Prediction):
         return runs.means.take(np.union1d(alone.runs, more[runs.in_reach(more, start, stop)]))
 
     def _system(self, first: Measurements, second: Measurements) -> System:
-        scale, covariance = self._scale, self.with_first.cross.covariance
+        scale, covariance = self._scale, self.pair.cross.without_sinusoids.covariance
         own = [
             between(kernel, *[Intervals(data.x, data.width)] * 2)
             for kernel, data in zip(self._kernels, (first, second), strict=True)
@@ -207,6 +195,7 @@ class Cokriging(Prediction):
 
     def _to_both(self, support: Support, both: list[Measurements], at: Floats) -> Floats:
         """Return the semivariogram from the targets to the observations of both records."""
-        across = self._scale * _over(both[0], partial(self.with_first, support, at))
+        cross = self.pair.cross.without_sinusoids
+        across = self._scale * _over(both[0], partial(_with_first, cross, support, at))
         own = support.semivariogram(Intervals(both[1].x, both[1].width), at)
         return np.hstack([support.mass * self._sill - across, own])

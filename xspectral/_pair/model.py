@@ -18,13 +18,7 @@ from numpy.typing import NDArray
 
 from xspectral._base.points import Floats
 from xspectral._model.bands import band_layout, band_lobes, band_semivariograms
-from xspectral._model.kernel import (
-    CELLS_PER_OCTAVE,
-    Cells,
-    Kernel,
-    interpolate,
-    semivariogram_matrix,
-)
+from xspectral._model.kernel import CELLS_PER_OCTAVE, Cells, Kernel, fill_semivariogram, interpolate
 from xspectral._model.lines import envelope_exponent, line_spectra
 
 Complexes = NDArray[np.complex128]
@@ -55,8 +49,9 @@ class CrossKernel(NamedTuple):
         return cls(even, odd, lines, np.array([1, 1j]) @ of_lines)
 
     def __call__(self, lag: Floats) -> Floats:
-        parts = self.even, self.odd
-        even, odd = (semivariogram_matrix(k, np.zeros(1), lag.ravel()) for k in parts)
+        even, odd = np.empty((2, 1, lag.size))
+        fill_semivariogram(self.even, np.zeros(1), lag.ravel(), even)
+        fill_semivariogram(self.odd, np.zeros(1), lag.ravel(), odd)
         return even.reshape(lag.shape) + np.sign(lag) * odd.reshape(lag.shape) + self.of_lines(lag)
 
     def of_lines(self, lag: Floats) -> Floats:

@@ -16,7 +16,7 @@ from xspectral._chunked.record import Column, Source
 from xspectral._chunked.tasks import apply
 from xspectral._chunked.underlying import Series, underlying
 from xspectral._model.interface import Estimate
-from xspectral._pair.cokriging import Cokriging, WithFirst, together
+from xspectral._pair.cokriging import Cokriging, together
 from xspectral._pair.estimate import PairEstimate
 from xspectral._predict.kriging.predictor import Question
 from xspectral._predict.kriging.supports import Values
@@ -34,8 +34,7 @@ def cokrige(
 
 def _cokrige(pair: PairEstimate, one: Series, other: Series, at: Column, **options: Any) -> Column:
     single, widths = question_of(pair.second, other[1], at, **options)
-    with_first = WithFirst(pair.cross.without_sinusoids)
-    question = Cokriging(**vars(single), pair=pair, with_first=with_first)
+    question = Cokriging(**vars(single), pair=pair)
     delay, (low, high) = pair.cross.delay, extent_of(at, question.radius)
     first, second = _alone(*one, (low - delay, high - delay)), _alone(*other, (low, high))
     borders = np.union1d(first.borders + delay, second.borders)

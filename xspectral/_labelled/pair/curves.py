@@ -72,10 +72,7 @@ def cross_covariance(fitted: FittedPair, lag: Any) -> xr.DataArray:
 
 def params(fitted: FittedPair) -> xr.Dataset:
     models, lag = fitted.first.models, fitted.first.schema.lag_unit
-    entries = [
-        {} if each is None else {"delay": each.cross.delay, **each.diagnostics}
-        for each in fitted.estimates
-    ]
+    entries = [{"delay": e.cross.delay, **e.diagnostics} if e else {} for e in fitted.estimates]
 
     def laid_out(name: str) -> Floats:
         return np.reshape([entry.get(name, np.nan) for entry in entries], models.shape)

@@ -72,12 +72,8 @@ def _joint_rows(first: Observations, second: Observations) -> Dimensions:
             )
     own, others = _rows(first), _rows(second)
     extra = others.without([dim for dim in others.dims if dim in own.sizes])
-    coords = {
-        name: coordinate
-        for layout in (extra, own)
-        for name, coordinate in layout.coords.items()
-        if name in layout.sizes
-    }
+    labelled = [(each, dim) for each in (own, extra) for dim in each.dims if dim in each.coords]
+    coords = {dim: each.coords[dim] for each, dim in labelled}
     return Dimensions({**own.sizes, **extra.sizes}, xr.Dataset(coords=coords).coords)
 
 

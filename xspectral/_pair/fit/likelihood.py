@@ -120,11 +120,8 @@ class PairScore:
 
     value: float
     gradient: Floats
+    noise_share: float
     records: tuple[Score, Score]
-
-    @property
-    def noise_share(self) -> float:
-        return sum(record.noise_share for record in self.records)
 
 
 @dataclass(frozen=True)
@@ -148,7 +145,7 @@ class PairLikelihood:
         gradient[covariance.slots.records[0]] += own.gradient
         share = covariance.records[1].nugget * totals[3] / max(np.count_nonzero(error), 1)
         second = Score(value, gradient[covariance.slots.records[1]], error, totals[2], share)
-        return PairScore(own.value + value, gradient, (own, second))
+        return PairScore(own.value + value, gradient, own.noise_share + share, (own, second))
 
     def information(self, covariance: PairCovariance) -> Floats:
         slots, terms = covariance.slots, covariance.terms
