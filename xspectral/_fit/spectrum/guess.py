@@ -11,9 +11,8 @@ from xspectral._fit.spectrum.prior import smooth_log_weights, smooth_prior
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import State
 from xspectral._model.bands import band_layout, band_semivariograms, tail_weights
-from xspectral._statistics.sample import scatter
 
-_PAIRS = 2**13  # At each stride. More would steady the guess by less than the first step moves it.
+_BLOCKS = 128  # Of each level. More would steady the guess by less than the first step moves it.
 _RATES = (2.0, 1.5, 3.0)  # The search steepens a tail readily, but is slow to bring one back.
 _NOISE_SHARES = np.array([0.003, 0.03, 0.15, 0.3, 0.5, 0.7, 0.9, 0.98])  # Of the most there can be.
 _MISFIT = 0.3  # The relative error that so simple a shape has, however many the pairs.
@@ -57,9 +56,11 @@ def _rough(problem: Problem) -> tuple[Floats, Floats, Floats]:
     The pairs are 1, 2, 4, ... points apart, so that bursts show each of their scales.
     """
     nodes, rows, pairs = problem.blocks.nodes, np.concatenate(problem.paired), []
+    # Pairs begin in some of the blocks, which stay where they are if the record is trimmed.
+    starts = np.flatnonzero(np.isin(rows, problem.blocks.thinned(_BLOCKS).layout.rows))
     for stride in 2 ** np.arange(max(int(np.log2(max(map(len, problem.paired)))) - 1, 1)):
-        some = scatter(len(rows) - int(stride), _PAIRS)
-        pairs.append(np.array([rows[some], rows[some + stride]]))
+        some = starts[starts < len(rows) - stride]
+        pairs.append(rows[[some, some + stride]])
     first, second = np.hstack(pairs)
     lag = np.abs(nodes.x[first] - nodes.x[second])
     same = nodes.series[first] == nodes.series[second]
