@@ -232,7 +232,9 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     if found is None or given:
         return replace(fit, scales=found)
     # The nugget is the mean of the local noise, and the spectrum is fitted to suit that.
-    nugget = min(max(found.realised - parts.spared.sum(), found.expected), found.realised)
+    # The extremes that the spectrum does not see are left out of both.
+    least = min(found.expected, start.nugget)
+    nugget = min(max(found.realised - parts.spared.sum(), least), found.realised)
     state = fit.optimum.state.with_nugget_between(*[nugget / fit.problem.scale**2] * 2)
     problem = replace(fit.problem, held_nugget=nugget, given_scale=fit.problem.scale)
     fit = replace(fit, problem=problem, scales=found)

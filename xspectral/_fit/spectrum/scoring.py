@@ -94,12 +94,12 @@ class State:
         return self.at(self.parameters[kept], self.prior.keeping(kept))
 
 
-"""A `State`, or that of two records, which has the same methods."""
-
-
 @dataclass(frozen=True)
 class Ascent[Point: Any]:
-    """Where a search ended. The likelihood was last evaluated a short step before, at `scored`."""
+    """Where a search ended. The likelihood was last evaluated a short step before, at `scored`.
+
+    A point is a `State`, or that of two records, which has the same methods.
+    """
 
     state: Point
     scored: Point
@@ -159,8 +159,8 @@ def maximise[Point: Any](
         )
         slack = 1 + (count / _PATIENCE) ** 2
         bar = slack * tolerance
-        # A step that the trust region cut short says nothing, unless the last one gained little.
-        last = moved < bar and size < slack and (size < radius / 2 or gain < 3 * bar)
+        # A step that the trust region cut short says nothing, unless it promises little too.
+        last = moved < bar and size < slack and (size < radius / 2 or model.promise(step) < bar)
         if (last and size < _TRUSTED) or (count == limit and not last):
             break
 

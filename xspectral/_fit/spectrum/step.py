@@ -95,6 +95,10 @@ class QuadraticModel:
         change = self.scaling.linear_change(step)[0]
         return float(change @ self.information @ change / 2)
 
+    def promise(self, step: Floats) -> float:
+        """Return what a step should add to the penalised log-likelihood."""
+        return self._after(step)[0] + self.penalty(self.parameters).value
+
     def _after(self, step: Floats) -> tuple[float, Floats, Floats]:
         """Return the value, gradient and curvature of the model after a step."""
         change, jacobian = self.scaling.linear_change(step)
