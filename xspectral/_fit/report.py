@@ -44,10 +44,8 @@ def report(fit: Fit, record: Whitened, bins: FrequencyBins | None, sampling: Sam
     spikes = Events.joined(*fit.parts.events).spikes
     spared = fit.parts.spared
     if options.nugget is None:
-        model = replace(
-            model,
-            nugget=min(model.nugget + spared.sum(), fit.scales.realised if fit.scales else np.inf),
-        )
+        most = fit.scales.realised if fit.scales else np.inf
+        model = replace(model, nugget=min(model.nugget + spared.sum(), most))
     sizes = np.sqrt(spikes.chance) * spikes.sizes
     nonstationarity = _nonstationarity(fit, sizes, model.nugget)
     model, nugget_error = _with_nugget_range(problem, model, root[slots.nugget])

@@ -120,12 +120,11 @@ class Proposer:
         gain, bar, reach, *columns = np.hstack(found)
         lines, chosen = np.transpose(columns), list[int]()
         # Beside a peak, another for a small part of its variance would cost more than it shows.
-        left = np.flatnonzero(
-            ~(_overlap(lines, known) & (lines[:, :1] < known[:, 0] / 5)).any(axis=1)
-        )
-        merit, pure = gain / np.sqrt(lines[:, Line.WIDTH] + record.cycle), lines[:, Line.WIDTH] == 0
+        slight = _overlap(lines, known) & (lines[:, :1] < known[:, 0] / 5)
+        left = np.flatnonzero(~slight.any(axis=1))
+        pure = lines[:, Line.WIDTH] == 0
         while len(left) and len(chosen) < _MOST_PEAKS - len(known):
-            chosen.append(best := left[merit[left].argmax()])
+            chosen.append(best := left[gain[left].argmax()])
             # A sinusoid is tried alone.
             left = left[~(_overlap(lines[left], lines[[best]])[:, 0] | pure[left] | pure[best])]
         replaced = {k: np.abs(solution.sinusoids.omega - lines[k, 1]) < reach[k] for k in chosen}

@@ -130,11 +130,8 @@ def bins_of(
     """Transform the pairs, of which each is there `copies` times. None if they are too few."""
     (lags, tables), parts = _binned(pairs, scales), []
     for number, bins in enumerate(tables):
-        omega = (
-            _HIGHEST
-            / (bins.width or scales.step)
-            * np.exp(-SPACING * np.arange(2 * np.log2(GROWTH)))
-        )
+        highest = _HIGHEST / (bins.width or scales.step)
+        omega = highest * np.exp(-SPACING * np.arange(2 * np.log2(GROWTH)))
         omega = omega[omega * span >= 2 * np.pi * _FEWEST_CYCLES]
         # Pairs favour the dense stretches, so a nonstationary record is worth less than its length.
         squares, fourths = pairs.occupancy[number + 1]
