@@ -239,7 +239,7 @@ def test_a_second_kriging_does_not_search_again(troubled, monkeypatch, copies):
     fit, at = record.spectral.fit_yz(coord="x"), X[::7] + 0.3
     first = fit.krige(at)
     assert not fit.krige(at, data=2 * record).equals(first)
-    monkeypatch.setattr(localise, "find_scales", None)
+    monkeypatch.setattr(localise, "weigh_noise", None)
     xr.testing.assert_identical(fit.krige(at), first)
     xr.testing.assert_allclose(fit.krige(at[5:9]), first.isel(x=slice(5, 9)))
 

@@ -136,7 +136,7 @@ def _change(fit: Fit, moved: Moved) -> float:
     for k, (new, old) in enumerate(zip(moved.parts.remainder, fit.problem.points, strict=True)):
         if (change := new.y - old.y).any():
             whitener = (regression := moved.record.regression(k)).whitener
-            depths.append(whitener.depth)
+            depths.append(whitener.layout.depth)
             squares.append(np.sum(whitener.errors(regression.residual(change).values) ** 2, axis=1))
     totals = np.bincount(np.concatenate(depths), np.concatenate(squares))
     counts = sum(map(len, fit.problem.points)) / float(STRIDE) ** np.arange(len(totals))
@@ -250,7 +250,7 @@ def _finest_errors(residuals: Sequence[Points], record: Whitened) -> Floats:
     errors = []
     for k, finest in enumerate(record.sampling.finest):
         whitener = record.regression(k).whitener
-        own = whitener.errors(residuals[k].y) * (whitener.depth == 0)[:, None]
+        own = whitener.errors(residuals[k].y) * (whitener.layout.depth == 0)[:, None]
         errors.append(whitener.by_point(own)[finest])
     return (joined := np.concatenate(errors))[joined != 0]
 

@@ -98,8 +98,8 @@ class Parts:
             events[k] = replace(own, spikes=find_spikes(self._series(k, regression, model), own))
         cleaned = replace(self.measured, points=replace(self, events=events).cleaned)
         record = in_memory(cleaned, model, regression)
-        effort = _FALSE_SINUSOIDS, _MOST_SINUSOIDS, _BLOCKS, _ORDINATES, _ROUNDS
-        search = CycleSearch(record, *default_range(record), *effort, False, rough)
+        (low, high), effort = default_range(record), (_MOST_SINUSOIDS, _BLOCKS, _ORDINATES, _ROUNDS)
+        search = CycleSearch(record, low, high, _FALSE_SINUSOIDS, *effort, False, rough)
         solution = search.pruned(replace(self.solution, settled=False), doubted=self.rough)
         solution, spectra = search.extend(solution, search.scan(solution.sinusoids))
         parts, events = replace(self, events=events, solution=solution, rough=rough), list(events)

@@ -118,8 +118,10 @@ def lay_out(sample: Sample, usable: Flags | None = None) -> Layout:
     """Lay blocks over a sample, or over those of its points that are `usable`."""
     levels, parts = list(sample.levels()), []
     for depth, level in enumerate(levels):
-        coarsest = depth == len(levels) - 1
-        position, present = _coarsest_block(level) if coarsest else _level_blocks(level)
+        if coarsest := depth == len(levels) - 1:
+            position, present = _COARSEST[None], _COARSEST[None] < len(level.positions)
+        else:
+            position, present = _level_blocks(level)
         rows = level.places.take(position, mode="clip")
         parts.append((rows, present, np.full(len(rows), -1 if coarsest else depth)))
     rows, present, depths = map(np.concatenate, zip(*parts, strict=True))
@@ -132,10 +134,6 @@ def lay_out(sample: Sample, usable: Flags | None = None) -> Layout:
     present[block[other > 0], other[other > 0]] = False
     needed = present[:, GIVEN:].any(axis=1) | (depths < 0)
     return Layout(np.where(present, rows, rows[:, :1]), present, depths).take(needed)
-
-
-def _coarsest_block(level: Level) -> tuple[Integers, Flags]:
-    return _COARSEST[None], _COARSEST[None] < len(level.positions)
 
 
 def _level_blocks(level: Level) -> tuple[Integers, Flags]:

@@ -91,11 +91,6 @@ class Whitener:
         matrix[count - 1, int(places[last]) % ROWS, 0] = np.sqrt(precision[-1, 0])
         return cls(points.x, columns, matrix[:count], predicted, precision, layout, map)
 
-    @property
-    def depth(self) -> Integers:
-        """The level of each block. The row of the very first point has one above all others."""
-        return self.layout.depth
-
     def errors(self, values: Floats) -> Floats:
         """Return W `values`, with shape (blocks, `PREDICTED`)."""
         return self._applied(values, np.empty(0))
