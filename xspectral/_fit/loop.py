@@ -194,7 +194,7 @@ def _with_peaks(fit: Fit, moved: Moved) -> Fit | None:
         problem = fit.problem.with_points([replace(p, y=p.y + a.y - b.y) for p, a, b in each])
         blocks = replace(fit.optimum.blocks, nodes=problem.blocks.nodes)
         both = problem.likelihood(blocks), problem.informing(blocks)
-        optimum = maximise(state, *both, TOLERANCE / 5, _STEPS)
+        optimum = maximise(state, *both, TOLERANCE, _STEPS)
         if optimum.evidence() - fit.optimum.evidence() > bar:
             return _without_tops(replace(fit, parts=parts, problem=problem, optimum=optimum))
     return None

@@ -20,7 +20,7 @@ from xspectral._model.kernel import Kernel
 from xspectral._statistics.sample import Sample, scatter
 from xspectral._statistics.summary import Summary
 
-_GRID = 128
+_GRID = 64
 _DENSE_POINTS = 400
 _SLOPE_RADIANS = 4.0  # In the record: where a fitted slope responds most.
 _RISE_RADIANS = (12.0, 48.0)  # The lowest at which the data show how the spectrum rises.
