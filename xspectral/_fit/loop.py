@@ -175,6 +175,7 @@ def _with_readings(fit: Fit, regression: Callable[[int], Regression]) -> Fit | N
         old,
         measured=replace(old.measured, points=readings.points),
         resolution=min(map(resolution_of, readings.points)),
+        nugget=np.inf,
     )
     return Fit(parts, problem, _climbed(problem, state, 1), readings)
 

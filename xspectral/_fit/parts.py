@@ -53,6 +53,8 @@ class Parts:
     """The step that the values are rounded to."""
     rough: bool = False
     """Whether they were last weighed under a model that was only rough."""
+    nugget: float = np.inf
+    """The least of any fitted model. Noise that extremes bring is no ground for sparing them."""
 
     @classmethod
     def none(cls, measured: Problem) -> Self:
@@ -93,18 +95,19 @@ class Parts:
 
         Spikes come first, and jumps last: a cycle hides small jumps, but they do not hide it.
         """
+        nugget = model.nugget if self.rough else min(model.nugget, self.nugget)
         events = list(self.events)
         for k, own in enumerate(self.events):
-            events[k] = replace(own, spikes=find_spikes(self._series(k, regression, model), own))
+            events[k] = replace(own, spikes=find_spikes(self._series(k, regression, nugget), own))
         cleaned = replace(self.measured, points=replace(self, events=events).cleaned)
         record = in_memory(cleaned, model, regression)
         (low, high), effort = default_range(record), (_MOST_SINUSOIDS, _BLOCKS, _ORDINATES, _ROUNDS)
         search = CycleSearch(record, low, high, _FALSE_SINUSOIDS, *effort, False, rough)
         solution = search.pruned(replace(self.solution, settled=False), doubted=self.rough)
         solution, spectra = search.extend(solution, search.scan(solution.sinusoids))
-        parts, events = replace(self, events=events, solution=solution, rough=rough), list(events)
+        parts = replace(self, events=list(events), solution=solution, rough=rough, nugget=nugget)
         for k, own in enumerate(parts.events if self.sampling.options.adaptive else ()):
-            events[k] = replace(own, jumps=find_jumps(parts._series(k, regression, model), own))
+            events[k] = replace(own, jumps=find_jumps(parts._series(k, regression, nugget), own))
         return Moved(replace(parts, events=events), record, spectra)
 
     def residuals(self, regression: Callable[[int], Regression]) -> list[Points]:
@@ -128,17 +131,13 @@ class Parts:
         """A large offset would cost precision."""
         return values - median(values) if self.sampling.options.trend.powers else values
 
-    def _series(
-        self, series: int, regression: Callable[[int], Regression], model: RefinedModel
-    ) -> Series:
+    def _series(self, series: int, regression: Callable[[int], Regression], noise: float) -> Series:
         sampling, sinusoids = self.sampling, self._sinusoids(series)
         sample = replace(sampling.samples[series], points=self.measured.points[series])
         values = self.centred(sample.points.y) - sinusoids
         resolution = max(self.resolution, _SINUSOID_ERROR * np.abs(sinusoids).max())
-        censored = sampling.options.censored
-        return Series(
-            sample, regression(series), values, resolution, sampling.count, model.nugget, censored
-        )
+        count, censored = sampling.count, sampling.options.censored
+        return Series(sample, regression(series), values, resolution, count, noise, censored)
 
     def _sinusoids(self, series: int) -> Floats:
         x = self.measured.points[series].x - self.sampling.summaries[series].centre

@@ -136,8 +136,6 @@ def _stepping(
 
 def _with_copies(series: Series, spikes: Spikes) -> Spikes:
     """Let the copies of a spike share its fate, and number them all by their rows in the record."""
-    if series.usable.all():
-        return replace(spikes, rows=series.sample.rows[spikes.rows])
     y, places = series.sample.points.y, np.arange(len(series.usable))
     original, number = np.maximum.accumulate(places * series.usable), np.full(len(y), -1)
     number[spikes.rows] = np.arange(len(spikes))

@@ -6,7 +6,9 @@ import numpy as np
 
 from xspectral._base.points import Floats, Points
 from xspectral._fit.scales.scales import TURNS, ScaleSmoother, student, weigh_noise
+from xspectral._linear.regression import Regression
 from xspectral._linear.section import Section
+from xspectral._linear.system import EXACT_POINTS
 from xspectral._model.interface import Model
 from xspectral._model.local import LocalScales
 from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity
@@ -32,8 +34,10 @@ def localise(
     found[-1] = model.nugget
     if process is not None:
         residuals = replace(points, y=points.y - trend)
+        # Kriging of a short record finds its mean anew, under these very weights.
+        free_mean = section.total <= EXACT_POINTS and bool(trend.any())
         for own, wide in section.stretches():
-            part = _scales(residuals[wide], model, nonstationarity)
+            part = _scales(residuals[wide], model, nonstationarity, free_mean)
             found[:, own] = part[:, own.start - wide.start : own.stop - wide.start]
     log_signal, log_noise, log_envelope, spread, skew, weighted = found
     noise = model.nugget * np.exp(log_noise) + raw.known
@@ -54,12 +58,12 @@ def localise(
     return replace(points, y=points.y + skew, error_variance=weighted - model.nugget), scales
 
 
-def _scales(residuals: Points, model: Model, nonstationarity: Nonstationarity) -> Floats:
+def _scales(residuals: Points, model: Model, rules: Nonstationarity, free_mean: bool) -> Floats:
     """Return the logs and the spread of `LocalScales`, and the mean and weight of each noise."""
-    process = nonstationarity.scales
+    process = rules.scales
     assert process is not None
     sample, freedom = whole(residuals).centred(), process.degrees_of_freedom
-    scales = ScaleSmoother([sample], model, nonstationarity.resolution)
+    scales = ScaleSmoother([sample], model, rules.resolution)
     scales.start(process)
     for _ in range(TURNS):
         scales.whiten()
@@ -69,8 +73,9 @@ def _scales(residuals: Points, model: Model, nonstationarity: Nonstationarity) -
     envelope, size = np.empty(len(residuals)), np.exp(local.noise / 2)
     envelope[sample.finest] = _envelope(local.signal[sample.finest])
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
-    followed = np.sum(size - noise.variance * noise.whitener.solve(size))
-    skew = size * _lost(noise.error) / max(followed, 1e-300)
+    mean = Regression(noise.whitener, np.ones((len(size), int(free_mean))))
+    missed, errors = (noise.variance * mean.residual(own).weighted for own in (size, residuals.y))
+    skew = size * _lost(errors) / max(np.sum(size - missed), 1e-300)
     spread = local.spread + student(freedom)[1]
     return np.array([local.signal, local.noise, envelope, spread, skew, noise.variance])
 

@@ -64,9 +64,8 @@ class Noise(NamedTuple):
 
     variance: Floats
     """That of the normal law that weighs the point as Student's does."""
-    error: Floats
     square: Floats
-    """The mean of the noise, and of its square."""
+    """The mean of the noise's square."""
     whitener: Whitener
 
 
@@ -82,7 +81,7 @@ def weigh_noise(
         square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
         if left:
             noise = (freedom * usual / shift + square) / (freedom + 1)
-    return Noise(noise, error, square, whitener)
+    return Noise(noise, square, whitener)
 
 
 class ScaleSmoother:
