@@ -189,8 +189,6 @@ class Events:
     @classmethod
     def joined(cls, *stretches: Events) -> Events:
         """Join those of consecutive stretches."""
-        if len(stretches) == 1:
-            return stretches[0]
         kinds = [each.spikes for each in stretches], [each.jumps for each in stretches]
         spikes, jumps = (
             map(np.concatenate, zip(*(vars(part).values() for part in kind), strict=True))

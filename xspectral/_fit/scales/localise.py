@@ -9,6 +9,7 @@ from xspectral._fit.scales.scales import TURNS, ScaleSmoother, student, weigh_no
 from xspectral._linear.regression import Regression
 from xspectral._linear.section import Section
 from xspectral._linear.system import EXACT_POINTS
+from xspectral._linear.whitener import Whitener
 from xspectral._model.interface import Model
 from xspectral._model.local import LocalScales
 from xspectral._model.nonstationarity import Events, Jumps, Nonstationarity
@@ -73,8 +74,11 @@ def _scales(residuals: Points, model: Model, rules: Nonstationarity, free_mean: 
     envelope, size = np.empty(len(residuals)), np.exp(local.noise / 2)
     envelope[sample.finest] = _envelope(local.signal[sample.finest])
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
-    mean = Regression(noise.whitener, np.ones((len(size), int(free_mean))))
-    missed, errors = (noise.variance * mean.residual(own).weighted for own in (size, residuals.y))
+    # The total that is lost follows from the weights that kriging will have.
+    relative, known = np.array([noise.variance, residuals.known]) / np.exp(envelope)
+    whitener = Whitener.of(layout, model.kernel, residuals, relative + known)
+    mean = Regression(whitener, np.ones((len(size), int(free_mean))))
+    missed, errors = (relative * mean.residual(own).weighted for own in (size, residuals.y))
     skew = size * _lost(errors) / max(np.sum(size - missed), 1e-300)
     spread = local.spread + student(freedom)[1]
     return np.array([local.signal, local.noise, envelope, spread, skew, noise.variance])

@@ -83,7 +83,7 @@ def fit_scale_process(
     even = -(np.log(variance * np.mean(errors / variance) + 1e-300) + 1).sum() / 2
     scales.sweep(process := _held(process) if held else process)
     for turn in range(TURNS):
-        if turn == 1:  # The scales hardly move after that, though their process does.
+        if turn:
             scales.whiten()
         process = _improved(scales, process)
         process = _held(process) if held else process

@@ -66,7 +66,6 @@ class Noise(NamedTuple):
     """That of the normal law that weighs the point as Student's does."""
     square: Floats
     """The mean of the noise's square."""
-    whitener: Whitener
 
 
 def weigh_noise(
@@ -81,7 +80,7 @@ def weigh_noise(
         square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
         if left:
             noise = (freedom * usual / shift + square) / (freedom + 1)
-    return Noise(noise, square, whitener)
+    return Noise(noise, square)
 
 
 class ScaleSmoother:
