@@ -142,9 +142,9 @@ class Proposer:
         return Proposal(state, solution, float(bar[chosen[0]] / worth - record.degrees * saved))
 
     def _plausible(self, peak: Floats, replaced: Solution) -> bool:
-        """Refuse the alias of a slow signal, and a peak whose wings the sinusoids lack."""
+        """Refuse a peak that holds a slow signal's alias, or whose wings the sinusoids lack."""
         variance, centre, width, _ = peak
-        if self.record.sampling.looks_slow(peak[1:2])[0]:
+        if self.record.sampling.looks_slow(centre + width * np.linspace(-1, 1, 5)).any():
             return False
         if not replaced.sinusoids:
             return True

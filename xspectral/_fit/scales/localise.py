@@ -65,31 +65,32 @@ def _scales(residuals: Points, model: Model, rules: Nonstationarity, free_mean: 
     assert process is not None
     sample, freedom = whole(residuals).centred(), process.degrees_of_freedom
     scales = ScaleSmoother([sample], model, rules.resolution)
-    scales.start(process)
-    for _ in range(TURNS):
-        scales.whiten()
-        scales.sweep(process)
-        scales.sweep(process)
+    scales.follow(process, TURNS)
     local, (layout,) = scales.local(0), scales.layouts
     envelope, size = np.empty(len(residuals)), np.exp(local.noise / 2)
     envelope[sample.finest] = _envelope(local.signal[sample.finest])
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
-    # The total that is lost follows from the weights that kriging will have.
+    # Saved fits keep the mean that the noise's own weights give it. Kriging weighs the points a
+    # little otherwise, so the total is checked under its weights too.
     relative, known = np.array([noise.variance, residuals.known]) / np.exp(envelope)
     whitener = Whitener.of(layout, model.kernel, residuals, relative + known)
-    mean = Regression(whitener, np.ones((len(size), int(free_mean))))
-    missed, errors = (relative * mean.residual(own).weighted for own in (size, residuals.y))
-    skew = size * _lost(errors) / max(np.sum(size - missed), 1e-300)
+    weights = (noise.variance, noise.whitener, False), (relative, whitener, free_mean)
+    shift = 0.0
+    for variance, whitener, free in weights:
+        mean = Regression(whitener, np.ones((len(size), int(free))))
+        missed, errors = (variance * mean.residual(own).weighted for own in (size, residuals.y))
+        followed = max(np.sum(size - missed), 1e-300)
+        shift += _lost(errors, shift * followed) / followed
     spread = local.spread + student(freedom)[1]
-    return np.array([local.signal, local.noise, envelope, spread, skew, noise.variance])
+    return np.array([local.signal, local.noise, envelope, spread, shift * size, noise.variance])
 
 
-def _lost(errors: Floats) -> float:
-    """Return the part of a total that is lost, beyond chance, because loud points weigh less.
+def _lost(errors: Floats, returned: float) -> float:
+    """Return the part of a total that is still lost, beyond chance, as loud points weigh less.
 
     In a skewed record they lie on one side. Their noise then has a mean, which is given back.
     """
-    total = float(errors.sum())
+    total = float(errors.sum()) - returned
     chance = _CHANCE**2 * float(errors @ errors)
     return total * (1 - (chance / total**2) ** 2) if total**2 > chance else 0.0
 

@@ -85,6 +85,7 @@ def fit_scale_process(
     for turn in range(TURNS):
         if turn:
             scales.whiten()
+        scales.sweep(process)
         process = _improved(scales, process)
         process = _held(process) if held else process
     scales.sweep(process)
@@ -104,9 +105,7 @@ def fit_scale_process(
 def refitted(found: Found, residuals: Sequence[Points], model: Model, resolution: float) -> Found:
     """Let a process follow its spectrum and nugget to another `model`."""
     scales, found = _smoother(residuals, model, resolution), found.for_nugget(model.nugget)
-    scales.start(found.process)
-    scales.whiten()
-    scales.sweep(found.process)
+    scales.follow(found.process, 1)
     return found._replace(process=_improved(scales, found.process))
 
 
@@ -116,7 +115,6 @@ def _smoother(residuals: Sequence[Points], model: Model, resolution: float) -> S
 
 
 def _improved(scales: ScaleSmoother, process: ScaleProcess) -> ScaleProcess:
-    scales.sweep(process)
     return replace(_better(scales, process), degrees_of_freedom=_freedom(scales, process))
 
 

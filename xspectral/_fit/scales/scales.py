@@ -66,6 +66,7 @@ class Noise(NamedTuple):
     """That of the normal law that weighs the point as Student's does."""
     square: Floats
     """The mean of the noise's square."""
+    whitener: Whitener
 
 
 def weigh_noise(
@@ -80,7 +81,7 @@ def weigh_noise(
         square = error**2 + noise * np.maximum(1 - noise * whitener.diagonal, 0)
         if left:
             noise = (freedom * usual / shift + square) / (freedom + 1)
-    return Noise(noise, square)
+    return Noise(noise, square, whitener)
 
 
 class ScaleSmoother:
@@ -102,8 +103,13 @@ class ScaleSmoother:
         self._messages, self.found = np.zeros((count, 5)), np.zeros((count, 7))
         self._backwards = False
 
-    def start(self, process: ScaleProcess) -> None:
+    def follow(self, process: ScaleProcess, turns: int) -> None:
+        """Find the scales under a known process, beginning at its mean."""
         self.found[:, :2] = process.mean
+        for _ in range(turns):
+            self.whiten()
+            self.sweep(process)
+            self.sweep(process)
 
     def whiten(self) -> None:
         """Predict each point under the present scales."""
