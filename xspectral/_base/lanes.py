@@ -57,8 +57,9 @@ def scratch(purpose: str, *shape: int) -> Floats:
 
 def grouped(items: NDArray[Any]) -> NDArray[Any]:
     """Turn (items, ...) into (groups, ..., `WIDTH`). The last item fills the last group."""
-    filled = items.take(np.arange(len(items) + -len(items) % WIDTH), axis=0, mode="clip")
-    groups = filled.reshape(-1, WIDTH, *items.shape[1:])
+    if spare := -len(items) % WIDTH:
+        items = items.take(np.arange(len(items) + spare), axis=0, mode="clip")
+    groups = items.reshape(-1, WIDTH, *items.shape[1:])
     return np.ascontiguousarray(groups.transpose(0, *range(2, groups.ndim), 1))
 
 

@@ -7,11 +7,8 @@ from xspectral._base.points import Floats
 
 def median(values: Floats) -> float:
     """Return that of some numbers. On a few hundred, `np.median` takes five times as long."""
-    middle = len(values) // 2
-    parted = np.partition(values, middle)
-    return float(
-        parted[middle] if len(values) % 2 else (parted[:middle].max() + parted[middle]) / 2
-    )
+    rising = np.sort(values)
+    return float(rising[(len(values) - 1) // 2] + rising[len(values) // 2]) / 2
 
 
 MEDIAN_SQUARE = 0.4549

@@ -51,7 +51,7 @@ class Layout:
     @cached_property
     def levels(self) -> list[Integers]:
         """The blocks of each level."""
-        return [np.flatnonzero(self.depth == depth) for depth in np.unique(self.depth)]
+        return [(self.depth == depth).nonzero()[0] for depth in sorted(set(self.depth.tolist()))]
 
     @cached_property
     def groups(self) -> tuple[Integers, Flags]:
@@ -107,11 +107,11 @@ class Layout:
 
     def standing_for_all(self, fewest: int, root: float = 0.0) -> tuple[Integers, Floats]:
         """Choose and weigh `fewest` blocks of each level, or `root` times the root of its size."""
-        wanted = [max(fewest, int(root * np.sqrt(len(level)))) for level in self.levels]
-        chosen = [own[scatter(len(own), k)] for own, k in zip(self.levels, wanted, strict=True)]
-        sizes = np.array([len(level) for level in chosen])
-        weight = np.repeat([len(level) for level in self.levels] / sizes, sizes)
-        return np.concatenate(chosen), weight
+        chosen, weights = [], []
+        for level in self.levels:
+            chosen.append(level[scatter(len(level), max(fewest, int(root * len(level) ** 0.5)))])
+            weights += [len(level) / len(chosen[-1])] * len(chosen[-1])
+        return np.concatenate(chosen), np.array(weights)
 
 
 def lay_out(sample: Sample, usable: Flags | None = None) -> Layout:
@@ -239,8 +239,9 @@ class Blocks:
 
     def thinned(self, most: int) -> Self:
         """Keep at most `most` blocks of each level."""
-        kept = self.layout.standing_for_all(most)[0]
-        return self if len(kept) == len(self) else self._keeping(kept, 1.0)
+        if max(map(len, self.layout.levels)) <= most:
+            return self
+        return self._keeping(self.layout.standing_for_all(most)[0], 1.0)
 
     def sampled(self, fewest: int, root: float = 0.0) -> Self:
         """Let a few blocks stand for each level."""

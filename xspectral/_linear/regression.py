@@ -15,6 +15,8 @@ from xspectral._model.interface import Model
 
 def inverse(matrices: Floats) -> Floats:
     """Invert positive matrices whose rows differ vastly in size, and may be nearly dependent."""
+    if matrices.shape[-1] == 1:  # As for a constant mean, which most records have.
+        return 1 / np.maximum(matrices, 1e-200)
     size = np.sqrt(np.maximum(matrices.diagonal(0, -2, -1), 1e-200))
     sizes = size[..., :, None] * size[..., None, :]
     return np.linalg.inv(matrices / sizes + 1e-13 * np.eye(size.shape[-1])) / sizes

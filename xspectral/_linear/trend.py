@@ -34,8 +34,9 @@ def reliability(points: Points) -> Floats:
     """Return a weight for each point: one, unless its known error exceeds the record's scatter."""
     if (known := points.error_variance) is None:
         return np.ones(len(points))
-    usual = median(known)
-    scatter = points.y[known <= usual].var() + usual
+    good = points.y[known <= (usual := median(known))]
+    good -= good.sum() / len(good)
+    scatter = good @ good / len(good) + usual
     return 1 / np.maximum(known / scatter, 1) if scatter else np.ones(len(points))
 
 
@@ -51,7 +52,7 @@ def least_squares(terms: TrendTerms, points: Points, centre: float) -> Floats:
         raise EmptySeriesError(
             f"has {len(points)} points, too few for a trend of {free.sum()} terms. Use fewer terms."
         )
-    points = points[np.union1d(scatter(len(points), _MOST_POINTS), _landmarks(points))]
+    points = _some(points, _MOST_POINTS)
     design, basis = conditioned(replace(terms, sinusoids=()), points, centre)
     root = np.sqrt(reliability(points))
     found, _, rank, _ = np.linalg.lstsq(design @ basis * root[:, None], points.y * root, rcond=1e-9)
@@ -84,8 +85,7 @@ def estimate_trend(
     points = sample.points
     # Residuals from a rough fit keep a large offset from costing precision.
     start = least_squares(terms, points, centre)
-    some = np.union1d(scatter(len(points), EXACT_POINTS), _landmarks(points))
-    basis = conditioned(terms, points[some], centre)[1]
+    basis = conditioned(terms, _some(points, EXACT_POINTS), centre)[1]
 
     def columns(at: Integers) -> Floats:
         own = points[at]
@@ -95,7 +95,7 @@ def estimate_trend(
     if exact := len(points) <= _DENSE_POINTS or (
         len(points) <= EXACT_POINTS and _noisy(model, points)
     ):
-        values = columns(some)
+        values = columns(np.arange(len(points)))
         data = observe(model, replace(points, y=values[:, 0]), values[:, 1:])
         system = factorise(model.kernel, data)
         whitened = standardised(system, system.whitened)
@@ -186,11 +186,12 @@ def conditioned(terms: TrendTerms, points: Points, centre: float) -> tuple[Float
     return design, basis / np.where(size > 0, size, 1)
 
 
-def _landmarks(points: Points) -> Integers:
-    """Return the points at which a covariate is least or greatest."""
-    if points.covariates is None:
-        return np.empty(0, np.int64)
-    return np.append(points.covariates.argmin(axis=0), points.covariates.argmax(axis=0))
+def _some(points: Points, most: int) -> Points:
+    """Return about the `most` points, with those at which a covariate is least or greatest."""
+    rows, columns = scatter(len(points), most), points.covariates
+    if columns is not None:
+        rows = np.union1d(rows, [columns.argmin(axis=0), columns.argmax(axis=0)])
+    return points[rows]
 
 
 def _smooth_covariance(model: Model, grid: Floats) -> Floats:

@@ -7,6 +7,7 @@ those scales is part of the model. Their values belong to the data, and are foun
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -176,7 +177,7 @@ class Events:
     def __bool__(self) -> bool:
         return bool(self.spikes or self.jumps)
 
-    @property
+    @cached_property
     def trimmed(self) -> Events:
         """The same, with every point that stands apart taken for an error."""
         return replace(self, spikes=replace(self.spikes, chance=self.spikes.apart))
@@ -189,6 +190,8 @@ class Events:
     @classmethod
     def joined(cls, *stretches: Events) -> Events:
         """Join those of consecutive stretches."""
+        if len(stretches) == 1:
+            return stretches[0]
         kinds = [each.spikes for each in stretches], [each.jumps for each in stretches]
         spikes, jumps = (
             map(np.concatenate, zip(*(vars(part).values() for part in kind), strict=True))

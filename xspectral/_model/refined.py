@@ -56,14 +56,16 @@ class RefinedModel:
 
     @recent_property
     def _bands(self) -> Mixture:
-        return replace(self, lines=self.lines[:0]).mixture(_TAIL_BANDS)
+        return self._with_tail(_TAIL_BANDS)
+
+    def _with_tail(self, tail: int) -> Mixture:
+        beyond = self.weights[-1] * tail_weights(self.decay_rate, tail)
+        return Mixture(*band_layout(len(self.weights), tail), np.hstack([self.weights, beyond]))
 
     def mixture(self, tail: int, fineness: int = 1) -> Mixture:
         """Return it as bands alone: its own, `tail` beyond the cutoff, and those of each line."""
-        weights = np.append(self.weights, self.weights[-1] * tail_weights(self.decay_rate, tail))
-        bands = *band_layout(len(self.weights), tail), weights
         lines = [line_bands(line, self.cutoff, fineness) for line in self.lines]
-        return Mixture(*map(np.concatenate, zip(bands, *lines, strict=True)))
+        return Mixture(*map(np.concatenate, zip(self._with_tail(tail), *lines, strict=True)))
 
     @property
     def sinusoids(self) -> Floats:
@@ -89,15 +91,16 @@ class RefinedModel:
         self, omega: Floats, variance: Floats, error: Floats, span: float
     ) -> RefinedModel:
         """Add sinusoids from a record of length `span`. `error` is that of each log variance."""
-        from scipy.linalg import block_diag
-
         # Their lines are nearly Gaussian, and one radian in the record wide: no record shows a
         # sinusoid to be purer. Lorentzian wings would bury the background beside a strong one.
         shapes = np.tile([2 / span, 2 * span], (len(omega), 1))
+        rows, columns, each = *self.uncertainty.shape, np.arange(len(omega))
+        root = np.zeros((rows + 4 * len(omega), columns + len(omega)))
+        root[:rows, :columns], root[rows + 4 * each, columns + each] = self.uncertainty, error
         return replace(
             self,
             lines=np.vstack([self.lines, np.column_stack([variance, omega, shapes])]),
-            uncertainty=block_diag(self.uncertainty, np.kron(np.diag(error), [[1], [0], [0], [0]])),
+            uncertainty=root,
             sinusoid_count=self.sinusoid_count + len(omega),
         )
 

@@ -6,7 +6,7 @@ of consecutive points are kept, spread over the record.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -113,13 +113,17 @@ def merge(*samples: Sample) -> Sample:
     return replace(samples[0], points=points, rows=np.hstack([each.rows for each in samples]))
 
 
+@lru_cache(maxsize=32)
 def scatter(total: int, wanted: int) -> Integers:
-    """Choose `wanted` of `total` positions, one in each equal share, with no period to alias."""
+    """Choose `wanted` of `total` positions, one in each equal share, with no period to alias.
+
+    The result is shared, and must not be written to.
+    """
     if wanted >= total:
         return np.arange(total)
-    edges = np.arange(wanted + 1) * total // wanted
-    jitter = (np.arange(1, wanted + 1) ** 2 * _GOLDEN) % 1
-    return edges[:-1] + (jitter * np.diff(edges)).astype(np.int64)
+    numbers = np.arange(1, wanted + 1)
+    start, stop = (numbers - 1) * total // wanted, numbers * total // wanted
+    return start + (numbers**2 * _GOLDEN % 1 * (stop - start)).astype(np.int64)
 
 
 def _strides(count: int) -> Iterator[int]:

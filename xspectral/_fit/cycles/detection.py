@@ -72,7 +72,7 @@ class CycleSearch:
         """
         low, high = self.low, max(self.high, self.low * (1 + 1e-9))
         density = 1 / (high - low) + 1 / (np.maximum(omega, low) * np.log(high / low))
-        return 2 * self.record.spread / density
+        return 2 * self.record.sampling.spread / density
 
     def bar(self, omega: Any) -> Any:
         """Return the height that a sinusoid must pass."""

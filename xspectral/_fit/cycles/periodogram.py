@@ -109,9 +109,9 @@ def periodograms(
             power += squares * np.exp(-np.interp(place, np.log(knots), expected))
         informations.append(information / inflation)
         durations.append(duration)
-    common = knots, np.mean(informations, axis=0)
+    common, duration = (knots, sum(informations) / count), sum(durations) / count
     return [
-        Periodogram(g, power, record.degrees * g.segments, np.mean(durations) / g.segments, *common)
+        Periodogram(g, power, record.degrees * g.segments, duration / g.segments, *common)
         for g, power in zip(grids, powers, strict=True)
     ]
 
@@ -150,7 +150,7 @@ def knots_between(record: Whitened, low: float, high: float) -> Floats:
     for frequency, width in [*record.model.lines[:, 1:3], *((at, 0) for at in record.given)]:
         offsets = log_spaced((width + 1 / record.span) / 2, frequency / 4, 10)
         knots += [frequency + np.concatenate([-offsets, [0], offsets])]
-    return np.unique(np.clip(np.concatenate(knots), low, high))
+    return np.unique(np.concatenate(knots).clip(low, high))
 
 
 def log_spaced(first: float, last: float, count: int) -> Floats:
@@ -160,9 +160,7 @@ def log_spaced(first: float, last: float, count: int) -> Floats:
 
 def _duration(x: Floats, error: Floats) -> float:
     """Return (∫v)² / ∫v², where v is the squared prediction error per unit length."""
-    segments = int(np.clip(len(x) // 32, 1, 256))
-    width = np.ptp(x) / segments or 1.0
-    sums = (
-        np.bincount(np.minimum((x - x.min()) / width, segments - 1).astype(int), error**2) + 1e-30
-    )
+    segments, x = min(max(len(x) // 32, 1), 256), x - x.min()
+    width = x.max() / segments or 1.0
+    sums = np.bincount(np.minimum(x / width, segments - 1).astype(int), error**2) + 1e-30
     return float(width * sums.sum() ** 2 / (sums @ sums))

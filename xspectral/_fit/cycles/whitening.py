@@ -72,11 +72,6 @@ class Whitened:
         return self.sampling.sampled and self.segments == 1
 
     @cached_property
-    def spread(self) -> float:
-        """The standard deviation of the locations, which sets how fast the power can change."""
-        return float(np.sqrt(np.mean([points.x.var() for points in self.problem.points])))
-
-    @cached_property
     def _complete(self) -> Floats:
         """The span of each series, and the variance that white noise gives its weighted mean."""
         nugget, each = max(self.model.nugget, 1e-100), enumerate(self.sampling.summaries)
@@ -123,8 +118,8 @@ class Whitened:
 
     def lines(self, omega: Floats, chosen: Any = np.s_[:]) -> Floats:
         """Return the spectrum of the lines, blurred as the record's length blurs it."""
-        blurred = self.model.lines[chosen] + np.array([0, 0, 1 / self.span, 0])
-        return sum((line_spectra(line[None], omega)[0] for line in blurred), np.zeros(len(omega)))
+        blurred = (line[None] + [0, 0, 1 / self.span, 0] for line in self.model.lines[chosen])
+        return sum((line_spectra(line, omega)[0] for line in blurred), np.zeros(len(omega)))
 
     def inflation(self, omega: Floats, information: Floats, series: Any = np.s_[:]) -> Floats:
         """Return the factor by which a series' information about a wave is overstated.

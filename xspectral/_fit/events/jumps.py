@@ -74,8 +74,9 @@ def _information(series: Series) -> Floats:
     """Return that of a step before each point, given the trend. It is NaN where none can be."""
     regression, x = series.regression, series.sample.points.x
     whole, links = regression.whitener.step_information, sums_from(regression.weighted_design)
-    left = whole - np.sum(links @ regression.covariance * links, axis=1)
-    return np.where((np.diff(x, prepend=x[0]) > 0) & (left > 1e-6 * whole), left, np.nan)
+    left = whole - np.vecdot(links @ regression.covariance, links)
+    possible = np.concatenate([[False], x[1:] > x[:-1]]) & (left > 1e-6 * whole)
+    return np.where(possible, left, np.nan)
 
 
 def _usual(series: Series, weighted: Floats, information: Floats) -> Floats:

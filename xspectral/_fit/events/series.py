@@ -86,7 +86,7 @@ def resolution_of(points: Points) -> float:
 
 def _move(points: Points, most: float) -> float:
     """Return a quantile of the changes that are not zero: the share of zeros, or `most`."""
-    changes = np.abs(np.diff(points.y))[np.diff(points.x) > 0]
+    changes = np.abs(points.y[1:] - points.y[:-1])[points.x[1:] > points.x[:-1]]
     moved = changes[changes > 0]
     if not 0 < len(moved) < (1 - _TIED) * len(changes):
         return 0.0

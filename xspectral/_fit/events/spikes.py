@@ -25,7 +25,8 @@ def find_spikes(series: Series, last: Events) -> Spikes:
         return Spikes()
     points, regression = series.sample.points, series.with_steps(last.jumps)
     band, marked = regression.whitener.band, np.zeros(len(points), bool)
-    marked[last.trimmed.spikes.likely.at(series.sample.rows).rows] = True
+    known = last.spikes.at(series.sample.rows)
+    marked[known.rows] = known.apart > 0.5
     bare = regression.residual(series.values).weighted
     # Set the marked points free, mark the runs that stand out without them, and so on.
     for left in reversed(range(_SWEEPS + 1)):

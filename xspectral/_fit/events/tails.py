@@ -97,5 +97,5 @@ def chances(scores: Floats, others: Floats, share: float) -> Floats:
     belief += np.log(_FREEDOM_ODDS) - trials * beyond - share * _EVENTS
     weights = np.exp(belief - belief.max())
     chance = np.zeros(len(tail))
-    chance[high] = np.tensordot(weights / weights.sum(), np.exp(event - either))
+    chance[high] = np.einsum("fe,fes->s", weights, np.exp(event - either)) / weights.sum()
     return np.clip((chance[: len(scores)] - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE), 0, 1)

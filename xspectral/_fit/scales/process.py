@@ -58,15 +58,15 @@ def looks_stationary(errors: Floats) -> bool:
 
     squares = errors**2
     # Errors at the level of rounding say that the model is exact, and nothing of their process.
-    if len(squares) < 16 or squares.mean() < 1e-3:
+    if len(squares) < 16 or (mean := squares.sum() / len(squares)) < 1e-3:
         return True
-    squares = squares / squares.mean()
+    squares = squares / mean
     # Each test is a χ² and its degrees of freedom. A process could add about half its excess.
-    tests = [(max(np.mean(squares**2) - 3, 0) ** 2 * len(squares) / 24, 1)]
+    tests = [(max(squares @ squares / len(squares) - 3, 0) ** 2 * len(squares) / 24, 1)]
     for size in (size for size in _GROUPS if 2 * size <= len(squares)):
-        means = squares[: len(squares) // size * size].reshape(-1, size).mean(axis=1)
-        bartlett = -size * np.log(means / means.mean() + 1e-300).sum() / (1 + 1 / (3 * size))
-        tests.append((bartlett, len(means) - 1))
+        sums = squares[: len(squares) // size * size].reshape(-1, size).sum(axis=1)
+        bartlett = -size * np.log(sums * (len(sums) / sums.sum()) + 1e-300).sum()
+        tests.append((bartlett / (1 + 1 / (3 * size)), len(sums) - 1))
     values, freedoms = np.transpose(tests)
     matters = values - freedoms > _NEEDED_EACH * len(squares)
     return not (matters & (chdtrc(freedoms, values) < _ALARM)).any()

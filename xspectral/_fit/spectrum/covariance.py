@@ -11,7 +11,7 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.gradient import LagSums
 from xspectral._fit.spectrum.information import Derivatives
-from xspectral._fit.spectrum.parameters import Line, Slots
+from xspectral._fit.spectrum.parameters import Line, Slots, slots_of
 from xspectral._linear.matrices import Tables
 from xspectral._model.averaging import gain, twice_integrated
 from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_layout, band_tables, tail_weights
@@ -90,7 +90,7 @@ class Covariance:
 
     @cached_property
     def slots(self) -> Slots:
-        return Slots(self.basis.free)
+        return slots_of(self.basis.free)
 
     @property
     def log_weights(self) -> Floats:
@@ -137,11 +137,11 @@ class Covariance:
 
     @cached_property
     def sills(self) -> Floats:
-        return np.append(self.weights.sum(), self.lines[:, 0])
+        return np.concatenate([[self.weights.sum()], self.lines[:, 0]])
 
     @cached_property
     def tables(self) -> Tables:
-        frequencies = np.append(0.0, self.lines[:, 1])
+        frequencies = np.concatenate([[0.0], self.lines[:, 1]])
         tables = self._coefficients()
         if self.basis.exact:
             tables = np.concatenate([tables, twice_integrated(self.basis.cells, tables[:1])])

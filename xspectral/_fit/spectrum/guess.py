@@ -57,7 +57,8 @@ def _rough(problem: Problem) -> tuple[Floats, Floats, Floats]:
     """
     nodes, rows, pairs = problem.blocks.nodes, np.concatenate(problem.paired), []
     # Pairs begin in some of the blocks, which stay where they are if the record is trimmed.
-    starts = np.flatnonzero(np.isin(rows, problem.blocks.thinned(_BLOCKS).layout.rows))
+    held = np.bincount(problem.blocks.thinned(_BLOCKS).layout.rows.ravel(), minlength=len(nodes.x))
+    starts = np.flatnonzero(held[rows])
     for stride in 2 ** np.arange(max(int(np.log2(max(map(len, problem.paired)))) - 1, 1)):
         some = starts[starts < len(rows) - stride]
         pairs.append(rows[[some, some + stride]])

@@ -48,11 +48,12 @@ def information_of(
     x: Floats,
     present: Flags,
     weights: Floats,
-    stride: int,
+    most: int,
 ) -> Floats:
     """Return that of some groups of blocks, whose last rows are the predicted ones.
 
-    Each of the `parts` has parameters of its own, which move one region of K.
+    Each of the `parts` has parameters of its own, which move one region of K. The first `most` of
+    a block's predicted points stand for them all.
     """
     from scipy.linalg.blas import dgemm
 
@@ -67,12 +68,15 @@ def information_of(
         (kept,) = present[group, :, lane].nonzero()  # The padding tells nothing.
         given = int(kept.searchsorted(size - PREDICTED))
         # The coarsest block is given one point, and each that it predicts tells something new.
-        step = stride if len(kept) - given == PREDICTED and given > 1 else 1
+        count, kept = len(kept) - given, kept[: given + most] if given > 1 else kept
         _unpack(factors[group], x[group], lane, kept, upper, pairs[-1])
-        rows, within = (given, len(kept), step), kept.searchsorted(regions).tolist()
+        rows, within = (given, len(kept)), kept.searchsorted(regions).tolist()
         for (part, _), region, start in zip(parts, within, starts, strict=False):
             length = _whiten(part, tuple(region), rows, upper, pairs, room, terms, start)
-        own, weight = columns[:length].T, step * weights[group, 0, lane]
+        own, weight = (
+            columns[:length].T,
+            weights[group, 0, lane] * count / max(len(kept) - given, 1),
+        )
         dgemm(weight, own, own, 1.0, total, trans_b=True, overwrite_c=True)
     each = zip(parts, starts, strict=False)
     real = np.concatenate([WIDTH * start + np.arange(part.parameters) for (part, _), start in each])
@@ -94,7 +98,7 @@ def _unpack(
 def _whiten(
     derivatives: Derivatives,
     region: Region,
-    rows: tuple[int, int, int],
+    rows: tuple[int, int],
     upper: Floats,
     pairs: Floats,
     room: Floats,
@@ -105,7 +109,7 @@ def _whiten(
 
     The last row of `pairs` holds the locations, and the others take each pair's cell and t.
     """
-    (top, bottom, left, right), (given, count, step) = region, rows
+    (top, bottom, left, right), (given, count) = region, rows
     work, out, located, size = in_lanes(room), in_lanes(terms), in_lanes(pairs[-1]), len(upper)
     for i in range(top, bottom):
         cell, t = in_lanes(pairs[2 * i]), in_lanes(pairs[2 * i + 1])
@@ -115,18 +119,18 @@ def _whiten(
     for group in range(len(derivatives.tables)):
         _fill(derivatives, group, region, pairs, work)
         length, column = 0, first_group + group
-        for first in range(given, count, _AT_ONCE * step):
-            stop = min(first + _AT_ONCE * step, count) - step + 1
+        for first in range(given, count, _AT_ONCE):
+            stop = min(first + _AT_ONCE, count)
             # These rows of L⁻¹ ∂K/∂θ go under the derivative itself.
             for j in range(left, stop):
                 start, end = (left, right) if j >= top else (top, bottom)
-                sums = _products(upper, first, step, work, j, start, min(end, stop) * (j < bottom))
+                sums = _products(upper, first, work, j, start, min(end, stop) * (j < bottom))
                 for k in range(_AT_ONCE):
                     work[size + k, j] = sums[k]
-            for row in range(first, stop, step):
-                half = size + (row - first) // step
+            for row in range(first, stop):
+                half = size + row - first
                 for j in range(0, row + 1, _AT_ONCE):
-                    sums = _products(upper, j, 1, work, half, left, min(j + _AT_ONCE, row + 1))
+                    sums = _products(upper, j, work, half, left, min(j + _AT_ONCE, row + 1))
                     for k in range(_AT_ONCE):
                         out[length + j + k, column] = sums[k]
                 out[length + row, column] *= math.sqrt(0.5)
@@ -160,16 +164,16 @@ def _fill(
 
 @inlined
 def _products(
-    numbers: Floats, first: int, step: int, rows: LaneArray, row: int, start: int, stop: int
+    numbers: Floats, first: int, rows: LaneArray, row: int, start: int, stop: int
 ) -> tuple[Lanes, ...]:
     """Return a stretch of one of the `rows` times each of `_AT_ONCE` columns of `numbers`."""
     a = b = c = d = e = f = spread(0.0)
     for k in range(np.uint64(start), np.uint64(stop)):
         value = rows[row, k]
         a = a + value * numbers[k, first]
-        b = b + value * numbers[k, first + step]
-        c = c + value * numbers[k, first + 2 * step]
-        d = d + value * numbers[k, first + 3 * step]
-        e = e + value * numbers[k, first + 4 * step]
-        f = f + value * numbers[k, first + 5 * step]
+        b = b + value * numbers[k, first + 1]
+        c = c + value * numbers[k, first + 2]
+        d = d + value * numbers[k, first + 3]
+        e = e + value * numbers[k, first + 4]
+        f = f + value * numbers[k, first + 5]
     return a, b, c, d, e, f

@@ -27,7 +27,7 @@ from xspectral._fit.spectrum.gradient import (
     predict,
 )
 from xspectral._fit.spectrum.information import Derivatives, information_of
-from xspectral._linear.blocks import GIVEN, ROWS, Batch, Blocks, slices
+from xspectral._linear.blocks import GIVEN, PREDICTED, ROWS, Batch, Blocks, slices
 from xspectral._linear.cholesky import TILE
 from xspectral._linear.matrices import factors_of, wave_space
 
@@ -58,11 +58,8 @@ class Likelihood:
     map: Map = map
     copies: float = 1
     """How often the blocks hold the same values, as an ensemble does. They count once."""
-    stride: int = 1
-    """In the information, one in this many of a full block's predicted points stands for them all.
-
-    It must be prime to 3, the period of their pattern.
-    """
+    informing: int = PREDICTED
+    """How many of a block's predicted points the information is taken from."""
 
     def score(self, covariance: Covariance) -> Score:
         error = np.zeros(len(self.blocks.nodes.x))
@@ -126,7 +123,7 @@ class Likelihood:
         for batch in batches:
             factors = self._factors(covariance, batch)
             total += information_of(
-                parts, factors, batch.x, batch.present, batch.weight, self.stride
+                parts, factors, batch.x, batch.present, batch.weight, self.informing
             )
         return total
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,34 +32,34 @@ class Slots:
     ) -> Floats:
         return np.concatenate([log_weights, [decay_rate, nugget], np.ravel(log_lines)])
 
-    @property
+    @cached_property
     def log_weights(self) -> slice:
         return slice(self.bands)
 
-    @property
+    @cached_property
     def tail_level(self) -> int:
         """The log weight at the cutoff, to which the whole tail is proportional."""
         return self.bands - 1
 
-    @property
+    @cached_property
     def decay_rate(self) -> int:
         return self.bands
 
-    @property
+    @cached_property
     def tail(self) -> slice:
         """Its level and its decay rate."""
         return slice(self.tail_level, self.decay_rate + 1)
 
-    @property
+    @cached_property
     def nugget(self) -> int:
         return self.bands + 1
 
-    @property
+    @cached_property
     def background(self) -> slice:
         """All but the lines."""
         return slice(self.nugget + 1)
 
-    @property
+    @cached_property
     def lines(self) -> slice:
         return slice(self.nugget + 1, None)
 
@@ -69,3 +70,7 @@ class Slots:
     def without_line(self, line: int, size: int) -> NDArray[np.bool_]:
         """Mark which of `size` parameters do not belong to one line."""
         return (np.arange(size) - self.lines.start) // len(Line) != line
+
+
+slots_of = cache(Slots)
+"""Each step of a search asks for the same."""

@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.parameters import Slots
+from xspectral._fit.spectrum.parameters import Slots, slots_of
 from xspectral._linear.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
@@ -67,7 +67,7 @@ class Prior:
 
     @cached_property
     def slots(self) -> Slots:
-        return Slots(self.free)
+        return slots_of(self.free)
 
     def penalty(self, parameters: Floats) -> Penalty:
         score, precision, value = self._single_beliefs(parameters)
@@ -84,7 +84,7 @@ class Prior:
         by_knee = (self.memory - parameters[self.slots.decay_rate]) / (1 + geometry.squares / knee)
         along = np.zeros((2, len(parameters)))
         along[0, self.slots.log_weights] = by_knee * geometry.knee_spread
-        by_memory = -_shapes(self.free, self.log_knee) - np.log(geometry.squares) / 2
+        by_memory = -_shapes(self.free, self.log_knee) - geometry.log_omega
         along[1, self.slots.log_weights] = by_memory * self.memory_error
         link = along @ looser._free_form[2]
         explained = link.T @ solve(link @ along.T + np.eye(2), link)
@@ -100,8 +100,9 @@ class Prior:
         knees = (self.log_knee + _CHANGES).clip(geometry.log_lowest - 1, 0)
         choices = (self.roughness * np.exp(_CHANGES[::2])).clip(*_ROUGHNESS_RANGE)
         rotated, memories = geometry.differences.T @ axes, _MEMORIES[:, None, None]
-        centres = smooth_log_weights(free, knees[:, None], parameters[rate], memories)
-        steps = (parameters[self.slots.log_weights] - centres) @ rotated
+        by_rate, by_memory = _shapes(free, knees[:, None]) @ rotated, geometry.log_omega @ rotated
+        steps = (parameters[self.slots.log_weights] - geometry.log_extents) @ rotated
+        steps = steps + memories * by_memory - (parameters[rate] - memories) * by_rate
         inflation, straight = 1 + sizes[:, None] * choices**2, score + sizes * steps
         variance = choices**2 / inflation
 
@@ -110,7 +111,7 @@ class Prior:
         belief -= (steps * (score + straight)).sum(axis=2, keepdims=True)
         if self.lower[rate] < parameters[rate] < self.upper[rate]:
             # γ trades against the knee, so it is integrated out under each.
-            tilt = link + sizes * (by_rate := _shapes(free, knees[:, None]) @ rotated)
+            tilt = link + sizes * by_rate
             slope = gradient[-1] + (by_rate * score + steps * tilt).sum(axis=2, keepdims=True)
             curve = information[-1, -1] + (by_rate * (tilt + link)).sum(axis=1, keepdims=True)
             curve = np.maximum(curve - tilt**2 @ variance, 1e-3)
@@ -191,11 +192,12 @@ class Prior:
     @cached_property
     def _free_form(self) -> tuple[Floats, Floats, Floats]:
         """A, b and AᵀA, where Aθ - b are the steps of the free form over their spread."""
-        differences = _geometry(self.free).differences / self.roughness
+        geometry, shapes = _geometry(self.free), _shapes(self.free, self.log_knee)
+        differences = geometry.differences / self.roughness
         matrix = np.zeros((self.free - 1, len(self.mean)))
         matrix[:, self.slots.log_weights] = differences
-        matrix[:, self.slots.decay_rate] = -differences @ _shapes(self.free, self.log_knee)
-        centre = smooth_log_weights(self.free, self.log_knee, 0.0, self.memory)
+        matrix[:, self.slots.decay_rate] = -differences @ shapes
+        centre = geometry.log_extents - self.memory * (geometry.log_omega + shapes)
         return matrix, differences @ centre, matrix.T @ matrix
 
 
@@ -218,13 +220,14 @@ def smooth_log_weights(
 ) -> Floats:
     """Return those of a spectrum with no free form, and a level of zero."""
     geometry = _geometry(free)
-    slow = geometry.log_extents - memory * np.log(geometry.squares) / 2
+    slow = geometry.log_extents - memory * geometry.log_omega
     return slow + (decay_rate - memory) * _shapes(free, log_knee)
 
 
 class _Geometry(NamedTuple):
     squares: Floats
-    """ω² of each band."""
+    log_omega: Floats
+    """ω² and log ω of each band."""
     log_lowest: float
     knee_spread: float
     """The prior one of its logarithm: it may lie anywhere among the bands."""
@@ -245,7 +248,9 @@ def _geometry(free: int) -> _Geometry:
     sums = np.vstack([np.linalg.inv(differences[:, :-1]), np.zeros(free - 1)])
     squares = np.append(centres[0] / 2, centres) ** 2
     lowest = float(np.log(centres[0]))
-    return _Geometry(squares, lowest, (1 - lowest) / 2, log_extents, sums, differences)
+    return _Geometry(
+        squares, np.log(squares) / 2, lowest, (1 - lowest) / 2, log_extents, sums, differences
+    )
 
 
 def _shapes(free: int, log_knee: float | Floats) -> Floats:

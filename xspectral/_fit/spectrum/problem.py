@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from xspectral._base.normal import median
 from xspectral._base.options import Options
 from xspectral._base.points import Floats, Integers, Points
 from xspectral._base.threads import Map
@@ -15,7 +16,7 @@ from xspectral._fit.spectrum.likelihood import Likelihood
 from xspectral._fit.spectrum.parameters import Slots
 from xspectral._fit.spectrum.sampling import Sampling
 from xspectral._fit.spectrum.whittle import FrequencyBins, bins_of
-from xspectral._linear.blocks import Blocks
+from xspectral._linear.blocks import PREDICTED, Blocks
 from xspectral._linear.trend import least_squares, reliability
 from xspectral._model.refined import RefinedModel
 from xspectral._statistics import multiscale
@@ -97,9 +98,8 @@ class Problem:
         if self.given_scale is not None:
             return self.given_scale
         size = max(np.abs(points.y).max() for points in self.points) or 1.0
-        weights = (
-            np.concatenate(list(map(reliability, self.points))) * self.sampling.nodes.usable
-        ) ** 2
+        weights = np.concatenate(list(map(reliability, self.points))) ** 2
+        weights *= self.sampling.nodes.usable
         square = (np.concatenate(self.residuals) / size) ** 2 @ weights / weights.sum()
         return float(size * max(np.sqrt(square), 1e-15))
 
@@ -113,7 +113,7 @@ class Problem:
     def paired(self) -> list[Integers]:
         """The nodes of each series whose pairs show the variogram, in the levels' direction."""
         nodes = self.blocks.nodes
-        limit = VAGUE * (1 + np.median(nodes.error_variance))
+        limit = VAGUE * (1 + median(nodes.error_variance))
         good = nodes.usable & (nodes.error_variance <= limit)
         each = zip(self.sampling.finest, nodes.by_series(), strict=True)
         return [own.start + places[good[own][places]] for places, own in each]
@@ -140,7 +140,7 @@ class Problem:
 
     def informing(self, blocks: Blocks) -> Likelihood:
         """Return a likelihood for the information alone, which a sample of the points gives."""
-        return replace(self.likelihood(blocks.sampled(8, root=1.0)), stride=2)
+        return replace(self.likelihood(blocks.sampled(8, root=1.0)), informing=PREDICTED // 2)
 
     def model_of(self, covariance: Covariance, uncertainty: Floats | None = None) -> RefinedModel:
         """Return the model in the record's units, by default with no uncertainty."""
@@ -152,7 +152,7 @@ class Problem:
             decay_rate=covariance.decay_rate,
             nugget=covariance.nugget * variance if given is None else given,
             lines=np.exp(covariance.parameters[slots.lines]).reshape(-1, 4) * self.line_units,
-            uncertainty=np.delete(root, slots.nugget, axis=0),
+            uncertainty=root[np.arange(len(root)) != slots.nugget],
         )
 
     def covariance_of(self, model: RefinedModel) -> Covariance:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspectral._base.elementary import waves
+from xspectral._base.normal import median
 from xspectral._base.options import Options
 from xspectral._base.points import Flags, Floats, Integers, Points
 from xspectral._fit.spectrum.covariance import Basis, band_basis
@@ -102,6 +103,11 @@ class Sampling:
         return max(summary.stop - summary.start for summary in self.summaries) * self.cutoff
 
     @cached_property
+    def spread(self) -> float:
+        """The standard deviation of the locations, which sets how fast the power can change."""
+        return (sum(float(own.points.x.var()) for own in self.samples) / len(self.samples)) ** 0.5
+
+    @cached_property
     def basis(self) -> Basis:
         """Its lowest band has about one radian in the span."""
         free = np.clip(np.log(self.span) / SPACING + 2, FEWEST_BANDS, MOST_BANDS)
@@ -176,7 +182,7 @@ class Sampling:
     @cached_property
     def scales(self) -> multiscale.Scales:
         """Those of the pair sums. Their step is the usual one over a few neighbouring points."""
-        step = float(np.median(self._distances(_NEIGHBOURS)))
+        step = median(self._distances(_NEIGHBOURS))
         return multiscale.choose_scales(max(step, self.typical_step) * self.cutoff, self.span)
 
     def looks_slow(self, omega: Floats) -> Flags:

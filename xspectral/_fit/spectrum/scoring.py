@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -42,7 +43,7 @@ class State:
         inside = parameters.clip(prior.lower, prior.upper)
         return type(self)(replace(self.covariance, parameters=inside), prior)
 
-    @property
+    @cached_property
     def penalty(self) -> float:
         return self.prior.penalty(self.parameters).value
 

@@ -54,8 +54,9 @@ class QuadraticModel:
         """Return the best change of the parameters whose `length` is about `radius` at most."""
         low, high = self.scaling.bounds(radius)
         step, squares = np.zeros(len(low)), self.scaling.units**2
-        value, gradient, curvature = self._after(step)
-        start, damping = value, 0.0
+        prior, damping = self.penalty(self.parameters), 0.0
+        start = value = -prior.value
+        gradient, curvature = self.gradient - prior.gradient, self.information + prior.curvature
         for _ in range(40):
             move = bounded_step(curvature + np.diag(damping * squares), gradient, low, high)
             if self.length(move) <= radius:

@@ -9,7 +9,7 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.scoring import Ascent, maximise
 from xspectral._fit.spectrum.search import discounted
-from xspectral._linear.blocks import Blocks
+from xspectral._linear.blocks import PREDICTED, Blocks
 from xspectral._model.nonstationarity import Events
 from xspectral._pair.estimate import PairEstimate
 from xspectral._pair.fit.covariance import PairCovariance
@@ -80,7 +80,7 @@ def link(problem: PairProblem) -> Link:
     lower = state.covariance.pulled_back(np.hypot(*rough.reshape(2, -1)) / np.sqrt(2))
     # They take the information of more blocks, and the whole of the discount.
     sampled = [replace(each, weight=each.weight**2).sampled(8, root=1.0) for each in blocks]
-    information = problem.likelihood(sampled, lower.delay, stride=2).information(lower)
+    information = problem.likelihood(sampled, lower.delay, PREDICTED // 2).information(lower)
     return Link(state, state.uncertainty(gradient, information), found, best.converged, lower)
 
 
@@ -108,7 +108,7 @@ def _climb(
 ) -> Ascent[PairState]:
     """Maximise the likelihood of these blocks. More in the sample would seldom save a step."""
     few = [blocks[0].sampled(8, root=1.0), blocks[1].sampled(4, root=0.5)]
-    sampled = problem.likelihood(few, state.covariance.delay, stride=4)
+    sampled = problem.likelihood(few, state.covariance.delay, PREDICTED // 4)
     return maximise(state, problem.likelihood(blocks, state.covariance.delay), sampled, tolerance)
 
 

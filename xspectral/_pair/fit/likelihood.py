@@ -23,7 +23,7 @@ from xspectral._fit.spectrum.covariance import Covariance
 from xspectral._fit.spectrum.gradient import LagSums, add_moments, pair_weights, predict
 from xspectral._fit.spectrum.information import Derivatives, information_of
 from xspectral._fit.spectrum.likelihood import Likelihood, Score, log_likelihood
-from xspectral._linear.blocks import GIVEN, ROWS, Batch, Blocks, Nodes
+from xspectral._linear.blocks import GIVEN, PREDICTED, ROWS, Batch, Blocks, Nodes
 from xspectral._linear.cholesky import TILE, whiten
 from xspectral._linear.matrices import Region, add_drift, fill_semivariograms, wave_space
 from xspectral._pair.fit.covariance import PairCovariance
@@ -131,7 +131,7 @@ class PairLikelihood:
     first: Likelihood
     second: Nodes
     batches: Sequence[PairBatch]
-    stride: int = 1
+    informing: int = PREDICTED
     """As in `Likelihood`."""
 
     @property
@@ -201,7 +201,7 @@ class PairLikelihood:
             parts = list(zip(derivatives, batch.regions, strict=True))
             present = np.hstack([batch.first.present, batch.second.present])
             factor = _factor(covariance, batch, x)
-            total += information_of(parts, factor, x[None], present, weight, self.stride)
+            total += information_of(parts, factor, x[None], present, weight, self.informing)
         return total
 
     def _over_batches(self, work: Callable[[Sequence[PairBatch]], Any]) -> list[Any]:

@@ -12,7 +12,7 @@ from xspectral._fit.spectrum.covariance import Basis, Covariance, band_basis
 from xspectral._fit.spectrum.prior import smooth_log_weights
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.sampling import CUTOFF_LIMIT
-from xspectral._linear.blocks import Blocks
+from xspectral._linear.blocks import PREDICTED, Blocks
 from xspectral._model.bands import SPACING, band_spectra
 from xspectral._model.interface import Estimate
 from xspectral._model.refined import RefinedModel
@@ -84,12 +84,14 @@ class PairProblem:
         bands = [own.weights for own in self.alone] @ band_spectra(*self.basis.layout, omega)
         return bands + noise[:, None]
 
-    def likelihood(self, blocks: Sequence[Blocks], delay: float, stride: int = 1) -> PairLikelihood:
+    def likelihood(
+        self, blocks: Sequence[Blocks], delay: float, rows: int = PREDICTED
+    ) -> PairLikelihood:
         """Return that of some blocks of each record, with the neighbours that suit a delay."""
         second = replace(blocks[1], weight=blocks[1].weight / self.records[1].sampling.copies)
         batches = self._candidates.batches(second, delay)
-        first = replace(self.records[0].likelihood(blocks[0]), stride=min(stride, 2))
-        return PairLikelihood(first, blocks[1].nodes, batches, stride)
+        first = replace(self.records[0].likelihood(blocks[0]), informing=max(rows, PREDICTED // 2))
+        return PairLikelihood(first, blocks[1].nodes, batches, rows)
 
     def scan(self) -> Scan:
         """Look for a relation between what the records leave unexplained alone."""
