@@ -60,7 +60,7 @@ class Fit:
     @classmethod
     def afresh(cls, parts: Parts, readings: Underlying | None) -> Self:
         problem = replace(parts.measured, points=parts.remainder)
-        optimum = _climbed(problem, first_guess(problem), _STEPS)
+        optimum = _climbed(problem, first_guess(problem), _STEPS, guessed=True)
         return cls(parts, problem, optimum, readings)
 
     @cached_property
@@ -256,8 +256,8 @@ def _finest_errors(residuals: Sequence[Points], record: Whitened) -> Floats:
     return (joined := np.concatenate(errors))[joined != 0]
 
 
-def _climbed(problem: Problem, state: State, steps: int) -> Optimum:
+def _climbed(problem: Problem, state: State, steps: int, guessed: bool = False) -> Optimum:
     blocks = (
         problem.blocks.thinned(_BLOCKS) if len(problem.blocks) > 4 * _BLOCKS else problem.blocks
     )
-    return climb(problem, blocks, state, TOLERANCE, steps, problem.bins)
+    return climb(problem, blocks, state, TOLERANCE, steps, problem.bins, guessed)

@@ -27,6 +27,7 @@ def climb(
     tolerance: float,
     limit: int,
     bins: FrequencyBins | None,
+    guessed: bool = False,
 ) -> Optimum:
     """Take up to `limit` steps up the likelihood of these blocks, and of any bins."""
     likelihood = problem.likelihood(blocks)
@@ -34,7 +35,8 @@ def climb(
     if start and (weighed := discounted(blocks, start.error)) is not blocks:
         blocks, likelihood, start = weighed, problem.likelihood(weighed), None
     informing, beyond = problem.informing(blocks), _beyond(problem, bins, blocks)
-    return maximise(state, likelihood, informing, tolerance, limit, beyond, start)
+    rough = problem.informing(blocks, 2) if guessed else None
+    return maximise(state, likelihood, informing, tolerance, limit, beyond, start, rough)
 
 
 def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Floats:
