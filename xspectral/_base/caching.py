@@ -11,22 +11,11 @@ class recent_property[Value]:
     """A large one, kept for the last few instances alone, so that a cube's models stay small."""
 
     def __init__(self, function: Callable[[Any], Value]) -> None:
-        self._cached = lru_cache(_RECENT)(lambda key: function(key.value))
+        self._cached = lru_cache(_RECENT)(function)
         self.__doc__ = function.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
-        return self if instance is None else self._cached(_Identity(instance))  # type: ignore[return-value]
-
-
-class _Identity:
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: Any) -> bool:
-        return self.value is other.value
+        return self if instance is None else self._cached(instance)  # type: ignore[return-value]
 
 
 def with_cached[Value](value: Value, **properties: Any) -> Value:

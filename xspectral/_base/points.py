@@ -39,7 +39,7 @@ class Points:
         return np.zeros(len(self)) if self.error_variance is None else self.error_variance
 
     def __getitem__(self, index: slice | NDArray[Any]) -> Self:
-        chosen: list[Any] = [None if part is None else part[index] for part in self._columns()]
+        chosen: list[Any] = [None if part is None else part[index] for part in vars(self).values()]
         return type(self)(*chosen)
 
     @classmethod
@@ -47,9 +47,6 @@ class Points:
         """Join stretches end to end."""
         if len(stretches) == 1:
             return stretches[0]
-        columns = zip(*(stretch._columns() for stretch in stretches), strict=True)
+        columns = zip(*(vars(stretch).values() for stretch in stretches), strict=True)
         joined: list[Any] = [None if c[0] is None else np.concatenate(c) for c in columns]
         return cls(*joined)
-
-    def _columns(self) -> tuple[Any, ...]:
-        return self.x, self.y, self.error_variance, self.covariates, self.width

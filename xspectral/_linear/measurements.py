@@ -47,9 +47,7 @@ def noise_variance(model: Model, points: Points) -> Floats:
     Repeats that differ prove that there is noise. Where the model allows them next to none, their
     own scatter takes its place.
     """
-    noise = np.full(len(points), float(model.nugget))
-    if points.error_variance is not None:
-        noise += points.error_variance
+    noise = model.nugget + points.known
     apart = np.diff(points.x) > COINCIDENT / model.cutoff
     if points.width is not None:
         apart |= np.diff(points.width) != 0

@@ -61,17 +61,9 @@ class LocalScales:
 
     def at(self, at: Floats) -> tuple[Floats, ...]:
         """Return all of `Locality` but the gap."""
-        x = self.points.x
-        signal, noise, envelope, spread, step = (
-            np.interp(at, x, column)
-            for column in (
-                self.log_signal,
-                self.log_noise,
-                self.log_envelope,
-                self.spread,
-                self.step,
-            )
-        )
+        x, logs = self.points.x, (self.log_signal, self.log_noise, self.log_envelope)
+        signal, noise, envelope = (np.interp(at, x, column) for column in logs)
+        spread, step = (np.interp(at, x, column) for column in (self.spread, self.step))
         after = np.minimum(np.searchsorted(x, at), len(x) - 1)
         distance = np.minimum(np.abs(x[after] - at), np.abs(x[np.maximum(after - 1, 0)] - at))
         kept = np.exp(-np.maximum(distance / step - 1, 0) / self.memory)

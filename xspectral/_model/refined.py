@@ -37,7 +37,7 @@ class NuggetRange:
     """The same, if all that differs between neighbours were noise."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RefinedModel:
     """A `Model` whose spectrum is a sum of positive parts, each with a closed-form covariance."""
 

@@ -113,12 +113,9 @@ def merge(*samples: Sample) -> Sample:
     return replace(samples[0], points=points, rows=np.hstack([each.rows for each in samples]))
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=32)  # So its result must not be written to.
 def scatter(total: int, wanted: int) -> Integers:
-    """Choose `wanted` of `total` positions, one in each equal share, with no period to alias.
-
-    The result is shared, and must not be written to.
-    """
+    """Choose `wanted` of `total` positions, one in each equal share, with no period to alias."""
     if wanted >= total:
         return np.arange(total)
     numbers = np.arange(1, wanted + 1)

@@ -148,7 +148,7 @@ def in_order(points: Points) -> Points:
         if (x[1:] < x[:-1]).any():
             points = points[np.argsort(x)]
         points = _with_ties_in_order(points)
-    columns = points.x, points.y, points.error_variance, points.covariates, points.width
+    columns = vars(points).values()
     contiguous: list[Any] = [None if c is None else np.ascontiguousarray(c) for c in columns]
     return Points(*contiguous)
 

@@ -54,11 +54,6 @@ def student(freedom: float) -> tuple[float, float, float]:
     return float(np.log(half) - digamma(half)), float(zeta(2, half)), float(constant)
 
 
-def stationary(process: ScaleProcess) -> smoother.Normal:
-    (a, b), ((aa, ab), (_, bb)) = process.mean.tolist(), process.covariance.tolist()
-    return a, b, aa, ab, bb
-
-
 class Noise(NamedTuple):
     """Of each point, given all the values."""
 
@@ -169,4 +164,5 @@ class ScaleSmoother:
         freedom = process.degrees_of_freedom
         rows = self.rows * np.exp(student(freedom)[0] * np.array([0, 0, 0, 1, 0.5, 0.5, 0]))
         kept = np.exp(-self.apart / process.persistence)
-        return smoother.sweep(rows, kept, stationary(process), freedom, backwards, *arrays)
+        (a, b), ((aa, ab), (_, bb)) = process.mean.tolist(), process.covariance.tolist()
+        return smoother.sweep(rows, kept, (a, b, aa, ab, bb), freedom, backwards, *arrays)

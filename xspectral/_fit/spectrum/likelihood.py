@@ -9,8 +9,8 @@ With K = L Lᵀ for a block, z = L⁻¹y and M_p = L⁻¹ (∂K/∂θ_p) L⁻ᵀ
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
-from operator import add
+from functools import cache, cached_property, partial, reduce
+from operator import add, call
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ class Likelihood:
     def weighted_residual(self, covariance: Covariance) -> Floats:
         """Return K⁻¹y at each node."""
         total = np.zeros(len(self.blocks.nodes.x))
-        for batch in self._batches(range(len(self._slices))):
+        for batch in map(call, self._gatherers):
             predicted = self._predict(covariance, batch)[1]
             np.add.at(total, batch.rows.ravel(), (predicted[:, 2] * (batch.weight > 0)).ravel())
         return total
@@ -132,25 +132,16 @@ class Likelihood:
         return float(self.blocks.weight @ self.blocks.layout.present[:, GIVEN:].sum(axis=1))
 
     @cached_property
-    def _slices(self) -> list[slice]:
-        return slices(len(self.blocks))
-
-    @cached_property
-    def _kept(self) -> list[Batch]:
-        few = len(self._slices) <= _KEPT_BATCHES
-        return [self.blocks.batch(which) for which in self._slices] if few else []
-
-    def _batches(self, numbers: Iterable[int]) -> Iterable[Batch]:
-        return (
-            self._kept[k] if self._kept else self.blocks.batch(self._slices[k]) for k in numbers
-        )
+    def _gatherers(self) -> list[Callable[[], Batch]]:
+        """Each returns one batch."""
+        each = [partial(self.blocks.batch, which) for which in slices(len(self.blocks))]
+        return [cache(own) if len(each) <= _KEPT_BATCHES else own for own in each]
 
     def _over_batches(self, work: Callable[[Iterable[Batch]], Any]) -> list[Any]:
         """Share the batches among tasks, in a way that does not depend on who runs them."""
-        total = len(self._slices)
-        if total < THREADED:
-            return [work(self._batches(range(total)))]
-        shares = [self._batches(range(first, total, TASKS)) for first in range(TASKS)]
+        if len(self._gatherers) < THREADED:
+            return [work(map(call, self._gatherers))]
+        shares = [map(call, self._gatherers[first::TASKS]) for first in range(TASKS)]
         return list(self.map(work, shares))
 
 
