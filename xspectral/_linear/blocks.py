@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xspectral._base import lanes
+from xspectral._base.normal import median
 from xspectral._base.points import Flags, Floats, Integers
 from xspectral._statistics.sample import STRIDE, TOP, Level, Sample, scatter
 
@@ -32,6 +33,7 @@ PART = 64
 """Blocks at a time, which bounds the memory of many columns."""
 FLOOR = 1e-9
 """Of a block's variance: noise that covers the error of the covariance's table."""
+_CORE, _UNLIKE = 9, 64  # The rows that span a block's own points, and the ratio between strata.
 _ABSENT = 1e60  # A noise variance that makes a padding row tell nothing.
 
 
@@ -44,14 +46,16 @@ class Layout:
     """The first row is always a real point, and the padding repeats it."""
     depth: Integers
     """The level of each block, or -1 for the coarsest."""
+    stratum: Integers
+    """One number for the blocks of a level whose points lie about as densely."""
 
     def take(self, which: Any) -> Layout:
-        return Layout(self.rows[which], self.present[which], self.depth[which])
+        return Layout(self.rows[which], self.present[which], self.depth[which], self.stratum[which])
 
     @cached_property
-    def levels(self) -> list[Integers]:
-        """The blocks of each level."""
-        return [(self.depth == depth).nonzero()[0] for depth in sorted(set(self.depth.tolist()))]
+    def strata(self) -> list[Integers]:
+        """The blocks of each."""
+        return [(self.stratum == own).nonzero()[0] for own in sorted(set(self.stratum.tolist()))]
 
     @cached_property
     def groups(self) -> tuple[Integers, Flags]:
@@ -106,11 +110,11 @@ class Layout:
         return np.where(depth, np.maximum(mean, mean ** (2 / (1 + depth))), factor[self.rows])
 
     def standing_for_all(self, fewest: int, root: float = 0.0) -> tuple[Integers, Floats]:
-        """Choose and weigh `fewest` blocks of each level, or `root` times the root of its size."""
+        """Choose and weigh `fewest` blocks of each stratum, or `root` times its size's root."""
         chosen, weights = [], []
-        for level in self.levels:
-            chosen.append(level[scatter(len(level), max(fewest, int(root * len(level) ** 0.5)))])
-            weights += [len(level) / len(chosen[-1])] * len(chosen[-1])
+        for own in self.strata:
+            chosen.append(own[scatter(len(own), max(fewest, int(root * len(own) ** 0.5)))])
+            weights += [len(own) / len(chosen[-1])] * len(chosen[-1])
         return np.concatenate(chosen), np.array(weights)
 
 
@@ -133,7 +137,12 @@ def lay_out(sample: Sample, usable: Flags | None = None) -> Layout:
     rows[block, 0], present[block, 0] = rows[block, other], present[block, other]
     present[block[other > 0], other[other > 0]] = False
     needed = present[:, GIVEN:].any(axis=1) | (depths < 0)
-    return Layout(np.where(present, rows, rows[:, :1]), present, depths).take(needed)
+    rows = np.where(present, rows, rows[:, :1])
+    # A few sparse blocks may hold most of what is known of slow change, and dense ones of fast.
+    extent = np.ptp(sample.points.x[rows[:, :_CORE]], axis=1) / float(STRIDE) ** depths
+    sparseness = np.log((extent + 1e-300) / (median(extent) + 1e-300)) / np.log(_UNLIKE)
+    strata = 5 * depths + (np.rint(sparseness).clip(-2, 2) * (depths >= 0)).astype(int)
+    return Layout(rows, present, depths, strata).take(needed)
 
 
 def _level_blocks(level: Level) -> tuple[Integers, Flags]:
@@ -222,7 +231,7 @@ class Blocks:
         layout = layouts[0]
         if len(layouts) > 1:
             each = zip(layouts, nodes.by_series(), strict=True)
-            parts = [(own.rows + at.start, own.present, own.depth) for own, at in each]
+            parts = [(own.rows + at.start, own.present, own.depth, own.stratum) for own, at in each]
             layout = Layout(*map(np.concatenate, zip(*parts, strict=True)))
         return cls(nodes, layout, np.ones(len(layout.depth)))
 
@@ -238,13 +247,13 @@ class Blocks:
         return self.nodes.series[self.layout.rows[:, 0]]
 
     def thinned(self, most: int) -> Self:
-        """Keep at most `most` blocks of each level."""
-        if max(map(len, self.layout.levels)) <= most:
+        """Keep at most `most` blocks of each stratum."""
+        if max(map(len, self.layout.strata)) <= most:
             return self
         return self._keeping(self.layout.standing_for_all(most)[0], 1.0)
 
     def sampled(self, fewest: int, root: float = 0.0) -> Self:
-        """Let a few blocks stand for each level."""
+        """Let a few blocks stand for each stratum."""
         return self._keeping(*self.layout.standing_for_all(fewest, root))
 
     def of_series(self, series: int) -> Self:
