@@ -98,7 +98,8 @@ class Parts:
         nugget = model.nugget if self.rough else min(model.nugget, self.nugget)
         events = list(self.events)
         for k, own in enumerate(self.events):
-            events[k] = replace(own, spikes=find_spikes(self._series(k, regression, nugget), own))
+            spikes = find_spikes(self._series(k, regression, nugget), own, not self.rough)
+            events[k] = replace(own, spikes=spikes)
         cleaned = replace(self.measured, points=replace(self, events=events).cleaned)
         record = in_memory(cleaned, model, regression)
         (low, high), effort = default_range(record), (_MOST_SINUSOIDS, _BLOCKS, _ORDINATES, _ROUNDS)

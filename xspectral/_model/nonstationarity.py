@@ -8,6 +8,7 @@ those scales is part of the model. Their values belong to the data, and are foun
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -62,8 +63,22 @@ class Nonstationarity:
         return (self.spike_share, self.spike_variance) if common else (0.0, 0.0)
 
 
+class _Table:
+    """Fields that each have an entry for every event."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, chosen: object) -> Self:
+        return type(self)(*(column[chosen] for column in vars(self).values()))
+
+    def then(self, *others: Self) -> Self:
+        each = zip(*(vars(own).values() for own in (self, *others)), strict=True)
+        return type(self)(*map(np.concatenate, each)) if others else self
+
+
 @dataclass(frozen=True)
-class Spikes:
+class Spikes(_Table):
     """Points that stand apart. They may be gross errors, or the far tail of the noise."""
 
     rows: Integers = field(default_factory=lambda: np.empty(0, np.int64))
@@ -76,12 +91,6 @@ class Spikes:
     apart: Floats = field(default_factory=lambda: np.empty(0))
     chance: Floats = field(default_factory=lambda: np.empty(0))
     """How surely each is either, and how surely an error."""
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, chosen: object) -> Spikes:
-        return Spikes(*(column[chosen] for column in vars(self).values()))
 
     @property
     def likely(self) -> Spikes:
@@ -115,7 +124,7 @@ class Spikes:
 
 
 @dataclass(frozen=True)
-class Jumps:
+class Jumps(_Table):
     """Offsets in rising order. Each is equally likely anywhere between two neighbouring points."""
 
     before: Floats = field(default_factory=lambda: np.empty(0))
@@ -123,12 +132,6 @@ class Jumps:
     size: Floats = field(default_factory=lambda: np.empty(0))
     error: Floats = field(default_factory=lambda: np.empty(0))
     p_value: Floats = field(default_factory=lambda: np.empty(0))
-
-    def __len__(self) -> int:
-        return len(self.size)
-
-    def __getitem__(self, chosen: object) -> Jumps:
-        return Jumps(*(column[chosen] for column in vars(self).values()))
 
     @property
     def likely(self) -> Jumps:
@@ -190,14 +193,8 @@ class Events:
     @classmethod
     def joined(cls, *stretches: Events) -> Events:
         """Join those of consecutive stretches."""
-        if len(stretches) == 1:
-            return stretches[0]
-        kinds = [each.spikes for each in stretches], [each.jumps for each in stretches]
-        spikes, jumps = (
-            map(np.concatenate, zip(*(vars(part).values() for part in kind), strict=True))
-            for kind in kinds
-        )
-        return cls(Spikes(*spikes), Jumps(*jumps))
+        spikes, jumps = [own.spikes for own in stretches], [own.jumps for own in stretches]
+        return cls(Spikes.then(*spikes), Jumps.then(*jumps))
 
     def cleaned(self, points: Points, rows: Integers | int = 0, most: float = _STAND_IN) -> Points:
         """Take them out of the points at some `rows` of the record, or from one row on."""

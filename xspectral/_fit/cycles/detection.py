@@ -50,12 +50,11 @@ class CycleSearch:
     def grids(self) -> list[Grid]:
         """They cover the range. If it is too wide to resolve, only its lowest frequencies are."""
         record, low, high = self.record, self.low, self.high
-        count = int(_rounded(max(summary.count for summary in record.sampling.summaries)))
+        count = max(summary.count for summary in record.sampling.summaries)
         most = min(self.ordinates * max(count, _FEWEST_ORDINATES // OVERSAMPLING), _MOST_ORDINATES)
         if self.rough and record.sampled:  # So high a sinusoid shows in its echoes too.
             most = _FEWEST_ORDINATES
-        usual = record.sampling.typical_step
-        step = _rounded(record.cycle * usual) / usual / OVERSAMPLING
+        step = record.cycle / OVERSAMPLING
         size = int((high - low) / step + 1e-6) + 1
         if size <= 2 * most:
             return [Grid(low, step * max(size / most, 1), min(size, most))] if size > 0 else []
@@ -206,11 +205,6 @@ class CycleSearch:
             for first in np.maximum(centres - reach, self.low)
             for start in range(0, min(size, FEW * _MOST_ORDINATES), _MOST_ORDINATES - 2)
         ]
-
-
-def _rounded(value: float) -> float:
-    """Round to an eighth of an octave, so that a point more or less seldom moves a grid."""
-    return float(2 ** (np.round(8 * np.log2(value)) / 8))
 
 
 def _nearly(bar: Any) -> Any:

@@ -19,14 +19,17 @@ _NOISY = 0.1  # The share of noise in the variance of predicting a point.
 _TAPER = 3.0  # A run whose peak is this many times its ends rose by degrees, as no error does.
 
 
-def find_spikes(series: Series, last: Events) -> Spikes:
-    """Weigh the spikes anew, beginning from the `last` and given its jumps."""
+def find_spikes(series: Series, last: Events, lasting: bool = False) -> Spikes:
+    """Weigh the spikes anew, beginning from the `last` and given its jumps.
+
+    Real extremes that are `lasting` stay apart, since else a fit can swing with one of them.
+    """
     if series.short:
         return Spikes()
     points, regression = series.sample.points, series.with_steps(last.jumps)
-    band, marked = regression.whitener.band, np.zeros(len(points), bool)
-    known = last.spikes.at(series.sample.rows)
-    marked[known.rows] = known.apart > 0.5
+    band, known = regression.whitener.band, last.spikes.at(series.sample.rows)
+    marked, spared = np.zeros(len(points), bool), np.zeros(len(points))
+    marked[known.rows], spared[known.rows] = known.apart > 0.5, known.apart - known.chance
     bare = regression.residual(series.values).weighted
     # Set the marked points free, mark the runs that stand out without them, and so on.
     for left in reversed(range(_SWEEPS + 1)):
@@ -66,7 +69,8 @@ def find_spikes(series: Series, last: Events) -> Spikes:
     isolated = np.maximum((of_runs * alone).repeat(lengths), of_points)
     # Where there is no noise, a real extreme is the signal's.
     noisy = np.minimum(series.nugget * series.precision[rows] / _NOISY, 1)
-    apart = np.maximum(noisy * np.interp(isolated, [CANDIDATE, _APART], [0, 1]), chance)
+    apart = noisy * np.interp(isolated, [CANDIDATE, _APART], [0, 1])
+    apart = np.max([apart, chance, lasting * spared[rows]], axis=0)
     # A model far from the truth can expect anything, and must not then be fitted to that.
     rest = points.y[sizes == 0]
     low, high = rest.min(), rest.max()

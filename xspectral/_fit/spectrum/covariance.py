@@ -11,7 +11,7 @@ import numpy as np
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.gradient import LagSums
 from xspectral._fit.spectrum.information import Derivatives
-from xspectral._fit.spectrum.parameters import Line, Slots, slots_of
+from xspectral._fit.spectrum.parameters import Line, Slots
 from xspectral._linear.matrices import Tables
 from xspectral._model.averaging import gain, twice_integrated
 from xspectral._model.bands import FINEST_OCTAVE, SPACING, band_layout, band_tables, tail_weights
@@ -90,7 +90,7 @@ class Covariance:
 
     @cached_property
     def slots(self) -> Slots:
-        return slots_of(self.basis.free)
+        return Slots(self.basis.free)
 
     @property
     def log_weights(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,7 +70,3 @@ class Slots:
     def without_line(self, line: int, size: int) -> NDArray[np.bool_]:
         """Mark which of `size` parameters do not belong to one line."""
         return (np.arange(size) - self.lines.start) // len(Line) != line
-
-
-slots_of = cache(Slots)
-"""Each step of a search asks for the same."""

@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xspectral._base.points import Floats
-from xspectral._fit.spectrum.parameters import Slots, slots_of
+from xspectral._fit.spectrum.parameters import Slots
 from xspectral._linear.quadratic import solve
 from xspectral._model.bands import ZERO_EXTENT, band_layout
 
@@ -67,7 +67,7 @@ class Prior:
 
     @cached_property
     def slots(self) -> Slots:
-        return slots_of(self.free)
+        return Slots(self.free)
 
     def penalty(self, parameters: Floats) -> Penalty:
         score, precision, value = self._single_beliefs(parameters)

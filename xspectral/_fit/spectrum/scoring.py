@@ -163,7 +163,7 @@ def maximise[Point: Any](
         slack = 1 + (count / _PATIENCE) ** 2
         bar = 0.0 if rough else slack * tolerance
         # A step that the trust region cut short says nothing, unless it promises little too.
-        last = moved < bar and size < slack and (size < radius / 2 or model.promise(step) < bar)
+        last = moved < bar and size < slack and (size < radius / 4 or model.promise(step) < bar)
         if (last and size < _TRUSTED) or (count == limit and not last):
             break
 

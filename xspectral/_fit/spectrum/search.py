@@ -43,7 +43,8 @@ def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) 
     """Return R, where R Rᵀ is the posterior covariance of the parameters."""
     covariance, prior = optimum.state.covariance, optimum.state.prior
     blocks, information = optimum.blocks, optimum.information
-    if not optimum.fresh or (blocks.weight != 1).any():
+    # The members of an ensemble step from the very end, so they need its own information.
+    if not optimum.fresh or (blocks.weight != 1).any() or problem.sampling.copies > 1:
         blocks = replace(blocks, weight=blocks.weight**2)
         information = problem.informing(blocks).information(covariance)
     if beyond := _beyond(problem, bins, blocks):

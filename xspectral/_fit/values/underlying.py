@@ -110,12 +110,9 @@ class Underlying:
 
     @cached_property
     def points(self) -> list[Points]:
-        each = list(zip(self._at_bounds, self.bounds, strict=True))
+        at_bounds = [own.underlying(self.values, self.model) for own in self.readings]
+        each = list(zip(at_bounds, self.bounds, strict=True))
         return [own.applied(parts[c]) for c in range(self.components) for parts, own in each]
-
-    @cached_property
-    def _at_bounds(self) -> list[list[Points]]:
-        return [own.underlying(self.values, self.model) for own in self.readings]
 
     @property
     def components(self) -> int:
