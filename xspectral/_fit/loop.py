@@ -60,7 +60,11 @@ class Fit:
     @classmethod
     def afresh(cls, parts: Parts, readings: Underlying | None) -> Self:
         problem = replace(parts.measured, points=parts.remainder)
-        optimum = _climbed(problem, first_guess(problem), _STEPS, guessed=True)
+        blocks = problem.blocks
+        blocks = blocks.thinned(_BLOCKS) if len(blocks) > 4 * _BLOCKS else blocks
+        optimum = climb(
+            problem, blocks, first_guess(problem), TOLERANCE, _STEPS, problem.bins, guessed=True
+        )
         return cls(parts, problem, optimum, readings)
 
     @cached_property
@@ -75,8 +79,12 @@ class Fit:
 
     def following(self, state: State, steps: int) -> Self:
         """Let the spectrum follow the parts, from a `state` nearby."""
-        problem = self.problem.with_points(self.parts.remainder)
-        return replace(self, problem=problem, optimum=_climbed(problem, state, steps))
+        return self.climbed(self.problem.with_points(self.parts.remainder), state, steps)
+
+    def climbed(self, problem: Problem, state: State, steps: int) -> Self:
+        blocks = replace(self.optimum.blocks, nodes=problem.blocks.nodes)
+        optimum = climb(problem, blocks, state, TOLERANCE, steps, problem.bins)
+        return replace(self, problem=problem, optimum=optimum)
 
 
 def refine(measured: Problem, readings: Underlying | None = None) -> tuple[Fit, Whitened]:
@@ -177,7 +185,7 @@ def _with_readings(fit: Fit, regression: Callable[[int], Regression]) -> Fit | N
         resolution=min(map(resolution_of, readings.points)),
         nugget=np.inf,
     )
-    return Fit(parts, problem, _climbed(problem, state, 1), readings)
+    return Fit(parts, problem, fit.optimum, readings).climbed(problem, state, 1)
 
 
 def _converged(fit: Fit) -> Fit:
@@ -240,7 +248,7 @@ def _with_scales(fit: Fit, record: Whitened) -> Fit:
     problem = replace(fit.problem, held_nugget=nugget, given_scale=fit.problem.scale)
     fit = replace(fit, problem=problem, scales=found)
     same = abs(nugget - model.nugget) < 2 * _SLIGHT * (predicting + model.nugget)
-    if same and discount_holds(fit.optimum):
+    if same and discount_holds(fit.optimum.blocks, fit.optimum.score.error):
         return replace(fit, optimum=replace(fit.optimum, state=state))
     fit = fit.following(state, MAX_STEPS)
     return replace(fit, scales=refitted(found, runs, fit.model, parts.resolution))
@@ -254,10 +262,3 @@ def _finest_errors(residuals: Sequence[Points], record: Whitened) -> Floats:
         own = whitener.errors(residuals[k].y) * (whitener.layout.depth == 0)[:, None]
         errors.append(whitener.by_point(own)[finest])
     return (joined := np.concatenate(errors))[joined != 0]
-
-
-def _climbed(problem: Problem, state: State, steps: int, guessed: bool = False) -> Optimum:
-    blocks = (
-        problem.blocks.thinned(_BLOCKS) if len(problem.blocks) > 4 * _BLOCKS else problem.blocks
-    )
-    return climb(problem, blocks, state, TOLERANCE, steps, problem.bins, guessed)

@@ -216,7 +216,7 @@ def _windows(
 
     start, stop = _spans(grid.size)
     centre, width = grid.first + grid.step * (start + stop - 1) / 2, grid.step * (stop - start)
-    power, height, cost = sums[:, stop] - sums[:, start]
+    power, height, cost = sums.take(stop, axis=1) - sums.take(start, axis=1)
     ordinates, pure = spectrum.share * (stop - start), stop - start == stop[0]
     # A sinusoid shows in the top of its window alone.
     power[pure] = (ordinates * (spectrum.power * lift)[(start + stop) // 2])[pure]

@@ -8,7 +8,6 @@ import numpy as np
 
 from xspectral._base.points import Floats
 from xspectral._fit.spectrum.covariance import Covariance
-from xspectral._fit.spectrum.likelihood import Score
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import Optimum, State, maximise
 from xspectral._fit.spectrum.whittle import BinTerm, FrequencyBins
@@ -17,6 +16,7 @@ from xspectral._linear.quadratic import inverse_root
 from xspectral._statistics.sample import STRIDE, scatter
 
 _LEAST_KNOWN = 0.25  # What a member is taken to know, over what the ensemble does.
+_RENEWED = 0.15  # A change of the discount that is worth a pass. Its own error is as large.
 _MOST_MEMBERS = 32  # More would measure their scatter better, at a pass over each.
 
 
@@ -31,9 +31,10 @@ def climb(
 ) -> Optimum:
     """Take up to `limit` steps up the likelihood of these blocks, and of any bins."""
     likelihood = problem.likelihood(blocks)
-    start: Score | None = likelihood.score(state.covariance)
-    if start and (weighed := discounted(blocks, start.error)) is not blocks:
-        blocks, likelihood, start = weighed, problem.likelihood(weighed), None
+    start = likelihood.score(state.covariance)
+    if not discount_holds(blocks, start.error, _RENEWED):
+        likelihood = problem.likelihood(blocks := discounted(blocks, start.error))
+        start = likelihood.score(state.covariance)
     informing, beyond = problem.informing(blocks), _beyond(problem, bins, blocks)
     rough = problem.informing(blocks, 2) if guessed else None
     return maximise(state, likelihood, informing, tolerance, limit, beyond, start, rough)
@@ -111,15 +112,13 @@ def discounted(blocks: Blocks, error: Floats) -> Blocks:
     inflation, count = _inflation(blocks, error)
     # Less three of its standard errors, so that Gaussian records are left alone.
     inflation -= 3 * np.sqrt(6 / (count + 1))
-    if inflation.max() < 1.2:
-        return blocks
-    return replace(blocks, weight=np.maximum(inflation, 1)[blocks.depth + 1] ** -0.5)
+    inflation = np.maximum(inflation * (inflation.max() >= 1.2), 1)
+    return replace(blocks, weight=inflation[blocks.depth + 1] ** -0.5)
 
 
-def discount_holds(optimum: Optimum) -> bool:
-    """Say whether the errors at the end of a search call for about the discount that it had."""
-    wanted = discounted(optimum.blocks, optimum.score.error).weight
-    return bool(np.allclose(optimum.blocks.weight, wanted, rtol=1 / 3))
+def discount_holds(blocks: Blocks, error: Floats, tolerance: float = 1 / 3) -> bool:
+    """Say whether some errors call for about the discount that the blocks have."""
+    return bool(np.abs(blocks.weight / discounted(blocks, error).weight - 1).max() <= tolerance)
 
 
 def _inflation(blocks: Blocks, error: Floats) -> tuple[Floats, Floats]:
