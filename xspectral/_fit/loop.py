@@ -62,9 +62,7 @@ class Fit:
         problem = replace(parts.measured, points=parts.remainder)
         blocks = problem.blocks
         blocks = blocks.thinned(_BLOCKS) if len(blocks) > 4 * _BLOCKS else blocks
-        optimum = climb(
-            problem, blocks, first_guess(problem), TOLERANCE, _STEPS, problem.bins, guessed=True
-        )
+        optimum = climb(problem, blocks, first_guess(problem), TOLERANCE, _STEPS, problem.bins)
         return cls(parts, problem, optimum, readings)
 
     @cached_property
@@ -97,7 +95,8 @@ def refine(measured: Problem, readings: Underlying | None = None) -> tuple[Fit, 
         if bounding and done < _ITERATIONS / 2 and (following := _with_readings(fit, regression)):
             fit = following
             continue
-        bounding, moved = False, fit.parts.moved(regression, fit.model)
+        parts = replace(fit.parts, lasting=patience > 4)  # The spectrum has followed them twice.
+        bounding, moved = False, parts.moved(regression, fit.model)
         change, (sinusoids, jumps) = _change(fit, moved), moved.parts.has_more_than(fit.parts)
         if change > _FAR and _spoils(fit, moved):
             break

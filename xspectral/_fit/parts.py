@@ -55,6 +55,8 @@ class Parts:
     """Whether they were last weighed under a model that was only rough."""
     nugget: float = np.inf
     """The least of any fitted model. Noise that extremes bring is no ground for sparing them."""
+    lasting: bool = False
+    """Whether real extremes stay apart once they are, as they must if the loop does not settle."""
 
     @classmethod
     def none(cls, measured: Problem) -> Self:
@@ -98,7 +100,7 @@ class Parts:
         nugget = model.nugget if self.rough else min(model.nugget, self.nugget)
         events = list(self.events)
         for k, own in enumerate(self.events):
-            spikes = find_spikes(self._series(k, regression, nugget), own, not self.rough)
+            spikes = find_spikes(self._series(k, regression, nugget), own, self.lasting)
             events[k] = replace(own, spikes=spikes)
         cleaned = replace(self.measured, points=replace(self, events=events).cleaned)
         record = in_memory(cleaned, model, regression)

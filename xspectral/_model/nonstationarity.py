@@ -63,7 +63,7 @@ class Nonstationarity:
         return (self.spike_share, self.spike_variance) if common else (0.0, 0.0)
 
 
-class _Table:
+class _EventColumns:
     """Fields that each have an entry for every event."""
 
     def __len__(self) -> int:
@@ -78,7 +78,7 @@ class _Table:
 
 
 @dataclass(frozen=True)
-class Spikes(_Table):
+class Spikes(_EventColumns):
     """Points that stand apart. They may be gross errors, or the far tail of the noise."""
 
     rows: Integers = field(default_factory=lambda: np.empty(0, np.int64))
@@ -124,7 +124,7 @@ class Spikes(_Table):
 
 
 @dataclass(frozen=True)
-class Jumps(_Table):
+class Jumps(_EventColumns):
     """Offsets in rising order. Each is equally likely anywhere between two neighbouring points."""
 
     before: Floats = field(default_factory=lambda: np.empty(0))

@@ -109,7 +109,7 @@ def periodograms(
             power += squares * np.exp(-np.interp(place, np.log(knots), expected))
         informations.append(information / inflation)
         durations.append(duration)
-    common, duration = (knots, sum(informations) / count), sum(durations) / count
+    common, duration = (knots, np.mean(informations, axis=0)), sum(durations) / count
     return [
         Periodogram(g, power, record.degrees * g.segments, duration / g.segments, *common)
         for g, power in zip(grids, powers, strict=True)

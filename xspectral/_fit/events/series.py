@@ -32,7 +32,6 @@ class Series:
     """No smaller change is an event, whatever the model says."""
     total: int
     """How many points are searched in all. False alarms are rare among them all."""
-
     nugget: float
     censored: bool = False
     """The readings of censored values hardly stray, and must not lower the usual score below 1."""

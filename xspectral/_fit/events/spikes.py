@@ -19,11 +19,8 @@ _NOISY = 0.1  # The share of noise in the variance of predicting a point.
 _TAPER = 3.0  # A run whose peak is this many times its ends rose by degrees, as no error does.
 
 
-def find_spikes(series: Series, last: Events, lasting: bool = False) -> Spikes:
-    """Weigh the spikes anew, beginning from the `last` and given its jumps.
-
-    Real extremes that are `lasting` stay apart, since else a fit can swing with one of them.
-    """
+def find_spikes(series: Series, last: Events, keep_apart: bool = False) -> Spikes:
+    """Weigh the spikes anew, beginning from the `last` and given its jumps."""
     if series.short:
         return Spikes()
     points, regression = series.sample.points, series.with_steps(last.jumps)
@@ -70,7 +67,7 @@ def find_spikes(series: Series, last: Events, lasting: bool = False) -> Spikes:
     # Where there is no noise, a real extreme is the signal's.
     noisy = np.minimum(series.nugget * series.precision[rows] / _NOISY, 1)
     apart = noisy * np.interp(isolated, [CANDIDATE, _APART], [0, 1])
-    apart = np.max([apart, chance, lasting * spared[rows]], axis=0)
+    apart = np.max([apart, chance, keep_apart * spared[rows]], axis=0)
     # A model far from the truth can expect anything, and must not then be fitted to that.
     rest = points.y[sizes == 0]
     low, high = rest.min(), rest.max()

@@ -6,9 +6,10 @@ import numpy as np
 
 from xspectral._base.points import Floats, Points
 from xspectral._fit.scales.scales import TURNS, ScaleSmoother, student, weigh_noise
-from xspectral._linear.regression import Regression
+from xspectral._linear.measurements import Measurements
+from xspectral._linear.regression import eliminated
 from xspectral._linear.section import Section
-from xspectral._linear.system import EXACT_POINTS
+from xspectral._linear.system import EXACT_POINTS, factorise, standardised
 from xspectral._linear.whitener import Whitener
 from xspectral._model.interface import Model
 from xspectral._model.local import LocalScales
@@ -70,29 +71,33 @@ def _scales(residuals: Points, model: Model, rules: Nonstationarity, free_mean: 
     envelope, size = np.empty(len(residuals)), np.exp(local.noise / 2)
     envelope[sample.finest] = _envelope(local.signal[sample.finest])
     noise = weigh_noise(residuals, layout, model, local._replace(signal=envelope), freedom)
-    # Saved fits keep the mean that the noise's own weights give it. Kriging weighs the points a
-    # little otherwise, so the total is checked under its weights too.
+    weighed = [noise.variance * noise.whitener.solve(own) for own in (size, residuals.y)]
+    lost, followed = float(weighed[1].sum()), max(np.sum(size - weighed[0]), 1e-300)
+    chance = _CHANCE * float(np.linalg.norm(weighed[1]))
+    shift = _beyond(lost, chance) / followed
+    # Kriging weighs the points a little otherwise, and may find the mean anew. Once skew is
+    # established, chance excuses less of what that loses.
     relative, known = np.array([noise.variance, residuals.known]) / np.exp(envelope)
-    whitener = Whitener.of(layout, model.kernel, residuals, relative + known)
-    weights = (noise.variance, noise.whitener, False), (relative, whitener, free_mean)
-    shift = 0.0
-    for variance, whitener, free in weights:
-        mean = Regression(whitener, np.ones((len(size), int(free))))
-        missed, errors = (variance * mean.residual(own).weighted for own in (size, residuals.y))
-        followed = max(np.sum(size - missed), 1e-300)
-        shift += _lost(errors, shift * followed) / followed
+    columns = np.array([relative, size, residuals.y, np.ones(len(size))])
+    if free_mean:
+        data = Measurements(np.array(residuals.x), relative + known, columns, residuals.width)
+        whitened = standardised(system := factorise(model.kernel, data), system.whitened)
+        products = eliminated(whitened @ whitened.T, np.array([3]))[0]
+    else:
+        whitener = Whitener.of(layout, model.kernel, residuals, relative + known)
+        products = columns @ whitener.solve(relative)
+    followed = max(size.sum() - products[1], 1e-300)
+    shift += _beyond(products[2] - shift * followed, chance / 3 if shift else chance) / followed
     spread = local.spread + student(freedom)[1]
     return np.array([local.signal, local.noise, envelope, spread, shift * size, noise.variance])
 
 
-def _lost(errors: Floats, returned: float) -> float:
-    """Return the part of a total that is still lost, beyond chance, as loud points weigh less.
+def _beyond(total: float, chance: float) -> float:
+    """Return the part of a total that is lost, beyond chance, because loud points weigh less.
 
     In a skewed record they lie on one side. Their noise then has a mean, which is given back.
     """
-    total = float(errors.sum()) - returned
-    chance = _CHANCE**2 * float(errors @ errors)
-    return total * (1 - (chance / total**2) ** 2) if total**2 > chance else 0.0
+    return total * (1 - (chance / total) ** 4) if abs(total) > chance else 0.0
 
 
 def _envelope(logs: Floats) -> Floats:

@@ -62,7 +62,7 @@ def looks_stationary(errors: Floats) -> bool:
         return True
     squares = squares / mean
     # Each test is a χ² and its degrees of freedom. A process could add about half its excess.
-    tests = [(max(squares @ squares / len(squares) - 3, 0) ** 2 * len(squares) / 24, 1)]
+    tests = [(max(float(squares @ squares) / len(squares) - 3, 0) ** 2 * len(squares) / 24, 1)]
     for size in (size for size in _GROUPS if 2 * size <= len(squares)):
         sums = squares[: len(squares) // size * size].reshape(-1, size).sum(axis=1)
         bartlett = -size * np.log(sums * (len(sums) / sums.sum()) + 1e-300).sum()

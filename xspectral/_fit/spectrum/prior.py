@@ -247,10 +247,8 @@ def _geometry(free: int) -> _Geometry:
     differences = slopes[:-1] - _SLOPE_MEMORY * slopes[1:]
     sums = np.vstack([np.linalg.inv(differences[:, :-1]), np.zeros(free - 1)])
     squares = np.append(centres[0] / 2, centres) ** 2
-    lowest = float(np.log(centres[0]))
-    return _Geometry(
-        squares, np.log(squares) / 2, lowest, (1 - lowest) / 2, log_extents, sums, differences
-    )
+    log_omega, lowest = np.log(squares) / 2, float(np.log(centres[0]))
+    return _Geometry(squares, log_omega, lowest, (1 - lowest) / 2, log_extents, sums, differences)
 
 
 def _shapes(free: int, log_knee: float | Floats) -> Floats:

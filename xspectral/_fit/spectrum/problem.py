@@ -138,10 +138,9 @@ class Problem:
     def likelihood(self, blocks: Blocks) -> Likelihood:
         return Likelihood(blocks, not len(self.options.trend), self.map, self.sampling.copies)
 
-    def informing(self, blocks: Blocks, thinning: int = 1) -> Likelihood:
+    def informing(self, blocks: Blocks) -> Likelihood:
         """Return a likelihood for the information alone, which a sample of the points gives."""
-        some = blocks.sampled(8 // thinning, root=1 / thinning)
-        return replace(self.likelihood(some), informing=PREDICTED // 2 // thinning)
+        return replace(self.likelihood(blocks.sampled(8, root=1.0)), informing=PREDICTED // 2)
 
     def model_of(self, covariance: Covariance, uncertainty: Floats | None = None) -> RefinedModel:
         """Return the model in the record's units, by default with no uncertainty."""

@@ -135,23 +135,21 @@ def maximise[Point: Any](
     limit: int = MAX_STEPS,
     beyond: Callable[[Any, Floats], BinTerm] | None = None,
     start: Any = None,
-    rough: Any = None,
 ) -> Ascent[Point]:
     """Climb until a step would move less than `tolerance`, in units of log-likelihood.
 
     `likelihood` gives the `score`, and `sampled` the `information`, which needs less precision.
-    `beyond` gives a term that steers the search too, but is no part of the result. A `rough` sample
-    serves the first step from a mere guess, which says too little to adapt the prior to.
+    `beyond` gives a term that steers the search too, but is no part of the result.
     """
     score = start or likelihood.score(state.covariance)
-    information, informed = (rough or sampled).information(state.covariance), (state, score)
+    information, informed = sampled.information(state.covariance), (state, score)
     radius, gain = MAX_RADIUS, 0.0
     for count in range(limit + 1):
         exact = state.mended(information, score)
         term = beyond(state.covariance, exact) if beyond else None
         both = replace(score, gradient=score.gradient + term.gradient) if term else score
         curvature = exact + term.information if term else exact
-        if gain >= 0 and count < _PATIENCE and not rough:
+        if gain >= 0 and count < _PATIENCE:
             state = state.adapted(both.gradient, curvature)
         model = state.quadratic(both, curvature)
         step = model.best_step(radius)
@@ -161,7 +159,7 @@ def maximise[Point: Any](
             abs(informed[1].noise_share - score.noise_share) / _STALE_SHARE,
         )
         slack = 1 + (count / _PATIENCE) ** 2
-        bar = 0.0 if rough else slack * tolerance
+        bar = slack * tolerance
         # A step that the trust region cut short says nothing, unless it promises little too.
         last = moved < bar and size < slack and (size < radius / 4 or model.promise(step) < bar)
         if (last and size < _TRUSTED) or (count == limit and not last):
@@ -177,15 +175,11 @@ def maximise[Point: Any](
             radius = min(2 * radius, MAX_RADIUS)
         else:
             radius = np.clip(size, radius / 5, radius) / 2.5
-        if gain >= 0:
-            state, score = trial, outcome
-        drifted = drift > 1 or abs(informed[1].noise_share - score.noise_share) > _STALE_SHARE
-        if rough or (drifted and gain >= 0):
-            information, informed, rough = (
-                sampled.information(state.covariance),
-                (state, score),
-                None,
-            )
+        if gain < 0:
+            continue
+        state, score = trial, outcome
+        if drift > 1 or abs(informed[1].noise_share - score.noise_share) > _STALE_SHARE:
+            information, informed = sampled.information(state.covariance), (state, score)
     end, fresh = trial if last else state, last and drift < 1 / 2
     return Ascent(end, state, score, exact, fresh, last, likelihood.blocks)
 

@@ -11,7 +11,7 @@ from xspectral._fit.spectrum.covariance import Covariance
 from xspectral._fit.spectrum.problem import Problem
 from xspectral._fit.spectrum.scoring import Optimum, State, maximise
 from xspectral._fit.spectrum.whittle import BinTerm, FrequencyBins
-from xspectral._linear.blocks import GIVEN, Blocks
+from xspectral._linear.blocks import GIVEN, PREDICTED, Blocks
 from xspectral._linear.quadratic import inverse_root
 from xspectral._statistics.sample import STRIDE, scatter
 
@@ -27,7 +27,6 @@ def climb(
     tolerance: float,
     limit: int,
     bins: FrequencyBins | None,
-    guessed: bool = False,
 ) -> Optimum:
     """Take up to `limit` steps up the likelihood of these blocks, and of any bins."""
     likelihood = problem.likelihood(blocks)
@@ -36,8 +35,7 @@ def climb(
         likelihood = problem.likelihood(blocks := discounted(blocks, start.error))
         start = likelihood.score(state.covariance)
     informing, beyond = problem.informing(blocks), _beyond(problem, bins, blocks)
-    rough = problem.informing(blocks, 2) if guessed else None
-    return maximise(state, likelihood, informing, tolerance, limit, beyond, start, rough)
+    return maximise(state, likelihood, informing, tolerance, limit, beyond, start)
 
 
 def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) -> Floats:
@@ -47,7 +45,9 @@ def uncertainty(problem: Problem, optimum: Optimum, bins: FrequencyBins | None) 
     # The members of an ensemble step from the very end, so they need its own information.
     if not optimum.fresh or (blocks.weight != 1).any() or problem.sampling.copies > 1:
         blocks = replace(blocks, weight=blocks.weight**2)
-        information = problem.informing(blocks).information(covariance)
+        # Half a block can stand for it in a search, but misjudges a lone one of uneven points.
+        sampled = replace(problem.informing(blocks), informing=PREDICTED)
+        information = sampled.information(covariance)
     if beyond := _beyond(problem, bins, blocks):
         information = information + beyond(covariance, information).information
     precision = information + prior.loose_precision(covariance.parameters)
