@@ -80,8 +80,6 @@ class Regression:
         return np.append(of_terms, sums_from(weighted)[self.steps]) if len(self.steps) else of_terms
 
     def fitted(self, coefficients: Floats) -> Floats:
-        if not len(self.steps):
-            return self.design @ coefficients
         terms, changes = self.design.shape[1], np.zeros(len(self.design))
         changes[self.steps] = coefficients[terms:]
         return self.design @ coefficients[:terms] + np.cumsum(changes)

@@ -140,7 +140,8 @@ class Problem:
 
     def informing(self, blocks: Blocks) -> Likelihood:
         """Return a likelihood for the information alone, which a sample of the points gives."""
-        return replace(self.likelihood(blocks.sampled(8, root=1.0)), informing=PREDICTED // 2)
+        rows = PREDICTED if self.basis.exact else PREDICTED // 2  # That of means is rough already.
+        return replace(self.likelihood(blocks.sampled(8, root=1.0)), informing=rows)
 
     def model_of(self, covariance: Covariance, uncertainty: Floats | None = None) -> RefinedModel:
         """Return the model in the record's units, by default with no uncertainty."""
